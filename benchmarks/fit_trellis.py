@@ -1,0 +1,76 @@
+"""Fit the trellis encoder's constants on synthetic latents, and write them into the package.
+
+    python -m benchmarks.fit_trellis [EFFORT ...]
+
+Each round codes fresh latents and moves every constant against the error that it governs. Decoders do
+not use these constants, so fitting them again leaves stored files readable.
+"""
+
+import json
+import sys
+
+import numpy as np
+
+from benchmarks.latents import synthetic_latents
+from torch_rcc.coding.kernels import Floats
+from torch_rcc.coding.priors import grades_of
+from torch_rcc.coding.trellis.calibration import (
+    FITTED_PATH,
+    KNOTS_PER_SIGMA,
+    SCALE_KNOTS,
+    SIGMA_KNOTS,
+    Census,
+    Tuning,
+    shifted,
+)
+from torch_rcc.coding.trellis.coder import STATE_BITS, find_paths
+
+ROUNDS = 48
+ELEMENTS = 300_000
+PROBES = 1500  # elements placed far into the tails, where natural data would leave the tables unmeasured
+DOUBT = 40  # elements' worth of belief that a constant is already right
+
+
+def knot_means(values: Floats, y: Floats, scales: Floats) -> Floats:
+    """Average ``values`` around each knot, with the weights by which the encoder interpolates."""
+    rows = np.interp(np.log(scales), np.log(SCALE_KNOTS), np.arange(len(SCALE_KNOTS)))
+    columns = np.minimum(np.abs(y) / np.hypot(1, scales) * KNOTS_PER_SIGMA, SIGMA_KNOTS - 1)
+    by_row = np.maximum(1 - np.abs(rows[:, None] - np.arange(len(SCALE_KNOTS))), 0)
+    by_column = np.maximum(1 - np.abs(columns[:, None] - np.arange(SIGMA_KNOTS)), 0)
+    means = (by_row.T * values) @ by_column / (by_row.T @ by_column + DOUBT)
+    means[-1] = means[:, -1] = 0  # wide priors and far outliers see even cells, and need no correction
+    return means
+
+
+def fit(effort: int) -> Tuning:
+    shape = (len(SCALE_KNOTS), SIGMA_KNOTS)
+    tuning = Tuning(0.03, np.zeros(shape), np.ones(shape))
+    for number in range(ROUNDS):
+        y, scales = synthetic_latents(ELEMENTS, seed=number, tails=0.7)
+        random = np.random.default_rng([number, 1])
+        scales[:PROBES] = np.exp(random.uniform(np.log(0.03), np.log(SCALE_KNOTS[-1]), PROBES))
+        y[:PROBES] = random.uniform(-7, 7, PROBES) * np.hypot(1, scales[:PROBES])
+        grades = shifted(grades_of(scales), 0)
+        census = Census(y, grades)
+        z = find_paths(y, grades, census, np.uint64(number), effort, tuning).z
+        y, scales, z = (array[census.is_searched] for array in (y, scales, z))
+        noise, rate = (z - y) * np.sign(y), min(1.0, 8 / (number + 1))
+        pushes = tuning.pushes - rate * knot_means(noise, y, scales)
+        pushes[:, 0] = 0
+        excess = noise**2 - 1
+        stiffnesses = tuning.stiffnesses * np.exp(0.5 * rate * knot_means(excess.clip(max=8), y, scales))
+        slack_nats = tuning.slack_nats + 0.4 * rate * excess[scales > SCALE_KNOTS[-2]].mean()
+        tuning = Tuning(float(slack_nats), pushes, stiffnesses)
+    return tuning
+
+
+def main(efforts: list[int]) -> None:
+    fitted = json.loads(FITTED_PATH.read_text()) if FITTED_PATH.exists() else {}
+    for effort in efforts:
+        fitted[str(effort)] = {name: np.round(value, 4).tolist() for name, value in vars(fit(effort)).items()}
+        print(f"effort {effort}: slack {fitted[str(effort)]['slack_nats']} nats", flush=True)
+    FITTED_PATH.write_text(json.dumps(fitted, sort_keys=True).replace("], ", "],\n").replace("}, ", "},\n") + "\n")
+
+
+if __name__ == "__main__":
+    main([int(effort) for effort in sys.argv[1:]] or list(STATE_BITS))

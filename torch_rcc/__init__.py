@@ -1,0 +1,53 @@
+"""Reverse channel coding for PyTorch and CompressAI.
+
+Names load on first use, so that the command line starts without importing torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from torch_rcc.errors import RCCError
+
+if TYPE_CHECKING:
+    from torch_rcc import plugin, sampling
+    from torch_rcc.channels import GaussianChannel, PosteriorChannel, UniformChannel, configure
+    from torch_rcc.codec.image_codec import ImageCodec
+    from torch_rcc.plugin import convert
+    from torch_rcc.zoo.checkpoints import load_model, save_model
+
+__all__ = [
+    "GaussianChannel",
+    "ImageCodec",
+    "PosteriorChannel",
+    "RCCError",
+    "UniformChannel",
+    "configure",
+    "convert",
+    "load_model",
+    "plugin",
+    "sampling",
+    "save_model",
+]
+
+_HOMES = {
+    "GaussianChannel": "channels",
+    "PosteriorChannel": "channels",
+    "UniformChannel": "channels",
+    "configure": "channels",
+    "convert": "plugin",
+    "ImageCodec": "codec.image_codec",
+    "load_model": "zoo.checkpoints",
+    "save_model": "zoo.checkpoints",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("plugin", "sampling"):
+        return import_module(f"torch_rcc.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"torch_rcc.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'torch_rcc' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

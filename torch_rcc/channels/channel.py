@@ -1,0 +1,149 @@
+"""A channel of fixed noise, for latents whose prior both sides know."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_rcc.channels.layer import CodingLayer
+from torch_rcc.channels.tensors import can_check_cheaply, check_reach, check_shapes, check_values, from_rows, to_rows
+from torch_rcc.coding.header import Header
+from torch_rcc.coding.kernels import Floats
+from torch_rcc.coding.priors import Prior, grades_of
+from torch_rcc.coding.strings import Decoder, Encoder
+from torch_rcc.errors import RCCError
+
+
+class Channel(CodingLayer):
+    """Base of ``GaussianChannel`` and ``UniformChannel``.
+
+    ``y``, ``scales`` and ``means`` share one shape, ``(batch, ...)``. As in CompressAI, ``scales`` and
+    ``means`` describe ``y``; the prior of the sample ``z`` is that law convolved with the noise.
+    """
+
+    def add_noise(self, y: Tensor, means: Tensor | None = None) -> Tensor:
+        """Return a differentiable sample of the channel, drawn from torch's generator."""
+        raise NotImplementedError
+
+    def likelihoods(self, y: Tensor, z: Tensor, scales: Tensor, means: Tensor | None = None) -> Tensor:
+        """Return ``2 ** -bits`` per element, in float32 or float64.
+
+        Past about 90 bits (900 in float64) the value stops falling, but keeps its gradient.
+        """
+        raise NotImplementedError
+
+    def _parameter(self) -> float:
+        """Return the number that describes the channel in a string's header."""
+        raise NotImplementedError
+
+    def _unit(self, header: Header) -> float:
+        """Return the size of the noise, in which the coders measure."""
+        return 1.0
+
+    def _deliver(self, z: Floats, header: Header) -> Floats:
+        """Return the layer's output, less the mean, for what the coder sent."""
+        raise NotImplementedError
+
+    def forward(self, y: Tensor, scales: Tensor, means: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Return the sample ``z`` and its likelihoods. In ``eval()`` mode ``z`` is what ``compress`` sends."""
+        check_shapes(y=y, scales=scales, means=means)
+        if self.adds_noise and can_check_cheaply(y):
+            check_values(y=y, scales=scales, means=means)
+        z = self.sample(y, scales, means)
+        return z, self.likelihoods(y, z, scales, means)
+
+    def sample(self, y: Tensor, scales: Tensor, means: Tensor | None = None) -> Tensor:
+        """Return the ``z`` of ``forward``."""
+        return self.add_noise(y, means) if self.adds_noise else self.sender().send(y, scales, means)
+
+    def compress(self, y: Tensor, scales: Tensor, means: Tensor | None = None, seed: int | None = None) -> list[bytes]:
+        """Return one string per batch item. ``seed`` defaults to ``self.seed``, which starts at 0."""
+        sender = self.sender(seed)
+        sender.send(y, scales, means)
+        return sender.finish()
+
+    def decompress(self, strings: Sequence[bytes], scales: Tensor, means: Tensor | None = None) -> Tensor:
+        """Return the sample, with the shape, dtype and device of ``scales``."""
+        receiver = self.receiver(strings)
+        z = receiver.receive(scales, means)
+        receiver.finish()
+        return z
+
+    def sender(self, seed: int | None = None) -> "Sender":
+        """Start strings of several passes, for a prior that depends on what was already sent."""
+        return Sender(self, seed)
+
+    def receiver(self, strings: Sequence[bytes]) -> "Receiver":
+        return Receiver(self, strings)
+
+
+def _prior(scales: Floats, unit: float, cdf_tables: Floats | None) -> Prior:
+    grades = grades_of(scales if unit == 1 else scales / unit)
+    if cdf_tables is None:
+        return Prior(grades)
+    return Prior(grades, cdf_tables, np.repeat(np.arange(len(cdf_tables)), len(grades) // len(cdf_tables)))
+
+
+def _output(rows: Floats, means: Tensor | None, like: Tensor) -> Tensor:
+    return from_rows(rows if means is None else rows + to_rows(means), like)
+
+
+class Sender:
+    """Writes any number of passes into one string per batch item."""
+
+    def __init__(self, channel: Channel, seed: int | None) -> None:
+        self._channel = channel
+        self._seed = seed
+        self._encoders: list[Encoder] = []
+
+    def send(self, y: Tensor, scales: Tensor, means: Tensor | None = None, cdf_tables: Floats | None = None) -> Tensor:
+        """Return the sample that the receiver will get; gradients pass straight through to ``y``.
+
+        ``cdf_tables`` gives each slice along dimension 1 its own shape of prior (uniform channel only).
+        """
+        check_shapes(y=y, scales=scales, means=means)
+        check_values(y=y, scales=scales, means=means)
+        channel = self._channel
+        residuals = to_rows(y) if means is None else to_rows(y) - to_rows(means)
+        self._encoders = self._encoders or channel._encoders(len(y), self._seed, channel._parameter())
+        _check_batch(len(self._encoders), y)
+        rows = np.empty_like(residuals)
+        for item, (encoder, item_scales) in enumerate(zip(self._encoders, to_rows(scales), strict=True)):
+            unit = channel._unit(encoder.header)
+            target = residuals[item] / unit
+            check_reach("y", target, "noise scales from its mean")
+            rows[item] = channel._deliver(encoder.encode(target, _prior(item_scales, unit, cdf_tables)), encoder.header)
+        z = _output(rows, means, y)
+        return z + (y - y.detach()) if y.requires_grad and torch.is_grad_enabled() else z
+
+    def finish(self) -> list[bytes]:
+        return [encoder.finish() for encoder in self._encoders]
+
+
+class Receiver:
+    """Mirrors ``Sender``. Call ``finish`` before trusting any pass: it verifies the checksum."""
+
+    def __init__(self, channel: Channel, strings: Sequence[bytes]) -> None:
+        self._channel = channel
+        self._decoders = [Decoder(string, channel.kind) for string in strings]
+
+    def receive(self, scales: Tensor, means: Tensor | None = None, cdf_tables: Floats | None = None) -> Tensor:
+        check_shapes(scales=scales, means=means)
+        check_values(scales=scales, means=means)
+        scale_rows = to_rows(scales)
+        _check_batch(len(self._decoders), scales)
+        rows = np.empty_like(scale_rows)
+        for item, decoder in enumerate(self._decoders):
+            prior = _prior(scale_rows[item], self._channel._unit(decoder.header), cdf_tables)
+            rows[item] = self._channel._deliver(decoder.decode(prior), decoder.header)
+        return _output(rows, means, scales)
+
+    def finish(self) -> None:
+        for decoder in self._decoders:
+            decoder.finish()
+
+
+def _check_batch(strings: int, tensor: Tensor) -> None:
+    if strings != len(tensor):
+        raise RCCError(f"there are {strings} strings for a batch of {len(tensor)}; each item has one")

@@ -1,0 +1,109 @@
+"""What every layer that writes channel strings has: settings, a seed, and the switch to cheap noise."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, ClassVar
+
+from torch import nn
+
+from torch_rcc.coding.header import PARAMETER_RANGES, Header, Kind
+from torch_rcc.coding.settings import Method, Settings
+from torch_rcc.coding.strings import Encoder
+from torch_rcc.errors import RCCError, check_integer
+from torch_rcc.sampling.generator import LARGEST_SEED
+
+
+class CodingLayer(nn.Module):
+    """Base of the channels.
+
+    Attributes:
+        seed: Picks the sample in ``eval()`` mode, and in ``compress`` when it is given no seed.
+        simulate: If true, ``forward`` adds cheap noise even in ``eval()`` mode.
+        label: Layers of one model need different labels, or they would share their noise.
+        fixed_method: If true, ``configure`` leaves the settings alone, as for a hyper-latent.
+    """
+
+    kind: ClassVar[Kind]
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__()
+        self.check_settings(settings)
+        self.settings = settings
+        self.seed = 0
+        self.simulate = False
+        self.label = 0
+        self.fixed_method = False
+
+    @property
+    def method(self) -> Method:
+        return self.settings.method
+
+    @property
+    def adds_noise(self) -> bool:
+        """Whether ``forward`` draws noise from torch, rather than running the coder."""
+        return self.training or self.simulate
+
+    def check_settings(self, settings: Settings) -> None:
+        """Raise if this layer cannot code with ``settings``."""
+
+    def extra_repr(self) -> str:
+        return f"method={self.method!r}"
+
+    def _check_parameter(self, name: str, value: float) -> float:
+        low, high = PARAMETER_RANGES[self.kind]
+        if not isinstance(value, int | float) or not low <= value <= high:
+            raise RCCError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}")
+        return float(value)
+
+    def _encoders(self, count: int, seed: int | None, parameter: float) -> list[Encoder]:
+        seed = check_integer("seed", self.seed if seed is None else seed, 0, LARGEST_SEED)
+        # Cantor's pairing: a different lane for every label and batch item, and small for small ones.
+        lanes = [(self.label + item) * (self.label + item + 1) // 2 + item for item in range(count)]
+        return [Encoder(Header(self.kind, self.settings, parameter, seed, lane)) for lane in lanes]
+
+
+def coding_layers(model: nn.Module) -> list[CodingLayer]:
+    return [module for module in model.modules() if isinstance(module, CodingLayer)]
+
+
+def configure(model: nn.Module, *, seed: int | None = None, simulate: bool | None = None, **settings: Any) -> None:
+    """Change every channel in ``model``, or none if one of them refuses.
+
+    Args:
+        seed: The seed of the shared randomness.
+        simulate: True keeps the cheap training noise in ``eval()`` mode, for validation.
+        **settings: Any of ``method``, ``effort``, ``chunk_bits`` and ``extra_bits``. None changes nothing.
+    """
+    settings = {name: value for name, value in settings.items() if value is not None}
+    unknown = settings.keys() - vars(Settings()).keys()
+    if unknown:
+        raise RCCError(f"unknown setting {min(unknown)!r}; choose from {', '.join(vars(Settings()))}")
+    if seed is not None:
+        check_integer("seed", seed, 0, LARGEST_SEED)
+    layers = coding_layers(model)
+    if settings and not layers:
+        raise RCCError(f"{type(model).__name__} has no channel, so {min(settings)} cannot be set; convert it first")
+    chosen = [layer.settings if layer.fixed_method else replace(layer.settings, **settings) for layer in layers]
+    for layer, choice in zip(layers, chosen, strict=True):
+        layer.check_settings(choice)
+    for layer, choice in zip(layers, chosen, strict=True):
+        layer.settings = choice
+        layer.seed = layer.seed if seed is None else seed
+        layer.simulate = layer.simulate if simulate is None else simulate
+
+
+@contextmanager
+def configured(model: nn.Module, **changes: Any) -> Iterator[None]:
+    """``configure`` the model and put it in ``eval()`` mode, for the length of a ``with`` block."""
+    before = [(layer, layer.settings, layer.seed, layer.simulate) for layer in coding_layers(model)]
+    modes = [(module, module.training) for module in model.modules()]
+    configure(model, **changes)
+    model.eval()
+    try:
+        yield
+    finally:
+        for layer, settings, seed, simulate in before:
+            layer.settings, layer.seed, layer.simulate = settings, seed, simulate
+        for module, training in modes:
+            module.training = training

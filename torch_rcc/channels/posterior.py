@@ -1,0 +1,144 @@
+"""The latent layer of an ordinary VAE."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_rcc.channels.layer import CodingLayer
+from torch_rcc.channels.tensors import (
+    at_least_single,
+    can_check_cheaply,
+    check_reach,
+    check_shapes,
+    check_values,
+    from_rows,
+    to_rows,
+)
+from torch_rcc.coding.kernels import Floats
+from torch_rcc.coding.settings import Method, Settings
+from torch_rcc.coding.strings import Decoder
+from torch_rcc.errors import RCCError
+
+
+class PosteriorChannel(CodingLayer):
+    """``z ~ N(means, scales**2)``, where the decoder knows only the prior: standard normal by default.
+
+    ``means`` and ``scales`` have shape ``(batch, ...)``; ``prior_means`` and ``prior_scales`` broadcast to it.
+
+    Args:
+        method: ``"orc"``, or ``"hybrid"``, which needs ``max_scale``.
+        max_scale: A bound on ``scales / prior_scales``. Hybrid coding pays when it is below about 1/2.
+        chunk_bits: As for ``GaussianChannel``.
+        extra_bits: As for ``GaussianChannel``.
+    """
+
+    kind = "posterior"
+
+    def __init__(
+        self,
+        method: Method = "orc",
+        *,
+        max_scale: float | None = None,
+        chunk_bits: int = Settings.chunk_bits,
+        extra_bits: int = Settings.extra_bits,
+    ) -> None:
+        self.max_scale = None if max_scale is None else self._check_parameter("max_scale", max_scale)
+        super().__init__(Settings(method, chunk_bits, extra_bits))
+
+    def check_settings(self, settings: Settings) -> None:
+        if settings.method not in ("orc", "hybrid"):
+            raise RCCError(f"{settings.method} needs noise of a scale that the decoder knows; use orc or hybrid")
+        if settings.method == "hybrid" and self.max_scale is None:
+            raise RCCError("hybrid needs max_scale, a bound on scales / prior_scales; without one, use orc")
+
+    def forward(
+        self, means: Tensor, scales: Tensor, prior_means: Tensor | None = None, prior_scales: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Return the sample, and the KL of each element in bits. In ``eval()`` mode the coder picks it."""
+        check_shapes(means=means, scales=scales)
+        centre, spread = _prior(means.shape, prior_means, prior_scales, means.device)
+        if self.adds_noise:
+            if can_check_cheaply(means):
+                _check_gaussians(means=means, scales=scales, prior_means=centre, prior_scales=spread)
+            z = means + scales * torch.randn_like(means)
+        else:
+            z = self._encode(means, scales, centre, spread, None)[1] + (means - means.detach())
+        shift, ratio = (at_least_single(means) - centre) / spread, at_least_single(scales) / spread
+        return z, (shift * shift + ratio * ratio - 1) / (2 * np.log(2)) - torch.log2(ratio)
+
+    def compress(
+        self,
+        means: Tensor,
+        scales: Tensor,
+        prior_means: Tensor | None = None,
+        prior_scales: Tensor | None = None,
+        seed: int | None = None,
+    ) -> list[bytes]:
+        """Return one string per batch item."""
+        check_shapes(means=means, scales=scales)
+        return self._encode(means, scales, *_prior(means.shape, prior_means, prior_scales, means.device), seed)[0]
+
+    def decompress(
+        self,
+        strings: Sequence[bytes],
+        shape: Sequence[int],
+        prior_means: Tensor | None = None,
+        prior_scales: Tensor | None = None,
+        *,
+        dtype: torch.dtype = torch.float32,
+        device: torch.device | str = "cpu",
+    ) -> Tensor:
+        """Return the samples. ``shape`` is that of one batch item."""
+        like = torch.empty(len(strings), *shape, dtype=dtype, device=device)
+        centre, spread = _prior(like.shape, prior_means, prior_scales, like.device)
+        _check_gaussians(prior_means=centre, prior_scales=spread)
+        rows = np.empty((len(like), like.shape[1:].numel()))
+        for item, string in enumerate(strings):
+            decoder = Decoder(string, self.kind)
+            rows[item] = decoder.decode_posterior(rows.shape[1])
+            decoder.finish()
+        return from_rows(rows * to_rows(spread) + to_rows(centre), like)
+
+    def _encode(
+        self, means: Tensor, scales: Tensor, centre: Tensor, spread: Tensor, seed: int | None
+    ) -> tuple[list[bytes], Tensor]:
+        _check_gaussians(means=means, scales=scales, prior_means=centre, prior_scales=spread)
+        offsets, units = to_rows(centre), to_rows(spread)
+        shifts, ratios = (to_rows(means) - offsets) / units, to_rows(scales) / units
+        check_reach("means", shifts, "prior scales from the prior's mean")
+        check_reach("scales", ratios, "prior scales")
+        encoders = self._encoders(len(means), seed, self._bound(ratios, torch.finfo(scales.dtype).eps))
+        rows = np.empty_like(shifts)
+        for item, encoder in enumerate(encoders):
+            rows[item] = encoder.encode_posterior(shifts[item], ratios[item])
+        return [encoder.finish() for encoder in encoders], from_rows(rows * units + offsets, means)
+
+    def _bound(self, ratios: Floats, rounding_error: float) -> float:
+        if self.method == "orc" or self.max_scale is None:
+            return 0.0
+        if ratios.max(initial=0) > self.max_scale * (1 + 2 * rounding_error):
+            raise RCCError(
+                f"scales / prior_scales reaches {ratios.max():.6g}, over max_scale={self.max_scale:g}; "
+                "raise max_scale or use orc"
+            )
+        return self.max_scale
+
+
+def _prior(shape: torch.Size, means: Tensor | None, scales: Tensor | None, device: torch.device) -> tuple[Tensor, Tensor]:
+    means = torch.zeros((), device=device) if means is None else means
+    scales = torch.ones((), device=device) if scales is None else scales
+    try:
+        return means.expand(shape), scales.expand(shape)
+    except RuntimeError:
+        raise RCCError(
+            f"a prior of shapes {tuple(means.shape)} and {tuple(scales.shape)} does not broadcast to {tuple(shape)}"
+        ) from None
+
+
+def _check_gaussians(**tensors: Tensor) -> None:
+    check_values(**tensors)
+    for name, tensor in tensors.items():
+        if name.endswith("scales") and bool((tensor == 0).any()):
+            raise RCCError(f"{name} holds 0, which makes the KL infinite; it must be positive")

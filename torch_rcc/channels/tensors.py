@@ -1,0 +1,64 @@
+"""Checking tensors, and moving them to and from the coders' flat float64 arrays."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_rcc.coding.kernels import Floats
+from torch_rcc.errors import RCCError
+
+_FURTHEST = 2.0**32  # in units of the noise; keeps every cell index within 64 bits
+
+
+def check_shapes(**tensors: Tensor | None) -> None:
+    """Require floating-point tensors, all of one shape."""
+    given = [(name, tensor) for name, tensor in tensors.items() if tensor is not None]
+    for name, tensor in given:
+        if not isinstance(tensor, Tensor) or not tensor.is_floating_point():
+            found = tensor.dtype if isinstance(tensor, Tensor) else type(tensor).__name__
+            raise RCCError(f"{name} must be a floating-point tensor, not {found}")
+        if tensor.shape != given[0][1].shape:
+            raise RCCError(
+                f"{name} has shape {tuple(tensor.shape)} but {given[0][0]} has shape "
+                f"{tuple(given[0][1].shape)}; they must match (try expand_as)"
+            )
+
+
+def check_values(**tensors: Tensor | None) -> None:
+    """Require finite values, and no negative one in a tensor whose name ends in ``scales``."""
+    for name, tensor in tensors.items():
+        if tensor is None or tensor.numel() == 0:
+            continue
+        least, most = (float(value) for value in tensor.detach().aminmax())
+        if not np.isfinite([least, most]).all():
+            raise RCCError(f"{name} holds {'NaN' if np.isnan(least) else 'infinity'}; it must be finite")
+        if name.endswith("scales") and least < 0:
+            raise RCCError(f"{name} holds the negative value {least:.6g}; a scale must be 0 or more")
+
+
+def can_check_cheaply(tensor: Tensor) -> bool:
+    """Reading a value stalls an accelerator and breaks a compiled graph."""
+    return tensor.device.type == "cpu" and not torch.compiler.is_compiling()
+
+
+def at_least_single(tensor: Tensor) -> Tensor:
+    """Rates are never computed in half precision."""
+    return tensor if tensor.dtype == torch.float64 else tensor.float()
+
+
+def to_rows(tensor: Tensor) -> Floats:
+    """Return shape ``(batch, elements)``. The result may share the tensor's memory."""
+    if tensor.ndim == 0:
+        raise RCCError("a tensor to code needs a batch dimension; add one with tensor[None]")
+    rows = tensor.detach().cpu().double().contiguous()
+    return rows.reshape(len(tensor), tensor.shape[1:].numel()).numpy()
+
+
+def from_rows(rows: Floats, like: Tensor) -> Tensor:
+    return torch.from_numpy(rows).reshape(like.shape).to(like.dtype).to(like.device)
+
+
+def check_reach(name: str, rows: Floats, unit: str) -> None:
+    furthest = max(rows.max(initial=0), -rows.min(initial=0))
+    if not furthest <= _FURTHEST:
+        raise RCCError(f"{name} reaches {furthest:.3g} {unit}; at most {_FURTHEST:.3g} can be coded")

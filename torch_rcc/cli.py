@@ -1,0 +1,154 @@
+"""The command line. It parses arguments, and imports only what the chosen command needs."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from torch_rcc.coding.settings import HIGHEST_EFFORT, METHODS
+from torch_rcc.errors import RCCError
+
+_MODEL_HELP = "a checkpoint file, a shipped model, or a CompressAI zoo name and quality such as mbt2018-mean:3"
+_QUALITIES = range(1, 9)
+
+
+def _demo(args: argparse.Namespace) -> bool:
+    from torch_rcc.evaluation.demo import demo
+
+    demo(args.output, args.quality, args.force)
+    return True
+
+
+def _compress(args: argparse.Namespace) -> bool:
+    from torch_rcc.codec.batch import compress_files
+
+    choices = {name: getattr(args, name) for name in ("quality", "method", "effort", "seed")}
+    return compress_files(args.inputs, args.output, args.model, args.channel, args.force, choices)
+
+
+def _decompress(args: argparse.Namespace) -> bool:
+    from torch_rcc.codec.batch import decompress_files
+
+    return decompress_files(args.inputs, args.output, args.model, args.channel, args.force)
+
+
+def _info(args: argparse.Namespace) -> bool:
+    from torch_rcc.codec.info import describe_files
+
+    return describe_files(args.inputs)
+
+
+def _train(args: argparse.Namespace) -> bool:
+    from dataclasses import replace
+
+    from torch_rcc.training.recipe import Recipe
+
+    recipe = Recipe.load(args.recipe)
+    recipe = recipe if args.steps is None else replace(recipe, steps=args.steps)
+
+    from torch_rcc.training.loop import train
+
+    path = train(args.photos, recipe, args.output, resume=args.resume, force=args.force, init=args.init)
+    if os.environ.get("RANK", "0") == "0":
+        print(f"wrote {path}")
+    return True
+
+
+def _eval(args: argparse.Namespace) -> bool:
+    from torch_rcc.evaluation.run import Evaluation, evaluate
+
+    return evaluate(Evaluation(**{name: value for name, value in vars(args).items() if name != "run"}))
+
+
+def _add_force(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--force", action="store_true", help="overwrite existing files")
+
+
+def _add_channel(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--channel",
+        choices=("gaussian", "uniform", "rounding"),
+        help="for CompressAI's own checkpoints, which record none (default: gaussian)",
+    )
+
+
+def _add_coding(parser: argparse.ArgumentParser) -> None:
+    efforts = range(1, HIGHEST_EFFORT + 1)
+    parser.add_argument("--effort", type=int, choices=efforts, help="of trellis: higher is smaller and slower")
+    parser.add_argument("--seed", type=int, default=0, help="of the shared randomness (default: 0)")
+
+
+def _add_files(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("inputs", nargs="+", type=Path, metavar="IN", help="files or folders")
+    parser.add_argument("-o", "--output", required=True, metavar="OUT", help="a file for one input, or a folder")
+    parser.add_argument("--model", help=f"{_MODEL_HELP} (default: the shipped model)")
+    _add_channel(parser)
+    _add_force(parser)
+
+
+def _add_training(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("photos", type=Path, help="a folder of photos")
+    parser.add_argument("--recipe", required=True, type=Path, help="a recipe.toml, or its folder")
+    parser.add_argument("-o", "--output", required=True, type=Path, help="the folder for checkpoints and logs")
+    parser.add_argument("--steps", type=int, help="instead of the recipe's")
+    parser.add_argument("--init", metavar="MODEL", help=f"weights to start from: {_MODEL_HELP}")
+    parser.add_argument("--resume", action="store_true", help="continue the run in the output folder, if there is one")
+    _add_force(parser)
+
+
+def _add_evaluation(parser: argparse.ArgumentParser) -> None:
+    many = {"nargs": "+", "action": "extend", "default": []}
+    parser.add_argument("photos", type=Path, help="a folder of photos")
+    parser.add_argument("-o", "--output", required=True, type=Path, help="the folder for the JSON files and the plot")
+    for flag, name, options in (
+        ("--model", "models", {"help": f"each {_MODEL_HELP} (default: the shipped model)"}),
+        ("--method", "methods", {"choices": METHODS, "help": "one curve each (default: the model's own)"}),
+        ("--quality", "qualities", {"type": int, "choices": _QUALITIES, "help": "(default: all)"}),
+        ("--compare", "compare", {"type": Path, "metavar": "FILE.json", "help": "curves in CompressAI's schema"}),
+    ):
+        parser.add_argument(flag, dest=name, **many, **options)  # type: ignore[arg-type]
+    baselines = ["jpeg", "webp", "avif"]
+    parser.add_argument("--baselines", nargs="*", choices=baselines, default=baselines, help="(default: all)")
+    parser.add_argument("--jobs", type=int, default=1, help="processes to spread the images over (default: 1)")
+    parser.add_argument("--device", default="cpu", help="for the networks (default: cpu)")
+    _add_coding(parser)
+    _add_channel(parser)
+    _add_force(parser)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="torch-rcc", description="Image compression by reverse channel coding.")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, run: object, summary: str) -> argparse.ArgumentParser:
+        subparser = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        subparser.set_defaults(run=run)
+        return subparser
+
+    demo = command("demo", _demo, "code a sample photo and write a side-by-side picture")
+    demo.add_argument("-o", "--output", type=Path, help="(default: torch-rcc-demo.png, numbered if that exists)")
+    _add_force(demo)
+    compress = command("compress", _compress, "write one .rcc file per image")
+    _add_files(compress)
+    compress.add_argument("--method", choices=METHODS, help="(default: the model's own)")
+    _add_coding(compress)
+    for subparser in (demo, compress):
+        subparser.add_argument("-q", "--quality", type=int, choices=_QUALITIES, help="8 is best (default: 4)")
+    _add_files(command("decompress", _decompress, "turn .rcc files back into images"))
+    command("info", _info, "describe .rcc files").add_argument("inputs", nargs="+", type=Path, metavar="FILE")
+    _add_training(command("train", _train, "train a codec on a folder of photos"))
+    _add_evaluation(command("eval", _eval, "measure rate and distortion from real files"))
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = _parser().parse_args(argv)
+    try:
+        return 0 if args.run(args) else 1
+    except (RCCError, OSError, MemoryError) as error:
+        print(f"torch-rcc: error: {str(error) or 'out of memory'}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("torch-rcc: interrupted", file=sys.stderr)
+        return 130

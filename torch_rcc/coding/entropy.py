@@ -1,0 +1,163 @@
+"""Symbols to bytes, on constriction's ANS coder.
+
+``Writer`` and ``Reader`` mirror each other call for call. Probabilities reach constriction as whole
+numbers that already sum to its precision, so the format does not depend on how it rounds.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from constriction import stream
+
+from torch_rcc.coding.kernels import Flags, Floats, Integers
+from torch_rcc.errors import RCCError
+
+TOTAL = 1 << 24  # the sum of all frequencies
+_RAW_PIECE_BITS = 16
+_NUMBER_LENGTHS = 48  # numbers are below 2**47
+_FIRST_BATCH = 4
+_PER_SYMBOL_TABLES = stream.model.Categorical(perfect=False)
+_UNIFORM = stream.model.Uniform()
+
+
+def damaged(reason: str) -> RCCError:
+    return RCCError(
+        f"the channel string does not decode ({reason}): it is damaged, "
+        "or the scales or the model differ from the encoder's"
+    )
+
+
+def _categorical(weights: Floats) -> Any:
+    """Return a model in proportion to ``weights``. constriction adds 1 to each frequency."""
+    spare = TOTAL - len(weights)
+    running = np.cumsum(weights)
+    edges = np.floor(running / running[-1] * spare)
+    edges[1:] -= edges[:-1].copy()
+    return stream.model.Categorical(edges, perfect=False)
+
+
+def _flag_tables(chances: Floats) -> Floats:
+    tables = np.empty((len(chances), 2))
+    tables[:, 1] = np.floor(chances * (TOTAL - 2))
+    tables[:, 0] = TOTAL - 2 - tables[:, 1]
+    return tables
+
+
+def _raw_pieces(widths: Integers) -> Iterator[tuple[int, Integers, Any]]:
+    """Yield the shift, the elements and the alphabet sizes of each piece, low bits first."""
+    for shift in range(0, int(widths.max(initial=0)), _RAW_PIECE_BITS):
+        elements = np.flatnonzero(widths > shift)
+        yield shift, elements, (1 << np.minimum(widths[elements] - shift, _RAW_PIECE_BITS)).astype(np.int32)
+
+
+def bit_lengths(values: Integers) -> Integers:
+    """Return the number of binary digits of each value below 2**53."""
+    return np.frexp(values.astype(np.float64))[1].astype(np.int64)
+
+
+class _Learner:
+    """Counts the symbols seen under each name, so that a model improves as a string goes on."""
+
+    def __init__(self) -> None:
+        self._counts: dict[str, Floats] = {}
+
+    def _batches(self, name: str, size: int, symbols: Integers) -> Iterator[tuple[slice, Floats]]:
+        """Yield runs of ``symbols`` and their weights. A run is counted once the caller has it."""
+        counts = self._counts.setdefault(name, np.zeros(size))
+        start = 0
+        while start < len(symbols):
+            batch = slice(start, min(start + _FIRST_BATCH + int(counts.sum()) // 2, len(symbols)))
+            yield batch, counts + 1 / min(size, 8)
+            counts += np.bincount(symbols[batch], minlength=size)
+            start = batch.stop
+
+
+class Writer(_Learner):
+    """Collects symbols in the order in which they will be read."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._pending: list[tuple[Any, ...]] = []
+
+    def symbols(self, symbols: Integers, weights: Floats) -> None:
+        """Write symbols that share one distribution, given as non-negative weights."""
+        self._pending.append((symbols.astype(np.int32), _categorical(weights)))
+
+    def flags(self, flags: Flags, chances: Floats) -> None:
+        """Write flags, each with its own probability of being set."""
+        self._pending.append((flags.astype(np.int32), _PER_SYMBOL_TABLES, _flag_tables(chances)))
+
+    def raw(self, values: Integers, widths: Integers) -> None:
+        """Write the low ``widths`` bits of each value as they are."""
+        for shift, elements, sizes in _raw_pieces(widths):
+            self._pending.append(((values[elements] >> shift & sizes - 1).astype(np.int32), _UNIFORM, sizes))
+
+    def field(self, value: int, width: int) -> None:
+        self.raw(np.array([value]), np.array([width]))
+
+    def learned(self, name: str, symbols: Integers, size: int) -> None:
+        """Write symbols below ``size``, under the frequencies seen so far for ``name``."""
+        for batch, weights in self._batches(name, size, symbols):
+            self.symbols(symbols[batch], weights)
+
+    def numbers(self, name: str, values: Integers) -> None:
+        """Write non-negative numbers: a learned count of binary digits, then the digits."""
+        lengths = bit_lengths(values)
+        self.learned(name, lengths, _NUMBER_LENGTHS)
+        self.raw(values, lengths - 1)
+
+    def number(self, name: str, value: int) -> None:
+        self.numbers(name, np.array([value]))
+
+    def finish(self) -> bytes:
+        coder = stream.stack.AnsCoder()
+        for arguments in reversed(self._pending):
+            coder.encode_reverse(*arguments)
+        return bytes(coder.get_compressed().astype("<u4").tobytes().rstrip(b"\0"))
+
+
+class Reader(_Learner):
+    """Returns what a ``Writer`` was given. Any bytes decode to something: callers check ranges."""
+
+    def __init__(self, data: bytes) -> None:
+        super().__init__()
+        if data.endswith(b"\0"):
+            raise damaged("it ends in a zero byte")
+        words = np.frombuffer(data + bytes(-len(data) % 4), "<u4").astype(np.uint32)
+        self._coder = stream.stack.AnsCoder(words) if data else stream.stack.AnsCoder()
+
+    def symbols(self, count: int, weights: Floats) -> Integers:
+        return np.asarray(self._coder.decode(_categorical(weights), count), np.int64)
+
+    def flags(self, chances: Floats) -> Flags:
+        return np.asarray(self._coder.decode(_PER_SYMBOL_TABLES, _flag_tables(chances)), np.bool_)
+
+    def raw(self, widths: Integers) -> Integers:
+        values = np.zeros(len(widths), np.int64)
+        for shift, elements, sizes in _raw_pieces(widths):
+            values[elements] |= self._coder.decode(_UNIFORM, sizes).astype(np.int64) << shift
+        return values
+
+    def field(self, width: int) -> int:
+        return int(self.raw(np.array([width]))[0])
+
+    def learned(self, name: str, count: int, size: int) -> Integers:
+        symbols = np.empty(count, np.int64)
+        for batch, weights in self._batches(name, size, symbols):
+            symbols[batch] = self.symbols(batch.stop - batch.start, weights)
+        return symbols
+
+    def numbers(self, name: str, count: int) -> Integers:
+        lengths = self.learned(name, count, _NUMBER_LENGTHS)
+        return (1 << lengths >> 1) + self.raw(lengths - 1)
+
+    def number(self, name: str, largest: int) -> int:
+        value = int(self.numbers(name, 1)[0])
+        if value > largest:
+            raise damaged(f"{name} is {value}, and cannot exceed {largest}")
+        return value
+
+    def finish(self) -> None:
+        if not self._coder.is_empty():
+            raise damaged("bytes are left over")

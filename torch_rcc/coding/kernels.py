@@ -1,0 +1,42 @@
+"""How kernels are compiled, and how their work is shared between cores."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
+Integers = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+Task = TypeVar("Task")
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile ``function`` for this CPU on first use.
+
+    There is no ``fastmath``: every result must be the same, bit for bit, on every machine.
+    """
+    try:
+        return numba.njit(function, cache=True, nogil=True, error_model="numpy")
+    except RuntimeError:  # neither the install nor the user's cache folder is writable
+        return numba.njit(function, nogil=True, error_model="numpy")
+
+
+def run_in_parallel(work: Callable[[Task], object], tasks: Sequence[Task]) -> None:
+    """Call ``work`` on every task, on as many threads as torch is allowed.
+
+    Tasks write to separate places and are cut without regard to the thread count, so the result
+    does not depend on it.
+    """
+    threads = min(torch.get_num_threads(), len(tasks))
+    if threads <= 1:
+        for task in tasks:
+            work(task)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(work, tasks))

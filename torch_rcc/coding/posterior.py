@@ -1,0 +1,102 @@
+"""Gaussians whose means and scales the decoder does not know, under a standard normal prior.
+
+Chunks go by ordered random coding or, given a bound on the scale, by hybrid coding. An element that
+would be slow to search (far narrower than its candidates, wider than the prior, or far out) is
+escaped: it names a power of two above its scale and goes by hybrid coding on a grid of that size,
+at a cost in time that does not depend on its KL.
+"""
+
+import numpy as np
+
+from torch_rcc.coding import portable
+from torch_rcc.coding.cells import read_cells, write_cells
+from torch_rcc.coding.chunks import Plan, read_plan, write_plan
+from torch_rcc.coding.entropy import Reader, Writer
+from torch_rcc.coding.hybrid import CELL_KL_BITS, CELL_WIDTH, decode_on_grid, encode_on_grid
+from torch_rcc.coding.kernels import Floats, Integers
+from torch_rcc.coding.orc import OUTLIER_SIGMAS
+from torch_rcc.coding.priors import Prior, grades_of
+from torch_rcc.coding.randomness import Key, subkey
+from torch_rcc.coding.search import (
+    look_up,
+    normal_candidates,
+    read_indices,
+    search_dithers,
+    search_normal,
+    uniform_candidates,
+)
+from torch_rcc.coding.settings import Settings
+
+_NARROWEST = 1 / 16  # as a share of the prior's scale, or of the bound
+_WIDEST = 1.2  # wider targets reach where the prior has no candidates
+_FINEST_EXPONENT = -50  # float64 cannot hold noise much finer than this beside a mean near 1
+_EXPONENTS = 96
+_STEPS_PER_BIT = 64  # of the mean KL, which the encoder sends so that both sides cut alike
+_MOST_MEAN_BITS = 64
+
+
+def _standard(count: int) -> Prior:
+    return Prior(grades_of(np.ones(count)))
+
+
+def _escape_steps(exponents: Integers) -> Floats:
+    return np.ldexp(CELL_WIDTH, (exponents + _FINEST_EXPONENT).astype(np.int32))
+
+
+def _cell_grid(dithers: Floats, step: float) -> tuple[Prior, Floats, Floats]:
+    return _standard(len(dithers)), (dithers - 0.5) * step, np.full(len(dithers), step)
+
+
+def _write_plan(writer: Writer, means: Floats, scales: Floats, settings: Settings, bound: float) -> tuple[Plan, Integers]:
+    """Return the chunks, and how many candidates each searches."""
+    if bound:
+        kl_bits, escapes = CELL_KL_BITS + np.log2(bound / scales), scales < _NARROWEST * bound
+    else:
+        kl_bits = (means**2 + scales**2 - 1) / (2 * portable.LN2) - np.log2(scales)
+        escapes = (scales < _NARROWEST) | (scales > _WIDEST) | (np.abs(means) > OUTLIER_SIGMAS)
+    mean_steps = round(_STEPS_PER_BIT * kl_bits[~escapes].sum() / max(1, np.count_nonzero(~escapes)))
+    writer.number("the mean KL", mean_steps)
+    plan = write_plan(writer, kl_bits, escapes, np.full(len(means), mean_steps / _STEPS_PER_BIT), settings)
+    return plan, plan.candidate_counts(kl_bits, settings)
+
+
+def encode(writer: Writer, means: Floats, scales: Floats, key: Key, settings: Settings, bound: float) -> Floats:
+    """Return a sample of ``N(means, scales**2)``. ``bound`` is 0, or at least as large as every scale."""
+    scales = np.maximum(scales, 2.0**_FINEST_EXPONENT * np.maximum(1, np.abs(means)))
+    plan, counts = _write_plan(writer, means, scales, settings, bound)
+    mean, scale, z = means[plan.members], scales[plan.members], np.empty(len(means))
+    if bound:
+        step = CELL_WIDTH * bound
+        indices = search_dithers(mean / step, (step / scale) ** 2 / 2, plan.bounds, counts, key)
+        writer.numbers("indices", indices)
+        dithers = look_up(uniform_candidates(), key, plan.spread(indices))
+        cells = np.floor(mean / step - dithers + 0.5).astype(np.int64)
+        write_cells(writer, cells, *_cell_grid(dithers, step))
+        z[plan.members] = (cells + dithers) * step
+    else:
+        indices = search_normal(mean / scale**2, (1 / scale**2 - 1) / 2, plan.bounds, counts, key)
+        writer.numbers("indices", indices)
+        z[plan.members] = look_up(normal_candidates(), key, plan.spread(indices))
+
+    mean, scale = means[plan.escaped], scales[plan.escaped]
+    exponents = np.frexp(scale)[1].astype(np.int64) - _FINEST_EXPONENT
+    writer.learned("exponents", exponents, _EXPONENTS)
+    grid = (_escape_steps(exponents), _standard(len(mean)), subkey(key, 1), settings, CELL_KL_BITS + 1)
+    z[plan.escaped] = encode_on_grid(writer, mean, scale, *grid)
+    return z
+
+
+def decode(reader: Reader, count: int, key: Key, settings: Settings, bound: float) -> Floats:
+    mean_steps = reader.number("the mean KL", _MOST_MEAN_BITS * _STEPS_PER_BIT)
+    plan = read_plan(reader, np.full(count, mean_steps / _STEPS_PER_BIT), settings)
+    indices, z = plan.spread(read_indices(reader, "indices", len(plan.bounds) - 1)), np.empty(count)
+    if bound:
+        step, dithers = CELL_WIDTH * bound, look_up(uniform_candidates(), key, indices)
+        z[plan.members] = (read_cells(reader, *_cell_grid(dithers, step)) + dithers) * step
+    else:
+        z[plan.members] = look_up(normal_candidates(), key, indices)
+
+    exponents = reader.learned("exponents", len(plan.escaped), _EXPONENTS)
+    grid = (_escape_steps(exponents), _standard(len(exponents)), subkey(key, 1), settings, CELL_KL_BITS + 1)
+    z[plan.escaped] = decode_on_grid(reader, *grid)
+    return z

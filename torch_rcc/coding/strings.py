@@ -1,0 +1,82 @@
+"""A channel string: a header, a checksum of the sample, and any number of passes of one method."""
+
+import zlib
+
+import numpy as np
+
+from torch_rcc.binary import Cursor
+from torch_rcc.coding import dither, hybrid, orc, posterior, trellis, uniform
+from torch_rcc.coding.entropy import Reader, Writer, damaged
+from torch_rcc.coding.header import Header, Kind
+from torch_rcc.coding.kernels import Floats
+from torch_rcc.coding.priors import Prior
+from torch_rcc.coding.randomness import Key, subkey
+from torch_rcc.errors import RCCError
+
+_GAUSSIAN_METHODS = {"dither": dither, "orc": orc, "hybrid": hybrid, "trellis": trellis}
+_CHECKSUM_BYTES = 4
+
+
+class _String:
+    def __init__(self, header: Header) -> None:
+        self.header = header
+        self._passes = 0
+        self._checksum = zlib.crc32(header.pack())
+
+    def _next_key(self) -> Key:
+        self._passes += 1
+        return subkey(np.uint64(self.header.seed), self.header.lane, self._passes - 1)
+
+    def _checked(self, z: Floats) -> Floats:
+        self._checksum = zlib.crc32(np.ascontiguousarray(z, "<f8").data, self._checksum)
+        return z
+
+
+class Encoder(_String):
+    """Each call sends one pass and returns the sample that the decoder will get."""
+
+    def __init__(self, header: Header) -> None:
+        super().__init__(header)
+        self._writer = Writer()
+
+    def encode(self, y: Floats, prior: Prior) -> Floats:
+        arguments = (self._writer, y, prior, self._next_key(), self.header.settings)
+        if self.header.kind == "uniform":
+            return self._checked(uniform.encode(*arguments, self.header.parameter))
+        return self._checked(_GAUSSIAN_METHODS[self.header.settings.method].encode(*arguments))
+
+    def encode_posterior(self, means: Floats, scales: Floats) -> Floats:
+        settings, bound = self.header.settings, self.header.parameter
+        return self._checked(posterior.encode(self._writer, means, scales, self._next_key(), settings, bound))
+
+    def finish(self) -> bytes:
+        return self.header.pack() + self._checksum.to_bytes(_CHECKSUM_BYTES, "little") + self._writer.finish()
+
+
+class Decoder(_String):
+    """Mirrors ``Encoder``. Nothing that it returns is vouched for until ``finish`` has passed."""
+
+    def __init__(self, string: bytes, kind: Kind) -> None:
+        if not isinstance(string, bytes | bytearray | memoryview):
+            raise RCCError(f"a channel string is bytes, not {type(string).__name__}; pass a list of them")
+        cursor = Cursor(bytes(string), "channel string")
+        super().__init__(Header.read(cursor))
+        if self.header.kind != kind:
+            raise RCCError(f"the string was written by a {self.header.kind} channel, not a {kind} one")
+        self._expected = int.from_bytes(cursor.take(_CHECKSUM_BYTES), "little")
+        self._reader = Reader(cursor.rest())
+
+    def decode(self, prior: Prior) -> Floats:
+        arguments = (self._reader, prior, self._next_key(), self.header.settings)
+        if self.header.kind == "uniform":
+            return self._checked(uniform.decode(*arguments, self.header.parameter))
+        return self._checked(_GAUSSIAN_METHODS[self.header.settings.method].decode(*arguments))
+
+    def decode_posterior(self, count: int) -> Floats:
+        settings, bound = self.header.settings, self.header.parameter
+        return self._checked(posterior.decode(self._reader, count, self._next_key(), settings, bound))
+
+    def finish(self) -> None:
+        self._reader.finish()
+        if self._checksum != self._expected:
+            raise damaged("the sample fails its checksum")

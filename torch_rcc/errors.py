@@ -1,0 +1,12 @@
+"""The one exception that the package raises for bad input."""
+
+
+class RCCError(ValueError):
+    """A file, string, tensor, model or setting cannot be used. The message says why."""
+
+
+def check_integer(name: str, value: object, low: int, high: int) -> int:
+    """Return ``value`` as an ``int`` if it is a whole number from ``low`` to ``high``."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or not low <= value.__index__() <= high:
+        raise RCCError(f"{name} must be a whole number from {low} to {high}, not {value!r}")
+    return int(value.__index__())

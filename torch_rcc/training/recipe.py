@@ -1,0 +1,102 @@
+"""A training run, described in a TOML file. ``docs/training.md`` explains each key."""
+
+import codecs
+import difflib
+import math
+import tomllib
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, Literal, get_args, get_origin
+
+from torch_rcc.coding.settings import Method
+from torch_rcc.errors import RCCError
+
+_MAY_BE_ZERO = ("seed", "warmup_steps", "weight_decay", "matrix_learning_rate", "decay_share", "workers", "hold_out_every")
+_SMALLEST_MS_SSIM_CROP = 161  # five scales of an 11-pixel window
+
+
+@dataclass(frozen=True)
+class Recipe:
+    architecture: str = "compact"
+    options: dict[str, Any] = field(default_factory=dict)
+    channel: Literal["gaussian", "uniform", "rounding"] = "gaussian"
+    method: Method = "hybrid"
+    sharpness: list[float] = field(default_factory=list)
+    metric: Literal["mse", "ms-ssim"] = "mse"
+    lambdas: list[float] = field(default_factory=lambda: [0.01])
+    steps: int = 10_000
+    batch_size: int = 8
+    crop_size: int = 256
+    texture_tries: int = 1
+    hold_out_every: int = 24
+    learning_rate: float = 1e-4
+    matrix_learning_rate: float = 0.0
+    weight_decay: float = 0.0
+    warmup_steps: int = 0
+    decay_share: float = 0.2
+    clip_norm: float = 1.0
+    precision: Literal["float32", "bfloat16", "float16"] = "float32"
+    compile: bool = False
+    workers: int = 0
+    checkpoint_every: int = 500
+    half_weights: bool = False
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for key in fields(self):
+            _check_value(key.name, getattr(self, key.name), key.type)
+        if self.decay_share > 1:
+            raise RCCError(f"decay_share is a share of the steps, so at most 1, not {self.decay_share}")
+        if len(self.sharpness) not in (0, 2) or (self.sharpness and self.channel != "uniform"):
+            raise RCCError('sharpness is [first, last], and needs channel = "uniform"')
+        if self.metric == "ms-ssim" and self.crop_size < _SMALLEST_MS_SSIM_CROP:
+            raise RCCError(f"ms-ssim needs a crop_size of at least {_SMALLEST_MS_SSIM_CROP}, not {self.crop_size}")
+
+    @classmethod
+    def load(cls, path: Path) -> "Recipe":
+        """Read a TOML file, or the ``recipe.toml`` in a folder."""
+        path = path / "recipe.toml" if path.is_dir() else path
+        try:
+            data = path.read_bytes()
+            is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+            values = tomllib.loads(data.decode("utf-16" if is_utf16 else "utf-8-sig"))
+            known = [key.name for key in fields(cls)]
+            for name in values:
+                if name not in known:
+                    hint = "".join(f"; did you mean {near!r}?" for near in difflib.get_close_matches(name, known, 1))
+                    raise RCCError(f"unknown key {name!r}{hint}")
+            return cls(**values)
+        except OSError as error:
+            raise RCCError(f"cannot read the recipe {path}: {error.strerror}") from None
+        except UnicodeDecodeError:
+            raise RCCError(f"the recipe {path} is not UTF-8 text") from None
+        except (tomllib.TOMLDecodeError, RCCError) as error:
+            raise RCCError(f"in the recipe {path}: {error}") from None
+
+    def learning_rate_factor(self, step: int) -> float:
+        """Rises over the warm-up, stays at 1, then falls in a straight line to 0."""
+        falling = (self.steps - step) / max(self.decay_share * self.steps, 1)
+        return min(1.0, (step + 1) / max(self.warmup_steps, 1), falling)
+
+    def sharpness_at(self, step: int) -> float:
+        if not self.sharpness:
+            return 0.0
+        first, last = self.sharpness
+        return first + (last - first) * min(1.0, step / self.steps)
+
+
+def _check_value(name: str, value: object, kind: Any) -> None:
+    origin = get_origin(kind) or kind
+    if origin is Literal:
+        if value not in get_args(kind):
+            raise RCCError(f"{name} must be one of {', '.join(get_args(kind))}, not {value!r}")
+    elif origin in (int, float):
+        is_number = type(value) in (int, origin) and isinstance(value, int | float) and 0 <= value < math.inf
+        if not is_number or (value == 0 and name not in _MAY_BE_ZERO):
+            sign = "non-negative" if name in _MAY_BE_ZERO else "positive"
+            raise RCCError(f"{name} must be a {sign} {'whole ' if origin is int else ''}number, not {value!r}")
+    elif not isinstance(value, origin):
+        raise RCCError(f"{name} must be a {'table' if origin is dict else origin.__name__}, not {value!r}")
+    elif isinstance(value, list):
+        for item in value:
+            _check_value(f"each of {name}", item, float)

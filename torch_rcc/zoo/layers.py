@@ -1,0 +1,103 @@
+"""Building blocks on tensors of shape ``(batch, height, width, channels)``.
+
+Weights follow the dtype and device of the input. That is how the entropy model runs in float64 on
+the CPU while coding, and in bfloat16 on any device while training.
+"""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+
+class Conv(nn.Module):
+    """A convolution whose weights are one ``matrix``, as the Muon optimiser needs."""
+
+    def __init__(self, inputs: int, outputs: int, size: int = 1, stride: int = 1, gain: float = 1.0) -> None:
+        super().__init__()
+        self.size, self.stride = size, stride
+        fan_in = size * size * inputs
+        self.matrix = nn.Parameter(torch.randn(outputs, fan_in) * gain / math.sqrt(fan_in))
+        self.bias = nn.Parameter(torch.zeros(outputs))
+
+    def forward(self, x: Tensor) -> Tensor:
+        matrix, bias = _like(self.matrix, x), _like(self.bias, x)
+        if self.size == 1:
+            return F.linear(x, matrix, bias)
+        weight = matrix.view(len(bias), self.size, self.size, -1).permute(0, 3, 1, 2)
+        return F.conv2d(x.permute(0, 3, 1, 2), weight, bias, self.stride, (self.size - 1) // 2).permute(0, 2, 3, 1)
+
+
+class Depthwise(nn.Module):
+    """A 3x3 convolution of each channel on its own."""
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        weight = (torch.rand(channels, 1, 3, 3) * 2 - 1) / 3
+        weight[:, :, 1, 1] += 0.5
+        self.weight = nn.Parameter(weight)
+        self.bias = nn.Parameter(torch.zeros(channels))
+
+    def forward(self, x: Tensor) -> Tensor:
+        weight, bias = _like(self.weight, x), _like(self.bias, x)
+        if x.dtype != torch.float64:
+            return F.conv2d(x.permute(0, 3, 1, 2), weight, bias, padding=1, groups=len(bias)).permute(0, 2, 3, 1)
+        # In float64 torch convolves one channel at a time; nine shifted products are much faster.
+        taps, padded = weight[:, 0].permute(1, 2, 0).contiguous(), F.pad(x, (0, 0, 1, 1, 1, 1))
+        total = bias.expand_as(x).clone()
+        for row in range(3):
+            for column in range(3):
+                total.addcmul_(padded[:, row : row + x.shape[1], column : column + x.shape[2]], taps[row, column])
+        return total
+
+
+class Block(nn.Module):
+    """A gated residual block that starts as the identity."""
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.expand = Conv(channels, 2 * channels)
+        self.mix = Depthwise(2 * channels)
+        self.project = Conv(channels, channels, gain=0)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + self.project(F.glu(self.mix(self.expand(x))))
+
+
+def blocks(channels: int, count: int) -> nn.Sequential:
+    return nn.Sequential(*(Block(channels) for _ in range(count)))
+
+
+def _like(weight: Tensor, x: Tensor) -> Tensor:
+    return weight.to(x.device, x.dtype)
+
+
+def to_patches(x: Tensor, size: int) -> Tensor:
+    """Fold each ``size`` x ``size`` patch into the channels."""
+    batch, height, width, channels = x.shape
+    x = x.reshape(batch, height // size, size, width // size, size * channels)
+    return x.transpose(2, 3).flatten(3)
+
+
+def from_patches(x: Tensor, size: int) -> Tensor:
+    batch, height, width, channels = x.shape
+    x = x.reshape(batch, height, width, size, channels // size)
+    return x.transpose(2, 3).reshape(batch, height * size, width * size, channels // size**2)
+
+
+def cosine_basis(size: int) -> tuple[Tensor, Tensor]:
+    """Return the DCT of colour patches, strongest first, and each coefficient's rough share in a photo."""
+
+    def dct(length: int) -> Tensor:
+        index = torch.arange(length)
+        rows = torch.cos(math.pi * index[:, None] * (index + 0.5) / length)
+        return rows / rows.norm(dim=1, keepdim=True)
+
+    basis = torch.einsum("uy,vx,kc->uvkyxc", dct(size), dct(size), dct(3)).reshape(3 * size * size, -1)
+    index = torch.arange(size).float()
+    frequency = torch.hypot(index[:, None], index)[..., None]
+    # A power law for luma, and two much weaker colour axes. Training corrects the details.
+    strength = (torch.tensor([1.0, 0.2, 0.08]) * (2 * frequency + 1) ** -1.35).flatten()
+    order = strength.argsort(descending=True, stable=True)
+    return basis[order], strength[order]
