@@ -105,7 +105,11 @@ def _add_evaluation(parser: argparse.ArgumentParser) -> None:
         ("--model", "models", {"help": f"each {_MODEL_HELP} (default: the shipped model)"}),
         ("--method", "methods", {"choices": METHODS, "help": "one curve each (default: the model's own)"}),
         ("--quality", "qualities", {"type": int, "choices": _QUALITIES, "help": "(default: all)"}),
-        ("--compare", "compare", {"type": Path, "metavar": "FILE.json", "help": "curves in CompressAI's schema"}),
+        (
+            "--compare",
+            "compare",
+            {"type": Path, "metavar": "FILE.json", "help": "curves in CompressAI's schema"},
+        ),
     ):
         parser.add_argument(flag, dest=name, **many, **options)  # type: ignore[arg-type]
     baselines = ["jpeg", "webp", "avif"]

@@ -1,4 +1,6 @@
-"""The one exception that the package raises for bad input."""
+"""The one exception that the package raises for bad input, and how it is checked for and reported."""
+
+import sys
 
 
 class RCCError(ValueError):
@@ -10,3 +12,8 @@ def check_integer(name: str, value: object, low: int, high: int) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or not low <= value.__index__() <= high:
         raise RCCError(f"{name} must be a whole number from {low} to {high}, not {value!r}")
     return int(value.__index__())
+
+
+def report_failure(path: object, error: Exception) -> None:
+    """Print one line about a file that a command passes over."""
+    print(f"torch-rcc: error: {path}: {getattr(error, 'strerror', None) or error}", file=sys.stderr)

@@ -7,7 +7,14 @@ import torch
 from torch import Tensor
 
 from torch_rcc.channels.layer import CodingLayer
-from torch_rcc.channels.tensors import can_check_cheaply, check_reach, check_shapes, check_values, from_rows, to_rows
+from torch_rcc.channels.tensors import (
+    can_check_cheaply,
+    check_reach,
+    check_shapes,
+    check_values,
+    from_rows,
+    to_rows,
+)
 from torch_rcc.coding.header import Header
 from torch_rcc.coding.kernels import Floats
 from torch_rcc.coding.priors import Prior, grades_of

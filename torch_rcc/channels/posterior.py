@@ -54,7 +54,11 @@ class PosteriorChannel(CodingLayer):
             raise RCCError("hybrid needs max_scale, a bound on scales / prior_scales; without one, use orc")
 
     def forward(
-        self, means: Tensor, scales: Tensor, prior_means: Tensor | None = None, prior_scales: Tensor | None = None
+        self,
+        means: Tensor,
+        scales: Tensor,
+        prior_means: Tensor | None = None,
+        prior_scales: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Return the sample, and the KL of each element in bits. In ``eval()`` mode the coder picks it."""
         check_shapes(means=means, scales=scales)
@@ -126,7 +130,9 @@ class PosteriorChannel(CodingLayer):
         return self.max_scale
 
 
-def _prior(shape: torch.Size, means: Tensor | None, scales: Tensor | None, device: torch.device) -> tuple[Tensor, Tensor]:
+def _prior(
+    shape: torch.Size, means: Tensor | None, scales: Tensor | None, device: torch.device
+) -> tuple[Tensor, Tensor]:
     means = torch.zeros((), device=device) if means is None else means
     scales = torch.ones((), device=device) if scales is None else scales
     try:

@@ -62,7 +62,7 @@ class UniformChannel(Channel):
         chunk_bits: int = Settings.chunk_bits,
         extra_bits: int = Settings.extra_bits,
     ) -> None:
-        self._sharpness, self._rounds_softly = 0.0, False
+        self._sharpness, self.rounds_softly = 0.0, False
         super().__init__(Settings(method, chunk_bits, extra_bits))
         # A tensor, so that annealing does not recompile the graph.
         self.register_buffer("_sharpness_tensor", torch.zeros(()), persistent=False)
@@ -76,11 +76,11 @@ class UniformChannel(Channel):
     def sharpness(self, value: float) -> None:
         value = 0.0 if value == 0 else self._check_parameter("sharpness", value)
         self._check_method(self.method, bool(value))
-        self._sharpness, self._rounds_softly = value, bool(value)
+        self._sharpness, self.rounds_softly = value, bool(value)
         self._sharpness_tensor.fill_(value)
 
     def check_settings(self, settings: Settings) -> None:
-        self._check_method(settings.method, self._rounds_softly)
+        self._check_method(settings.method, self.rounds_softly)
 
     @staticmethod
     def _check_method(method: Method, rounds_softly: bool) -> None:
@@ -92,7 +92,7 @@ class UniformChannel(Channel):
     def add_noise(self, y: Tensor, means: Tensor | None = None) -> Tensor:
         single = at_least_single(y)
         noise = torch.empty_like(single).uniform_(-0.5, 0.5)
-        if not self._rounds_softly:
+        if not self.rounds_softly:
             return (single + noise).to(y.dtype)
         sharpness = self._sharpness_tensor.float()
         rounded = soft_round(single if means is None else single - means, sharpness)
@@ -107,7 +107,7 @@ class UniformChannel(Channel):
     def likelihoods_under(self, mass: Callable[[Tensor], Tensor], y: Tensor, z: Tensor, means: Tensor | None) -> Tensor:
         """``likelihoods`` under any prior, given its ``mass`` within 1/2 of a distance from ``means``."""
         received = at_least_single(z) if means is None else at_least_single(z) - means
-        if not self._rounds_softly:
+        if not self.rounds_softly:
             return mass(received)
         residuals = at_least_single(y) if means is None else at_least_single(y) - means
         rounded = soft_round(residuals, self._sharpness_tensor.float())

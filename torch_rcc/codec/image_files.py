@@ -12,9 +12,8 @@ from torch_rcc.codec.limits import check_size
 from torch_rcc.codec.picture import Picture, check_single_frame
 from torch_rcc.errors import RCCError
 
-IMAGE_SUFFIXES = frozenset(
-    ".apng .avif .bmp .gif .heic .heif .jfif .jp2 .jpe .jpeg .jpg .mpo .pbm .pgm .png .pnm .ppm .tga .tif .tiff .webp".split()  # noqa: SIM905
-)
+_SUFFIX_LIST = "apng avif bmp gif heic heif jfif jp2 jpe jpeg jpg mpo pbm pgm png pnm ppm tga tif tiff webp"
+IMAGE_SUFFIXES = frozenset(f".{suffix}" for suffix in _SUFFIX_LIST.split())
 _OUTPUT_FORMATS = {".png": "PNG", ".tif": "TIFF", ".tiff": "TIFF", ".webp": "WEBP"}
 
 
@@ -60,7 +59,9 @@ def read_picture(path: Path) -> Picture:
 
 def output_format(path: Path) -> str:
     if path.suffix.lower() not in _OUTPUT_FORMATS:
-        raise RCCError(f"cannot write {path.name}: decoded pictures are saved without loss, as {', '.join(_OUTPUT_FORMATS)}")
+        raise RCCError(
+            f"cannot write {path.name}: decoded pictures are saved without loss, as {', '.join(_OUTPUT_FORMATS)}"
+        )
     return _OUTPUT_FORMATS[path.suffix.lower()]
 
 

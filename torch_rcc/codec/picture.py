@@ -1,18 +1,17 @@
 """Any Pillow image as the 8-bit pixels that a viewer shows, plus what must travel beside them."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageOps
 
 from torch_rcc.codec.colour import png_colour, png_colour_info, resolve_profile
+from torch_rcc.codec.container import Colour
 from torch_rcc.codec.limits import check_size
 from torch_rcc.errors import RCCError
 
 Pixels = NDArray[np.uint8]
-Colour = Literal["colour", "grey", "grey as RGB"]
 _DEPTH_NOTE = "the depth is reduced to 8 bits per channel"
 
 

@@ -17,7 +17,7 @@ from collections.abc import Callable
 import numpy as np
 
 from torch_rcc.coding.entropy import Reader, Writer, damaged
-from torch_rcc.coding.kernels import Flags, Floats, Integers, kernel
+from torch_rcc.coding.kernels import Flags, Floats, Integers, inline, kernel
 from torch_rcc.coding.priors import Prior, cdf
 
 _LONGEST_CELL_BITS = 60
@@ -30,7 +30,7 @@ _OPEN = -1  # a range with no upper end yet
 Oracle = Callable[[Floats, Callable[[Integers], Flags]], Flags]
 
 
-@kernel
+@inline
 def _share(part: float, whole: float) -> float:
     return min(max(part / whole, _RAREST_ANSWER), 1 - _RAREST_ANSWER) if whole > _NO_MASS else 0.5
 
@@ -46,7 +46,7 @@ def _first_chances(tables: Floats, rows: Integers, edges: Floats, widths: Floats
     return leaves, negative
 
 
-@kernel
+@inline
 def _mass_from(tables: Floats, row: int, edge: float, width: float, negative: bool, distance: int) -> float:
     """Return the mass of the cells on one side that are at least ``distance`` from cell 0."""
     if distance == _OPEN:

@@ -76,9 +76,7 @@ def _plan(
     return Plan(members, np.append(starts, len(members)), np.concatenate([outliers, kept[alone]]))
 
 
-def write_plan(
-    writer: Writer, kl_bits: Floats, is_outlier: Flags, expected_bits: Floats, settings: Settings
-) -> Plan:
+def write_plan(writer: Writer, kl_bits: Floats, is_outlier: Flags, expected_bits: Floats, settings: Settings) -> Plan:
     outliers = np.flatnonzero(is_outlier)
     writer.number("the outlier count", len(outliers))
     writer.numbers("gaps", np.diff(outliers, prepend=-1) - 1)

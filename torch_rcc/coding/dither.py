@@ -5,15 +5,15 @@ of uniforms of width ``2 * sqrt(chi2(3))``, so a shared step of that law makes t
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from torch_rcc.coding import portable
 from torch_rcc.coding.cells import read_cells, write_cells
 from torch_rcc.coding.entropy import Reader, Writer
-from torch_rcc.coding.kernels import Floats, kernel
-from torch_rcc.coding.priors import Prior
+from torch_rcc.coding.kernels import Floats, Integers, kernel
+from torch_rcc.coding.priors import GRADE_SCALES, Prior
 from torch_rcc.coding.randomness import Key, uniform
 from torch_rcc.coding.settings import Settings
 
@@ -48,33 +48,53 @@ def _soft_cell_edges(dithers: Floats, sharpness: float) -> Floats:
     return edges
 
 
+@kernel
+def _cells(y: Floats, edges: Floats, steps: Floats) -> Integers:
+    return np.floor(y / steps - edges).astype(np.int64)
+
+
+@kernel
+def _in_prior_scales(edges: Floats, steps: Floats, grades: Integers) -> tuple[Floats, Floats]:
+    lower_edges, widths = np.empty(len(grades)), np.empty(len(grades))
+    for i, grade in enumerate(grades):
+        widths[i] = steps[i] / GRADE_SCALES[grade]
+        lower_edges[i] = edges[i] * widths[i]
+    return lower_edges, widths
+
+
 @dataclass(frozen=True)
 class Grid:
-    """``y`` in ``[edge + k * step, edge + (k + 1) * step)`` arrives as ``(k + dither) * step``."""
+    """``y / step`` from ``edge + k`` to ``edge + k + 1`` is in cell ``k``, and arrives as ``(k + dither) * step``."""
 
     dithers: Floats
-    steps: Floats | float
+    steps: Floats
     edges: Floats
 
     @classmethod
+    def of(cls, dithers: Floats, steps: Floats | float) -> "Grid":
+        return cls(dithers, steps if isinstance(steps, np.ndarray) else np.full(len(dithers), steps), dithers - 0.5)
+
+    @classmethod
     def gaussian(cls, key: Key, count: int) -> "Grid":
-        dithers, steps = _dithers(key, count), _gaussian_steps(key, count)
-        return cls(dithers, steps, (dithers - 0.5) * steps)
+        return cls.of(_dithers(key, count), _gaussian_steps(key, count))
 
     @classmethod
     def uniform(cls, key: Key, count: int, sharpness: float = 0.0) -> "Grid":
-        dithers = _dithers(key, count)
-        return cls(dithers, 1.0, _soft_cell_edges(dithers, sharpness) if sharpness else dithers - 0.5)
+        grid = cls.of(_dithers(key, count), 1.0)
+        return replace(grid, edges=_soft_cell_edges(grid.dithers, sharpness)) if sharpness else grid
 
     def encode(self, writer: Writer, y: Floats, prior: Prior) -> Floats:
-        cells, scales = np.floor((y - self.edges) / self.steps).astype(np.int64), prior.scales
-        write_cells(writer, cells, prior, self.edges / scales, self.steps / scales)
-        return (cells + self.dithers) * self.steps
+        cells = _cells(y, self.edges, self.steps)
+        write_cells(writer, cells, prior, *_in_prior_scales(self.edges, self.steps, prior.grades))
+        return self._samples(cells)
 
     def decode(self, reader: Reader, prior: Prior) -> Floats:
-        scales = prior.scales
-        cells = read_cells(reader, prior, self.edges / scales, self.steps / scales)
-        return (cells + self.dithers) * self.steps
+        return self._samples(read_cells(reader, prior, *_in_prior_scales(self.edges, self.steps, prior.grades)))
+
+    def _samples(self, cells: Integers) -> Floats:
+        z = cells + self.dithers
+        z *= self.steps
+        return z
 
 
 def encode(writer: Writer, y: Floats, prior: Prior, key: Key, settings: Settings | None = None) -> Floats:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from constriction import stream
 
-from torch_rcc.coding.kernels import Flags, Floats, Integers
+from torch_rcc.coding.kernels import Flags, Floats, Integers, Singles, kernel
 from torch_rcc.errors import RCCError
 
 TOTAL = 1 << 24  # the sum of all frequencies
@@ -37,10 +37,12 @@ def _categorical(weights: Floats) -> Any:
     return stream.model.Categorical(edges, perfect=False)
 
 
-def _flag_tables(chances: Floats) -> Floats:
-    tables = np.empty((len(chances), 2))
-    tables[:, 1] = np.floor(chances * (TOTAL - 2))
-    tables[:, 0] = TOTAL - 2 - tables[:, 1]
+@kernel
+def _flag_tables(chances: Floats) -> Singles:
+    tables = np.empty((len(chances), 2), np.float32)  # exact: every entry is below 2**24
+    for i, chance in enumerate(chances):
+        tables[i, 1] = np.floor(chance * (TOTAL - 2))
+        tables[i, 0] = TOTAL - 2 - np.float64(tables[i, 1])
     return tables
 
 

@@ -12,7 +12,7 @@ elements go by ordered random coding.
 import numpy as np
 
 from torch_rcc.coding import orc
-from torch_rcc.coding.cells import read_cells, write_cells
+from torch_rcc.coding.dither import Grid
 from torch_rcc.coding.entropy import Reader, Writer
 from torch_rcc.coding.kernels import Floats, Integers
 from torch_rcc.coding.priors import Prior
@@ -49,10 +49,7 @@ def encode_on_grid(
     curvatures = np.broadcast_to((steps / noise_scales) ** 2 / 2, y.shape)
     indices = search_dithers(centres, curvatures, bounds, counts, key)
     writer.numbers("grid indices", indices)
-    dithers = _winning_dithers(indices, bounds, key)
-    cells, widths = np.floor(centres - dithers + 0.5).astype(np.int64), steps / prior.scales
-    write_cells(writer, cells, prior, (dithers - 0.5) * widths, widths)
-    return (cells + dithers) * steps
+    return Grid.of(_winning_dithers(indices, bounds, key), steps).encode(writer, y, prior)
 
 
 def decode_on_grid(
@@ -63,9 +60,9 @@ def decode_on_grid(
     settings: Settings,
     bits_each: float = CELL_KL_BITS,
 ) -> Floats:
-    bounds, widths = _chunk_bounds(len(prior), bits_each, settings), steps / prior.scales
-    dithers = _winning_dithers(read_indices(reader, "grid indices", len(bounds) - 1), bounds, key)
-    return (read_cells(reader, prior, (dithers - 0.5) * widths, widths) + dithers) * steps
+    bounds = _chunk_bounds(len(prior), bits_each, settings)
+    indices = read_indices(reader, "grid indices", len(bounds) - 1)
+    return Grid.of(_winning_dithers(indices, bounds, key), steps).decode(reader, prior)
 
 
 def _narrow_and_wide(prior: Prior) -> tuple[Integers, Integers]:

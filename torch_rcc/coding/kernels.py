@@ -27,6 +27,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(function, nogil=True, error_model="numpy")
 
 
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A ``kernel`` that is pasted into its callers, which spares a hot loop the cost of passing arrays."""
+    return numba.njit(function, inline="always", nogil=True, error_model="numpy")
+
+
 def run_in_parallel(work: Callable[[Task], object], tasks: Sequence[Task]) -> None:
     """Call ``work`` on every task, on as many threads as torch is allowed.
 

@@ -33,7 +33,7 @@ def log(x: float) -> float:
     """Return the natural logarithm of a positive normal number."""
     bits = np.float64(x).view(np.int64)
     twos = (bits - 0x3FE6A09E667F3BCD) >> 52  # leaves a factor between sqrt(1/2) and sqrt(2)
-    rest = np.int64(bits - (twos << 52)).view(np.float64)
+    rest = float(np.int64(bits - (twos << 52)).view(np.float64))
     ratio = (rest - 1) / (rest + 1)
     square = ratio * ratio
     total = 0.0

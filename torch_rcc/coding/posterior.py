@@ -9,8 +9,8 @@ at a cost in time that does not depend on its KL.
 import numpy as np
 
 from torch_rcc.coding import portable
-from torch_rcc.coding.cells import read_cells, write_cells
 from torch_rcc.coding.chunks import Plan, read_plan, write_plan
+from torch_rcc.coding.dither import Grid
 from torch_rcc.coding.entropy import Reader, Writer
 from torch_rcc.coding.hybrid import CELL_KL_BITS, CELL_WIDTH, decode_on_grid, encode_on_grid
 from torch_rcc.coding.kernels import Floats, Integers
@@ -43,11 +43,13 @@ def _escape_steps(exponents: Integers) -> Floats:
     return np.ldexp(CELL_WIDTH, (exponents + _FINEST_EXPONENT).astype(np.int32))
 
 
-def _cell_grid(dithers: Floats, step: float) -> tuple[Prior, Floats, Floats]:
-    return _standard(len(dithers)), (dithers - 0.5) * step, np.full(len(dithers), step)
+def _winning_grid(plan: Plan, indices: Integers, key: Key, bound: float) -> Grid:
+    return Grid.of(look_up(uniform_candidates(), key, plan.spread(indices)), CELL_WIDTH * bound)
 
 
-def _write_plan(writer: Writer, means: Floats, scales: Floats, settings: Settings, bound: float) -> tuple[Plan, Integers]:
+def _write_plan(
+    writer: Writer, means: Floats, scales: Floats, settings: Settings, bound: float
+) -> tuple[Plan, Integers]:
     """Return the chunks, and how many candidates each searches."""
     if bound:
         kl_bits, escapes = CELL_KL_BITS + np.log2(bound / scales), scales < _NARROWEST * bound
@@ -69,10 +71,7 @@ def encode(writer: Writer, means: Floats, scales: Floats, key: Key, settings: Se
         step = CELL_WIDTH * bound
         indices = search_dithers(mean / step, (step / scale) ** 2 / 2, plan.bounds, counts, key)
         writer.numbers("indices", indices)
-        dithers = look_up(uniform_candidates(), key, plan.spread(indices))
-        cells = np.floor(mean / step - dithers + 0.5).astype(np.int64)
-        write_cells(writer, cells, *_cell_grid(dithers, step))
-        z[plan.members] = (cells + dithers) * step
+        z[plan.members] = _winning_grid(plan, indices, key, bound).encode(writer, mean, _standard(len(mean)))
     else:
         indices = search_normal(mean / scale**2, (1 / scale**2 - 1) / 2, plan.bounds, counts, key)
         writer.numbers("indices", indices)
@@ -89,12 +88,11 @@ def encode(writer: Writer, means: Floats, scales: Floats, key: Key, settings: Se
 def decode(reader: Reader, count: int, key: Key, settings: Settings, bound: float) -> Floats:
     mean_steps = reader.number("the mean KL", _MOST_MEAN_BITS * _STEPS_PER_BIT)
     plan = read_plan(reader, np.full(count, mean_steps / _STEPS_PER_BIT), settings)
-    indices, z = plan.spread(read_indices(reader, "indices", len(plan.bounds) - 1)), np.empty(count)
+    indices, z = read_indices(reader, "indices", len(plan.bounds) - 1), np.empty(count)
     if bound:
-        step, dithers = CELL_WIDTH * bound, look_up(uniform_candidates(), key, indices)
-        z[plan.members] = (read_cells(reader, *_cell_grid(dithers, step)) + dithers) * step
+        z[plan.members] = _winning_grid(plan, indices, key, bound).decode(reader, _standard(len(plan.members)))
     else:
-        z[plan.members] = look_up(normal_candidates(), key, indices)
+        z[plan.members] = look_up(normal_candidates(), key, plan.spread(indices))
 
     exponents = reader.learned("exponents", len(plan.escaped), _EXPONENTS)
     grid = (_escape_steps(exponents), _standard(len(exponents)), subkey(key, 1), settings, CELL_KL_BITS + 1)

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from torch_rcc.coding import portable
-from torch_rcc.coding.kernels import Floats, Integers, kernel
+from torch_rcc.coding.kernels import Floats, Integers, inline, kernel
 
 # A scale is rounded to a float with three bits of mantissa: eight grades an octave.
 GRADES_PER_OCTAVE = 8
@@ -49,7 +49,7 @@ def cdf_knots() -> Floats:
     return _WARP * warped / np.maximum(1 - np.abs(warped), 2.0**-12)
 
 
-@kernel
+@inline
 def cdf(tables: Floats, row: int, x: float) -> float:
     """Interpolate one row of ``tables`` at ``x``."""
     place = (x / (_WARP + abs(x)) + 1) * (CDF_INTERVALS / 2)

@@ -12,7 +12,7 @@ import numpy as np
 
 from torch_rcc.coding import portable
 from torch_rcc.coding.entropy import Reader, damaged
-from torch_rcc.coding.kernels import Floats, Integers, Singles, kernel, run_in_parallel
+from torch_rcc.coding.kernels import Floats, Integers, Singles, inline, kernel, run_in_parallel
 from torch_rcc.coding.race import new_race, run_lap, score_to_beat, winner
 from torch_rcc.coding.randomness import Key, below, shuffled_ring, subkey, word
 
@@ -33,7 +33,7 @@ def uniform_candidates() -> Singles:
     return shuffled_ring((np.arange(_TABLE_SIZE) + 0.5) / _TABLE_SIZE - 0.5, LAP).astype(np.float32)
 
 
-@kernel
+@inline
 def place_of(table: Singles, key: Key, element: int, index: int) -> int:
     """Return where in ``table`` candidate ``index`` (from 0) of an element is."""
     return int(below(key, element << _INDEX_BITS | index // LAP, len(table) - LAP) + index % LAP)
@@ -93,7 +93,11 @@ def _search_chunks(
 
 
 def search_in_parallel(
-    search: Callable[..., None], shared: tuple[object, ...], bounds: Integers, counts: Integers, ceilings: Floats
+    search: Callable[..., None],
+    shared: tuple[object, ...],
+    bounds: Integers,
+    counts: Integers,
+    ceilings: Floats,
 ) -> Integers:
     """Run a search kernel over all chunks and return their winners."""
     indices = np.empty(len(counts), np.int64)

@@ -22,8 +22,8 @@ class Settings:
     """
 
     method: Method = "hybrid"
-    chunk_bits: int = 8
-    extra_bits: int = 6
+    chunk_bits: int = 7
+    extra_bits: int = 7
     effort: int = 3
 
     def __post_init__(self) -> None:

@@ -23,9 +23,11 @@ class _String:
         self._passes = 0
         self._checksum = zlib.crc32(header.pack())
 
-    def _next_key(self) -> Key:
+    def _next_key(self, prior: Prior | None = None) -> Key:
+        """The prior has a say, so that noise is independent even where a caller reuses one seed and layer."""
         self._passes += 1
-        return subkey(np.uint64(self.header.seed), self.header.lane, self._passes - 1)
+        digest = 0 if prior is None else zlib.crc32(prior.grades.astype("<u2").data)
+        return subkey(np.uint64(self.header.seed), self.header.lane, self._passes - 1, digest)
 
     def _checked(self, z: Floats) -> Floats:
         self._checksum = zlib.crc32(np.ascontiguousarray(z, "<f8").data, self._checksum)
@@ -40,7 +42,7 @@ class Encoder(_String):
         self._writer = Writer()
 
     def encode(self, y: Floats, prior: Prior) -> Floats:
-        arguments = (self._writer, y, prior, self._next_key(), self.header.settings)
+        arguments = (self._writer, y, prior, self._next_key(prior), self.header.settings)
         if self.header.kind == "uniform":
             return self._checked(uniform.encode(*arguments, self.header.parameter))
         return self._checked(_GAUSSIAN_METHODS[self.header.settings.method].encode(*arguments))
@@ -67,7 +69,7 @@ class Decoder(_String):
         self._reader = Reader(cursor.rest())
 
     def decode(self, prior: Prior) -> Floats:
-        arguments = (self._reader, prior, self._next_key(), self.header.settings)
+        arguments = (self._reader, prior, self._next_key(prior), self.header.settings)
         if self.header.kind == "uniform":
             return self._checked(uniform.decode(*arguments, self.header.parameter))
         return self._checked(_GAUSSIAN_METHODS[self.header.settings.method].decode(*arguments))

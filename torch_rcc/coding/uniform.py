@@ -15,7 +15,14 @@ from torch_rcc.coding.kernels import Floats, Integers, Singles, kernel
 from torch_rcc.coding.priors import GRADE_SCALES, Prior, cdf, cdf_knots, order_by_grade
 from torch_rcc.coding.race import new_race, run_lap, score_to_beat, winner
 from torch_rcc.coding.randomness import Key, shuffled_ring, subkey, word
-from torch_rcc.coding.search import LAP, look_up, place_of, read_indices, search_in_parallel, uniform_candidates
+from torch_rcc.coding.search import (
+    LAP,
+    look_up,
+    place_of,
+    read_indices,
+    search_in_parallel,
+    uniform_candidates,
+)
 from torch_rcc.coding.settings import Settings
 
 _QUANTILES = 1 << 13
@@ -57,7 +64,9 @@ def _describe_targets(y: Floats, tables: Floats, rows: Integers, scales: Floats)
     angles = (np.arange(_NODES) + 0.5) * np.pi / _NODES  # crowded at the edges, where the density falls
     offsets, weights = np.cos(angles) / 2, np.sin(angles) / np.sin(angles).sum()
     for i in range(len(y)):
-        least[i] = min(_density(tables, rows[i], scales[i], y[i] - 0.5), _density(tables, rows[i], scales[i], y[i] + 0.5))
+        least[i] = min(
+            _density(tables, rows[i], scales[i], y[i] - 0.5), _density(tables, rows[i], scales[i], y[i] + 0.5)
+        )
         for node in range(_NODES):
             density = _density(tables, rows[i], scales[i], y[i] + offsets[node])
             kl_bits[i] -= weights[node] * portable.log(density) / portable.LN2

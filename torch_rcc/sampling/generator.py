@@ -4,6 +4,8 @@ Word ``n`` of a key is output ``n + 1`` of SplitMix64 (Steele, Lea & Flood 2014)
 Stored codes depend on these numbers, and tests pin them.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -13,19 +15,24 @@ SECOND_MULTIPLIER = 0x94D049BB133111EB
 LARGEST_SEED = 2**64 - 1
 
 
+def _scramble(word: Any) -> Any:
+    """Works alike on a Python integer and on an array of ``uint64``."""
+    word = (word ^ word >> 30) * FIRST_MULTIPLIER & LARGEST_SEED
+    word = (word ^ word >> 27) * SECOND_MULTIPLIER & LARGEST_SEED
+    return word ^ word >> 31
+
+
 def words(key: int, counters: ArrayLike) -> NDArray[np.uint64]:
-    """Return 64 random bits for each counter."""
-    with np.errstate(over="ignore"):
-        word = np.uint64(key) + (np.asarray(counters, np.uint64) + np.uint64(1)) * np.uint64(INCREMENT)
-        word = (word ^ word >> np.uint64(30)) * np.uint64(FIRST_MULTIPLIER)
-        word = (word ^ word >> np.uint64(27)) * np.uint64(SECOND_MULTIPLIER)
-        return word ^ word >> np.uint64(31)
+    """Return 64 random bits for each counter, in at least one dimension."""
+    steps = np.atleast_1d(np.asarray(counters, np.uint64)) + np.uint64(1)
+    return np.asarray(_scramble(np.uint64(key) + steps * np.uint64(INCREMENT)))
 
 
 def derive(key: int, *labels: int) -> int:
     """Return the key of an independent stream, named by a path of labels under ``key``."""
     for label in labels:
-        key = int(words(int(words(key, 0)), label))
+        for counter in (0, label):
+            key = _scramble(key + (counter + 1) * INCREMENT & LARGEST_SEED)
     return key
 
 

@@ -28,7 +28,13 @@ _LOG_EVERY = 20
 
 
 def train(
-    photo_folder: Path, recipe: Recipe, output: Path, *, resume: bool = False, force: bool = False, init: str | None = None
+    photo_folder: Path,
+    recipe: Recipe,
+    output: Path,
+    *,
+    resume: bool = False,
+    force: bool = False,
+    init: str | None = None,
 ) -> Path:
     """Train as ``recipe`` says, and return the path of the checkpoint. ``init`` names weights to start from."""
     accelerator = Accelerator(cpu=not torch.accelerator.is_available(), mixed_precision="no")
@@ -60,7 +66,9 @@ def train(
         bad_steps = 0 if optimisers.update(losses.loss + losses.auxiliary, step) else bad_steps + 1
         step += 1
         if bad_steps >= _MOST_BAD_STEPS or (bad_steps and step == recipe.steps and recipe.precision != "float16"):
-            raise RCCError(f"the loss is not finite at step {step}; the last checkpoint is kept. Lower the learning rate")
+            raise RCCError(
+                f"the loss is not finite at step {step}; the last checkpoint is kept. Lower the learning rate"
+            )
         _anneal(model, recipe.sharpness_at(step))
         if log is not None and (step % _LOG_EVERY == 0 or step == recipe.steps):
             figures = {name: value.item() for name, value in losses._asdict().items()}
@@ -113,7 +121,10 @@ def _validate(objective: Objective, held_out: list[Tensor], recipe: Recipe, log:
         totals = torch.zeros(3)
         with configured(objective, simulate=True):
             for crops in torch.stack(held_out).to(device).split(recipe.batch_size):
-                totals += len(crops) * torch.stack(objective(crops, torch.full((len(crops),), level, device=device))[:3]).cpu()
+                totals += (
+                    len(crops)
+                    * torch.stack(objective(crops, torch.full((len(crops),), level, device=device))[:3]).cpu()
+                )
         loss, rate_bpp, psnr_db = (totals / len(held_out)).tolist()
         if not math.isfinite(loss):
             raise RCCError(f"the validation loss is not finite at step {step}; the last checkpoint is kept")

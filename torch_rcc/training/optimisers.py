@@ -16,7 +16,10 @@ class Optimisers:
     def __init__(self, model: nn.Module, recipe: Recipe, device: torch.device) -> None:
         self._recipe = recipe
         self._scaler = torch.amp.GradScaler(device.type, enabled=recipe.precision == "float16")
-        rates = {"quantiles": _QUANTILE_LEARNING_RATE, "linear_path": _LINEAR_PATH_SHARE * recipe.learning_rate}
+        rates = {
+            "quantiles": _QUANTILE_LEARNING_RATE,
+            "linear_path": _LINEAR_PATH_SHARE * recipe.learning_rate,
+        }
         groups: dict[str, list[nn.Parameter]] = {}
         for name, parameter in model.named_parameters():
             kind = name.rsplit(".", 1)[-1]
@@ -29,7 +32,9 @@ class Optimisers:
         self._all: list[torch.optim.Optimizer] = [torch.optim.Adam(adam_groups, betas=(0.9, 0.99), fused=True)]
         if recipe.matrix_learning_rate:
             if not matrices or not hasattr(torch.optim, "Muon"):
-                raise RCCError("matrix_learning_rate selects Muon, which needs the compact model and torch 2.9 or newer")
+                raise RCCError(
+                    "matrix_learning_rate selects Muon, which needs the compact model and torch 2.9 or newer"
+                )
             self._all.append(torch.optim.Muon(matrices, recipe.matrix_learning_rate, recipe.weight_decay, momentum=0.9))
         self._peaks = [[group["lr"] for group in optimiser.param_groups] for optimiser in self._all]
 
@@ -49,7 +54,10 @@ class Optimisers:
         return finite
 
     def state_dict(self) -> dict[str, Any]:
-        return {"moments": [optimiser.state_dict()["state"] for optimiser in self._all], "scaler": self._scaler.state_dict()}
+        return {
+            "moments": [optimiser.state_dict()["state"] for optimiser in self._all],
+            "scaler": self._scaler.state_dict(),
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Restore the moments. Rates and decay stay the recipe's, so that a resumed run can change them."""

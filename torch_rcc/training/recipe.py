@@ -11,7 +11,15 @@ from typing import Any, Literal, get_args, get_origin
 from torch_rcc.coding.settings import Method
 from torch_rcc.errors import RCCError
 
-_MAY_BE_ZERO = ("seed", "warmup_steps", "weight_decay", "matrix_learning_rate", "decay_share", "workers", "hold_out_every")
+_MAY_BE_ZERO = (
+    "seed",
+    "warmup_steps",
+    "weight_decay",
+    "matrix_learning_rate",
+    "decay_share",
+    "workers",
+    "hold_out_every",
+)
 _SMALLEST_MS_SSIM_CROP = 161  # five scales of an 11-pixel window
 
 

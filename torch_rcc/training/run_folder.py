@@ -19,7 +19,11 @@ _FIXED_KEYS = ("architecture", "options", "channel")
 
 class RunFolder:
     def __init__(self, path: Path) -> None:
-        self.model_path, self.state_path, self.log_path = path / "model.safetensors", path / "state.pt", path / "logs"
+        self.model_path, self.state_path, self.log_path = (
+            path / "model.safetensors",
+            path / "state.pt",
+            path / "logs",
+        )
 
     def check_is_free(self) -> None:
         for path in (self.state_path, self.model_path):

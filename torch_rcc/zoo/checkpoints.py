@@ -14,16 +14,11 @@ from torch import Tensor, nn
 
 from torch_rcc.errors import RCCError
 from torch_rcc.files import write_atomically
-from torch_rcc.zoo.architectures import Blueprint, blueprint_of, compressai_options, guess_architecture
+from torch_rcc.zoo.architectures import Blueprint, blueprint_of
+from torch_rcc.zoo.shipped import DEFAULT_MODEL, FINGERPRINTS, WEIGHTS_FOLDER
 
 VERSION = 1
-WEIGHTS_FOLDER = Path(__file__).parent / "weights"
-DEFAULT_MODEL = "compact-v1"
 _METADATA_KEY = "torch_rcc"
-
-
-def shipped_models() -> list[str]:
-    return sorted(path.stem for path in WEIGHTS_FOLDER.glob("*.safetensors"))
 
 
 def save_model(model: nn.Module, path: str | Path, *, half: bool = False, overwrite: bool = False) -> None:
@@ -49,7 +44,7 @@ def load_model(source: str | Path = DEFAULT_MODEL, *, channel: str | None = None
         channel: For CompressAI's weights, which record none: ``"gaussian"`` (the default), ``"uniform"``
             or ``"rounding"``.
     """
-    path = WEIGHTS_FOLDER / f"{source}.safetensors" if source in shipped_models() else Path(source)
+    path = WEIGHTS_FOLDER / f"{source}.safetensors" if source in FINGERPRINTS.values() else Path(source)
     if path.is_file():
         blueprint, weights = _read(path)
     elif zoo_name := re.fullmatch(r"([\w-]{2,}):(\d+)(?::([\w-]+))?", str(source)):
@@ -57,14 +52,16 @@ def load_model(source: str | Path = DEFAULT_MODEL, *, channel: str | None = None
     else:
         raise RCCError(
             f"there is no model {str(source)!r}: give a checkpoint file, a shipped model "
-            f"({', '.join(shipped_models())}), or a CompressAI name and quality such as mbt2018-mean:3"
+            f"({', '.join(FINGERPRINTS.values())}), or a CompressAI name and quality such as mbt2018-mean:3"
         )
     if blueprint is not None and channel not in (None, blueprint.channel):
         raise RCCError(f"{source} was saved with the {blueprint.channel} channel, not the {channel} one")
     try:
         if blueprint is None:
-            architecture = guess_architecture(weights)
-            blueprint = Blueprint(architecture, compressai_options(architecture, weights), channel or "gaussian")
+            from torch_rcc.plugin import stock
+
+            architecture = stock.guess_architecture(weights)
+            blueprint = Blueprint(architecture, stock.options_of(architecture, weights), channel or "gaussian")
         with torch.random.fork_rng(devices=[]):  # initial weights must not disturb the caller's seed
             model = blueprint.build()
         model.load_state_dict(weights)
@@ -124,7 +121,9 @@ def _download(name: str, quality: int, metric: str) -> dict[str, Tensor]:
 
     url = image.model_urls.get(name, {}).get(metric, {}).get(quality)
     if url is None:
-        raise RCCError(f"CompressAI's zoo has no {name} of quality {quality} for {metric}; it has {', '.join(image.model_urls)}")
+        raise RCCError(
+            f"CompressAI's zoo has no {name} of quality {quality} for {metric}; it has {', '.join(image.model_urls)}"
+        )
     try:
         return dict(load_pretrained(torch.hub.load_state_dict_from_url(url, map_location="cpu", weights_only=True)))
     except OSError as error:

@@ -1,5 +1,6 @@
 """The shipped architecture: a variable-rate codec that is small enough to train on a CPU."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -46,7 +47,12 @@ class CompactModel(nn.Module):
         groups: Sequence[int] = (24, 72, 224),
     ) -> None:
         super().__init__()
-        self.options = {"width": width, "depths": list(depths), "context_width": context_width, "groups": list(groups)}
+        self.options = {
+            "width": width,
+            "depths": list(depths),
+            "context_width": context_width,
+            "groups": list(groups),
+        }
         self.channel_name = channel
         self.channel = _make_channel(channel, method)
         # Networks work in units of the noise's standard deviation; rounding works in steps.
@@ -54,7 +60,8 @@ class CompactModel(nn.Module):
         self.g_a = Analysis(width, depths[0], sum(groups))
         self.g_s = Synthesis(width, depths[1], sum(groups))
         self.context = ContextModel(context_width, tuple(groups))
-        self.register_buffer("pixel_noise", torch.linspace(*torch.tensor(_NOISE_RANGE).log(), QUALITIES).exp())
+        coarsest, finest = map(math.log, _NOISE_RANGE)
+        self.register_buffer("pixel_noise", torch.linspace(coarsest, finest, QUALITIES).exp())
 
     def forward(self, x: Tensor, quality: int | Tensor = DEFAULT_QUALITY) -> dict[str, Any]:
         """``x`` is ``(batch, 3, H, W)`` in [0, 1]; ``quality`` may differ between batch items."""
@@ -75,7 +82,10 @@ class CompactModel(nn.Module):
     def compress(self, x: Tensor, quality: int = DEFAULT_QUALITY) -> dict[str, Any]:
         sender = self.channel.sender()
         self._send(x, self._levels(quality, len(x)), sender.send, portable=True)
-        return {"strings": [sender.finish()], "shape": tuple(side // self.downsampling_factor for side in x.shape[2:])}
+        return {
+            "strings": [sender.finish()],
+            "shape": tuple(side // self.downsampling_factor for side in x.shape[2:]),
+        }
 
     @torch.no_grad()
     def decompress(

@@ -87,7 +87,9 @@ def _emit_step(context: Any, builder: ir.IRBuilder, signature: Any, arguments: l
             even, odd = (nearest, vectors.minimum(below, above))[:: -1 if swapped else 1]
             partner = builder.and_(builder.add(first, turn), builder.sub(half, _LONG(1)))
             left, right = vectors.load(costs, first), vectors.load(costs, builder.add(source, partner))
-            for side, (own, other, place) in enumerate([(left, right, first), (right, left, builder.add(target, first))]):
+            for side, (own, other, place) in enumerate(
+                [(left, right, first), (right, left, builder.add(target, first))]
+            ):
                 stay, cross = vectors.add(own, even), vectors.add(other, odd)
                 best = vectors.minimum(stay, cross)
                 vectors.store(best, costs, place)

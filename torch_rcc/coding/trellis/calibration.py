@@ -63,7 +63,9 @@ def tuning_for(effort: int) -> Tuning:
 
 
 @kernel
-def aim(y: Floats, grades: Integers, searched: Integers, pushes: Floats, stiffnesses: Floats) -> tuple[Integers, Floats, Floats]:
+def aim(
+    y: Floats, grades: Integers, searched: Integers, pushes: Floats, stiffnesses: Floats
+) -> tuple[Integers, Floats, Floats]:
     """Return the grade, the aim and the stiffness of each searched element."""
     own_grades, aims, factors = grades[searched], y[searched], np.empty(len(searched))
     knots_per_unit = KNOTS_PER_SIGMA / np.sqrt(1 + GRADE_SCALES**2)
@@ -184,7 +186,10 @@ class Census:
         level = 0
         for bit in reversed(range(LEVEL_BITS)):
             level += (self.slack_nats(level + (1 << bit)) <= slack_nats) << bit
-        return min({level, min(level + 1, 2**LEVEL_BITS - 1)}, key=lambda near: abs(self.slack_nats(near) - slack_nats))
+        return min(
+            {level, min(level + 1, 2**LEVEL_BITS - 1)},
+            key=lambda near: abs(self.slack_nats(near) - slack_nats),
+        )
 
 
 @kernel

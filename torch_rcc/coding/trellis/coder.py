@@ -26,7 +26,7 @@ from torch_rcc.coding.trellis.calibration import (
     tuning_for,
 )
 from torch_rcc.coding.trellis.geometry import LANES, LEVEL_BITS, geometry_at
-from torch_rcc.coding.trellis.path import block_elements, replay
+from torch_rcc.coding.trellis.path import block_of, replay
 from torch_rcc.coding.trellis.probabilities import read_cells, write_cells
 
 STATE_BITS = {1: 8, 2: 9, 3: 10, 4: 12, 5: 14}  # by effort
@@ -53,7 +53,7 @@ def _borrow_buffer(words: int) -> NDArray[np.uint32]:
         buffer = _spare_buffers.get_nowait()
     except Empty:
         return np.empty(words, np.uint32)
-    return buffer if len(buffer) >= words else np.empty(words, np.uint32)
+    return buffer if len(buffer) >= words else np.empty(words + words // 4, np.uint32)
 
 
 def find_paths(y: Floats, grades: Integers, census: Census, key: Key, effort: int, tuning: Tuning) -> Paths:
@@ -62,14 +62,16 @@ def find_paths(y: Floats, grades: Integers, census: Census, key: Key, effort: in
     geometry, tables = geometry_at(level), tuning.by_grade()
     paths = Paths(level, np.empty(blocks, np.int64), np.zeros(len(y), np.int64), np.empty(len(y)))
 
-    def work(block: int) -> None:
-        elements = block_elements(key, len(y), block, blocks)
-        searched = elements[census.is_searched[elements]]
-        decisions = _borrow_buffer(len(searched) * 2 * half // LANES)
-        start = viterbi.search(geometry, *aim(y, grades, searched, *tables), searched, key, half, decisions, paths.cells)
+    def work(number: int) -> None:
+        block = block_of(key, len(y), number, blocks)
+        visits = block.order[census.is_searched[block.elements][block.order]]
+        searched = block.elements[visits]
+        costs = viterbi.parabolas(geometry, *aim(y, grades, searched, *tables))
+        decisions = _borrow_buffer(len(visits) * 2 * half // LANES)
+        start, paths.cells[searched] = viterbi.search(geometry.points, visits, *costs, block.key, half, decisions)
         _spare_buffers.put(decisions)
-        replay(geometry, grades, paths.cells, elements, key, half, start, paths.z)
-        paths.starts[block] = start
+        replay(geometry, block, grades, paths.cells, half, start, paths.z)
+        paths.starts[number] = start
 
     run_in_parallel(work, range(blocks))
     return paths
@@ -88,7 +90,7 @@ def encode(writer: Writer, y: Floats, prior: Prior, key: Key, settings: Settings
     paths = find_paths(y, grades, census, key, settings.effort, tuning_for(settings.effort))
     if not is_faithful(y, paths.z, grades, census.is_searched):
         writer.learned("ways", np.array([_DITHER]), 3)
-        return dither.encode(writer, y, Prior(grades), subkey(key, 0))
+        return dither.encode(writer, y, Prior(grades), subkey(key, 3))
     writer.learned("ways", np.array([_TRELLIS]), 3)
     writer.field(paths.level, LEVEL_BITS)
     writer.number("the count of further blocks", len(paths.starts) - 1)
@@ -106,15 +108,22 @@ def decode(reader: Reader, prior: Prior, key: Key, settings: Settings) -> Floats
     if way == _HYBRID:
         return hybrid.decode(reader, Prior(grades), key, replace(settings, **_THOROUGH))  # type: ignore[arg-type]
     if way == _DITHER:
-        return dither.decode(reader, Prior(grades), subkey(key, 0))
+        return dither.decode(reader, Prior(grades), subkey(key, 3))
     geometry = geometry_at(reader.field(LEVEL_BITS))
     blocks = 1 + reader.number("the count of further blocks", count // _ELEMENTS_PER_BLOCK)
     starts = reader.raw(np.full(blocks, state_bits))
     cells, z = read_cells(reader, grades, geometry), np.empty(count)
 
-    def work(block: int) -> None:
-        elements = block_elements(key, count, block, blocks)
-        replay(geometry, grades, cells, elements, key, 2 ** (state_bits - 1), starts[block], z)
+    def work(number: int) -> None:
+        replay(
+            geometry,
+            block_of(key, count, number, blocks),
+            grades,
+            cells,
+            2 ** (state_bits - 1),
+            starts[number],
+            z,
+        )
 
     run_in_parallel(work, range(blocks))
     return z

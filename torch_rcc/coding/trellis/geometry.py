@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_rcc.coding import portable
-from torch_rcc.coding.kernels import Floats, kernel
+from torch_rcc.coding.kernels import Floats, inline, kernel
 from torch_rcc.coding.priors import GRADE_SCALES
 from torch_rcc.coding.randomness import shuffled_ring
 
@@ -108,13 +108,13 @@ def geometry_at(level: int) -> Geometry:
     return Geometry(_centres(GRADE_SCALES, width, slack), width, 1 + GRADE_SCALES * GRADE_SCALES, *_shapes())
 
 
-@kernel
+@inline
 def cell_of(centre: float, width: float, z: float) -> int:
     distance = 0 if abs(z) <= centre else 1 + int((abs(z) - centre) / width)
     return distance if z >= 0 else -distance
 
 
-@kernel
+@inline
 def describe_cell(centre: float, width: float, variance: float, cell: int) -> tuple[float, float, int]:
     """Return a cell's middle, half of its width, and its shape."""
     if cell == 0:

@@ -5,47 +5,70 @@ state with a right one. The pair, a *butterfly*, has one point in each cell; an 
 to the other state of its butterfly, and an even cell leaves it where it is.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from torch_rcc.coding.kernels import Floats, Integers, kernel
-from torch_rcc.coding.randomness import Key, below, permutation, word
+from torch_rcc.coding.randomness import Key, below, permutation, subkey, word
 from torch_rcc.coding.trellis.geometry import POINT_UNIT, RANKS, Geometry, describe_cell
 
+_RUN = 16  # consecutive elements that go to one block, so that it reads whole cache lines
+
+
+class Block(NamedTuple):
+    """One path. It visits ``elements[order]``, and ``key`` gives the shifts of each visit."""
+
+    elements: Integers
+    order: Integers
+    key: Key
+
 
 @kernel
-def block_elements(key: Key, count: int, block: int, blocks: int) -> Integers:
-    """Return the elements of one block, in the order of its path.
-
-    Each run of ``blocks`` consecutive elements is dealt out from a random start, so that every block
-    gets a like share of the work and of the slack.
-    """
-    deal_key, rows = word(key, 0), (count + blocks - 1) // blocks
-    elements, size = np.empty(rows, np.int64), 0
+def _deal(key: Key, count: int, block: int, blocks: int) -> Integers:
+    rows = (count + blocks * _RUN - 1) // (blocks * _RUN)
+    elements, size = np.empty(rows * _RUN, np.int64), 0
     for row in range(rows):
-        place = block + below(deal_key, row, blocks)
-        elements[size] = row * blocks + (place - blocks if place >= blocks else place)
-        size += elements[size] < count
-    return elements[permutation(word(key, 2 + block), size)]
+        first = (row * blocks + (block + below(key, row, blocks)) % blocks) * _RUN
+        for element in range(first, min(first + _RUN, count)):
+            elements[size] = element
+            size += 1
+    return elements[:size]
+
+
+def block_of(key: Key, count: int, block: int, blocks: int) -> Block:
+    """Deal runs of elements out at random, so that every block gets a like share of work and of slack."""
+    elements = _deal(subkey(key, 0), count, block, blocks)
+    return Block(elements, permutation(subkey(key, 1, block), len(elements)), subkey(key, 2, block))
 
 
 @kernel
-def shifts_of(step_key: Key, element: int, half: int) -> tuple[int, int]:
+def shifts_of(key: Key, member: int, half: int) -> tuple[int, int]:
     """Return how far the right states are turned against the left, and the offset into the shapes."""
-    bits = np.int64(word(step_key, element) >> np.uint64(1))
+    bits = np.int64(word(key, member) >> np.uint64(1))
     return int(bits & half - 1), int(bits >> 32 & RANKS - 1)
 
 
 @kernel
+def _slots(block: Block, cells: Integers, half: int, start: int) -> Integers:
+    """Walk the path, and return where in its shape each member's point is."""
+    side, position, slots = start // half, start % half, np.empty(len(cells), np.int64)
+    for member in block.order:
+        turn, offset = shifts_of(block.key, member, half)
+        butterfly = position - side * turn & half - 1
+        slots[member] = butterfly + offset & RANKS - 1
+        side ^= cells[member] & 1
+        position = butterfly + side * turn & half - 1
+    return slots
+
+
+@kernel
 def replay(
-    geometry: Geometry, grades: Integers, cells: Integers, elements: Integers, key: Key, half: int, start: int, z: Floats
+    geometry: Geometry, block: Block, grades: Integers, cells: Integers, half: int, start: int, z: Floats
 ) -> None:
     """Follow ``cells`` from state ``start``, and write the points passed into ``z``."""
     centres, width, variances, points, _ = geometry
-    step_key, side, position = word(key, 1), start // half, start % half
-    for i in elements:
-        turn, offset = shifts_of(step_key, i, half)
-        butterfly = position - side * turn & half - 1
+    slots = _slots(block, cells[block.elements], half, start)
+    for member, i in enumerate(block.elements):
         middle, reach, shape = describe_cell(centres[grades[i]], width, variances[grades[i]], cells[i])
-        z[i] = middle + reach * (points[shape, butterfly + offset & RANKS - 1] / POINT_UNIT)
-        side ^= cells[i] & 1
-        position = butterfly + side * turn & half - 1
+        z[i] = middle + reach * (points[shape, slots[member]] / POINT_UNIT)

@@ -6,6 +6,7 @@ therefore names the scale mixture that fits its cells best, which can cost less 
 """
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -49,7 +50,10 @@ def _symbols_of(cells: Integers, order: Integers) -> Integers:
 @kernel
 def _multipliers(mixture: int) -> Floats:
     """Return the factors on the scale of each component. Unstretched, they keep its variance."""
-    spread, stretch = (mixture >> _STRETCH_BITS) * _SPREAD_STEP, (mixture % 2**_STRETCH_BITS - _UNSTRETCHED) * _STRETCH_STEP
+    spread, stretch = (
+        (mixture >> _STRETCH_BITS) * _SPREAD_STEP,
+        (mixture % 2**_STRETCH_BITS - _UNSTRETCHED) * _STRETCH_STEP,
+    )
     factors = np.empty(len(_NODES))
     for component, node in enumerate(_NODES):
         factors[component] = portable.exp(stretch + spread * (node - spread))
@@ -89,14 +93,23 @@ def _best_mixture(normal: Floats, centres: Floats, width: float, scales: Floats,
                         nats -= count * portable.log(weights[symbol] + 2.0**-25)
             if nats < best_nats:
                 best, best_nats, row = mixture, nats, 1 << _STRETCH_BITS
-                queue += [mixture + row + 1, mixture - row - 1, mixture - 1, mixture + 1, mixture - row, mixture + row]
+                queue += [
+                    mixture + row + 1,
+                    mixture - row - 1,
+                    mixture - 1,
+                    mixture + 1,
+                    mixture - row,
+                    mixture + row,
+                ]
     return best
 
 
 def _runs(sizes: Integers, low: int, high: int) -> list[tuple[int, slice]]:
     """Return each grade of a band that has elements, and where they lie once sorted by grade."""
     stops = np.cumsum(sizes)
-    return [(grade, slice(stops[grade] - sizes[grade], stops[grade])) for grade in low + np.flatnonzero(sizes[low:high])]
+    return [
+        (grade, slice(stops[grade] - sizes[grade], stops[grade])) for grade in low + np.flatnonzero(sizes[low:high])
+    ]
 
 
 def _model(geometry: Geometry, grade: int, factors: Floats, alphabet: int) -> Floats:
@@ -115,7 +128,7 @@ def write_cells(writer: Writer, cells: Integers, grades: Integers, geometry: Geo
     symbols = _symbols_of(cells, order)
     alphabet = max(2, int(symbols.max()) + 1)
     writer.number("the alphabet", alphabet - 2)
-    for low, high in zip(BAND_EDGES, BAND_EDGES[1:], strict=False):
+    for low, high in pairwise(BAND_EDGES):
         if runs := _runs(sizes, low, high):
             counts = np.zeros((GRADE_COUNT, alphabet), np.int64)
             for grade, run in runs:
@@ -133,7 +146,7 @@ def write_cells(writer: Writer, cells: Integers, grades: Integers, geometry: Geo
 def read_cells(reader: Reader, grades: Integers, geometry: Geometry) -> Integers:
     order, sizes = order_by_grade(grades), np.bincount(grades, minlength=GRADE_COUNT)
     symbols, alphabet = np.empty(len(grades), np.int64), 2 + reader.number("the alphabet", _LARGEST_SYMBOL)
-    for low, high in zip(BAND_EDGES, BAND_EDGES[1:], strict=False):
+    for low, high in pairwise(BAND_EDGES):
         if runs := _runs(sizes, low, high):
             factors = _multipliers(reader.field(_SPREAD_BITS + _STRETCH_BITS))
             for grade, run in runs:

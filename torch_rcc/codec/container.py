@@ -1,0 +1,111 @@
+"""The ``.rcc`` file: fields and streams to bytes and back. ``docs/format.md`` is its specification."""
+
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, get_args
+
+from torch_rcc.binary import Cursor, varint
+from torch_rcc.codec.limits import check_size
+from torch_rcc.codec.tiling import tiles_of
+from torch_rcc.errors import RCCError
+
+Colour = Literal["colour", "grey", "grey as RGB"]
+COLOURS: tuple[Colour, ...] = get_args(Colour)
+
+MAGIC = b"\x89RCC"
+VERSION = 1
+FINGERPRINT_BYTES = 4
+EXTRAS = ("alpha", "profile", "png_colour")  # in the order of their flags and of their bytes
+_CHECKSUM_BYTES = 4
+
+
+@dataclass(frozen=True)
+class Container:
+    """Attributes:
+    quality: 1 to 8, or 0 for a model with one rate.
+    tiles: For each tile, the model's streams.
+    extras: Those of ``EXTRAS`` that the picture has, already compressed.
+    """
+
+    fingerprint: bytes
+    width: int
+    height: int
+    quality: int
+    colour: Colour
+    seed: int
+    tiles: list[list[bytes]]
+    extras: dict[str, bytes]
+
+    def pack(self) -> bytes:
+        flags = sum(1 << place for place, name in enumerate(EXTRAS) if name in self.extras)
+        sections = [
+            *(self.extras[name] for name in EXTRAS if name in self.extras),
+            *(s for t in self.tiles for s in t),
+        ]
+        body = b"".join(
+            [
+                MAGIC,
+                bytes([VERSION]),
+                self.fingerprint,
+                bytes([self.quality, flags << 2 | COLOURS.index(self.colour)]),
+                *map(varint, (self.width, self.height, self.seed, len(self.tiles[0]))),
+                *(varint(len(section)) + section for section in sections),
+            ]
+        )
+        return body + zlib.crc32(body).to_bytes(_CHECKSUM_BYTES, "little")
+
+    @classmethod
+    def unpack(cls, data: bytes) -> "Container":
+        if not isinstance(data, bytes | bytearray | memoryview):
+            raise RCCError(f"expected the bytes of an .rcc file, not {type(data).__name__}")
+        data = bytes(data)
+        check_signature(data)
+        cursor = Cursor(data, "file")
+        cursor.take(len(MAGIC) + 1)
+        intact = zlib.crc32(data[:-_CHECKSUM_BYTES]).to_bytes(_CHECKSUM_BYTES, "little") == data[-_CHECKSUM_BYTES:]
+        try:
+            container = cls._read(cursor)
+        except RCCError as error:
+            if intact:
+                raise
+            raise RCCError(f"the file is damaged or truncated: its checksum fails, and {error}") from None
+        if not intact:
+            raise RCCError("the file is damaged: its checksum fails")
+        return container
+
+    @classmethod
+    def _read(cls, cursor: Cursor) -> "Container":
+        fingerprint, quality, flags = cursor.take(FINGERPRINT_BYTES), cursor.byte(), cursor.byte()
+        width, height, seed, stream_count = (cursor.varint() for _ in range(4))
+        check_size(width, height)
+        if flags & 3 >= len(COLOURS) or flags >> 2 + len(EXTRAS) or stream_count == 0:
+            raise RCCError("the file is damaged: its header holds an impossible value")
+
+        def section() -> bytes:
+            return cursor.take(cursor.varint())
+
+        extras = {name: section() for place, name in enumerate(EXTRAS) if flags >> 2 + place & 1}
+        tiles = [[section() for _ in range(stream_count)] for _ in tiles_of(width, height)]
+        cursor.take(_CHECKSUM_BYTES)
+        if surplus := len(cursor.rest()):
+            raise RCCError(f"the file has {surplus} bytes after its end")
+        return cls(fingerprint, width, height, quality, COLOURS[flags & 3], seed, tiles, extras)
+
+
+def check_signature(start: bytes) -> None:
+    """Raise unless these first bytes belong to a file that this release reads."""
+    if not start:
+        raise RCCError("the file is empty")
+    if not MAGIC.startswith(start[: len(MAGIC)]):
+        raise RCCError("not an .rcc file: it does not start with the RCC signature")
+    if len(start) > len(MAGIC) and (version := start[len(MAGIC)]) != VERSION:
+        advice = "upgrade torch_rcc" if version > VERSION else "the file is damaged"
+        raise RCCError(f"the file has format version {version}, and this release reads version {VERSION}; {advice}")
+
+
+def read_container_file(path: Path) -> Container:
+    """Unpack a file, without reading all of one that is of another kind."""
+    with path.open("rb") as file:
+        check_signature(start := file.read(len(MAGIC) + 1))
+        return Container.unpack(start + file.read())

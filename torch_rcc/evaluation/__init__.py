@@ -1,0 +1,1 @@
+"""Measuring codecs from real files: metrics, baselines, BD-rates and plots."""

@@ -1,0 +1,24 @@
+"""Distortion between two 8-bit pictures of shape ``(height, width, 3)``."""
+
+import math
+
+import numpy as np
+import torch
+from pytorch_msssim import ms_ssim as _ms_ssim
+
+from torch_rcc.codec.picture import Pixels
+
+_SMALLEST_MS_SSIM_SIDE = 161  # five scales of an 11-pixel window
+_LOSSLESS_DB = 100.0  # stands in for infinity, which JSON cannot hold
+
+
+def psnr_db(original: Pixels, decoded: Pixels) -> float:
+    mse = float(np.square(original.astype(np.int32) - decoded).mean())
+    return min(_LOSSLESS_DB, 10 * math.log10(255**2 / mse)) if mse else _LOSSLESS_DB
+
+
+def ms_ssim(original: Pixels, decoded: Pixels) -> float | None:
+    """Return None for a picture that is too small to have one."""
+    if min(original.shape[:2]) < _SMALLEST_MS_SSIM_SIDE:
+        return None
+    return float(_ms_ssim(*(torch.tensor(pixels).permute(2, 0, 1)[None].float() for pixels in (original, decoded))))

@@ -1,0 +1,119 @@
+"""CompressAI's ``EntropyBottleneck``, through a channel."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from compressai.entropy_models import EntropyBottleneck
+from torch import Tensor, nn
+
+from torch_rcc.channels import Channel, UniformChannel
+from torch_rcc.channels.tensors import at_least_single
+from torch_rcc.coding.kernels import Floats
+from torch_rcc.coding.priors import GRADE_SCALES, cdf_knots, grades_of
+from torch_rcc.errors import RCCError
+from torch_rcc.plugin.base import SMALLEST_SCALE, ChannelOwner
+
+_MOMENT_EDGES = (0.25 * np.sinh(np.linspace(-9, 9, 257))).tolist()  # 0.02 apart near 0, and out to 1,000
+_LEAST_LOGIT = -60.0  # about 90 bits
+_MEAN_GRID, _CDF_GRID = 2**8, 2**20  # rounding to these hides the last bits, in which machines differ
+
+
+class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
+    """Takes the arguments of ``EntropyBottleneck``, and a ``channel``. It needs no ``update()``.
+
+    The uniform channel codes under each channel's learned density. The Gaussian channel (the default)
+    trains and codes under the Gaussian with that density's mean and variance.
+    """
+
+    channels: int
+    quantiles: Tensor
+    matrices: nn.ParameterList
+    biases: nn.ParameterList
+    factors: nn.ParameterList
+
+    def __init__(self, channels: int, *args: Any, channel: Channel | None = None, **kwargs: Any) -> None:
+        super().__init__(channels, *args, **kwargs)
+        self.set_channel(channel)
+
+    def forward(self, x: Tensor, training: bool | None = None) -> tuple[Tensor, Tensor]:
+        self._check_shape(x)
+        channel, noisy = self.channel, self._adds_noise(training)
+        z = None if noisy else channel.sender().send(x, *self._coding_prior(x.shape))
+        with torch.autocast(x.device.type, enabled=False):
+            if not isinstance(channel, UniformChannel):
+                means, scales = (_spread(value, x.shape) for value in self._moments(at_least_single(x)))
+                z = channel.add_noise(x) if z is None else z
+                return z, channel.likelihoods(x, z, scales, means)
+            centres = _spread(self._moments(at_least_single(x))[0].detach(), x.shape) if channel.rounds_softly else None
+            z = channel.add_noise(x, centres) if z is None else z
+            return z, channel.likelihoods_under(
+                lambda v: self._mass(v if centres is None else v + centres), x, z, centres
+            )
+
+    def compress(self, x: Tensor) -> list[bytes]:
+        self._check_shape(x)
+        sender = self.channel.sender()
+        sender.send(x, *self._coding_prior(x.shape))
+        return sender.finish()
+
+    def decompress(self, strings: Sequence[bytes], size: Sequence[int]) -> Tensor:
+        receiver = self.channel.receiver(strings)
+        z = receiver.receive(*self._coding_prior((len(strings), self.channels, *size)))
+        receiver.finish()
+        return z.to(self.quantiles.dtype).to(self.quantiles.device)
+
+    def _check_shape(self, x: Tensor) -> None:
+        if x.ndim < 2 or x.shape[1] != self.channels:
+            raise RCCError(f"x has shape {tuple(x.shape)}; it must be (batch, {self.channels}, ...)")
+
+    def _logits(self, values: Tensor) -> Tensor:
+        """Return the logit of each channel's CDF at ``values``, of shape ``(channels, n)``, in their dtype."""
+        logits = values[:, None]
+        for layer, (matrix, bias) in enumerate(zip(self.matrices, self.biases, strict=True)):
+            logits = torch.baddbmm(bias.to(logits), F.softplus(matrix.to(logits)), logits)
+            if layer < len(self.factors):
+                logits = torch.addcmul(logits, torch.tanh(self.factors[layer].to(logits)), torch.tanh(logits))
+        return logits[:, 0]
+
+    def _mass(self, values: Tensor) -> Tensor:
+        """Return the learned mass within 1/2 of ``values``, of shape ``(batch, channels, ...)``."""
+        by_channel = values.transpose(0, 1)
+        rows = by_channel.reshape(self.channels, -1)
+        return _mass_between(self._logits(rows - 0.5), self._logits(rows + 0.5)).view(by_channel.shape).transpose(0, 1)
+
+    def _moments(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean and the standard deviation of each channel's density."""
+        edges = like.new_tensor(_MOMENT_EDGES)
+        logits = self._logits(edges.expand(self.channels, -1))
+        masses, middles = _mass_between(logits[:, :-1], logits[:, 1:]), (edges[:-1] + edges[1:]) / 2
+        means = (masses * middles).sum(1)
+        return means, torch.sqrt((masses * (middles - means[:, None]) ** 2).sum(1) + SMALLEST_SCALE**2)
+
+    @torch.no_grad()
+    def _coding_prior(self, shape: Sequence[int]) -> tuple[Tensor, Tensor, Floats | None]:
+        """Return scales, means and CDF tables that are the same on every machine."""
+        means, scales = self._moments(torch.empty(0, dtype=torch.float64))
+        means, tables = torch.round(means * _MEAN_GRID) / _MEAN_GRID, None
+        if isinstance(self.channel, UniformChannel):
+            scales = torch.from_numpy(GRADE_SCALES[grades_of(scales.numpy())])
+            cdfs = self._logits(means[:, None] + scales[:, None] * torch.from_numpy(cdf_knots())).sigmoid()
+            if not cdfs.isfinite().all():
+                raise RCCError("the entropy bottleneck's weights hold NaN or infinity")
+            tables = np.maximum.accumulate(np.rint(cdfs.numpy() * _CDF_GRID) / _CDF_GRID, axis=1)
+            tables[:, 0], tables[:, -1] = 0, 1
+        return _spread(scales, shape), _spread(means, shape), tables
+
+
+def _mass_between(lower: Tensor, upper: Tensor) -> Tensor:
+    """Subtract two CDFs on the side where they are small. Far out the value stays put, and keeps a gradient."""
+    sign = torch.where(lower + upper > 0, -1.0, 1.0)
+    lower, upper = sign * lower, sign * upper
+    lift = (_LEAST_LOGIT - torch.maximum(lower, upper).detach()).clamp_min(0)
+    return (torch.sigmoid(upper + lift) - torch.sigmoid(lower + lift)).abs() + 1e-36
+
+
+def _spread(per_channel: Tensor, shape: Sequence[int]) -> Tensor:
+    return per_channel.view(-1, *[1] * (len(shape) - 2)).expand(*shape)

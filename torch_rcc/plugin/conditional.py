@@ -1,0 +1,78 @@
+"""CompressAI's ``GaussianConditional``, through a channel."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from compressai.entropy_models import GaussianConditional
+from compressai.ops.bound_ops import LowerBoundFunction
+from torch import Tensor
+
+from torch_rcc.channels import Channel
+from torch_rcc.errors import RCCError
+from torch_rcc.plugin.base import SMALLEST_SCALE, ChannelOwner
+
+
+class RCCGaussianConditional(ChannelOwner, GaussianConditional):
+    """Takes the arguments of ``GaussianConditional``, and a ``channel``. It needs no ``update()``.
+
+    The default channel is Gaussian, with the noise power of rounding.
+    """
+
+    scale_bound: Tensor
+
+    def __init__(self, scale_table: Any = None, *args: Any, channel: Channel | None = None, **kwargs: Any) -> None:
+        super().__init__(scale_table, *args, **kwargs)
+        self.set_channel(channel)
+
+    def forward(
+        self, inputs: Tensor, scales: Tensor, means: Tensor | None = None, training: bool | None = None
+    ) -> tuple[Tensor, Tensor]:
+        scales, means = self.prior(scales.expand_as(inputs), means)
+        if self._adds_noise(training):
+            z = self.channel.add_noise(inputs, means)
+        else:
+            z = self.channel.sender().send(inputs, scales, means)
+        return z, self.likelihoods(inputs, z, scales, means)
+
+    def prior(self, scales: Tensor, means: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """Return a network's outputs as a channel takes them: scales above a floor, and one shape."""
+        return self.build_indexes(scales), None if means is None else means.expand_as(scales)
+
+    def likelihoods(self, y: Tensor, z: Tensor, scales: Tensor, means: Tensor | None) -> Tensor:
+        if scales.dtype == torch.float64:  # from a portable prediction
+            scales, means = _beside(scales, y), None if means is None else _beside(means, y)
+        return self.channel.likelihoods(y, z, scales, means)
+
+    def build_indexes(self, scales: Tensor) -> Tensor:
+        """Return the floored scales themselves, since CompressAI's models pass nothing else to ``compress``."""
+        if not scales.is_floating_point():
+            raise RCCError(f"expected scales, or the result of this layer's build_indexes, not {scales.dtype}")
+        return LowerBoundFunction.apply(scales, scales.new_full((), SMALLEST_SCALE))
+
+    def compress(self, inputs: Tensor, indexes: Tensor, means: Tensor | None = None) -> list[bytes]:
+        return self.channel.compress(inputs, *self.prior(indexes, means))
+
+    def decompress(
+        self,
+        strings: Sequence[bytes],
+        indexes: Tensor,
+        dtype: torch.dtype = torch.float,
+        means: Tensor | None = None,
+    ) -> Tensor:
+        scales, expanded = self.prior(indexes, means)
+        z = self.channel.decompress(strings, scales.cpu().double(), expanded)
+        return z.to(dtype if means is None else means.dtype).to(indexes.device)
+
+    def as_model_tensor(self, z: Tensor) -> Tensor:
+        """Return a decoded sample in the dtype and on the device of the model around this layer."""
+        return z.to(self.scale_bound.dtype).to(self.scale_bound.device)
+
+    def quantize(self, inputs: Tensor, mode: str, means: Tensor | None = None) -> Tensor:
+        if mode != "noise":
+            raise RCCError(f"quantize(mode={mode!r}) would round, and a channel does not; use the layer's output")
+        return self.channel.add_noise(inputs, means)
+
+
+def _beside(x: Tensor, y: Tensor) -> Tensor:
+    return x.to(torch.promote_types(y.dtype, torch.float32)).to(y.device)

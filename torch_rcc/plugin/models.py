@@ -1,0 +1,104 @@
+"""``forward``, ``compress`` and ``decompress`` for CompressAI's hyperprior families, once converted.
+
+The stock methods predict scales in float32, and the autoregressive ones round and drive rANS themselves.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_rcc.errors import RCCError
+from torch_rcc.plugin.bottleneck import RCCEntropyBottleneck
+from torch_rcc.plugin.conditional import RCCGaussianConditional
+from torch_rcc.plugin.portable import follow, portable
+from torch_rcc.plugin.wavefront import Autoregression
+
+
+class MeanScaleMethods(nn.Module):
+    g_a: nn.Module
+    g_s: nn.Module
+    h_a: nn.Module
+    h_s: nn.Module
+    entropy_bottleneck: RCCEntropyBottleneck
+    gaussian_conditional: RCCGaussianConditional
+
+    def forward(self, x: Tensor) -> dict[str, Any]:
+        y = self.g_a(x)
+        hyper, hyper_likelihoods = self.entropy_bottleneck(self._hyper_latent(y))
+        side = follow(self.h_s, hyper if self.entropy_bottleneck.channel.adds_noise else portable(hyper))
+        z, likelihoods = self._sample(y, side)
+        return {"x_hat": self.g_s(z), "likelihoods": {"y": likelihoods, "z": hyper_likelihoods}}
+
+    @torch.no_grad()
+    def compress(self, x: Tensor) -> dict[str, Any]:
+        y = self.g_a(x)
+        hyper = self._hyper_latent(y)
+        hyper_strings = self.entropy_bottleneck.compress(hyper)
+        side = self._side(hyper_strings, hyper.shape[2:])
+        if side.shape[2:] != y.shape[2:]:
+            raise RCCError(f"x is {tuple(x.shape[2:])}; pad it to multiples of 64, or use ImageCodec, which does")
+        return {"strings": [self._send(y, side), hyper_strings], "shape": hyper.shape[2:]}
+
+    @torch.no_grad()
+    def decompress(self, strings: list[list[bytes]], shape: Sequence[int]) -> dict[str, Tensor]:
+        if len(strings) != 2:
+            raise RCCError(f"a hyperprior model writes two streams, not {len(strings)}")
+        return {"x_hat": self.g_s(self._receive(strings[0], self._side(strings[1], shape))).clamp_(0, 1)}
+
+    def _hyper_latent(self, y: Tensor) -> Tensor:
+        return self.h_a(y)
+
+    def _side(self, hyper_strings: list[bytes], shape: Sequence[int]) -> Tensor:
+        return follow(self.h_s, portable(self.entropy_bottleneck.decompress(hyper_strings, shape)))
+
+    def _prior(self, side: Tensor) -> tuple[Tensor, Tensor | None]:
+        return self.gaussian_conditional.prior(*side.chunk(2, 1))
+
+    def _sample(self, y: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
+        return self.gaussian_conditional(y, *self._prior(side))
+
+    def _send(self, y: Tensor, side: Tensor) -> list[bytes]:
+        return self.gaussian_conditional.compress(y, *self._prior(side))
+
+    def _receive(self, strings: list[bytes], side: Tensor) -> Tensor:
+        conditional = self.gaussian_conditional
+        return conditional.as_model_tensor(conditional.channel.decompress(strings, *self._prior(side)))
+
+
+class ScaleMethods(MeanScaleMethods):
+    def _hyper_latent(self, y: Tensor) -> Tensor:
+        return self.h_a(y.abs())
+
+    def _prior(self, side: Tensor) -> tuple[Tensor, Tensor | None]:
+        return self.gaussian_conditional.prior(side, None)
+
+
+class AutoregressiveMethods(MeanScaleMethods):
+    context_prediction: nn.Module
+    entropy_parameters: nn.Module
+
+    def _autoregression(self) -> Autoregression:
+        return Autoregression(self.context_prediction, self.entropy_parameters, self.gaussian_conditional)
+
+    def _sample(self, y: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
+        return self._autoregression().forward(y, side)
+
+    def _send(self, y: Tensor, side: Tensor) -> list[bytes]:
+        return self._autoregression().compress(y, side)[0]
+
+    def _receive(self, strings: list[bytes], side: Tensor) -> Tensor:
+        return self._autoregression().decompress(strings, side)
+
+
+class StockMethods(nn.Module):
+    """For models whose own methods only call their entropy models or latent codec."""
+
+    @torch.no_grad()
+    def compress(self, x: Tensor) -> dict[str, Any]:
+        return super().compress(x)  # type: ignore[misc]
+
+    @torch.no_grad()
+    def decompress(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return super().decompress(*args, **kwargs)  # type: ignore[misc]

@@ -1,0 +1,41 @@
+"""Running the networks that predict a prior so that every machine gets the same answer.
+
+In float32, two CPUs differ in the last bits, and now and then that moves a scale into another grade and
+derails the decoder. In float64 the difference is a billion times smaller.
+"""
+
+from itertools import chain
+
+import torch
+import torch.nn.functional as F
+from compressai.layers import MaskedConv2d
+from torch import Tensor, nn
+
+
+def portable(x: Tensor) -> Tensor:
+    return x.cpu().double()
+
+
+def matching(x: Tensor, side: Tensor) -> Tensor:
+    """Make ``x`` portable if the side information that it joins is."""
+    return x.to(side) if side.dtype == torch.float64 else x
+
+
+def follow(module: nn.Module, x: Tensor) -> Tensor:
+    """Call ``module``; if ``x`` is float64, with weights cast to match it."""
+    if x.dtype != torch.float64:
+        return module(x)
+    tensors = chain(module.named_parameters(), module.named_buffers())
+    cast = {name: value.to(x) if value.is_floating_point() else value.to(x.device) for name, value in tensors}
+    return torch.func.functional_call(module, cast, (x,))
+
+
+def masked_convolution(layer: nn.Module, x: Tensor) -> Tensor:
+    """As ``follow``. CompressAI's masked layers assign to their weights, which ``torch.compile`` refuses."""
+    if type(layer).forward is not MaskedConv2d.forward or layer.padding_mode != "zeros":
+        return follow(layer, x)
+    convolution: MaskedConv2d = layer
+    weight, bias = convolution.weight * convolution.mask, convolution.bias
+    if x.dtype == torch.float64:
+        weight, bias = weight.to(x), None if bias is None else bias.to(x)
+    return F.conv2d(x, weight, bias, convolution.stride, convolution.padding, convolution.dilation, convolution.groups)

@@ -1,0 +1,39 @@
+"""Making converted models known to CompressAI's command-line tools."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from compressai import zoo
+from torch import Tensor, nn
+
+from torch_rcc.coding.settings import Method
+from torch_rcc.plugin.conversion import convert
+from torch_rcc.plugin.stock import ARCHITECTURES, options_of
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """Stands in for both a zoo function and a model class."""
+
+    architecture: str
+    channel: Literal["gaussian", "uniform"]
+    method: Method
+    sharpness: float
+
+    def __call__(self, *args: Any, **kwargs: Any) -> nn.Module:
+        build = zoo.image_models.get(self.architecture, ARCHITECTURES[self.architecture])
+        return convert(build(*args, **kwargs), self.channel, self.method, sharpness=self.sharpness)
+
+    def from_state_dict(self, state_dict: dict[str, Tensor]) -> nn.Module:
+        model = ARCHITECTURES[self.architecture](**options_of(self.architecture, state_dict))
+        model.load_state_dict(state_dict)
+        return convert(model, self.channel, self.method, sharpness=self.sharpness)
+
+
+def register(
+    channel: Literal["gaussian", "uniform"] = "gaussian", method: Method = "hybrid", *, sharpness: float = 0.0
+) -> None:
+    """Add ``rcc-NAME`` to CompressAI's zoo for each architecture ``NAME``, converted with these arguments."""
+    for name in ARCHITECTURES:
+        entry = _Entry(name, channel, method, sharpness)
+        zoo.image_models[f"rcc-{name}"] = zoo.image.model_architectures[f"rcc-{name}"] = entry

@@ -1,0 +1,95 @@
+"""Autoregressive coding, one wavefront at a time.
+
+Under a masked convolution of reach ``r``, the positions with equal ``(r + 1) * row + column`` do not see
+each other. A Kodak image has 141 such wavefronts against 1,536 positions, and each holds enough
+elements for any coding method.
+"""
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torch_rcc.channels import UniformChannel
+from torch_rcc.errors import RCCError
+from torch_rcc.plugin.conditional import RCCGaussianConditional
+from torch_rcc.plugin.portable import follow, masked_convolution, matching, portable
+
+# Sends or receives the positions (rows, columns), given their scales and means.
+Exchange = Callable[[Tensor, Tensor, Tensor, Tensor | None], Tensor]
+
+
+def is_causal(convolution: Any) -> bool:
+    """Tell whether a layer is a plain masked convolution that sees only earlier positions."""
+    if not hasattr(convolution, "mask"):
+        return False
+    height, width = convolution.kernel_size
+    plain = (convolution.stride, convolution.dilation, convolution.groups) == ((1, 1), (1, 1), 1)
+    centred = convolution.padding == (height // 2, width // 2) and convolution.padding_mode == "zeros"
+    return plain and centred and height == width and not convolution.mask.flatten(2)[..., height * width // 2 :].any()
+
+
+def refuse_soft_rounding(channel: Any) -> None:
+    if isinstance(channel, UniformChannel) and channel.rounds_softly:
+        raise RCCError(
+            "soft rounding needs each mean before its sample, which an autoregressive model cannot give in "
+            "training; use sharpness=0 or a checkerboard model"
+        )
+
+
+@dataclass(frozen=True)
+class Autoregression:
+    """The three layers that CompressAI's autoregressive models and ``RasterScanLatentCodec`` have in common."""
+
+    context_prediction: Any
+    entropy_parameters: torch.nn.Module
+    conditional: RCCGaussianConditional
+
+    def forward(self, y: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the one sample that is both decoded and scored, and its likelihoods."""
+        refuse_soft_rounding(self.conditional.channel)
+        z = self.conditional.channel.add_noise(y) if self.conditional.channel.adds_noise else self.compress(y, side)[1]
+        context = masked_convolution(self.context_prediction, matching(z, side))
+        parameters = follow(self.entropy_parameters, torch.cat([side, context], dim=1))
+        return z, self.conditional.likelihoods(y, z, *self.conditional.prior(*parameters.chunk(2, 1)))
+
+    def compress(self, y: Tensor, side: Tensor) -> tuple[list[bytes], Tensor]:
+        refuse_soft_rounding(self.conditional.channel)
+        sender = self.conditional.channel.sender()
+        z = self._walk(side, lambda rows, columns, *prior: sender.send(y[:, :, rows, columns], *prior)).to(y)
+        return sender.finish(), z
+
+    def decompress(self, strings: Sequence[bytes], side: Tensor) -> Tensor:
+        receiver, as_model = self.conditional.channel.receiver(strings), self.conditional.as_model_tensor
+        z = self._walk(side, lambda rows, columns, *prior: as_model(receiver.receive(*prior)))
+        receiver.finish()
+        return as_model(z)
+
+    @torch.no_grad()
+    def _walk(self, side: Tensor, exchange: Exchange) -> Tensor:
+        convolution, side = self.context_prediction, portable(side)
+        (batch, _, height, width), reach = side.shape, convolution.padding[0]
+        tap_rows, tap_columns = convolution.mask.cpu().any(0).any(0).nonzero(as_tuple=True)
+        taps = portable(convolution.weight * convolution.mask)[:, :, tap_rows, tap_columns].transpose(1, 2).flatten(1)
+        bias = None if convolution.bias is None else portable(convolution.bias)
+        entropy_parameters = copy.deepcopy(self.entropy_parameters).cpu().double()
+        known = side.new_zeros(batch, height + 2 * reach, width + 2 * reach, convolution.in_channels)
+        for rows, columns in _wavefronts(height, width, reach):
+            seen = known[:, rows[:, None] + tap_rows, columns[:, None] + tap_columns].flatten(2)
+            features = torch.cat([side[:, :, rows, columns], F.linear(seen, taps, bias).transpose(1, 2)], dim=1)
+            prior = self.conditional.prior(*entropy_parameters(features[..., None])[..., 0].chunk(2, 1))
+            known[:, rows + reach, columns + reach] = portable(exchange(rows, columns, *prior)).transpose(1, 2)
+        return known[:, reach : reach + height, reach : reach + width].permute(0, 3, 1, 2).contiguous()
+
+
+def _wavefronts(height: int, width: int, reach: int) -> Iterator[tuple[Tensor, Tensor]]:
+    rows = torch.arange(height)
+    for time in range((reach + 1) * (height - 1) + width):
+        columns = time - (reach + 1) * rows
+        inside = (columns >= 0) & (columns < width)
+        if inside.any():
+            yield rows[inside], columns[inside]

@@ -1,0 +1,91 @@
+"""Minimal random coding, the Poisson functional representation, and ordered random coding.
+
+All three pick the candidate with the least ``time * p / q``, and differ only in the times:
+
+    MRC    S_n                                      independent exponentials
+    PFR    S_1 + ... + S_n                          a Poisson process
+    ORC    the sum of S_m * N / (N - m + 1)         N sorted exponentials
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_rcc.sampling.distributions import Floats, Indices, exponentials
+
+_FIRST_BATCH, _BATCH_ELEMENTS = 64, 1 << 17
+
+
+class Choice(NamedTuple):
+    index: int  # type: ignore[assignment]
+    iterations: int
+
+
+@dataclass(frozen=True)
+class Search:
+    """Attributes:
+    log_ratio: Gives log(p / q) at the candidates of some indices, counted from 1.
+    size: The number of elements in a candidate.
+    limit: The number of candidates; None is unlimited.
+    w_min: A lower bound on p / q, or 0.
+    """
+
+    log_ratio: Callable[[Indices], Floats]
+    size: int
+    seed: int
+    limit: int | None
+    w_min: float
+
+    @property
+    def log_w_min(self) -> float:
+        return math.log(self.w_min) if self.w_min else -math.inf
+
+    def batches(self) -> Iterator[Indices]:
+        """Yield the indices in growing batches, so that a search that stops early wastes little."""
+        first, count = 1, _FIRST_BATCH
+        while self.limit is None or first <= self.limit:
+            stop = first + count if self.limit is None else min(first + count, self.limit + 1)
+            yield np.arange(first, stop)
+            first, count = stop, max(1, min(4 * count, _BATCH_ELEMENTS // max(self.size, 1)))
+
+
+def mrc(search: Search) -> Choice:
+    """Minimal random coding, by the Gumbel-max trick. It must look at every candidate."""
+    best_score, best_index, iterations = math.inf, 1, 0
+    for indices in search.batches():
+        scores = np.log(exponentials(search.seed, indices)) + search.log_ratio(indices)
+        if scores.min() < best_score:
+            best_score, best_index = scores.min(), int(indices[scores.argmin()])
+        iterations += len(indices)
+    return Choice(best_index, iterations)
+
+
+def pfr(search: Search) -> Choice:
+    """Algorithm 1."""
+    return _race(search, lambda indices: 1.0)
+
+
+def orc(search: Search) -> Choice:
+    """The appendix's algorithm. With no limit it is the PFR."""
+    limit = search.limit
+    return pfr(search) if limit is None else _race(search, lambda indices: limit / (limit - indices + 1))
+
+
+def _race(search: Search, weights: Callable[[Indices], Floats | float]) -> Choice:
+    time, best_score, best_index, iterations = 0.0, math.inf, 1, 0
+    for indices in search.batches():
+        arrival_times = time + np.cumsum(weights(indices) * exponentials(search.seed, indices))
+        scores = np.log(arrival_times) + search.log_ratio(indices)
+        # No later candidate can score below arrival_time * w_min. The margin is for rounding, where p / q = w_min.
+        best_so_far = np.minimum.accumulate(np.minimum(scores, best_score))
+        finished = best_so_far <= np.log(arrival_times) + search.log_w_min + 1e-6
+        seen = int(finished.argmax()) + 1 if finished.any() else len(indices)
+        if best_so_far[seen - 1] < best_score:
+            best_score, best_index = best_so_far[seen - 1], int(indices[scores[:seen].argmin()])
+        time, iterations = arrival_times[-1], iterations + seen
+        if finished.any():
+            break
+    return Choice(best_index, iterations)

@@ -1,0 +1,7 @@
+"""The models in the package. A released one is never changed or removed: users' files depend on it."""
+
+from pathlib import Path
+
+WEIGHTS_FOLDER = Path(__file__).parent / "weights"
+DEFAULT_MODEL = "compact-v1"
+FINGERPRINTS = {"aa8a3bf1": "compact-v1"}
