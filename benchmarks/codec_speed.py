@@ -15,7 +15,7 @@ from PIL import Image
 from torchvision.transforms.functional import to_tensor
 
 import torch_rcc as rcc
-from benchmarks.timing import best_seconds
+from benchmarks.common import best_seconds
 from torch_rcc.evaluation.report import table
 
 

@@ -8,22 +8,16 @@ not use these constants, so fitting them again leaves stored files readable.
 
 import json
 import sys
+from dataclasses import replace
 
 import numpy as np
 
 from benchmarks.latents import synthetic_latents
 from torch_rcc.coding.kernels import Floats
 from torch_rcc.coding.priors import grades_of
-from torch_rcc.coding.trellis.calibration import (
-    FITTED_PATH,
-    KNOTS_PER_SIGMA,
-    SCALE_KNOTS,
-    SIGMA_KNOTS,
-    Census,
-    Tuning,
-    shifted,
-)
-from torch_rcc.coding.trellis.coder import STATE_BITS, find_paths
+from torch_rcc.coding.trellis.calibration import Census, shifted
+from torch_rcc.coding.trellis.coder import find_paths
+from torch_rcc.coding.trellis.tuning import EFFORTS, FITTED_PATH, KNOTS_PER_SIGMA, SCALE_KNOTS, SIGMA_KNOTS, Tuning
 
 ROUNDS = 48
 ELEMENTS = 300_000
@@ -42,25 +36,37 @@ def knot_means(values: Floats, y: Floats, scales: Floats) -> Floats:
     return means
 
 
+def code(y: Floats, scales: Floats, seed: int, effort: int, tuning: Tuning) -> tuple[Floats, Floats, Floats]:
+    """Return ``y``, the scales and ``z`` of the elements that were searched."""
+    grades = shifted(grades_of(scales), 0)
+    census = Census(y, grades, EFFORTS[effort])
+    z = find_paths(y, grades, census, np.uint64(seed), effort, tuning).z
+    return y[census.is_searched], scales[census.is_searched], z[census.is_searched]
+
+
+def fit_wide_slack(effort: int, neutral: Tuning) -> float:
+    """Under a wide prior, the noise's log deviation is exactly the slack that is missing."""
+    y, _, z = code(1e3 * np.random.default_rng(0).normal(size=ELEMENTS), np.full(ELEMENTS, 1e3), 0, effort, neutral)
+    return float(np.log((z - y).std()))
+
+
 def fit(effort: int) -> Tuning:
     shape = (len(SCALE_KNOTS), SIGMA_KNOTS)
-    tuning = Tuning(0.03, np.zeros(shape), np.ones(shape))
+    neutral = Tuning(0.0, 0.0, np.zeros(shape), np.ones(shape))
+    tuning = replace(neutral, wide_slack_nats=fit_wide_slack(effort, neutral), narrow_slack_nats=0.07)
     for number in range(ROUNDS):
         y, scales = synthetic_latents(ELEMENTS, seed=number, tails=0.7)
         random = np.random.default_rng([number, 1])
         scales[:PROBES] = np.exp(random.uniform(np.log(0.03), np.log(SCALE_KNOTS[-1]), PROBES))
         y[:PROBES] = random.uniform(-7, 7, PROBES) * np.hypot(1, scales[:PROBES])
-        grades = shifted(grades_of(scales), 0)
-        census = Census(y, grades)
-        z = find_paths(y, grades, census, np.uint64(number), effort, tuning).z
-        y, scales, z = (array[census.is_searched] for array in (y, scales, z))
+        y, scales, z = code(y, scales, number, effort, tuning)
         noise, rate = (z - y) * np.sign(y), min(1.0, 8 / (number + 1))
         pushes = tuning.pushes - rate * knot_means(noise, y, scales)
         pushes[:, 0] = 0
         excess = noise**2 - 1
         stiffnesses = tuning.stiffnesses * np.exp(0.5 * rate * knot_means(excess.clip(max=8), y, scales))
-        slack_nats = tuning.slack_nats + 0.4 * rate * excess[scales > SCALE_KNOTS[-2]].mean()
-        tuning = Tuning(float(slack_nats), pushes, stiffnesses)
+        slack_nats = tuning.narrow_slack_nats + 0.7 * rate * excess[scales > SCALE_KNOTS[-2]].mean()
+        tuning = Tuning(tuning.wide_slack_nats, float(slack_nats), pushes, stiffnesses)
     return tuning
 
 
@@ -68,9 +74,9 @@ def main(efforts: list[int]) -> None:
     fitted = json.loads(FITTED_PATH.read_text()) if FITTED_PATH.exists() else {}
     for effort in efforts:
         fitted[str(effort)] = {name: np.round(value, 4).tolist() for name, value in vars(fit(effort)).items()}
-        print(f"effort {effort}: slack {fitted[str(effort)]['slack_nats']} nats", flush=True)
+        print(f"effort {effort}: fitted", flush=True)
     FITTED_PATH.write_text(json.dumps(fitted, sort_keys=True).replace("], ", "],\n").replace("}, ", "},\n") + "\n")
 
 
 if __name__ == "__main__":
-    main([int(effort) for effort in sys.argv[1:]] or list(STATE_BITS))
+    main([int(effort) for effort in sys.argv[1:]] or list(EFFORTS))

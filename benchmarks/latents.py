@@ -8,6 +8,7 @@ from scipy import stats
 
 from torch_rcc.coding.kernels import Floats
 
+KODAK_ELEMENTS = 590_000
 BAND_EDGES = (0.0, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4, np.inf)
 
 
@@ -22,6 +23,12 @@ def synthetic_latents(count: int, seed: int = 0, tails: float = 1.0) -> tuple[Fl
     spreads = tails * np.interp(log_scales, np.log([0.1, 1.6, 6]), [0.65, 0.35, 0.15])
     y = np.exp(log_scales + spreads * (random.normal(size=count) - spreads)) * random.normal(size=count)
     return y, np.exp(log_scales)
+
+
+def load_latents(paths: list[str]) -> list[tuple[Floats, Floats]]:
+    """Return flat ``y`` and scales from each file, or one synthetic Kodak image's if there are no files."""
+    found = [tuple(np.load(path)[key].astype(np.float64).ravel() for key in ("y", "scales")) for path in paths]
+    return found or [synthetic_latents(KODAK_ELEMENTS)]
 
 
 def kl_bits(y: Floats, scales: Floats) -> float:
@@ -45,6 +52,6 @@ def faithfulness(y: Floats, scales: Floats, z: Floats) -> Faithfulness:
         signal, noise = y[inside], (z - y)[inside]
         if len(signal) > 1000:
             # In the lowest band y is so small that its slope cannot be measured.
-            slope = noise @ signal / (signal @ signal) if low else 0.0
+            slope = noise @ signal / (signal @ signal) if low and signal.any() else 0.0
             rows.append((slope, noise.var() - 1, stats.kstest(noise, "norm").statistic, stats.kurtosis(noise)))
     return Faithfulness(*(float(max(column, key=abs)) for column in zip(*rows, strict=True)))

@@ -118,7 +118,7 @@ class Sender:
         rows = np.empty_like(residuals)
         for item, (encoder, item_scales) in enumerate(zip(self._encoders, to_rows(scales), strict=True)):
             unit = channel._unit(encoder.header)
-            target = residuals[item] / unit
+            target = residuals[item] if unit == 1 else residuals[item] / unit
             check_reach("y", target, "noise scales from its mean")
             rows[item] = channel._deliver(encoder.encode(target, _prior(item_scales, unit, cdf_tables)), encoder.header)
         z = _output(rows, means, y)

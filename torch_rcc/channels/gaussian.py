@@ -59,4 +59,4 @@ class GaussianChannel(Channel):
         return header.parameter
 
     def _deliver(self, z: Floats, header: Header) -> Floats:
-        return z * header.parameter
+        return z if header.parameter == 1 else z * header.parameter

@@ -14,17 +14,18 @@ class Canvas:
     def __init__(self, width: int, height: int, grey: bool) -> None:
         self.pixels: Pixels = np.empty((height, width, 3), np.uint8)  # takes memory only as it is filled
         self._grey = grey
+        self._ramp = (torch.arange(OVERLAP) + 0.5) / OVERLAP
+        self._left_edge = torch.empty(0)
 
     def paint(self, tile: Tile, levels: Tensor) -> None:
+        """``levels`` is float32 of shape ``(height, width, 3)``, and is overwritten."""
         if self._grey:
-            levels = levels.mean(dim=2, keepdim=True).expand(-1, -1, 3)
-        region = torch.from_numpy(self.pixels[tile])
-        ramp = (torch.arange(OVERLAP) + 0.5) / OVERLAP
-        if tile.rows.start or tile.columns.start:
-            weights = torch.ones(*levels.shape[:2], 1)
-            if tile.rows.start:
-                weights[:OVERLAP] *= ramp[:, None, None]
-            if tile.columns.start:
-                weights[:, :OVERLAP] *= ramp[None, :, None]
-            levels = torch.lerp(region.float(), levels, weights)
+            levels[:] = levels.mean(dim=2, keepdim=True)
+        if tile.columns.start:
+            levels[:, :OVERLAP] = torch.lerp(self._left_edge, levels[:, :OVERLAP], self._ramp[:, None])
+        if tile.columns.stop < self.pixels.shape[1]:  # the next tile paints the columns that they share
+            levels, self._left_edge = levels[:, :-OVERLAP], levels[:, -OVERLAP:]
+        region = torch.from_numpy(self.pixels[tile])[:, : levels.shape[1]]
+        if tile.rows.start:
+            levels[:OVERLAP] = torch.lerp(region[:OVERLAP].float(), levels[:OVERLAP], self._ramp[:, None, None])
         region.copy_(levels.round())

@@ -12,7 +12,7 @@ import numpy as np
 from torch_rcc.coding import portable
 from torch_rcc.coding.cells import read_cells, write_cells
 from torch_rcc.coding.entropy import Reader, Writer
-from torch_rcc.coding.kernels import Floats, Integers, kernel
+from torch_rcc.coding.kernels import Floats, Grades, Integers, kernel
 from torch_rcc.coding.priors import GRADE_SCALES, Prior
 from torch_rcc.coding.randomness import Key, uniform
 from torch_rcc.coding.settings import Settings
@@ -54,7 +54,7 @@ def _cells(y: Floats, edges: Floats, steps: Floats) -> Integers:
 
 
 @kernel
-def _in_prior_scales(edges: Floats, steps: Floats, grades: Integers) -> tuple[Floats, Floats]:
+def _in_prior_scales(edges: Floats, steps: Floats, grades: Grades) -> tuple[Floats, Floats]:
     lower_edges, widths = np.empty(len(grades)), np.empty(len(grades))
     for i, grade in enumerate(grades):
         widths[i] = steps[i] / GRADE_SCALES[grade]

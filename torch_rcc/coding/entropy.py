@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from constriction import stream
+from numpy.typing import NDArray
 
 from torch_rcc.coding.kernels import Flags, Floats, Integers, Singles, kernel
 from torch_rcc.errors import RCCError
@@ -82,9 +83,9 @@ class Writer(_Learner):
         super().__init__()
         self._pending: list[tuple[Any, ...]] = []
 
-    def symbols(self, symbols: Integers, weights: Floats) -> None:
+    def symbols(self, symbols: NDArray[np.signedinteger[Any]], weights: Floats) -> None:
         """Write symbols that share one distribution, given as non-negative weights."""
-        self._pending.append((symbols.astype(np.int32), _categorical(weights)))
+        self._pending.append((symbols.astype(np.int32, copy=False), _categorical(weights)))
 
     def flags(self, flags: Flags, chances: Floats) -> None:
         """Write flags, each with its own probability of being set."""

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
 Integers = NDArray[np.int64]
+Grades = NDArray[np.int16]
 Flags = NDArray[np.bool_]
 Task = TypeVar("Task")
 

@@ -38,7 +38,7 @@ def _dithered(prior: Prior, escaped: Integers, wide: Integers) -> tuple[Integers
     unit = np.searchsorted(GRADE_SCALES, 1.0)
     widened = np.maximum(prior.grades[escaped], unit) + 2 * GRADES_PER_OCTAVE
     grades = np.concatenate([widened.clip(max=GRADE_COUNT - 1), prior.grades[wide]])
-    return np.concatenate([escaped, wide]), Prior(grades)
+    return np.concatenate([escaped, wide]), Prior(grades.astype(np.int16))
 
 
 def _samples(plan: Plan, indices: Integers, scales: Floats, key: Key) -> Floats:

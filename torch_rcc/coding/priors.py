@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from torch_rcc.coding import portable
-from torch_rcc.coding.kernels import Floats, Integers, inline, kernel
+from torch_rcc.coding.kernels import Floats, Grades, Integers, inline, kernel
 
 # A scale is rounded to a float with three bits of mantissa: eight grades an octave.
 GRADES_PER_OCTAVE = 8
@@ -20,17 +20,17 @@ _WARP = 2.0  # half of a table's knots lie within this many scales of the mean
 
 
 @kernel
-def grades_of(scales: Floats) -> Integers:
+def grades_of(scales: Floats) -> Grades:
     """Return the index into ``GRADE_SCALES`` of the value nearest to each scale."""
     bits = scales.view(np.int64)
-    grades = np.empty(len(scales), np.int64)
+    grades = np.empty(len(scales), np.int16)
     for i in range(len(scales)):
         grades[i] = min(max((bits[i] + (1 << 48) >> 49) - _FIRST_GRADE, 0), GRADE_COUNT - 1)
     return grades
 
 
 @kernel
-def order_by_grade(grades: Integers) -> Integers:
+def order_by_grade(grades: Grades) -> Integers:
     """Return the stable order that sorts ``grades``, in linear time."""
     places = np.zeros(GRADE_COUNT + 1, np.int64)
     for grade in grades:
@@ -72,7 +72,7 @@ class Prior:
         rows: Shape ``(n,)``; the table of each element. May be left out if there is one table.
     """
 
-    grades: Integers
+    grades: Grades
     tables: Floats = field(default_factory=normal_cdf_table)
     rows: Integers | None = None
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from torch_rcc.coding import portable
-from torch_rcc.coding.kernels import Floats, Integers, kernel
+from torch_rcc.coding.kernels import Floats, Integers, inline, kernel
 from torch_rcc.sampling.generator import FIRST_MULTIPLIER, INCREMENT, SECOND_MULTIPLIER, derive
 
 Key = np.uint64
@@ -15,7 +15,7 @@ def subkey(key: Key, *labels: int) -> Key:
     return np.uint64(derive(int(key), *labels))
 
 
-@kernel
+@inline
 def word(key: Key, counter: int) -> np.uint64:
     bits = key + (np.uint64(counter) + np.uint64(1)) * np.uint64(INCREMENT)
     bits = (bits ^ bits >> np.uint64(30)) * np.uint64(FIRST_MULTIPLIER)
@@ -28,7 +28,7 @@ def uniform(key: Key, counter: int) -> float:
     return float((np.int64(word(key, counter) >> np.uint64(12)) + 0.5) * 2.0**-52)
 
 
-@kernel
+@inline
 def below(key: Key, counter: int, limit: int) -> np.int64:
     """Return a whole number from 0 to ``limit - 1``, for a limit under 2**32."""
     return np.int64((word(key, counter) >> np.uint64(32)) * np.uint64(limit) >> np.uint64(32))

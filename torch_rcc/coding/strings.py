@@ -26,7 +26,7 @@ class _String:
     def _next_key(self, prior: Prior | None = None) -> Key:
         """The prior has a say, so that noise is independent even where a caller reuses one seed and layer."""
         self._passes += 1
-        digest = 0 if prior is None else zlib.crc32(prior.grades.astype("<u2").data)
+        digest = 0 if prior is None else zlib.crc32(np.ascontiguousarray(prior.grades, "<i2").data)
         return subkey(np.uint64(self.header.seed), self.header.lane, self._passes - 1, digest)
 
     def _checked(self, z: Floats) -> Floats:

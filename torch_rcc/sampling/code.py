@@ -16,7 +16,7 @@ class Code:
     """Attributes:
     index: N*, counted from 1.
     sample: What ``decode`` returns. None after ``from_bytes``, as is ``iterations``.
-    iterations: How many candidates the paper's pseudocode looks at.
+    iterations: How many candidates had to be scored.
     cells: K*, for ``hybrid`` and ``dither``.
     cells_per_axis: M, for ``hybrid``. It depends on the target's width and not on where it lies, so
         both sides are taken to know it, and it is not in the bytes.

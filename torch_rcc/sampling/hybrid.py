@@ -87,6 +87,10 @@ class Bridge:
     def log2_cells(self) -> float:
         return float(self.cells_per_axis.double().log2().sum())
 
+    def fits_support(self) -> bool:
+        corners = as_sample(torch.stack([self.low, self.high]), self.proposal)
+        return bool(np.isfinite(log_density(self.proposal, corners)).all())
+
     def cells(self, seed: int, indices: Indices) -> Tensor:
         """Return ``K_n = round(c - U_n)``."""
         return torch.round(self.centre - candidate_uniforms(seed, indices, tuple(self.centre.shape))).long()

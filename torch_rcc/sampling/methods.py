@@ -87,6 +87,8 @@ def _encode_hybrid(
 ) -> Code:
     # Against the bridge, the KL is smaller by log2(prod(M)), and the bound is larger by prod(M).
     w_min = 2 ** min(0.0, math.log2(w_min * bridge.kept) + bridge.log2_cells) if w_min else 0.0
+    if kl_bits == math.inf and bridge.fits_support():  # only the tails, which are cut off, lay outside
+        kl_bits = None
     kl_bits = None if kl_bits is None else max(0.0, kl_bits - bridge.log2_cells)
     limit = choose_limit("hybrid", max_candidates, kl_bits, w_min)
     index, iterations = orc(

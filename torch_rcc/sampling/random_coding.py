@@ -71,21 +71,25 @@ def pfr(search: Search) -> Choice:
 def orc(search: Search) -> Choice:
     """The appendix's algorithm. With no limit it is the PFR."""
     limit = search.limit
-    return pfr(search) if limit is None else _race(search, lambda indices: limit / (limit - indices + 1))
+    return pfr(search) if limit is None else _race(search, lambda indices: limit / np.maximum(limit - indices + 1, 1))
 
 
 def _race(search: Search, weights: Callable[[Indices], Floats | float]) -> Choice:
+    """The pseudocode stops once ``s* <= T_n * w_min``, and so scores one candidate that cannot win.
+
+    Testing the next arrival time instead picks the same index, and makes the iterations exactly geometric.
+    """
     time, best_score, best_index, iterations = 0.0, math.inf, 1, 0
     for indices in search.batches():
-        arrival_times = time + np.cumsum(weights(indices) * exponentials(search.seed, indices))
-        scores = np.log(arrival_times) + search.log_ratio(indices)
-        # No later candidate can score below arrival_time * w_min. The margin is for rounding, where p / q = w_min.
+        with_next = np.append(indices, indices[-1] + 1)
+        arrival_times = time + np.cumsum(weights(with_next) * exponentials(search.seed, with_next))
+        scores = np.log(arrival_times[:-1]) + search.log_ratio(indices)
         best_so_far = np.minimum.accumulate(np.minimum(scores, best_score))
-        finished = best_so_far <= np.log(arrival_times) + search.log_w_min + 1e-6
+        finished = best_so_far <= np.log(arrival_times[1:]) + search.log_w_min
         seen = int(finished.argmax()) + 1 if finished.any() else len(indices)
         if best_so_far[seen - 1] < best_score:
             best_score, best_index = best_so_far[seen - 1], int(indices[scores[:seen].argmin()])
-        time, iterations = arrival_times[-1], iterations + seen
+        time, iterations = arrival_times[-2], iterations + seen
         if finished.any():
             break
     return Choice(best_index, iterations)

@@ -91,7 +91,7 @@ def _report(message: str) -> None:
 
 def _build_model(recipe: Recipe, init: str | None) -> nn.Module:
     torch.manual_seed(recipe.seed)
-    settings = {"method": recipe.method}
+    settings = {"method": recipe.method, "effort": recipe.effort}
     model = Blueprint(recipe.architecture, recipe.options, recipe.channel, settings, recipe.sharpness_at(0)).build()
     multiple = getattr(model, "downsampling_factor", 64)
     if recipe.crop_size % multiple:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
-from torch_rcc.coding.settings import Method
+from torch_rcc.coding.settings import Method, Settings
 from torch_rcc.errors import RCCError
 
 _MAY_BE_ZERO = (
@@ -29,6 +29,7 @@ class Recipe:
     options: dict[str, Any] = field(default_factory=dict)
     channel: Literal["gaussian", "uniform", "rounding"] = "gaussian"
     method: Method = "hybrid"
+    effort: int = Settings.effort
     sharpness: list[float] = field(default_factory=list)
     metric: Literal["mse", "ms-ssim"] = "mse"
     lambdas: list[float] = field(default_factory=lambda: [0.01])

@@ -26,9 +26,15 @@ class RunFolder:
         )
 
     def check_is_free(self) -> None:
-        for path in (self.state_path, self.model_path):
-            if path.exists():
-                raise RCCError(f"{path} already exists; use --resume to continue that run or --force to replace it")
+        if self.state_path.exists():
+            raise RCCError(
+                f"{self.state_path} already exists; use --resume to continue that run or --force to replace it"
+            )
+        if self.model_path.exists():
+            raise RCCError(
+                f"{self.model_path} already exists, with no state.pt to resume; "
+                "start from it with --init and another output folder, or replace it with --force"
+            )
 
     def save(self, model: nn.Module, optimisers: Optimisers, recipe: Recipe, step: int) -> None:
         weights = model.state_dict()

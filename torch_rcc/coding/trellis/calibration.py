@@ -5,15 +5,11 @@ noise is too large, too much and it is too small. The *slack* (the cells' entrop
 that choice, and the encoder picks the level whose slack, for this very ``y``, is what its states need.
 """
 
-import json
 import math
-from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
 
 import numpy as np
 
-from torch_rcc.coding.kernels import Flags, Floats, Integers, kernel
+from torch_rcc.coding.kernels import Flags, Floats, Grades, kernel
 from torch_rcc.coding.priors import GRADE_COUNT, GRADE_SCALES, GRADES_PER_OCTAVE
 from torch_rcc.coding.trellis.geometry import (
     DEADEST_GRADE,
@@ -23,67 +19,20 @@ from torch_rcc.coding.trellis.geometry import (
     describe_cell,
     geometry_at,
 )
-
-FITTED_PATH = Path(__file__).with_name("fitted.json")  # written by benchmarks/fit_trellis.py
-SCALE_KNOTS = np.array([0.05, 0.12, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0])
-SIGMA_KNOTS, KNOTS_PER_SIGMA = 15, 2  # along |y| / sqrt(1 + scale**2)
+from torch_rcc.coding.trellis.tuning import Effort
 
 SHIFT_BITS, SHIFT_STEP, LEAST_SHIFT = 5, GRADES_PER_OCTAVE // 2, -12  # corrections to a prior that is far off
 _SHIFT_SAMPLE = 8191
 _WORTH_A_SHIFT = 0.08  # the share of the KL that it must save; entropy coding absorbs smaller errors
 
-_IDLE_Y, _IDLE_SCALE = 0.06, 0.15  # below both, an unsearched sample is as good as a searched one
 _BINS_PER_UNIT, _Y_BINS, _NOISE_BINS = 8, 160, 36
 
 
-@dataclass(frozen=True)
-class Tuning:
-    """What one effort needs. Tables are indexed by ``SCALE_KNOTS`` and ``SIGMA_KNOTS``.
-
-    Attributes:
-        slack_nats: Per unit of ``Census.weight``.
-        pushes: How much further from 0 than ``y`` to aim: with finitely many states, paths fall short.
-        stiffnesses: The factor on the squared error.
-    """
-
-    slack_nats: float
-    pushes: Floats
-    stiffnesses: Floats
-
-    def by_grade(self) -> tuple[Floats, Floats]:
-        places = np.interp(np.log(GRADE_SCALES), np.log(SCALE_KNOTS), np.arange(len(SCALE_KNOTS)))
-        shares = np.maximum(1 - np.abs(places[:, None] - np.arange(len(SCALE_KNOTS))), 0)
-        return shares @ self.pushes, shares @ self.stiffnesses
+def shifted(grades: Grades, shift: int) -> Grades:
+    return np.clip(grades + np.int16(shift * SHIFT_STEP), DEADEST_GRADE, GRADE_COUNT - 1)
 
 
-@cache
-def tuning_for(effort: int) -> Tuning:
-    fitted = json.loads(FITTED_PATH.read_text())[str(effort)]
-    return Tuning(fitted["slack_nats"], np.array(fitted["pushes"]), np.array(fitted["stiffnesses"]))
-
-
-@kernel
-def aim(
-    y: Floats, grades: Integers, searched: Integers, pushes: Floats, stiffnesses: Floats
-) -> tuple[Integers, Floats, Floats]:
-    """Return the grade, the aim and the stiffness of each searched element."""
-    own_grades, aims, factors = grades[searched], y[searched], np.empty(len(searched))
-    knots_per_unit = KNOTS_PER_SIGMA / np.sqrt(1 + GRADE_SCALES**2)
-    for i, grade in enumerate(own_grades):
-        place = min(abs(aims[i]) * knots_per_unit[grade], SIGMA_KNOTS - 1.001)
-        knot = int(place)
-        share = place - knot
-        aims[i] += np.sign(aims[i]) * ((1 - share) * pushes[grade, knot] + share * pushes[grade, knot + 1])
-        factors[i] = (1 - share) * stiffnesses[grade, knot] + share * stiffnesses[grade, knot + 1]
-    return own_grades, aims, factors
-
-
-@kernel
-def shifted(grades: Integers, shift: int) -> Integers:
-    return np.minimum(np.maximum(grades + shift * SHIFT_STEP, DEADEST_GRADE), GRADE_COUNT - 1)
-
-
-def best_shift(y: Floats, grades: Integers) -> int:
+def best_shift(y: Floats, grades: Grades) -> int:
     """Return how many steps to move every scale, if the prior is much too wide or too narrow."""
     sample = np.arange(min(len(y), _SHIFT_SAMPLE)) * 2654435761 % len(y) if len(y) > _SHIFT_SAMPLE else slice(None)
     powers, grades = 1 + y[sample] ** 2, grades[sample]
@@ -105,24 +54,27 @@ def best_shift(y: Floats, grades: Integers) -> int:
 
 
 @kernel
-def _count(y: Floats, grades: Integers) -> tuple[Flags, Floats, float, float, float]:
+def _count(
+    y: Floats, grades: Grades, idle_y: float, idle_scale: float
+) -> tuple[Flags, Floats, float, float, float, float]:
     is_searched, counts = np.empty(len(y), np.bool_), np.zeros((GRADE_COUNT, _Y_BINS + 1))
     precisions = 1 / (1 + GRADE_SCALES**2)
     logs = -np.log(precisions)
-    kl_nats = weight = beyond = 0.0
+    kl_nats = wide = narrow = beyond = 0.0
     for i, grade in enumerate(grades):
         size, precision = abs(y[i]), precisions[grade]
-        is_searched[i] = size > _IDLE_Y or GRADE_SCALES[grade] > _IDLE_SCALE
+        is_searched[i] = (size > idle_y) | (GRADE_SCALES[grade] > idle_scale)
         if is_searched[i]:
             kl_nats += (logs[grade] + min((1 + size * size) * precision, 16.0) - 1) / 2
-            weight += min(1.0, (1 - precision) ** 2 + 2 * (size * precision) ** 2)
+            wide += (1 - precision) ** 2
+            narrow += min(precision, 2 * (size * precision) ** 2)
             place = size * _BINS_PER_UNIT
             if place < _Y_BINS:
-                counts[grade, int(place)] += 1 - place % 1
-                counts[grade, int(place) + 1] += place % 1
+                counts[grade, int(place)] += 1 - (place - int(place))
+                counts[grade, int(place) + 1] += place - int(place)
             else:
                 beyond += 1
-    return is_searched, counts, beyond, kl_nats, weight
+    return is_searched, counts, beyond, kl_nats, wide, narrow
 
 
 @kernel
@@ -167,11 +119,14 @@ class Census:
     Attributes:
         is_searched: False for elements so dead that any point of the centre cell will do.
         kl_bits: Of the searched elements, counting an outlier as a few bits.
-        weight: About the number of elements that a wide prior would need to be as hard to search.
+        wide_weight: The part of the paths' variance in cost that comes from wide priors, in elements.
+        narrow_weight: The part that comes from ``y`` under narrow priors.
     """
 
-    def __init__(self, y: Floats, grades: Integers) -> None:
-        self.is_searched, counts, self._beyond, kl_nats, self.weight = _count(y, grades)
+    def __init__(self, y: Floats, grades: Grades, effort: Effort) -> None:
+        self.is_searched, counts, self._beyond, kl_nats, self.wide_weight, self.narrow_weight = _count(
+            y, grades, effort.idle_y, effort.idle_scale
+        )
         self.searched = int(np.count_nonzero(self.is_searched))
         self.kl_bits = kl_nats / math.log(2)
         self._counts = _add_noise(counts)
@@ -193,7 +148,7 @@ class Census:
 
 
 @kernel
-def is_faithful(y: Floats, z: Floats, grades: Integers, is_searched: Flags) -> bool:
+def is_faithful(y: Floats, z: Floats, grades: Grades, is_searched: Flags) -> bool:
     """Tell whether, in every two octaves of scale, the noise's power and its pull towards 0 are plausible.
 
     The limits are five standard errors beyond a tenth, so chance alone almost never trips them.

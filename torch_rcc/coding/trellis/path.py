@@ -8,8 +8,9 @@ to the other state of its butterfly, and an even cell leaves it where it is.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from torch_rcc.coding.kernels import Floats, Integers, kernel
+from torch_rcc.coding.kernels import Floats, Grades, Integers, inline, kernel
 from torch_rcc.coding.randomness import Key, below, permutation, subkey, word
 from torch_rcc.coding.trellis.geometry import POINT_UNIT, RANKS, Geometry, describe_cell
 
@@ -42,7 +43,7 @@ def block_of(key: Key, count: int, block: int, blocks: int) -> Block:
     return Block(elements, permutation(subkey(key, 1, block), len(elements)), subkey(key, 2, block))
 
 
-@kernel
+@inline
 def shifts_of(key: Key, member: int, half: int) -> tuple[int, int]:
     """Return how far the right states are turned against the left, and the offset into the shapes."""
     bits = np.int64(word(key, member) >> np.uint64(1))
@@ -50,25 +51,34 @@ def shifts_of(key: Key, member: int, half: int) -> tuple[int, int]:
 
 
 @kernel
-def _slots(block: Block, cells: Integers, half: int, start: int) -> Integers:
+def _slots(order: Integers, key: Key, crossings: NDArray[np.uint8], half: int, start: int) -> NDArray[np.int16]:
     """Walk the path, and return where in its shape each member's point is."""
-    side, position, slots = start // half, start % half, np.empty(len(cells), np.int64)
-    for member in block.order:
-        turn, offset = shifts_of(block.key, member, half)
-        butterfly = position - side * turn & half - 1
+    side, position, slots = start // half, start % half, np.empty(len(order), np.int16)
+    for place in range(len(order)):
+        member = np.uint32(order[place])  # unsigned, so that Numba does not test for a negative index
+        turn, offset = shifts_of(key, member, half)
+        butterfly = position - (-side & turn) & half - 1
         slots[member] = butterfly + offset & RANKS - 1
-        side ^= cells[member] & 1
-        position = butterfly + side * turn & half - 1
+        side ^= crossings[member]
+        position = butterfly + (-side & turn)
     return slots
 
 
 @kernel
-def replay(
-    geometry: Geometry, block: Block, grades: Integers, cells: Integers, half: int, start: int, z: Floats
-) -> None:
+def replay(geometry: Geometry, block: Block, grades: Grades, cells: Integers, half: int, start: int, z: Floats) -> None:
     """Follow ``cells`` from state ``start``, and write the points passed into ``z``."""
     centres, width, variances, points, _ = geometry
-    slots = _slots(block, cells[block.elements], half, start)
-    for member, i in enumerate(block.elements):
-        middle, reach, shape = describe_cell(centres[grades[i]], width, variances[grades[i]], cells[i])
-        z[i] = middle + reach * (points[shape, slots[member]] / POINT_UNIT)
+    elements, centre_shapes = block.elements, np.empty(len(centres), np.int64)
+    for grade in range(len(centres)):
+        centre_shapes[grade] = describe_cell(centres[grade], width, variances[grade], 0)[2]
+    crossings = np.empty(len(elements), np.uint8)
+    for member in range(len(elements)):
+        crossings[member] = cells[elements[member]] & 1
+    slots = _slots(block.order, block.key, crossings, half, start)
+    for member in range(len(elements)):
+        i = np.uint64(elements[member])
+        grade = np.uint16(grades[i])
+        middle, reach, shape = 0.0, centres[grade], centre_shapes[grade]
+        if cells[i]:
+            middle, reach, shape = describe_cell(reach, width, variances[grade], cells[i])
+        z[i] = middle + reach * (points[np.uint64(shape), np.uint16(slots[member])] / POINT_UNIT)

@@ -9,11 +9,12 @@ import math
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_rcc.coding import portable
 from torch_rcc.coding.entropy import Reader, Writer
-from torch_rcc.coding.kernels import Floats, Integers, kernel
-from torch_rcc.coding.priors import GRADE_COUNT, GRADE_SCALES, cdf, normal_cdf_table, order_by_grade
+from torch_rcc.coding.kernels import Floats, Grades, Integers, kernel
+from torch_rcc.coding.priors import GRADE_COUNT, GRADE_SCALES, cdf, normal_cdf_table
 from torch_rcc.coding.trellis.geometry import Geometry
 
 BAND_EDGES = np.concatenate([[0], np.searchsorted(GRADE_SCALES, [0.25, 0.75, 2.5]), [GRADE_COUNT]])
@@ -40,11 +41,45 @@ def _first_distance(symbol: int) -> int:
 
 
 @kernel
-def _symbols_of(cells: Integers, order: Integers) -> Integers:
-    symbols = np.empty(len(order), np.int64)
-    for place, i in enumerate(order):
-        symbols[place] = _symbol_of(abs(cells[i]))
+def _grade_bounds(grades: Grades) -> Integers:
+    """Return where each grade starts, and the last ends, once elements are sorted by grade."""
+    sizes = np.zeros(GRADE_COUNT + 1, np.int64)
+    for grade in grades:
+        sizes[grade + 1] += 1
+    return np.cumsum(sizes)
+
+
+@kernel
+def _sort_symbols(cells: Integers, grades: Grades, bounds: Integers) -> tuple[NDArray[np.int32], Integers, Integers]:
+    """Return the symbols sorted by grade, then the elements of non-zero cell and their symbols."""
+    ordered, places, away = np.zeros(len(cells), np.int32), bounds.copy(), np.flatnonzero(cells)
+    symbols, count = np.empty(len(away), np.int64), 0
+    for i in range(len(cells)):
+        if cells[i]:
+            ordered[places[grades[i]]] = symbols[count] = _symbol_of(abs(cells[i]))
+            count += 1
+        places[grades[i]] += 1
+    return ordered, away, symbols
+
+
+@kernel
+def _unsort_symbols(ordered: NDArray[np.int32], grades: Grades, bounds: Integers) -> Integers:
+    symbols, places = np.empty(len(grades), np.int64), bounds.copy()
+    for i in range(len(grades)):
+        symbols[i] = ordered[places[grades[i]]]
+        places[grades[i]] += 1
     return symbols
+
+
+@kernel
+def _histograms(ordered: NDArray[np.int32], bounds: Integers, alphabet: int) -> Integers:
+    counts = np.zeros((GRADE_COUNT, alphabet), np.int64)
+    for grade in range(GRADE_COUNT):
+        for symbol in ordered[bounds[grade] : bounds[grade + 1]]:
+            if symbol:
+                counts[grade, symbol] += 1
+        counts[grade, 0] = bounds[grade + 1] - bounds[grade] - counts[grade].sum()
+    return counts
 
 
 @kernel
@@ -104,12 +139,10 @@ def _best_mixture(normal: Floats, centres: Floats, width: float, scales: Floats,
     return best
 
 
-def _runs(sizes: Integers, low: int, high: int) -> list[tuple[int, slice]]:
+def _runs(bounds: Integers, low: int, high: int) -> list[tuple[int, slice]]:
     """Return each grade of a band that has elements, and where they lie once sorted by grade."""
-    stops = np.cumsum(sizes)
-    return [
-        (grade, slice(stops[grade] - sizes[grade], stops[grade])) for grade in low + np.flatnonzero(sizes[low:high])
-    ]
+    present = low + np.flatnonzero(np.diff(bounds[low : high + 1]))
+    return [(grade, slice(bounds[grade], bounds[grade + 1])) for grade in present]
 
 
 def _model(geometry: Geometry, grade: int, factors: Floats, alphabet: int) -> Floats:
@@ -123,37 +156,34 @@ def _raw_widths(symbols: Integers) -> Integers:
     return np.maximum(symbols // 8, 1)
 
 
-def write_cells(writer: Writer, cells: Integers, grades: Integers, geometry: Geometry) -> None:
-    order, sizes = order_by_grade(grades), np.bincount(grades, minlength=GRADE_COUNT)
-    symbols = _symbols_of(cells, order)
-    alphabet = max(2, int(symbols.max()) + 1)
+def write_cells(writer: Writer, cells: Integers, grades: Grades, geometry: Geometry) -> None:
+    bounds = _grade_bounds(grades)
+    ordered, away, symbols = _sort_symbols(cells, grades, bounds)
+    alphabet = int(symbols.max(initial=1)) + 1
     writer.number("the alphabet", alphabet - 2)
+    counts = _histograms(ordered, bounds, alphabet)
     for low, high in pairwise(BAND_EDGES):
-        if runs := _runs(sizes, low, high):
-            counts = np.zeros((GRADE_COUNT, alphabet), np.int64)
-            for grade, run in runs:
-                counts[grade] = np.bincount(symbols[run], minlength=alphabet)
-            mixture = _best_mixture(normal_cdf_table(), geometry.centres, geometry.width, GRADE_SCALES, counts)
+        if runs := _runs(bounds, low, high):
+            band = (geometry.centres[low:high], geometry.width, GRADE_SCALES[low:high], counts[low:high])
+            mixture = _best_mixture(normal_cdf_table(), *band)
             writer.field(mixture, _SPREAD_BITS + _STRETCH_BITS)
             factors = _multipliers(mixture)
             for grade, run in runs:
-                writer.symbols(symbols[run], _model(geometry, grade, factors, alphabet))
-    away = np.flatnonzero(symbols)
-    far = cells[order[away]]
-    writer.raw(2 * np.abs(far) + (far < 0), _raw_widths(symbols[away]))
+                writer.symbols(ordered[run], _model(geometry, grade, factors, alphabet))
+    writer.raw(2 * np.abs(cells[away]) + (cells[away] < 0), _raw_widths(symbols))
 
 
-def read_cells(reader: Reader, grades: Integers, geometry: Geometry) -> Integers:
-    order, sizes = order_by_grade(grades), np.bincount(grades, minlength=GRADE_COUNT)
-    symbols, alphabet = np.empty(len(grades), np.int64), 2 + reader.number("the alphabet", _LARGEST_SYMBOL)
+def read_cells(reader: Reader, grades: Grades, geometry: Geometry) -> Integers:
+    bounds, ordered = _grade_bounds(grades), np.empty(len(grades), np.int32)
+    alphabet = 2 + reader.number("the alphabet", _LARGEST_SYMBOL)
     for low, high in pairwise(BAND_EDGES):
-        if runs := _runs(sizes, low, high):
+        if runs := _runs(bounds, low, high):
             factors = _multipliers(reader.field(_SPREAD_BITS + _STRETCH_BITS))
             for grade, run in runs:
-                symbols[run] = reader.symbols(sizes[grade], _model(geometry, grade, factors, alphabet))
-    away = np.flatnonzero(symbols)
-    raw = reader.raw(_raw_widths(symbols[away]))
-    distances = np.array([_first_distance(symbol) for symbol in range(alphabet)])[symbols[away]] + (raw >> 1)
-    cells = np.zeros(len(grades), np.int64)
-    cells[order[away]] = np.where(raw & 1, -distances, distances)
+                ordered[run] = reader.symbols(run.stop - run.start, _model(geometry, grade, factors, alphabet))
+    cells = _unsort_symbols(ordered, grades, bounds)
+    away = np.flatnonzero(cells != 0)
+    raw = reader.raw(_raw_widths(cells[away]))
+    distances = np.array([_first_distance(symbol) for symbol in range(alphabet)])[cells[away]] + (raw >> 1)
+    cells[away] = np.where(raw & 1, -distances, distances)
     return cells

@@ -1,10 +1,17 @@
-"""Timing on a machine that is never quite quiet, and where results go."""
+"""What the benchmarks share: fair timing, where figures go, and how to play another machine."""
 
 import time
 from collections.abc import Callable
 from pathlib import Path
 
 FIGURES = Path(__file__).parent.parent / "docs" / "figures"
+# An environment in which this machine computes as an old one would: no wide vectors, no FMA, one thread.
+OTHER_MACHINE = {
+    "ATEN_CPU_CAPABILITY": "default",
+    "ONEDNN_MAX_CPU_ISA": "SSE41",
+    "NUMBA_CPU_NAME": "generic",
+    "OMP_NUM_THREADS": "1",
+}
 
 
 def best_seconds(*calls: Callable[[], object], repeats: int = 5) -> list[float]:

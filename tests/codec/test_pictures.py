@@ -1,0 +1,170 @@
+"""Images as people have them come back as a viewer shows them."""
+
+import io
+import struct
+import zlib
+
+import numpy as np
+import pytest
+from PIL import Image, ImageCms, ImageOps
+
+import torch_rcc as rcc
+from tests.helpers import scene, shared_data
+from torch_rcc.codec.image_files import find_files, image_bytes, read_picture
+from torch_rcc.codec.picture import Picture
+from torch_rcc.evaluation.metrics import psnr_db
+
+
+def reopened(image, file_format="PNG", **options):
+    buffer = io.BytesIO()
+    image.save(buffer, file_format, **options)
+    return Image.open(buffer)
+
+
+def png(width, height, depth, colour_type, rows, **chunks):
+    """A PNG of a kind that Pillow does not write."""
+    parts = {"IHDR": struct.pack(">IIBBBBB", width, height, depth, colour_type, 0, 0, 0), **chunks}
+    parts |= {"IDAT": zlib.compress(b"".join(b"\0" + row for row in rows)), "IEND": b""}
+    named = [name.encode() + body for name, body in parts.items()]
+    return b"\x89PNG\r\n\x1a\n" + b"".join(
+        struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in named
+    )
+
+
+def as_shown(image):
+    profile, image = image.info.get("icc_profile"), image.convert("RGBA").convert("RGB")
+    if profile:
+        image = ImageCms.profileToProfile(image, io.BytesIO(profile), ImageCms.createProfile("sRGB"))
+    return np.asarray(image)
+
+
+@pytest.mark.parametrize(
+    ("mode", "decoded_mode"), [("L", "L"), ("1", "L"), ("LA", "LA"), ("P", "RGB"), ("CMYK", "RGB"), ("YCbCr", "RGB")]
+)
+def test_modes(codec, mode, decoded_mode):
+    image = (
+        scene().point(lambda v: 255 * (v > 128)).convert(mode)
+        if mode == "1"
+        else scene().convert(mode, palette=Image.ADAPTIVE)
+    )
+    decoded = codec.decode(codec.encode(image, 8))
+    assert decoded.mode == decoded_mode
+    assert psnr_db(as_shown(image), as_shown(decoded)) > 27
+
+
+def test_grey_stored_as_rgb_gets_no_tint(codec):
+    decoded = codec.decode(codec.encode(scene().convert("L").convert("RGB")))
+    assert decoded.mode == "RGB"
+    assert np.ptp(np.asarray(decoded), axis=2).max() == 0
+
+
+def test_sixteen_bits_are_scaled_with_a_note():
+    grey = Picture.from_image(reopened(Image.fromarray(np.array([[0, 257 * 100, 65535]], np.uint16))))
+    assert grey.pixels[0, :, 0].tolist() == [0, 100, 255]
+    colour = Picture.from_image(Image.open(io.BytesIO(png(1, 1, 16, 2, [struct.pack(">3H", 0, 257 * 100, 65535)]))))
+    assert colour.pixels[0, 0].tolist() == [0, 100, 255]
+    assert "depth is reduced" in grey.notes[0]
+    assert grey.notes == colour.notes
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        png(2, 1, 8, 2, [bytes([1, 2, 3, 1, 2, 4])], tRNS=struct.pack(">3H", 1, 2, 3)),
+        png(2, 1, 16, 2, [struct.pack(">6H", 256, 512, 768, 256, 512, 769)], tRNS=struct.pack(">3H", 256, 512, 768)),
+        png(2, 1, 16, 0, [struct.pack(">2H", 1000, 1001)], tRNS=struct.pack(">H", 1000)),
+        png(2, 1, 4, 0, [b"\x70"], tRNS=struct.pack(">H", 7)),
+        png(2, 1, 1, 0, [b"\x80"], tRNS=struct.pack(">H", 1)),
+        png(2, 1, 8, 3, [b"\0\1"], PLTE=bytes(range(6)), tRNS=b"\0"),
+    ],
+    ids=["rgb", "rgb16", "grey16", "grey4", "grey1", "palette"],
+)
+def test_a_colour_key_becomes_transparency(codec, data):
+    image = Image.open(io.BytesIO(data))
+    for _ in range(1 + (data[24] == 8)):  # encoding leaves the image as it was
+        assert np.asarray(codec.decode(codec.encode(image)).getchannel("A")).tolist() == [[0, 255]]
+
+
+def test_transparency_is_lossless(codec):
+    image = scene().convert("RGBA")
+    image.putalpha(Image.fromarray(np.random.default_rng(0).integers(0, 256, (64, 96), np.uint8)))
+    assert codec.decode(codec.encode(image, 1)).getchannel("A").tobytes() == image.getchannel("A").tobytes()
+
+
+@pytest.mark.parametrize("file_format", ["PNG", "TIFF", "JPEG"])
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_exif_orientation_is_applied(orientation, file_format):
+    image, exif = scene(), Image.Exif()
+    exif[0x0112] = orientation
+    found = Picture.from_image(reopened(image, file_format, exif=exif))
+    image.info["exif"] = exif.tobytes()
+    assert psnr_db(np.asarray(ImageOps.exif_transpose(image)), found.pixels) > 28
+
+
+def test_profiles_that_say_nothing_are_dropped():
+    srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    assert Picture.from_image(reopened(scene(), icc_profile=srgb)).profile == b""
+    assert "ignored" in Picture.from_image(reopened(scene(), icc_profile=b"not a profile")).notes[0]
+
+
+def test_a_wide_gamut_profile_is_kept(codec):
+    srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    swapped = srgb.replace(b"rXYZ", b"....").replace(b"gXYZ", b"rXYZ").replace(b"....", b"gXYZ")
+    decoded = codec.decode(codec.encode(reopened(scene(), icc_profile=swapped)))
+    assert Image.open(io.BytesIO(image_bytes(decoded))).info["icc_profile"] == swapped
+
+
+def test_a_pngs_gamma_is_kept(codec):
+    image = Image.open(io.BytesIO(png(1, 1, 8, 0, [b"\x80"], gAMA=struct.pack(">I", 100_000))))
+    assert Image.open(io.BytesIO(image_bytes(codec.decode(codec.encode(image))))).info["gamma"] == 1
+
+
+@pytest.mark.parametrize(
+    ("file_format", "message"), [("GIF", "animation of 2"), ("PNG", "animation"), ("TIFF", "2 pages")]
+)
+def test_several_frames_are_refused(file_format, message):
+    with pytest.raises(rcc.RCCError, match=message):
+        Picture.from_image(reopened(scene(), file_format, save_all=True, append_images=[scene(seed=1)]))
+
+
+def test_a_phones_second_frame_is_ignored():
+    image = reopened(scene(), "MPO", save_all=True, append_images=[scene(seed=1)])
+    assert image.n_frames == 2
+    assert psnr_db(np.asarray(scene()), Picture.from_image(image).pixels) > 28
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (png(30_000, 30_000, 8, 2, [b""]), "past the limit"),
+        (png(15_000, 15_000, 1, 0, [b""])[:50], "damaged"),  # past Pillow's own limit, and within ours
+        (image_bytes(scene())[:2000], "damaged"),
+        (b"hello", "not an image"),
+    ],
+    ids=["huge", "large", "truncated", "text"],
+)
+def test_a_bad_file_is_named(tmp_path, data, message):
+    (tmp_path / "a.png").write_bytes(data)
+    with pytest.raises(rcc.RCCError, match=message):
+        read_picture(tmp_path / "a.png")
+
+
+def test_every_sample_of_every_format():
+    """Against Pillow's own rendering, wherever that is right: it clips deep grey."""
+    for path in find_files(shared_data("formats")):
+        original = Image.open(path)
+        if getattr(original, "n_frames", 1) > 1:
+            with pytest.raises(rcc.RCCError, match="animation"):
+                read_picture(path)
+            continue
+        picture, shown = read_picture(path), ImageOps.exif_transpose(original)
+        if shown.mode.startswith("I"):
+            shown = Image.fromarray((np.asarray(shown) >> 8).astype(np.uint8))
+        if shown.mode == "CMYK" and "icc_profile" in shown.info:
+            shown = ImageCms.profileToProfile(
+                shown, io.BytesIO(shown.info["icc_profile"]), ImageCms.createProfile("sRGB"), outputMode="RGB"
+            )
+        assert np.abs(as_shown(picture.to_image()).astype(int) - as_shown(shown)).max() <= 1, path
+        assert (picture.alpha is not None) == original.has_transparency_data, path
+        if "transparency" in original.info:
+            assert picture.alpha.min() < 255, path

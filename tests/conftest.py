@@ -1,0 +1,28 @@
+import pytest
+import torch
+from hypothesis import settings
+
+import torch_rcc as rcc
+from tests.helpers import scene
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def codec():
+    return rcc.ImageCodec.pretrained()
+
+
+@pytest.fixture
+def photos(tmp_path):
+    folder = tmp_path / "photos"
+    folder.mkdir()
+    for seed in range(3):
+        scene(96, 64, seed).save(folder / f"{seed}.png")
+    return folder

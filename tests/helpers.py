@@ -1,0 +1,94 @@
+"""Pictures, small models and statistical checks that the tests share."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from scipy import stats
+from torch import nn
+
+from benchmarks.latents import synthetic_latents
+from torch_rcc.plugin.stock import ARCHITECTURES
+
+ROOT = Path(__file__).parent.parent
+METHODS = ("dither", "orc", "hybrid", "trellis")
+CHANNELS_AND_METHODS = [("gaussian", m) for m in METHODS] + [("uniform", m) for m in METHODS[:3]]
+SMALL_COMPACT = {"width": 8, "depths": [1, 1], "context_width": 8, "groups": [4, 8]}
+
+
+def shared_data(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"needs the sample data in ../shared/data/{name}")
+    return path
+
+
+def scene(width=96, height=64, seed=0):
+    """A picture with gradients, an edge and texture."""
+    y, x = np.mgrid[:height, :width]
+    disc = np.hypot(x - 0.6 * width, y - 0.5 * height) < 0.3 * min(width, height)
+    planes = [128 + 70 * np.sin(x / 17 + k + seed) * np.cos(y / 23 - k) + 40 * disc * (k - 1) for k in range(3)]
+    texture = 20 * np.sin(x * y / 90) * (x < width / 3) + np.random.default_rng(seed).normal(0, 3, x.shape)
+    return Image.fromarray((np.dstack(planes) + texture[..., None]).clip(0, 255).astype(np.uint8))
+
+
+def scene_tensor(width=64, height=64, batch=1):
+    return torch.stack([torch.tensor(np.array(scene(width, height, k))).permute(2, 0, 1) / 255 for k in range(batch)])
+
+
+def latents(count, seed=0):
+    """Return float32 ``y`` and scales of shape (1, count)."""
+    return tuple(torch.from_numpy(array).float()[None] for array in synthetic_latents(count, seed))
+
+
+@torch.no_grad()
+def small_model(architecture):
+    """An untrained CompressAI model whose latents and scales are large enough to hold bits."""
+    torch.manual_seed(0)
+    options = {"N": 8} if architecture.startswith("cheng") else {"N": 8, "M": 12}
+    model = ARCHITECTURES[architecture](**options, **({"groups": [2, 4, 6]} if "elic" in architecture else {}))
+    for name, module in model.named_modules():
+        if isinstance(module, nn.Conv2d | nn.ConvTranspose2d) and not name.startswith("g_"):
+            nn.init.kaiming_normal_(module.weight)
+    last = [layer for layer in model.g_a if isinstance(layer, nn.Conv2d)][-1]
+    last.weight *= 1 / model.g_a(scene_tensor()).std()
+    return model
+
+
+def looks_normal(noise):
+    """A test at about the 1e-4 level, on the shape, the mean and the variance."""
+    noise = np.asarray(noise, np.float64).ravel()
+    error = 4 / len(noise) ** 0.5
+    return (
+        stats.kstest(noise, "norm").pvalue > 1e-4 and abs(noise.mean()) < error and abs(noise.var() - 1) < 1.5 * error
+    )
+
+
+def uncorrelated(first, second):
+    first, second = np.ravel(first), np.ravel(second)
+    return abs(np.corrcoef(first, second)[0, 1]) < 4.5 / len(first) ** 0.5
+
+
+def python(*arguments, env=None, cwd=ROOT, check=True):
+    """Run Python in a fresh process."""
+    environment = os.environ | {"PYTHONPATH": str(ROOT)} | (env or {})
+    line = [sys.executable, *map(str, arguments)]
+    result = subprocess.run(line, env=environment, cwd=cwd, capture_output=True, text=True, timeout=800)
+    assert result.returncode == 0 or not check, result.stderr[-3000:]
+    return result
+
+
+def torchrun(*arguments, cwd=ROOT):
+    """Run two ranks on the CPU, over loopback."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    env = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "CUDA_VISIBLE_DEVICES": ""}
+    return python(*launcher, *arguments, env=env, cwd=cwd)

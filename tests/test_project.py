@@ -1,0 +1,63 @@
+"""The manual's code runs, its links lead somewhere, and imports point downward."""
+
+import ast
+import re
+import runpy
+import shlex
+
+import pytest
+
+from tests.helpers import ROOT, scene
+from torch_rcc.cli import _parser
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("models/**/*.md"))]
+LAYERS = ["errors", "binary", "files", "sampling", "coding", "channels", "plugin", "zoo", "codec", "evaluation"]
+LAYERS += ["training", "cli", "__init__", "__main__"]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_the_python_in_the_manual_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scene(128, 64).save("photo.png")
+    names = {"__name__": "manual"}
+    for block in blocks(page, "python"):
+        exec(compile(block, str(page), "exec"), names)
+    assert "rcc" in names or "sampling" in names
+
+
+def test_the_commands_in_the_manual_parse():
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.replace("\\\n", " ").splitlines()]
+    found = [re.search(r"(?:torch-rcc (\w+)|\b(train|eval)\.py)(.*)", line) for line in lines]
+    commands = [[match[1] or match[2], *shlex.split(match[3], comments=True)] for match in found if match]
+    assert len(commands) > 5
+    assert all(_parser().parse_args(command).run for command in commands)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_vae_example_sends_its_latents(capsys):
+    runpy.run_path(str(ROOT / "examples" / "vae.py"))["main"](300)
+    kl_bytes, trained_db, sent_bytes, sent_db = map(
+        float, re.findall(r"\d[\d.]*", capsys.readouterr().out.replace(",", ""))
+    )
+    assert kl_bytes < sent_bytes < 1.7 * kl_bytes
+    assert sent_db == pytest.approx(trained_db, abs=0.2)
+
+
+def test_imports_point_only_downward():
+    upward = []
+    for path in (ROOT / "torch_rcc").rglob("*.py"):
+        layer = path.relative_to(ROOT / "torch_rcc").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_rcc"):
+                imported = [*node.module.split(".")[1:], node.names[0].name][0]
+                upward += [(path.name, node.module)] * (LAYERS.index(imported) > LAYERS.index(layer))
+    assert upward == []

@@ -1,0 +1,173 @@
+import math
+import os
+from dataclasses import replace
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torch_rcc as rcc
+from tests.helpers import ROOT, SMALL_COMPACT, scene, small_model, torchrun, uncorrelated
+from torch_rcc.codec.networks import fingerprint
+from torch_rcc.training import loop
+from torch_rcc.training.objective import Objective
+from torch_rcc.training.recipe import Recipe
+
+SMALL = Recipe(options=SMALL_COMPACT, lambdas=[0.01] * 8, steps=6, batch_size=2, crop_size=64, checkpoint_every=2)
+STOCK = replace(SMALL, architecture="mbt2018-mean", options={"N": 8, "M": 12}, lambdas=[0.01])
+STOCK_TOML = """architecture = "mbt2018-mean"
+options = { N = 8, M = 12 }
+steps = 3
+batch_size = 2
+crop_size = 64
+"""
+
+
+def digest(run):
+    return fingerprint(rcc.load_model(run / "model.safetensors"))
+
+
+@pytest.mark.parametrize(
+    "recipe",
+    [
+        replace(SMALL, matrix_learning_rate=0.01, precision="bfloat16", method="trellis", half_weights=True),
+        replace(SMALL, channel="uniform", sharpness=[1, 5]),
+        replace(SMALL, channel="rounding"),
+        replace(SMALL, metric="ms-ssim", crop_size=192, lambdas=[10] * 8),
+        replace(STOCK, precision="float16", steps=20, checkpoint_every=10),
+        replace(STOCK, architecture="mbt2018", channel="uniform", workers=1),
+    ],
+    ids=["muon", "soft rounding", "rounding", "ms-ssim", "float16", "autoregressive"],
+)
+def test_training_lowers_the_loss_and_gives_a_codec(recipe, photos, tmp_path):
+    codec = rcc.ImageCodec.pretrained(loop.train(photos, replace(recipe, learning_rate=1e-3), tmp_path / "run"))
+    assert codec.decode(codec.encode(scene())).size == (96, 64)
+    losses = EventAccumulator(str(tmp_path / "run" / "logs")).Reload().Scalars("validation/loss/quality1")
+    assert losses[-1].value < losses[0].value
+    if recipe.sharpness:
+        assert codec.model.channel.sharpness == 5
+
+
+def interrupt_at(monkeypatch, target, name, call):
+    original, calls = getattr(target, name), []
+
+    def interrupted(*arguments, **options):
+        calls.append(None)
+        if len(calls) == call:
+            raise KeyboardInterrupt
+        return original(*arguments, **options)
+
+    monkeypatch.setattr(target, name, interrupted)
+
+
+@pytest.mark.parametrize("write", [1, 2, 3, 4])
+def test_a_run_stopped_during_any_write_resumes_to_the_same_weights(write, photos, tmp_path, monkeypatch):
+    recipe = replace(SMALL, matrix_learning_rate=0.01)
+    loop.train(photos, recipe, tmp_path / "whole")
+    interrupt_at(monkeypatch, os, "fsync", write)
+    with pytest.raises(KeyboardInterrupt):
+        loop.train(photos, recipe, tmp_path / "stopped")
+    loop.train(photos, recipe, tmp_path / "stopped", resume=True)
+    assert digest(tmp_path / "stopped") == digest(tmp_path / "whole")
+
+
+@pytest.mark.parametrize("steps", [8, 100])
+def test_a_loss_that_is_not_finite_keeps_the_last_checkpoint(steps, photos, tmp_path, monkeypatch):
+    loop.train(photos, SMALL, tmp_path / "run")
+    before, forward = (tmp_path / "run" / "state.pt").read_bytes(), Objective.forward
+    monkeypatch.setattr(
+        Objective, "forward", lambda *args: (found := forward(*args))._replace(loss=found.loss * math.nan)
+    )
+    with pytest.raises(rcc.RCCError, match="not finite"):
+        loop.train(photos, replace(SMALL, steps=steps), tmp_path / "run", resume=True)
+    assert (tmp_path / "run" / "state.pt").read_bytes() == before
+
+
+def test_a_run_is_not_replaced_by_accident(photos, tmp_path):
+    loop.train(photos, SMALL, tmp_path / "run")
+    with pytest.raises(rcc.RCCError, match="--resume"):
+        loop.train(photos, SMALL, tmp_path / "run")
+    with pytest.raises(rcc.RCCError, match="cannot resume: channel"):
+        loop.train(photos, replace(SMALL, channel="uniform"), tmp_path / "run", resume=True)
+    (tmp_path / "run" / "state.pt").unlink()
+    with pytest.raises(rcc.RCCError, match="--init"):
+        loop.train(photos, SMALL, tmp_path / "run", resume=True)
+
+
+def test_small_stray_and_broken_files_do_not_stop_training(photos, tmp_path, capsys):
+    scene(3, 1).convert("L").save(photos / "tiny.PNG")
+    (photos / "broken.jpg").write_text("text")
+    (photos / "notes.txt").write_text("text")
+    assert loop.train(photos, replace(SMALL, batch_size=8), tmp_path / "run").exists()
+    errors = capsys.readouterr().err
+    assert errors.count("broken.jpg") == 1
+    assert "notes.txt" not in errors
+
+
+def test_training_can_start_from_a_compressai_checkpoint(photos, tmp_path):
+    stock = small_model("mbt2018-mean")
+    torch.save(stock.state_dict(), tmp_path / "stock.pth")
+    tuned = rcc.load_model(loop.train(photos, STOCK, tmp_path / "run", init=str(tmp_path / "stock.pth")))
+    assert 0 < (tuned.h_s[0].weight - stock.h_s[0].weight).abs().max() < 0.01
+
+
+RECORD_NOISE = """
+import os, sys, torch, torch_rcc
+from torch_rcc.cli import main
+from torch_rcc.training import loop
+add_noise, build, kept = torch_rcc.GaussianChannel.add_noise, loop._build_model, {}
+def recording(self, y, means=None):
+    z = add_noise(self, y, means)
+    kept.setdefault("noise", (z - y).detach())
+    return z
+torch_rcc.GaussianChannel.add_noise = recording
+loop._build_model = lambda *arguments: kept.setdefault("model", build(*arguments))
+status = main(sys.argv[1:])
+torch.save((kept["noise"], kept["model"].g_a[0].weight), f"rank{os.environ['RANK']}.pt")
+sys.exit(status)
+"""
+
+
+def test_two_ranks_draw_different_noise_and_keep_the_same_weights(photos, tmp_path):
+    (tmp_path / "recipe.toml").write_text(STOCK_TOML)
+    (tmp_path / "program.py").write_text(RECORD_NOISE)
+    torchrun("program.py", "train", photos, "--recipe", "recipe.toml", "-o", "run", cwd=tmp_path)
+    (first_noise, first_weights), (second_noise, second_weights) = (
+        torch.load(tmp_path / f"rank{r}.pt") for r in (0, 1)
+    )
+    assert uncorrelated(first_noise, second_noise)
+    assert torch.equal(first_weights, second_weights)
+    assert torch.equal(first_weights, rcc.load_model(tmp_path / "run" / "model.safetensors").g_a[0].weight)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("models/*/recipe.toml")), ids=lambda path: path.parent.name)
+def test_every_recipe_builds_its_model(path):
+    recipe = Recipe.load(path.parent)
+    assert Objective(loop._build_model(recipe, None), recipe).qualities == len(recipe.lambdas)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_recipe_saved_on_windows_loads(tmp_path, encoding):
+    (tmp_path / "recipe.toml").write_bytes(STOCK_TOML.replace("\n", "\r\n").encode(encoding))
+    assert Recipe.load(tmp_path).options == {"N": 8, "M": 12}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("bach_size = 2", "unknown key 'bach_size'; did you mean 'batch_size'"),
+        ("steps = 1.5", "steps must be a positive whole number"),
+        ('channel = "laplace"', "channel must be one of"),
+        ("lambdas = [-1]", "each of lambdas"),
+        ("sharpness = [1, 2]", "uniform"),
+        ("steps =", "line 1|end of document"),
+        ('architecture = "vae"', "unknown architecture"),
+        ("options = { breadth = 3 }", "breadth"),
+        ("crop_size = 100", "multiple of 32"),
+        ("lambdas = [0.01]", "needs 8 lambdas"),
+    ],
+)
+def test_a_bad_recipe_is_named(photos, tmp_path, text, message):
+    (tmp_path / "recipe.toml").write_text(text)
+    with pytest.raises(rcc.RCCError, match=message):
+        loop.train(photos, Recipe.load(tmp_path), tmp_path / "run")

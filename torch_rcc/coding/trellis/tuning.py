@@ -1,0 +1,79 @@
+"""The efforts, and the encoder's constants that are fitted for each. Only ``state_bits`` is part of the format."""
+
+import json
+from dataclasses import dataclass
+from functools import cache, cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_rcc.coding.kernels import Floats, Grades, kernel
+from torch_rcc.coding.priors import GRADE_SCALES
+
+
+class Effort(NamedTuple):
+    """An element is not searched if ``|y|`` is below ``idle_y`` and its scale is below ``idle_scale``.
+
+    Its noise then has a mean of ``-y``.
+    """
+
+    state_bits: int
+    idle_y: float
+    idle_scale: float
+
+
+EFFORTS = {
+    1: Effort(8, 0.1, 0.2),
+    2: Effort(9, 0.08, 0.18),
+    3: Effort(10, 0.08, 0.18),
+    4: Effort(12, 0.06, 0.15),
+    5: Effort(14, 0.06, 0.15),
+}
+
+FITTED_PATH = Path(__file__).with_name("fitted.json")  # written by benchmarks/fit_trellis.py
+SCALE_KNOTS = np.array([0.05, 0.12, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0])
+SIGMA_KNOTS, KNOTS_PER_SIGMA = 15, 2  # along |y| / sqrt(1 + scale**2)
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What one effort needs. Tables are indexed by ``SCALE_KNOTS`` and ``SIGMA_KNOTS``.
+
+    Attributes:
+        wide_slack_nats: Per unit of ``Census.wide_weight``.
+        narrow_slack_nats: Per unit of ``Census.narrow_weight``.
+        pushes: How much further from 0 than ``y`` to aim: with finitely many states, paths fall short.
+        stiffnesses: The factor on the squared error.
+    """
+
+    wide_slack_nats: float
+    narrow_slack_nats: float
+    pushes: Floats
+    stiffnesses: Floats
+
+    @cached_property
+    def by_grade(self) -> tuple[Floats, Floats]:
+        places = np.interp(np.log(GRADE_SCALES), np.log(SCALE_KNOTS), np.arange(len(SCALE_KNOTS)))
+        shares = np.maximum(1 - np.abs(places[:, None] - np.arange(len(SCALE_KNOTS))), 0)
+        return shares @ self.pushes, shares @ self.stiffnesses
+
+
+@cache
+def tuning_for(effort: int) -> Tuning:
+    fitted = json.loads(FITTED_PATH.read_text())[str(effort)]
+    return Tuning(**{name: np.array(value) if isinstance(value, list) else value for name, value in fitted.items()})
+
+
+@kernel
+def aim(y: Floats, grades: Grades, pushes: Floats, stiffnesses: Floats) -> tuple[Floats, Floats]:
+    """Return the aim and the stiffness for each ``y``, from tables given by grade."""
+    aims, factors = np.empty(len(y)), np.empty(len(y))
+    knots_per_unit = KNOTS_PER_SIGMA / np.sqrt(1 + GRADE_SCALES**2)
+    for i, grade in enumerate(grades):
+        place = min(abs(y[i]) * knots_per_unit[grade], SIGMA_KNOTS - 1.001)
+        knot = int(place)
+        share = place - knot
+        aims[i] = y[i] + np.sign(y[i]) * ((1 - share) * pushes[grade, knot] + share * pushes[grade, knot + 1])
+        factors[i] = (1 - share) * stiffnesses[grade, knot] + share * stiffnesses[grade, knot + 1]
+    return aims, factors
