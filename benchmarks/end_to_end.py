@@ -1,6 +1,6 @@
 """The command line in separate processes: other machines, peak memory, and a 24-megapixel photo.
 
-    python -m benchmarks.end_to_end PHOTOS
+    python -m benchmarks.end_to_end PHOTOS [METHOD ...]
 
 Needs Linux or macOS, for a child process's peak memory.
 """
@@ -39,10 +39,10 @@ def pixels_in(folder: Path) -> list[np.ndarray]:
     return [read_picture(path).pixels for path in find_files(folder)]
 
 
-def across_machines(photos: Path, work: Path) -> None:
+def across_machines(photos: Path, methods: list[str], work: Path) -> None:
     codec, originals, rows = rcc.ImageCodec.pretrained(), pixels_in(photos), []
     training_db = np.mean([psnr_db(x, np.asarray(codec.estimate(Image.fromarray(x)).image)) for x in originals])
-    for method in METHODS:
+    for method in methods:
         differences, memory, decibels = [], [], []
         for writer in (None, OTHER_MACHINE):
             memory.append(
@@ -85,5 +85,5 @@ def large_photo(photos: Path, work: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        across_machines(Path(sys.argv[1]), Path(folder))
+        across_machines(Path(sys.argv[1]), sys.argv[2:] or list(METHODS), Path(folder))
         large_photo(Path(sys.argv[1]), Path(folder))

@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -148,6 +149,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
+    warnings.filterwarnings("ignore", "`torch.jit.script`")  # from importing CompressAI; users cannot act on it
     try:
         return 0 if args.run(args) else 1
     except (RCCError, OSError, MemoryError) as error:

@@ -183,9 +183,13 @@ def test_the_training_forward_is_one_graph(architecture, channel):
     torch.testing.assert_close(*outputs)
 
 
-@pytest.mark.parametrize("architecture", ["bmshj2018-factorized", "bmshj2018-hyperprior", "elic2022-official"])
-def test_soft_rounding_trains_and_codes(architecture):
+@every_model
+def test_soft_rounding_trains_and_codes_unless_the_model_is_autoregressive(architecture):
+    if architecture in ("mbt2018", "cheng2020-anchor", "cheng2020-attn"):
+        with pytest.raises(rcc.RCCError, match="checkerboard"):
+            rcc.convert(small_model(architecture), "uniform", sharpness=4)
+        return
     model, x = rcc.convert(small_model(architecture), "uniform", sharpness=4), scene_tensor()
     RateDistortionLoss()(model(x), x)["loss"].backward()
-    assert model.g_a[0].weight.grad.isfinite().all()
+    assert all(parameter.grad.isfinite().all() for parameter in model.g_a.parameters())
     torch.testing.assert_close(model.eval().decompress(**model.compress(x))["x_hat"], model(x)["x_hat"].clamp(0, 1))

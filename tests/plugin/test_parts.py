@@ -134,7 +134,6 @@ def test_an_unknown_model_is_refused_by_name_and_unchanged(build):
     [
         ({"channel": "laplace"}, "unknown channel"),
         ({"channel": "uniform", "method": "trellis"}, "dither is exact"),
-        ({"channel": "uniform", "sharpness": 2}, "checkerboard"),
         ({"sharpness": 2}, "needs the uniform channel"),
     ],
 )

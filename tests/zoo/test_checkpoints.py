@@ -51,6 +51,13 @@ def test_a_zoo_name_loads_through_torch_hub(tmp_path, monkeypatch):
         rcc.load_model("mbt2018-mean:9")
 
 
+def test_a_channel_that_a_checkpoint_cannot_record_is_refused(tmp_path):
+    model = rcc.convert(small_model("mbt2018-mean"))
+    model.gaussian_conditional.channel.noise_scale = 0.5
+    with pytest.raises(rcc.RCCError, match="set by hand"):
+        rcc.save_model(model, tmp_path / "a")
+
+
 def test_pickled_code_is_not_run(tmp_path):
     class Payload:
         def __reduce__(self):

@@ -6,6 +6,7 @@ from typing import Any
 from torch import nn
 
 from torch_rcc.channels import Channel, UniformChannel, configure
+from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
 from torch_rcc.errors import RCCError
 from torch_rcc.zoo.compact import CompactModel
 
@@ -75,5 +76,9 @@ def blueprint_of(model: nn.Module) -> Blueprint:
     channels = main_channels(model)
     if not channels:
         return Blueprint(architecture, options, "rounding")
+    made_by_hand = architecture != COMPACT and not hasattr(model, "stock_class")
+    usual_noise = 1.0 if architecture == COMPACT else ROUNDING_NOISE_SCALE
+    if made_by_hand or any(getattr(channel, "noise_scale", usual_noise) != usual_noise for channel in channels):
+        raise RCCError("this model's channels were set by hand, which a checkpoint cannot record; save its state_dict")
     sharpness = channels[0].sharpness if isinstance(channels[0], UniformChannel) else 0.0
     return Blueprint(architecture, options, channels[0].kind, dict(vars(channels[0].settings)), sharpness)

@@ -1,0 +1,77 @@
+"""Draw the manual's rate-distortion figures, and print its tables, from the curves in ``models/``.
+
+    python -m benchmarks.figures [--compare PUBLISHED.json ...] [--measure KODAK [--runs RUNS]]
+
+``--measure`` first measures the shipped model again, and each twin that has a run ``RUNS/twin-CHANNEL``.
+"""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+from statistics import fmean
+
+from benchmarks import trellis_picture
+from benchmarks.common import FIGURES
+from torch_rcc.cli import main as command_line
+from torch_rcc.coding.settings import METHODS
+from torch_rcc.evaluation import curves, report
+from torch_rcc.evaluation.curves import Curve, bd_rate_percent
+
+MODELS = Path(__file__).parent.parent / "models"
+TWIN_QUALITIES = ["1", "3", "6", "8"]
+
+
+def measure(kodak: str, runs: Path) -> None:
+    def evaluate(name: str, *arguments: str) -> None:
+        if command_line(["eval", kodak, "-o", str(MODELS / name / "kodak"), "--force", *arguments]):
+            raise SystemExit(1)
+
+    evaluate("compact-v1", "--method", "trellis", "hybrid")
+    for channel in ("rounding", "uniform", "gaussian"):
+        if (weights := runs / f"twin-{channel}" / "model.safetensors").exists():
+            methods = ["--method", *METHODS] if channel == "gaussian" else []
+            evaluate(f"twin-{channel}", "--model", str(weights), "--baselines", "--quality", *TWIN_QUALITIES, *methods)
+
+
+def stored(model: str, stem: str, name: str) -> Curve:
+    return replace(Curve.load(MODELS / model / "kodak" / f"{stem}.json"), name=name)
+
+
+def shipped_model(published: list[Curve]) -> None:
+    ours = [stored("compact-v1", f"compact-v1-{method}", f"torch_rcc, {method}") for method in ("trellis", "hybrid")]
+    others = [stored("compact-v1", name.lower(), name) for name in ("JPEG", "WebP", "AVIF")] + published
+    print(report.points_table(ours[0]), report.bd_rate_table(ours, others), sep="\n\n", end="\n\n")
+    (FIGURES / "rate-distortion.png").write_bytes(report.plot(ours[:1], others, "Kodak, from real files"))
+
+
+def twins() -> None:
+    rounding = stored("twin-rounding", "twin-rounding", "rounding, rANS")
+    uniform = stored("twin-uniform", "twin-uniform-dither", "uniform, soft rounding")
+    gaussian = [stored("twin-gaussian", f"twin-gaussian-{method}", f"Gaussian, {method}") for method in METHODS[::-1]]
+    kl, rows = replace(gaussian[0].estimate(), name="Gaussian, KL"), []
+    for curve in (rounding, uniform, kl, *gaussian):
+        points = [f"{rate:.3f} / {psnr:.2f}" for rate, psnr in curve.points()]
+        times = [curve.results.get(key) for key in (curves.ENCODING_TIME, curves.DECODING_TIME)]
+        seconds = [f"{fmean(values):.2f}" if values else "" for values in times]
+        rows.append([curve.name, f"{bd_rate_percent(curve, rounding):+.1f}%", *points, *seconds])
+    qualities = [f"quality {quality}" for quality in TWIN_QUALITIES]
+    print(report.table(["bpp / PSNR", "BD-rate", *qualities, "encode s", "decode s"], rows))
+    plot = report.plot([gaussian[0], rounding], [kl, gaussian[1], uniform], "One network, trained through each channel")
+    (FIGURES / "twins.png").write_bytes(plot)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--compare", nargs="+", type=Path, default=[])
+    parser.add_argument("--measure", metavar="KODAK")
+    parser.add_argument("--runs", type=Path, default=Path("runs"))
+    args = parser.parse_args()
+    if args.measure:
+        measure(args.measure, args.runs)
+    shipped_model([Curve.load(path) for path in args.compare])
+    twins()
+    (FIGURES / "trellis.png").write_bytes(trellis_picture.draw())
+
+
+if __name__ == "__main__":
+    main()
