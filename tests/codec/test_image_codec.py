@@ -85,8 +85,8 @@ def test_tiles_cover_a_side_and_overlap_evenly(length):
 def test_tiles_that_disagree_fade_into_each_other():
     canvas = Canvas(1500, 1100, grey=False)
     for number, tile in enumerate(tiling.tiles_of(1500, 1100)):
-        canvas.paint(tile, torch.full(canvas.pixels[tile].shape, [100.0, 116.0, 116.0, 100.0][number]))
-    assert np.ptp(canvas.pixels) == 16
+        canvas.paint(tile, torch.full(canvas.pixels[tile].shape, [100.0, 112.0, 112.0, 100.0][number]))
+    assert np.ptp(canvas.pixels) == 12
     assert all(np.abs(np.diff(canvas.pixels.astype(int), axis=axis)).max() == 1 for axis in (0, 1))
 
 

@@ -3,6 +3,7 @@
 import io
 import struct
 import zlib
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from PIL import Image, ImageCms, ImageOps
 
 import torch_rcc as rcc
 from tests.helpers import scene, shared_data
+from torch_rcc.codec.container import Container
 from torch_rcc.codec.image_files import find_files, image_bytes, read_picture
 from torch_rcc.codec.picture import Picture
 from torch_rcc.evaluation.metrics import psnr_db
@@ -50,6 +52,17 @@ def test_modes(codec, mode, decoded_mode):
     decoded = codec.decode(codec.encode(image, 8))
     assert decoded.mode == decoded_mode
     assert psnr_db(as_shown(image), as_shown(decoded)) > 27
+
+
+def test_a_graphic_that_the_model_would_ruin_is_stored_without_loss(codec):
+    icon = Image.fromarray(np.uint8([[255, 0, 0], [0, 255, 0], [0, 0, 255]])[np.arange(16 * 16).reshape(16, 16) % 3])
+    assert psnr_db(np.asarray(icon), np.asarray(codec.estimate(icon).image)) < 20
+    data = codec.encode(icon)
+    assert codec.decode(data).tobytes() == icon.tobytes()
+    assert len(data) < 100
+    with pytest.raises(rcc.RCCError, match="picture"):
+        codec.decode(replace(Container.unpack(data), width=17).pack())
+    assert "pixels" not in Container.unpack(codec.encode(scene().quantize())).extras
 
 
 def test_grey_stored_as_rgb_gets_no_tint(codec):

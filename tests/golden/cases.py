@@ -70,6 +70,8 @@ def write(folder):
     tiled = Image.merge("LA", [scene(1030, 6, seed).getchannel(0).point(lambda v: v & 0xE0) for seed in (0, 1)])
     tiled.info["gamma"] = 1.0
     (folder / "compact-v1.tiled.rcc").write_bytes(codec_of("compact-v1").encode(tiled, 2, seed=5))
+    icon = Image.frombytes("RGB", (5, 4), (bytes([255, 0, 0, 0, 255, 0]) * 10))
+    (folder / "compact-v1.stored.rcc").write_bytes(codec_of("compact-v1").encode(icon))
     np.savez_compressed(folder / "decoded.npz", **decode_all(folder))
 
 

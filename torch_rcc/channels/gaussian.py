@@ -1,5 +1,7 @@
 """The Gaussian channel."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -45,12 +47,13 @@ class GaussianChannel(Channel):
     def likelihoods(self, y: Tensor, z: Tensor, scales: Tensor, means: Tensor | None = None) -> Tensor:
         residuals = at_least_single(y) if means is None else at_least_single(y) - means
         scales, power = at_least_single(scales), self.noise_scale**2
-        signal = scales * scales
-        twice_nats = torch.log1p(signal / power) + (residuals * residuals - signal) / (signal + power)
+        # In place where autograd allows it: allocating is most of the cost.
+        variances = (scales * scales).add_(power)
+        twice_nats = ((residuals * residuals).add_(power) / variances).add_(variances.log()).sub_(1 + math.log(power))
         most = 1250.0 if twice_nats.dtype == torch.float64 else 125.0
         # The value of the capped rate, with the gradient of the whole one.
         whole = twice_nats.detach()
-        return torch.exp(-0.5 * (twice_nats - whole + whole.clamp(0, most)))
+        return (twice_nats - whole).add_(whole.clamp(0, most)).mul_(-0.5).exp_()
 
     def _parameter(self) -> float:
         return self._check_parameter("noise_scale", self.noise_scale)

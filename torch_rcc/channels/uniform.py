@@ -32,12 +32,12 @@ def conditional_mean(z: Tensor, sharpness: Tensor) -> Tensor:
 
 def gaussian_mass(residuals: Tensor, scales: Tensor) -> Tensor:
     """Return the mass of ``N(0, scales**2)`` within 1/2 of ``residuals``."""
-    width = math.sqrt(0.5) / scales.clamp_min(_SMALLEST_SCALE)
-    near = (residuals.abs() - 0.5) * width
+    width = scales.clamp_min(_SMALLEST_SCALE).mul_(math.sqrt(2)).reciprocal_()
+    near = residuals.abs().sub_(0.5) * width
     # Far out in the tail, the value stays put and the gradient goes on pulling.
     whole = near.detach()
-    near = near - whole + whole.clamp_max(25.0 if near.dtype == torch.float64 else 7.75)
-    return (0.5 * (torch.erfc(near) - torch.erfc(near + width))).clamp_min(torch.finfo(near.dtype).tiny)
+    near = (near - whole).add_(whole.clamp_max(25.0 if near.dtype == torch.float64 else 7.75))
+    return torch.erfc(near).sub_(torch.erfc(near + width)).mul_(0.5).add_(torch.finfo(near.dtype).tiny)
 
 
 class UniformChannel(Channel):

@@ -16,7 +16,8 @@ COLOURS: tuple[Colour, ...] = get_args(Colour)
 MAGIC = b"\x89RCC"
 VERSION = 1
 FINGERPRINT_BYTES = 4
-EXTRAS = ("alpha", "profile", "png_colour")  # in the order of their flags and of their bytes
+EXTRAS = ("alpha", "profile", "png_colour", "pixels")  # in the order of their flags and of their bytes
+_PIXELS_FLAG = 4 << EXTRAS.index("pixels")
 _CHECKSUM_BYTES = 4
 
 
@@ -24,7 +25,7 @@ _CHECKSUM_BYTES = 4
 class Container:
     """Attributes:
     quality: 1 to 8, or 0 for a model with one rate.
-    tiles: For each tile, the model's streams.
+    tiles: For each tile, the model's streams; none if the extras hold the pixels.
     extras: Those of ``EXTRAS`` that the picture has, already compressed.
     """
 
@@ -79,7 +80,7 @@ class Container:
         fingerprint, quality, flags = cursor.take(FINGERPRINT_BYTES), cursor.byte(), cursor.byte()
         width, height, seed, stream_count = (cursor.varint() for _ in range(4))
         check_size(width, height)
-        if flags & 3 >= len(COLOURS) or flags >> 2 + len(EXTRAS) or stream_count == 0:
+        if flags & 3 >= len(COLOURS) or flags >> 2 + len(EXTRAS) or (stream_count == 0) != bool(flags & _PIXELS_FLAG):
             raise RCCError("the file is damaged: its header holds an impossible value")
 
         def section() -> bytes:

@@ -1,8 +1,12 @@
-"""What travels without loss beside the pixels: transparency and colour information."""
+"""What travels without loss in a file: transparency, colour information, and the pixels of some graphics."""
 
+import math
 import zlib
+from collections.abc import Callable
+from statistics import fmean
 
 import numpy as np
+from PIL import Image
 
 from torch_rcc.codec.container import Container
 from torch_rcc.codec.picture import Picture, Pixels
@@ -10,6 +14,9 @@ from torch_rcc.errors import RCCError
 
 _LARGEST_PROFILE = 1 << 24
 _PNG_COLOUR_SIZES = (4, 36)
+_MOST_GRAPHIC_COLOURS = 256
+_ALWAYS_CHEAP_BYTES = 1024
+_RUINOUS_MSE = 255**2 / 10**2.7  # a PSNR of 27 dB
 
 
 def pack_extras(picture: Picture) -> dict[str, bytes]:
@@ -31,16 +38,40 @@ def pack_extras(picture: Picture) -> dict[str, bytes]:
 def with_extras(pixels: Pixels, container: Container) -> Picture:
     extras, alpha = container.extras, None
     if extras.get("alpha"):
-        differences = _inflate(extras["alpha"], pixels[..., 0].size, "transparency")
-        if len(differences) != pixels[..., 0].size:
-            raise RCCError("the file is damaged: its transparency is of another size than its picture")
-        alpha = np.frombuffer(differences, np.uint8).reshape(pixels.shape[:2]).cumsum(axis=0, dtype=np.uint8)
+        alpha = _inflate_array(extras["alpha"], pixels.shape[:2], "transparency").cumsum(axis=0, dtype=np.uint8)
     elif "alpha" in extras:
         alpha = np.full(pixels.shape[:2], 255, np.uint8)
     profile = _inflate(extras["profile"], _LARGEST_PROFILE, "colour profile") if "profile" in extras else b""
     if "png_colour" in extras and len(extras["png_colour"]) not in _PNG_COLOUR_SIZES:
         raise RCCError("the file is damaged: its gamma record has the wrong size")
     return Picture(pixels, container.colour, alpha, profile, extras.get("png_colour", b""))
+
+
+def lossless_if_better(picture: Picture, coded_bytes: int, decode: Callable[[], Pixels]) -> bytes | None:
+    """Return the pixels compressed without loss, for a graphic that the model would ruin and that is cheap to store.
+
+    Models trained on photos have no latents for saturated colour that changes from pixel to pixel.
+    """
+    if picture.colour != "colour" or Image.fromarray(picture.pixels).getcolors(_MOST_GRAPHIC_COLOURS) is None:
+        return None
+    stored = zlib.compress(picture.pixels.tobytes())
+    if len(stored) > max(2 * coded_bytes, _ALWAYS_CHEAP_BYTES):
+        return None
+    errors = (
+        np.square(row.astype(np.int32) - other).mean() for row, other in zip(picture.pixels, decode(), strict=True)
+    )
+    return stored if fmean(errors) > _RUINOUS_MSE else None
+
+
+def stored_pixels(container: Container) -> Pixels:
+    return _inflate_array(container.extras["pixels"], (container.height, container.width, 3), "picture")
+
+
+def _inflate_array(data: bytes, shape: tuple[int, ...], name: str) -> Pixels:
+    values = _inflate(data, math.prod(shape), name)
+    if len(values) != math.prod(shape):
+        raise RCCError(f"the file is damaged: its {name} is of another size than its header says")
+    return np.frombuffer(values, np.uint8).reshape(shape)
 
 
 def _inflate(data: bytes, limit: int, name: str) -> bytes:

@@ -14,9 +14,9 @@ from torch import nn
 from torch_rcc.channels import configured
 from torch_rcc.codec.canvas import Canvas
 from torch_rcc.codec.container import Container
-from torch_rcc.codec.extras import pack_extras, with_extras
+from torch_rcc.codec.extras import lossless_if_better, pack_extras, stored_pixels, with_extras
 from torch_rcc.codec.networks import Network, fingerprint
-from torch_rcc.codec.picture import Picture
+from torch_rcc.codec.picture import Picture, Pixels
 from torch_rcc.codec.tiling import tiles_of
 from torch_rcc.coding.settings import Method
 from torch_rcc.errors import RCCError, check_integer
@@ -74,18 +74,16 @@ class ImageCodec:
                 tiles.append(self._network.compress(picture.pixels[tile], quality))
         with self._lock:
             digest = fingerprint(self.model)
-        return Container(digest, width, height, quality, picture.colour, seed, tiles, pack_extras(picture)).pack()
+        file = Container(digest, width, height, quality, picture.colour, seed, tiles, pack_extras(picture))
+        coded_bytes = sum(len(stream) for streams in tiles for stream in streams)
+        if stored := lossless_if_better(picture, coded_bytes, lambda: self._pixels(file)):
+            return replace(file, tiles=[[] for _ in tiles], extras={**file.extras, "pixels": stored}).pack()
+        return file.pack()
 
     def decode(self, data: bytes | Container) -> Image.Image:
         """Return the picture, in mode RGB, RGBA, L or LA. Raises ``RCCError`` on a bad file."""
         container = data if isinstance(data, Container) else Container.unpack(data)
-        with self._running():
-            self._check_fits(container)
-            canvas = Canvas(container.width, container.height, grey=container.colour != "colour")
-            for tile, streams in zip(tiles_of(container.width, container.height), container.tiles, strict=True):
-                height, width, _ = canvas.pixels[tile].shape
-                canvas.paint(tile, self._network.decompress(streams, height, width, container.quality))
-        return with_extras(canvas.pixels, container).to_image()
+        return with_extras(self._pixels(container), container).to_image()
 
     def estimate(self, image: Image.Image | Picture, quality: int | None = None, *, seed: int = 0) -> Estimate:
         """Run the training channel, with cheap noise and no coding."""
@@ -99,6 +97,17 @@ class ImageCodec:
                 canvas.paint(tile, levels)
                 bits += tile_bits
         return Estimate(bits, replace(picture, pixels=canvas.pixels).to_image())
+
+    def _pixels(self, container: Container) -> Pixels:
+        with self._running():
+            self._check_fits(container)
+            if "pixels" in container.extras:
+                return stored_pixels(container)
+            canvas = Canvas(container.width, container.height, grey=container.colour != "colour")
+            for tile, streams in zip(tiles_of(container.width, container.height), container.tiles, strict=True):
+                height, width, _ = canvas.pixels[tile].shape
+                canvas.paint(tile, self._network.decompress(streams, height, width, container.quality))
+        return canvas.pixels
 
     @contextmanager
     def _running(self, **changes: Any) -> Iterator[None]:

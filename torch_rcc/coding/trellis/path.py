@@ -69,8 +69,8 @@ def replay(geometry: Geometry, block: Block, grades: Grades, cells: Integers, ha
     """Follow ``cells`` from state ``start``, and write the points passed into ``z``."""
     centres, width, variances, points, _ = geometry
     elements, centre_shapes = block.elements, np.empty(len(centres), np.int64)
-    for grade in range(len(centres)):
-        centre_shapes[grade] = describe_cell(centres[grade], width, variances[grade], 0)[2]
+    for each, centre in enumerate(centres):
+        centre_shapes[each] = describe_cell(centre, width, variances[each], 0)[2]
     crossings = np.empty(len(elements), np.uint8)
     for member in range(len(elements)):
         crossings[member] = cells[elements[member]] & 1

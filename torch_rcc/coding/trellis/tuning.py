@@ -62,7 +62,8 @@ class Tuning:
 @cache
 def tuning_for(effort: int) -> Tuning:
     fitted = json.loads(FITTED_PATH.read_text())[str(effort)]
-    return Tuning(**{name: np.array(value) if isinstance(value, list) else value for name, value in fitted.items()})
+    tables = np.array(fitted["pushes"]), np.array(fitted["stiffnesses"])
+    return Tuning(fitted["wide_slack_nats"], fitted["narrow_slack_nats"], *tables)
 
 
 @kernel
