@@ -23,10 +23,12 @@ _CHECKSUM_BYTES = 4
 
 @dataclass(frozen=True)
 class Container:
-    """Attributes:
-    quality: 1 to 8, or 0 for a model with one rate.
-    tiles: For each tile, the model's streams; none if the extras hold the pixels.
-    extras: Those of ``EXTRAS`` that the picture has, already compressed.
+    """The fields of one file.
+
+    Attributes:
+        quality: 1 to 8, or 0 for a model with one rate.
+        tiles: For each tile, the model's streams; none if the extras hold the pixels.
+        extras: Those of ``EXTRAS`` that the picture has, already compressed.
     """
 
     fingerprint: bytes

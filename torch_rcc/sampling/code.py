@@ -13,14 +13,16 @@ from torch_rcc.sampling.hybrid import checked_cells_per_axis
 
 @dataclass(frozen=True, eq=False)
 class Code:
-    """Attributes:
-    index: N*, counted from 1.
-    sample: What ``decode`` returns. None after ``from_bytes``, as is ``iterations``.
-    iterations: How many candidates had to be scored.
-    cells: K*, for ``hybrid`` and ``dither``.
-    cells_per_axis: M, for ``hybrid``. It depends on the target's width and not on where it lies, so
-        both sides are taken to know it, and it is not in the bytes.
-    step: The target's width, for ``dither``; likewise known to both sides.
+    """What is sent, with what the encoder learned on the way.
+
+    Attributes:
+        index: N*, counted from 1.
+        sample: What ``decode`` returns. None after ``from_bytes``, as is ``iterations``.
+        iterations: How many candidates had to be scored.
+        cells: K*, for ``hybrid`` and ``dither``.
+        cells_per_axis: M, for ``hybrid``. It depends on the target's width and not on where it lies, so
+            both sides are taken to know it, and it is not in the bytes.
+        step: The target's width, for ``dither``; likewise known to both sides.
     """
 
     index: int

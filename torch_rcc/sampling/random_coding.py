@@ -26,11 +26,13 @@ class Choice(NamedTuple):
 
 @dataclass(frozen=True)
 class Search:
-    """Attributes:
-    log_ratio: Gives log(p / q) at the candidates of some indices, counted from 1.
-    size: The number of elements in a candidate.
-    limit: The number of candidates; None is unlimited.
-    w_min: A lower bound on p / q, or 0.
+    """One search for a candidate.
+
+    Attributes:
+        log_ratio: Gives log(p / q) at the candidates of some indices, counted from 1.
+        size: The number of elements in a candidate.
+        limit: The number of candidates; None is unlimited.
+        w_min: A lower bound on p / q, or 0.
     """
 
     log_ratio: Callable[[Indices], Floats]

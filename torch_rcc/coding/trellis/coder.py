@@ -109,15 +109,8 @@ def decode(reader: Reader, prior: Prior, key: Key, settings: Settings) -> Floats
     cells, z = read_cells(reader, grades, geometry), np.empty(count)
 
     def work(number: int) -> None:
-        replay(
-            geometry,
-            block_of(key, count, number, blocks),
-            grades,
-            cells,
-            2 ** (state_bits - 1),
-            starts[number],
-            z,
-        )
+        block = block_of(key, count, number, blocks)
+        replay(geometry, block, grades, cells, 2 ** (state_bits - 1), starts[number], z)
 
     run_in_parallel(work, range(blocks))
     return z

@@ -34,12 +34,14 @@ _TAIL_DEGREES = 8.0  # slopes follow a Student's t, so that the cells of far out
 
 
 class Geometry(NamedTuple):
-    """Attributes:
-    centres: ``t`` for each grade.
-    width: ``d``.
-    variances: Of the prior of ``z``, for each grade.
-    points: For each shape, its quantiles in shuffled order.
-    log_densities: For each shape, the coefficients of 1, ``x`` and ``x**2`` in its log density.
+    """The cells and points at one level.
+
+    Attributes:
+        centres: ``t`` for each grade.
+        width: ``d``.
+        variances: Of the prior of ``z``, for each grade.
+        points: For each shape, its quantiles in shuffled order.
+        log_densities: For each shape, the coefficients of 1, ``x`` and ``x**2`` in its log density.
     """
 
     centres: Floats

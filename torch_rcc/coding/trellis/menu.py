@@ -21,11 +21,13 @@ _FEWEST_TO_SHARE = 2 * _SHARED_GRADES * _SHARED_STEPS
 
 
 class Menu(NamedTuple):
-    """Attributes:
-    rows: The row of each element, or -1 if it is not searched.
-    nearest: For each row, the cell nearest to its aim.
-    branches: Shape ``(rows, 3, 4)``: for the cells below, at and above that one, a shape and then the
-        ``a``, ``b`` and ``c`` of ``butterflies.step``.
+    """The costs of every element.
+
+    Attributes:
+        rows: The row of each element, or -1 if it is not searched.
+        nearest: For each row, the cell nearest to its aim.
+        branches: Shape ``(rows, 3, 4)``: for the cells below, at and above that one, a shape and then the
+            ``a``, ``b`` and ``c`` of ``butterflies.step``.
     """
 
     rows: NDArray[np.int32]
