@@ -36,7 +36,15 @@ def inputs():
     return torch.from_numpy(y), torch.from_numpy(scales)
 
 
+def long_inputs():
+    """Enough elements for several runs of ``dither`` and several blocks of ``trellis``."""
+    y = (uniforms(2, np.arange(70_000))[None] - 0.5) / 2
+    return torch.from_numpy(y), torch.full(y.shape, 0.125, dtype=torch.float64)
+
+
 def decode_string(name, string):
+    if name.startswith("long"):  # a sample of the elements; the string's own checksum covers the rest
+        return rcc.GaussianChannel().decompress([string], long_inputs()[1])[:, ::100]
     scales = inputs()[1]
     if name.startswith("posterior"):
         return CHANNELS[name].decompress([string], scales.shape[1:], dtype=torch.float64)
@@ -61,6 +69,8 @@ def write(folder):
     folder.mkdir(exist_ok=True)
     for name, channel in CHANNELS.items():
         (folder / f"{name}.string").write_bytes(channel.compress(*inputs(), seed=300)[0])
+    for method in METHODS:
+        (folder / f"long-{method}.string").write_bytes(rcc.GaussianChannel(method=method).compress(*long_inputs())[0])
     for name in ("compact-v1", *CONVERTED):
         if name in CONVERTED and not (RELEASED / f"{name}.safetensors").exists():
             rcc.save_model(rcc.convert(small_model(name)), RELEASED / f"{name}.safetensors", half=True)

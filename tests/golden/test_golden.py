@@ -16,7 +16,7 @@ numpy.savez(here / "decoded-there.npz", **cases.decode_all(here))
 
 
 def assert_same(found, expected):
-    assert len(expected) == len(cases.CHANNELS) + 22
+    assert len(expected) == len(cases.CHANNELS) + 26
     assert found.keys() == expected.keys()
     for name, values in found.items():
         assert values.shape == expected[name].shape, name

@@ -5,6 +5,7 @@ of uniforms of width ``2 * sqrt(chi2(3))``, so a shared step of that law makes t
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,22 +18,25 @@ from torch_rcc.coding.priors import GRADE_SCALES, Prior
 from torch_rcc.coding.randomness import Key, uniform
 from torch_rcc.coding.settings import Settings
 
+_RUN = 1 << 16  # elements coded at a time, so that their working arrays stay in the cache
+
 
 @kernel
-def _dithers(key: Key, count: int) -> Floats:
+def _dithers(key: Key, first: int, count: int) -> Floats:
     dithers = np.empty(count)
     for i in range(count):
-        dithers[i] = uniform(key, 4 * i) - 0.5
+        dithers[i] = uniform(key, 4 * (first + i)) - 0.5
     return dithers
 
 
 @kernel
-def _gaussian_steps(key: Key, count: int) -> Floats:
+def _gaussian_steps(key: Key, first: int, count: int) -> Floats:
     steps = np.empty(count)
     for i in range(count):
+        counter = 4 * (first + i)
         # chi2(3) is a chi2(2), plus the square of a normal drawn as by Box and Muller.
-        sine = portable.sin(math.pi / 2 * uniform(key, 4 * i + 1))
-        logs = portable.log(uniform(key, 4 * i + 2)) + portable.log(uniform(key, 4 * i + 3)) * sine * sine
+        sine = portable.sin(math.pi / 2 * uniform(key, counter + 1))
+        logs = portable.log(uniform(key, counter + 2)) + portable.log(uniform(key, counter + 3)) * sine * sine
         steps[i] = 2 * math.sqrt(-2 * logs)
     return steps
 
@@ -74,15 +78,6 @@ class Grid:
     def of(cls, dithers: Floats, steps: Floats | float) -> "Grid":
         return cls(dithers, steps if isinstance(steps, np.ndarray) else np.full(len(dithers), steps), dithers - 0.5)
 
-    @classmethod
-    def gaussian(cls, key: Key, count: int) -> "Grid":
-        return cls.of(_dithers(key, count), _gaussian_steps(key, count))
-
-    @classmethod
-    def uniform(cls, key: Key, count: int, sharpness: float = 0.0) -> "Grid":
-        grid = cls.of(_dithers(key, count), 1.0)
-        return replace(grid, edges=_soft_cell_edges(grid.dithers, sharpness)) if sharpness else grid
-
     def encode(self, writer: Writer, y: Floats, prior: Prior) -> Floats:
         cells = _cells(y, self.edges, self.steps)
         write_cells(writer, cells, prior, *_in_prior_scales(self.edges, self.steps, prior.grades))
@@ -97,10 +92,36 @@ class Grid:
         return z
 
 
-def encode(writer: Writer, y: Floats, prior: Prior, key: Key, settings: Settings | None = None) -> Floats:
-    """Send ``y`` through the Gaussian channel and return what arrives."""
-    return Grid.gaussian(key, len(y)).encode(writer, y, prior)
+def _runs(key: Key, count: int, sharpness: float | None) -> Iterator[tuple[slice, Grid]]:
+    """Yield each run of elements and its grid: the Gaussian channel's if there is no ``sharpness``."""
+    for first in range(0, count, _RUN):
+        size = min(_RUN, count - first)
+        grid = Grid.of(_dithers(key, first, size), _gaussian_steps(key, first, size) if sharpness is None else 1.0)
+        if sharpness:
+            grid = replace(grid, edges=_soft_cell_edges(grid.dithers, sharpness))
+        yield slice(first, first + size), grid
 
 
-def decode(reader: Reader, prior: Prior, key: Key, settings: Settings | None = None) -> Floats:
-    return Grid.gaussian(key, len(prior)).decode(reader, prior)
+def encode(
+    writer: Writer,
+    y: Floats,
+    prior: Prior,
+    key: Key,
+    settings: Settings | None = None,
+    *,
+    sharpness: float | None = None,
+) -> Floats:
+    """Send ``y`` and return what arrives. A ``sharpness``, even 0, selects the uniform channel."""
+    z = np.empty(len(y))
+    for run, grid in _runs(key, len(y), sharpness):
+        z[run] = grid.encode(writer, y[run], prior[run])
+    return z
+
+
+def decode(
+    reader: Reader, prior: Prior, key: Key, settings: Settings | None = None, *, sharpness: float | None = None
+) -> Floats:
+    z = np.empty(len(prior))
+    for run, grid in _runs(key, len(prior), sharpness):
+        z[run] = grid.decode(reader, prior[run])
+    return z

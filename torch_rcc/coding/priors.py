@@ -79,7 +79,7 @@ class Prior:
     def __len__(self) -> int:
         return len(self.grades)
 
-    def __getitem__(self, elements: Integers) -> "Prior":
+    def __getitem__(self, elements: Integers | slice) -> "Prior":
         return Prior(self.grades[elements], self.tables, None if self.rows is None else self.rows[elements])
 
     @property

@@ -7,9 +7,8 @@ from functools import cache
 
 import numpy as np
 
-from torch_rcc.coding import portable
+from torch_rcc.coding import dither, portable
 from torch_rcc.coding.chunks import Plan, read_plan, write_plan
-from torch_rcc.coding.dither import Grid
 from torch_rcc.coding.entropy import Reader, Writer
 from torch_rcc.coding.kernels import Floats, Integers, Singles, kernel
 from torch_rcc.coding.priors import GRADE_SCALES, Prior, cdf, cdf_knots, order_by_grade
@@ -156,7 +155,7 @@ def _encode_by_orc(writer: Writer, y: Floats, prior: Prior, key: Key, settings: 
     )
     writer.numbers("indices", indices + 1)
     z, rest = _place_winners(plan, indices, order, prior, points, key)
-    z[rest] = Grid.uniform(subkey(key, 1), len(rest)).encode(writer, y[rest], prior[rest])
+    z[rest] = dither.encode(writer, y[rest], prior[rest], subkey(key, 1), sharpness=0.0)
     return z
 
 
@@ -165,7 +164,7 @@ def _decode_by_orc(reader: Reader, prior: Prior, key: Key, settings: Settings) -
     plan = read_plan(reader, _expected_bits()[prior.grades[order]], settings)
     indices = read_indices(reader, "indices", len(plan.bounds) - 1) - 1
     z, rest = _place_winners(plan, indices, order, prior, _candidate_points(prior), key)
-    z[rest] = Grid.uniform(subkey(key, 1), len(rest)).decode(reader, prior[rest])
+    z[rest] = dither.decode(reader, prior[rest], subkey(key, 1), sharpness=0.0)
     return z
 
 
@@ -173,10 +172,10 @@ def encode(writer: Writer, y: Floats, prior: Prior, key: Key, settings: Settings
     """Send ``y``, softly rounded if ``sharpness`` is not 0, and return it with its noise."""
     if settings.method == "orc":
         return _encode_by_orc(writer, y, prior, key, settings)
-    return Grid.uniform(key, len(y), sharpness).encode(writer, y, prior)
+    return dither.encode(writer, y, prior, key, sharpness=sharpness)
 
 
 def decode(reader: Reader, prior: Prior, key: Key, settings: Settings, sharpness: float) -> Floats:
     if settings.method == "orc":
         return _decode_by_orc(reader, prior, key, settings)
-    return Grid.uniform(key, len(prior), sharpness).decode(reader, prior)
+    return dither.decode(reader, prior, key, sharpness=sharpness)

@@ -4,4 +4,4 @@ from pathlib import Path
 
 WEIGHTS_FOLDER = Path(__file__).parent / "weights"
 DEFAULT_MODEL = "compact-v1"
-FINGERPRINTS = {"aa8a3bf1": "compact-v1"}
+FINGERPRINTS = {"4599c7d0": "compact-v1"}
