@@ -50,13 +50,13 @@ def chart(points: dict[str, tuple[float, float]]) -> bytes:
         if "trellis" not in name:
             axes.plot(*point, "s")
         axes.annotate(
-            name.replace("trellis ", "effort "), point, (0, 7), textcoords="offset points", ha="center", size=8
+            name.removeprefix("trellis "), point, (0, 7), textcoords="offset points", ha="center", size=8
         )
     axes.axvline(1, color="grey", linestyle=":")
     axes.set_xscale("log")
     axes.set_xticks([0.5, 1, 2, 5, 10], ["0.5", "1", "2", "5", "10"])
     axes.set(xlabel="encoding time / CompressAI's rounding and rANS", ylabel="bits written / KL", ylim=(1, 2))
-    axes.legend(["trellis"])
+    axes.legend(["trellis, by effort"])
     axes.grid(alpha=0.3)
     return png_bytes(figure)
 
