@@ -49,9 +49,7 @@ def chart(points: dict[str, tuple[float, float]]) -> bytes:
     for name, point in points.items():
         if "trellis" not in name:
             axes.plot(*point, "s")
-        axes.annotate(
-            name.removeprefix("trellis "), point, (0, 7), textcoords="offset points", ha="center", size=8
-        )
+        axes.annotate(name.removeprefix("trellis "), point, (0, 7), textcoords="offset points", ha="center", size=8)
     axes.axvline(1, color="grey", linestyle=":")
     axes.set_xscale("log")
     axes.set_xticks([0.5, 1, 2, 5, 10], ["0.5", "1", "2", "5", "10"])

@@ -2,6 +2,7 @@ import math
 import os
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -9,6 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torch_rcc as rcc
 from tests.helpers import ROOT, SMALL_COMPACT, scene, small_model, torchrun, uncorrelated
 from torch_rcc.codec.networks import fingerprint
+from torch_rcc.evaluation.metrics import psnr_db
 from torch_rcc.training import loop
 from torch_rcc.training.objective import Objective
 from torch_rcc.training.recipe import Recipe
@@ -111,9 +113,20 @@ def test_training_can_start_from_a_compressai_checkpoint(photos, tmp_path):
     assert 0 < (tuned.h_s[0].weight - stock.h_s[0].weight).abs().max() < 0.01
 
 
+def test_a_model_trained_for_rounding_gives_the_same_picture_once_converted(photos, tmp_path):
+    recipe = replace(STOCK, channel="rounding", steps=60, learning_rate=3e-3, lambdas=[1.0], checkpoint_every=60)
+    stock = rcc.load_model(loop.train(photos, recipe, tmp_path / "run"))
+    torch.save({"state_dict": stock.state_dict()}, tmp_path / "stock.pth.tar")
+    codecs = rcc.ImageCodec(stock), rcc.ImageCodec.pretrained(tmp_path / "stock.pth.tar")
+    rounded, converted = (psnr_db(np.asarray(scene()), np.asarray(c.decode(c.encode(scene())))) for c in codecs)
+    assert rounded > 12
+    assert converted == pytest.approx(rounded, abs=1)
+
+
 RECORD_NOISE = """
 import os, sys, torch, torch_rcc
 from torch_rcc.cli import main
+from torch_rcc.evaluation.metrics import psnr_db
 from torch_rcc.training import loop
 add_noise, build, kept = torch_rcc.GaussianChannel.add_noise, loop._build_model, {}
 def recording(self, y, means=None):
