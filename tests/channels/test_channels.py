@@ -60,6 +60,18 @@ def test_the_rate_is_near_the_kl_and_the_signal_arrives_whole(method, limit):
     assert abs(faithfulness(*rows).slope_error) < 0.08
 
 
+def test_dither_follows_heavy_tails_only_where_there_are_some():
+    """Against the same input in strings too short to name a shape, less their headers."""
+    channel, scales = make("gaussian", "dither"), torch.full((1, 400_000), 2.0)
+    normal = scales * torch.randn_like(scales)
+    for y, low, high in (
+        (normal, 0.99, 1.005),
+        (normal * torch.exp(0.7 * (torch.randn_like(normal) - 0.7)), 0.8, 0.97),
+    ):
+        short = sum(len(string) - 12 for string in channel.compress(y.view(100, -1), scales.view(100, -1)))
+        assert low < len(channel.compress(y, scales)[0]) / short < high
+
+
 def test_too_few_candidates_show_as_a_weak_signal():
     y, scales = latents(100_000)
     z, _ = rcc.GaussianChannel(method="orc", extra_bits=0).eval()(y, scales)

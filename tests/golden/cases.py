@@ -37,8 +37,9 @@ def inputs():
 
 
 def long_inputs():
-    """Enough elements for several runs of ``dither`` and several blocks of ``trellis``."""
-    y = (uniforms(2, np.arange(70_000))[None] - 0.5) / 2
+    """Enough elements for several runs of ``dither`` and several blocks of ``trellis``, with heavy tails."""
+    first, second = uniforms(2, np.arange(2 * 70_000)).reshape(2, 1, -1)
+    y = (first - 0.5) * second * second * 1.5
     return torch.from_numpy(y), torch.full(y.shape, 0.125, dtype=torch.float64)
 
 

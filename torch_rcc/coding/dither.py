@@ -7,6 +7,7 @@ of uniforms of width ``2 * sqrt(chi2(3))``, so a shared step of that law makes t
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -14,11 +15,12 @@ from torch_rcc.coding import portable
 from torch_rcc.coding.cells import read_cells, write_cells
 from torch_rcc.coding.entropy import Reader, Writer
 from torch_rcc.coding.kernels import Floats, Grades, Integers, kernel
-from torch_rcc.coding.priors import GRADE_SCALES, Prior
+from torch_rcc.coding.priors import GRADE_SCALES, Prior, cdf_knots
 from torch_rcc.coding.randomness import Key, uniform
 from torch_rcc.coding.settings import Settings
 
 _RUN = 1 << 16  # elements coded at a time, so that their working arrays stay in the cache
+_FEWEST_TO_CHOOSE = 4096  # from this many, the Gaussian channel names the shape of its prior
 
 
 @kernel
@@ -92,6 +94,26 @@ class Grid:
         return z
 
 
+@cache
+def _heavy_table() -> Floats:
+    """Return the CDF of a scale mixture of normals, close to a Student's t of five degrees and variance 1."""
+    parts = ((0.45, 0.6), (0.47, 1.05), (0.08, 2.1))
+    return np.array(
+        [[math.fsum(share * portable.normal_tail(-knot / scale) for share, scale in parts) for knot in cdf_knots()]]
+    )
+
+
+def _has_heavy_tails(y: Floats, prior: Prior) -> bool:
+    """Tell from a sample whether more of ``y`` is near 0 than its Gaussian prior says, and more far out."""
+    sample = slice(None, None, len(y) // _FEWEST_TO_CHOOSE | 1)
+    sizes = (np.abs(y[sample]) / prior[sample].scales).clip(max=6)
+    heavy, normal = (
+        -np.log(np.diff(table[0])[np.searchsorted(cdf_knots(), -sizes) - 1]).sum()
+        for table in (_heavy_table(), prior.tables)
+    )
+    return bool(heavy < normal)
+
+
 def _runs(key: Key, count: int, sharpness: float | None) -> Iterator[tuple[slice, Grid]]:
     """Yield each run of elements and its grid: the Gaussian channel's if there is no ``sharpness``."""
     for first in range(0, count, _RUN):
@@ -112,6 +134,10 @@ def encode(
     sharpness: float | None = None,
 ) -> Floats:
     """Send ``y`` and return what arrives. A ``sharpness``, even 0, selects the uniform channel."""
+    if sharpness is None and len(y) >= _FEWEST_TO_CHOOSE:
+        heavy = _has_heavy_tails(y, prior)
+        writer.field(int(heavy), 1)
+        prior = replace(prior, tables=_heavy_table()) if heavy else prior
     z = np.empty(len(y))
     for run, grid in _runs(key, len(y), sharpness):
         z[run] = grid.encode(writer, y[run], prior[run])
@@ -121,6 +147,8 @@ def encode(
 def decode(
     reader: Reader, prior: Prior, key: Key, settings: Settings | None = None, *, sharpness: float | None = None
 ) -> Floats:
+    if sharpness is None and len(prior) >= _FEWEST_TO_CHOOSE and reader.field(1):
+        prior = replace(prior, tables=_heavy_table())
     z = np.empty(len(prior))
     for run, grid in _runs(key, len(prior), sharpness):
         z[run] = grid.decode(reader, prior[run])
