@@ -106,11 +106,10 @@ def _heavy_table() -> Floats:
 def _has_heavy_tails(y: Floats, prior: Prior) -> bool:
     """Tell from a sample whether more of ``y`` is near 0 than its Gaussian prior says, and more far out."""
     sample = slice(None, None, len(y) // _FEWEST_TO_CHOOSE | 1)
-    sizes = (np.abs(y[sample]) / prior[sample].scales).clip(max=6)
-    heavy, normal = (
-        -np.log(np.diff(table[0])[np.searchsorted(cdf_knots(), -sizes) - 1]).sum()
-        for table in (_heavy_table(), prior.tables)
-    )
+    scales = prior[sample].scales
+    knots = np.searchsorted(cdf_knots(), -(np.abs(y[sample]) / scales).clip(max=6)) - 1
+    weights = scales.clip(max=1)  # under a narrow prior, the shape matters only when a cell's edge is near
+    heavy, normal = (-weights @ np.log(np.diff(table[0])[knots]) for table in (_heavy_table(), prior.tables))
     return bool(heavy < normal)
 
 
