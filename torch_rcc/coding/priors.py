@@ -30,12 +30,18 @@ def grades_of(scales: Floats) -> Grades:
 
 
 @kernel
+def grade_bounds(grades: Grades) -> Integers:
+    """Return where each grade starts, and the last ends, once elements are sorted by grade."""
+    sizes = np.zeros(GRADE_COUNT + 1, np.int64)
+    for grade in grades:
+        sizes[grade + 1] += 1
+    return np.cumsum(sizes)
+
+
+@kernel
 def order_by_grade(grades: Grades) -> Integers:
     """Return the stable order that sorts ``grades``, in linear time."""
-    places = np.zeros(GRADE_COUNT + 1, np.int64)
-    for grade in grades:
-        places[grade + 1] += 1
-    places = np.cumsum(places)
+    places = grade_bounds(grades)
     order = np.empty(len(grades), np.int64)
     for i, grade in enumerate(grades):
         order[places[grade]] = i

@@ -53,26 +53,28 @@ class MeanScaleMethods(nn.Module):
     def _side(self, hyper_strings: list[bytes], shape: Sequence[int]) -> Tensor:
         return follow(self.h_s, portable(self.entropy_bottleneck.decompress(hyper_strings, shape)))
 
-    def _prior(self, side: Tensor) -> tuple[Tensor, Tensor | None]:
-        return self.gaussian_conditional.prior(*side.chunk(2, 1))
+    def _split(self, side: Tensor) -> tuple[Tensor, Tensor | None]:
+        scales, means = side.chunk(2, 1)
+        return scales, means
 
     def _sample(self, y: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
-        return self.gaussian_conditional(y, *self._prior(side))
+        return self.gaussian_conditional(y, *self._split(side))
 
     def _send(self, y: Tensor, side: Tensor) -> list[bytes]:
-        return self.gaussian_conditional.compress(y, *self._prior(side))
+        return self.gaussian_conditional.compress(y, *self._split(side))
 
     def _receive(self, strings: list[bytes], side: Tensor) -> Tensor:
         conditional = self.gaussian_conditional
-        return conditional.as_model_tensor(conditional.channel.decompress(strings, *self._prior(side)))
+        prior = conditional.prior(*self._split(side))
+        return conditional.as_model_tensor(conditional.channel.decompress(strings, *prior))
 
 
 class ScaleMethods(MeanScaleMethods):
     def _hyper_latent(self, y: Tensor) -> Tensor:
         return self.h_a(y.abs())
 
-    def _prior(self, side: Tensor) -> tuple[Tensor, Tensor | None]:
-        return self.gaussian_conditional.prior(side, None)
+    def _split(self, side: Tensor) -> tuple[Tensor, Tensor | None]:
+        return side, None
 
 
 class AutoregressiveMethods(MeanScaleMethods):

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torch_rcc.coding import portable
 from torch_rcc.coding.entropy import Reader, Writer
 from torch_rcc.coding.kernels import Floats, Grades, Integers, kernel
-from torch_rcc.coding.priors import GRADE_COUNT, GRADE_SCALES, cdf, normal_cdf_table
+from torch_rcc.coding.priors import GRADE_COUNT, GRADE_SCALES, cdf, grade_bounds, normal_cdf_table
 from torch_rcc.coding.trellis.geometry import Geometry
 
 BAND_EDGES = np.concatenate([[0], np.searchsorted(GRADE_SCALES, [0.25, 0.75, 2.5]), [GRADE_COUNT]])
@@ -38,15 +38,6 @@ def _symbol_of(distance: int) -> int:
 @kernel
 def _first_distance(symbol: int) -> int:
     return symbol if symbol < 16 else (8 + symbol % 8) << symbol // 8 - 1
-
-
-@kernel
-def _grade_bounds(grades: Grades) -> Integers:
-    """Return where each grade starts, and the last ends, once elements are sorted by grade."""
-    sizes = np.zeros(GRADE_COUNT + 1, np.int64)
-    for grade in grades:
-        sizes[grade + 1] += 1
-    return np.cumsum(sizes)
 
 
 @kernel
@@ -157,7 +148,7 @@ def _raw_widths(symbols: Integers) -> Integers:
 
 
 def write_cells(writer: Writer, cells: Integers, grades: Grades, geometry: Geometry) -> None:
-    bounds = _grade_bounds(grades)
+    bounds = grade_bounds(grades)
     ordered, away, symbols = _sort_symbols(cells, grades, bounds)
     alphabet = int(symbols.max(initial=1)) + 1
     writer.number("the alphabet", alphabet - 2)
@@ -174,7 +165,7 @@ def write_cells(writer: Writer, cells: Integers, grades: Grades, geometry: Geome
 
 
 def read_cells(reader: Reader, grades: Grades, geometry: Geometry) -> Integers:
-    bounds, ordered = _grade_bounds(grades), np.empty(len(grades), np.int32)
+    bounds, ordered = grade_bounds(grades), np.empty(len(grades), np.int32)
     alphabet = 2 + reader.number("the alphabet", _LARGEST_SYMBOL)
     for low, high in pairwise(BAND_EDGES):
         if runs := _runs(bounds, low, high):
