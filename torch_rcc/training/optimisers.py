@@ -6,23 +6,32 @@ import torch
 from torch import Tensor, nn
 
 from torch_rcc.errors import RCCError
+from torch_rcc.training.muon import Muon
 from torch_rcc.training.recipe import Recipe
 
 _QUANTILE_LEARNING_RATE = 1e-3  # as in CompressAI's example script
 _LINEAR_PATH_SHARE = 0.1  # of the learning rate: its entries are small, and start near their goal
+_MOST_PIXEL_CHANNELS = 4
+
+
+def _is_hidden_layer(module: nn.Module) -> bool:
+    """Muon suits layers that mix many channels, not depthwise ones or those that touch the pixels."""
+    is_layer = isinstance(module, nn.Linear | nn.modules.conv._ConvNd)
+    return is_layer and min(module.weight.shape[:2]) > _MOST_PIXEL_CHANNELS  # type: ignore[arg-type, index]
 
 
 class Optimisers:
-    def __init__(self, model: nn.Module, recipe: Recipe, device: torch.device) -> None:
+    def __init__(self, model: nn.Module, recipe: Recipe, device: torch.device, precision: torch.dtype) -> None:
         self._recipe = recipe
-        self._scaler = torch.amp.GradScaler(device.type, enabled=recipe.precision == "float16")
+        self._scaler = torch.amp.GradScaler(device.type, enabled=precision == torch.float16)
         rates = {
             "quantiles": _QUANTILE_LEARNING_RATE,
             "linear_path": _LINEAR_PATH_SHARE * recipe.learning_rate,
         }
         groups: dict[str, list[nn.Parameter]] = {}
+        hidden = {id(module.weight) for module in model.modules() if _is_hidden_layer(module)}
         for name, parameter in model.named_parameters():
-            kind = name.rsplit(".", 1)[-1]
+            kind = "matrix" if id(parameter) in hidden else name.rsplit(".", 1)[-1]
             special = kind in rates or (kind == "matrix" and recipe.matrix_learning_rate)
             groups.setdefault(kind if special else "other", []).append(parameter)
         self._clipped = [parameter for kind in groups if kind != "quantiles" for parameter in groups[kind]]
@@ -31,11 +40,9 @@ class Optimisers:
         adam_groups = [{"params": group, "lr": rates.get(kind, recipe.learning_rate)} for kind, group in groups.items()]
         self._all: list[torch.optim.Optimizer] = [torch.optim.Adam(adam_groups, betas=(0.9, 0.99), fused=True)]
         if recipe.matrix_learning_rate:
-            if not matrices or not hasattr(torch.optim, "Muon"):
-                raise RCCError(
-                    "matrix_learning_rate selects Muon, which needs the compact model and torch 2.9 or newer"
-                )
-            self._all.append(torch.optim.Muon(matrices, recipe.matrix_learning_rate, recipe.weight_decay, momentum=0.9))
+            if not matrices:
+                raise RCCError("matrix_learning_rate selects Muon, and this model has no layer for it to train")
+            self._all.append(Muon(matrices, recipe.matrix_learning_rate, recipe.weight_decay))
         self._peaks = [[group["lr"] for group in optimiser.param_groups] for optimiser in self._all]
 
     def update(self, loss: Tensor, step: int) -> bool:
@@ -43,7 +50,7 @@ class Optimisers:
         self._scaler.scale(loss).backward()
         for optimiser in self._all:
             self._scaler.unscale_(optimiser)
-        finite = bool(nn.utils.clip_grad_norm_(self._clipped, self._recipe.clip_norm, foreach=True).isfinite())
+        finite = bool(nn.utils.clip_grad_norm_(self._clipped, self._recipe.clip_norm).isfinite())
         for optimiser, peaks in zip(self._all, self._peaks, strict=True):
             for group, peak in zip(optimiser.param_groups, peaks, strict=True):
                 group["lr"] = peak * self._recipe.learning_rate_factor(step)
