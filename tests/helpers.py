@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from compressai import models
 from PIL import Image
-from scipy import stats
+from scipy import fft, stats
 from torch import nn
 
 from benchmarks.latents import synthetic_latents
@@ -58,6 +59,41 @@ def small_model(architecture):
             nn.init.kaiming_normal_(module.weight)
     last = [layer for layer in model.g_a if isinstance(layer, nn.Conv2d)][-1]
     last.weight *= 1 / model.g_a(scene_tensor()).std()
+    return model
+
+
+class CosineModel(models.MeanScaleHyperprior):
+    """A block DCT under a prior that is fixed for each coefficient: a fair codec that needs no training."""
+
+    def __init__(self, planes=3):
+        super().__init__(2, 64 * planes)
+        width, rows = (
+            64 * planes,
+            [torch.tensor(fft.dct(np.eye(n), axis=0, norm="ortho")).float() for n in (planes, 8, 8)],
+        )
+        basis = torch.einsum("kc,uy,vx->kuvcyx", *rows).reshape(width, planes, 8, 8)
+        self.g_a, self.g_s = nn.Sequential(nn.Conv2d(planes, width, 8, 8)), nn.ConvTranspose2d(width, planes, 8, 8)
+        self.h_a, self.h_s = nn.Conv2d(width, 2, 8, 8), nn.ConvTranspose2d(2, 2 * width, 8, 8)
+        with torch.no_grad():
+            for parameter in (*self.g_a.parameters(), *self.g_s.parameters(), *self.h_a.parameters(), self.h_s.weight):
+                parameter.zero_()
+            self.g_a[0].weight += 16 * basis
+            self.g_s.weight += basis / 16
+            y = self.g_a(scene_tensor(192, 192, batch=4)[:, [0, 1, 2, 0][:planes]])
+            self.h_s.bias.copy_(torch.cat([y.std((0, 2, 3)), y.mean((0, 2, 3))]))
+        self.update()
+
+
+def cosine_model(planes=3):
+    torch.manual_seed(0)
+    return CosineModel(planes).eval()
+
+
+def factorized_in(dimensions):
+    """A factorized model of signals with one plane and so many dimensions."""
+    model = models.FactorizedPrior(4, 4)
+    model.g_a = nn.Sequential(getattr(nn, f"Conv{dimensions}d")(1, 4, 4, 4))
+    model.g_s = getattr(nn, f"ConvTranspose{dimensions}d")(4, 1, 4, 4)
     return model
 
 

@@ -11,8 +11,20 @@ from tests.helpers import ROOT, scene
 from torch_rcc.cli import _parser
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("models/**/*.md"))]
-LAYERS = ["errors", "binary", "files", "sampling", "coding", "channels", "plugin", "zoo", "codec", "evaluation"]
-LAYERS += ["training", "cli", "__init__", "__main__"]
+LAYERS = [
+    "errors",
+    "binary",
+    "files",
+    "calling",
+    "sampling",
+    "coding",
+    "channels",
+    "plugin",
+    "zoo",
+    "codec",
+    "evaluation",
+]
+LAYERS += ["calibration", "training", "cli", "__init__", "__main__"]
 
 
 def blocks(page, language):

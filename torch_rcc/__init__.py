@@ -10,6 +10,7 @@ from torch_rcc.errors import RCCError
 
 if TYPE_CHECKING:
     from torch_rcc import plugin, sampling
+    from torch_rcc.calibration import calibrate
     from torch_rcc.channels import GaussianChannel, PosteriorChannel, UniformChannel, configure
     from torch_rcc.codec.image_codec import ImageCodec
     from torch_rcc.plugin import convert
@@ -21,6 +22,7 @@ __all__ = [
     "PosteriorChannel",
     "RCCError",
     "UniformChannel",
+    "calibrate",
     "configure",
     "convert",
     "load_model",
@@ -34,6 +36,7 @@ _HOMES = {
     "PosteriorChannel": "channels",
     "UniformChannel": "channels",
     "configure": "channels",
+    "calibrate": "calibration",
     "convert": "plugin",
     "ImageCodec": "codec.image_codec",
     "load_model": "zoo.checkpoints",

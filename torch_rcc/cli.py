@@ -9,9 +9,25 @@ from pathlib import Path
 
 from torch_rcc.coding.settings import HIGHEST_EFFORT, METHODS
 from torch_rcc.errors import RCCError
+from torch_rcc.zoo.source import ModelFlags
 
 _MODEL_HELP = "a checkpoint file, a shipped model, or a CompressAI zoo name and quality such as mbt2018-mean:3"
-_QUALITIES = range(1, 9)
+_HIGHEST_QUALITY = 12  # of any architecture; each model checks its own range
+
+
+def _quality(text: str) -> float:
+    try:
+        if 1 <= (quality := float(text)) <= _HIGHEST_QUALITY:
+            return int(quality) if quality.is_integer() else quality
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number from 1 to {_HIGHEST_QUALITY}")
+
+
+def _flags(args: argparse.Namespace) -> ModelFlags:
+    if args.architecture:
+        sys.path.append(str(Path.cwd()))  # where a user's own module usually is; python -m looks there too
+    return ModelFlags(getattr(args, "channel", None), args.architecture, args.options)
 
 
 def _demo(args: argparse.Namespace) -> bool:
@@ -25,13 +41,13 @@ def _compress(args: argparse.Namespace) -> bool:
     from torch_rcc.codec.batch import compress_files
 
     choices = {name: getattr(args, name) for name in ("quality", "method", "effort", "seed")}
-    return compress_files(args.inputs, args.output, args.model, args.channel, args.force, choices)
+    return compress_files(args.inputs, args.output, args.model, _flags(args), args.force, choices)
 
 
 def _decompress(args: argparse.Namespace) -> bool:
     from torch_rcc.codec.batch import decompress_files
 
-    return decompress_files(args.inputs, args.output, args.model, args.channel, args.force)
+    return decompress_files(args.inputs, args.output, args.model, _flags(args), args.force)
 
 
 def _info(args: argparse.Namespace) -> bool:
@@ -46,11 +62,15 @@ def _train(args: argparse.Namespace) -> bool:
     from torch_rcc.training.recipe import Recipe
 
     recipe = Recipe.load(args.recipe)
-    recipe = recipe if args.steps is None else replace(recipe, steps=args.steps)
+    flags = _flags(args)
+    changes = {"steps": args.steps, "architecture": flags.architecture, "options": flags.options}
+    recipe = replace(recipe, **{name: value for name, value in changes.items() if value is not None})
 
     from torch_rcc.training.loop import train
 
-    path = train(args.photos, recipe, args.output, resume=args.resume, force=args.force, init=args.init)
+    path = train(
+        args.photos, recipe, args.output, resume=args.resume, force=args.force, init=args.init, named=flags.architecture
+    )
     if os.environ.get("RANK", "0") == "0":
         print(f"wrote {path}")
     return True
@@ -59,14 +79,29 @@ def _train(args: argparse.Namespace) -> bool:
 def _eval(args: argparse.Namespace) -> bool:
     from torch_rcc.evaluation.run import Evaluation, evaluate
 
-    return evaluate(Evaluation(**{name: value for name, value in vars(args).items() if name != "run"}))
+    given = {name: value for name, value in vars(args).items() if name in Evaluation.__dataclass_fields__}
+    return evaluate(Evaluation(**given, flags=_flags(args)))
+
+
+def _calibrate(args: argparse.Namespace) -> bool:
+    from torch_rcc.calibration.command import calibrate_checkpoint
+
+    choices = {name: value for name in ("metric", "steps") if (value := getattr(args, name)) is not None}
+    calibrate_checkpoint(args.checkpoint, _flags(args), args.photos, args.output, args.force, choices)
+    return True
 
 
 def _add_force(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--force", action="store_true", help="overwrite existing files")
 
 
+def _add_architecture(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--architecture", metavar="MODULE:CLASS", help="a model's class of your own, to be imported")
+    parser.add_argument("--options", metavar="JSON", help="""its arguments, such as '{"N": 128}'""")
+
+
 def _add_channel(parser: argparse.ArgumentParser) -> None:
+    _add_architecture(parser)
     parser.add_argument(
         "--channel",
         choices=("gaussian", "uniform", "rounding"),
@@ -95,6 +130,17 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--steps", type=int, help="instead of the recipe's")
     parser.add_argument("--init", metavar="MODEL", help=f"weights to start from: {_MODEL_HELP}")
     parser.add_argument("--resume", action="store_true", help="continue the run in the output folder, if there is one")
+    _add_architecture(parser)
+    _add_force(parser)
+
+
+def _add_calibration(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("checkpoint", help="a checkpoint file, or a CompressAI zoo name such as mbt2018-mean:3")
+    parser.add_argument("photos", type=Path, help="a folder of photos like those to be coded")
+    parser.add_argument("-o", "--output", required=True, type=Path, help="the checkpoint to write, for --model")
+    parser.add_argument("--metric", choices=("mse", "ms-ssim"), help="what to hold (default: mse, for PSNR)")
+    parser.add_argument("--steps", type=int, help="of the fit; the time is about proportional (default: 150)")
+    _add_architecture(parser)
     _add_force(parser)
 
 
@@ -105,7 +151,7 @@ def _add_evaluation(parser: argparse.ArgumentParser) -> None:
     for flag, name, options in (
         ("--model", "models", {"help": f"each {_MODEL_HELP} (default: the shipped model)"}),
         ("--method", "methods", {"choices": METHODS, "help": "one curve each (default: the model's own)"}),
-        ("--quality", "qualities", {"type": int, "choices": _QUALITIES, "help": "(default: all)"}),
+        ("--quality", "qualities", {"type": _quality, "help": "(default: all)"}),
         (
             "--compare",
             "compare",
@@ -139,9 +185,10 @@ def _parser() -> argparse.ArgumentParser:
     compress.add_argument("--method", choices=METHODS, help="(default: the model's own)")
     _add_coding(compress)
     for subparser in (demo, compress):
-        subparser.add_argument("-q", "--quality", type=int, choices=_QUALITIES, help="8 is best (default: 4)")
+        subparser.add_argument("-q", "--quality", type=_quality, help="1 to 8, where 8 is best (default: 4)")
     _add_files(command("decompress", _decompress, "turn .rcc files back into images"))
     command("info", _info, "describe .rcc files").add_argument("inputs", nargs="+", type=Path, metavar="FILE")
+    _add_calibration(command("calibrate", _calibrate, "make a trained model write smaller files"))
     _add_training(command("train", _train, "train a codec on a folder of photos"))
     _add_evaluation(command("eval", _eval, "measure rate and distortion from real files"))
     return parser

@@ -1,6 +1,7 @@
 """The one exception that the package raises for bad input, and how it is checked for and reported."""
 
 import sys
+from numbers import Real
 
 
 class RCCError(ValueError):
@@ -12,6 +13,12 @@ def check_integer(name: str, value: object, low: int, high: int) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or not low <= value.__index__() <= high:
         raise RCCError(f"{name} must be a whole number from {low} to {high}, not {value!r}")
     return int(value.__index__())
+
+
+def check_number(name: str, value: object, low: float, high: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) <= high:
+        raise RCCError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}")
+    return float(value)
 
 
 def report_failure(path: object, error: Exception) -> None:

@@ -128,15 +128,15 @@ import os, sys, torch, torch_rcc
 from torch_rcc.cli import main
 from torch_rcc.evaluation.metrics import psnr_db
 from torch_rcc.training import loop
-add_noise, build, kept = torch_rcc.GaussianChannel.add_noise, loop._build_model, {}
+add_noise, build, kept = torch_rcc.GaussianChannel.add_noise, loop.starting_model, {}
 def recording(self, y, means=None):
     z = add_noise(self, y, means)
     kept.setdefault("noise", (z - y).detach())
     return z
 torch_rcc.GaussianChannel.add_noise = recording
-loop._build_model = lambda *arguments: kept.setdefault("model", build(*arguments))
+loop.starting_model = lambda *arguments: kept.setdefault("model", build(*arguments))
 status = main(sys.argv[1:])
-torch.save((kept["noise"], kept["model"].g_a[0].weight), f"rank{os.environ['RANK']}.pt")
+torch.save((kept["noise"], kept["model"][0].g_a[0].weight), f"rank{os.environ['RANK']}.pt")
 sys.exit(status)
 """
 
@@ -156,7 +156,7 @@ def test_two_ranks_draw_different_noise_and_keep_the_same_weights(photos, tmp_pa
 @pytest.mark.parametrize("path", sorted(ROOT.glob("models/*/recipe.toml")), ids=lambda path: path.parent.name)
 def test_every_recipe_builds_its_model(path):
     recipe = Recipe.load(path.parent)
-    assert Objective(loop._build_model(recipe, None), recipe).qualities == len(recipe.lambdas)
+    assert Objective(*loop.starting_model(recipe)).qualities == len(recipe.lambdas)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

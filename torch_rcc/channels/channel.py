@@ -13,6 +13,7 @@ from torch_rcc.channels.tensors import (
     check_shapes,
     check_values,
     from_rows,
+    refuse_tracing,
     to_rows,
 )
 from torch_rcc.coding.header import Header
@@ -27,11 +28,20 @@ class Channel(CodingLayer):
 
     ``y``, ``scales`` and ``means`` share one shape, ``(batch, ...)``. As in CompressAI, ``scales`` and
     ``means`` describe ``y``; the prior of the sample ``z`` is that law convolved with the noise.
+
+    Attributes:
+        pass_number: Set by a model that sends different latent channels in each pass, for a calibrated channel.
     """
+
+    pass_number = 0
 
     def add_noise(self, y: Tensor, means: Tensor | None = None) -> Tensor:
         """Return a differentiable sample of the channel, drawn from torch's generator."""
         raise NotImplementedError
+
+    def draw(self, y: Tensor, scales: Tensor, means: Tensor | None = None) -> Tensor:
+        """As ``add_noise``, for callers that know the scales. A calibrated channel needs them."""
+        return self.add_noise(y, means)
 
     def likelihoods(self, y: Tensor, z: Tensor, scales: Tensor, means: Tensor | None = None) -> Tensor:
         """Return ``2 ** -bits`` per element, in float32 or float64.
@@ -52,6 +62,21 @@ class Channel(CodingLayer):
         """Return the layer's output, less the mean, for what the coder sent."""
         raise NotImplementedError
 
+    def _send_item(self, encoder: Encoder, residuals: Floats, scales: Floats, cdf_tables: Floats | None) -> Floats:
+        """Code one batch item, and return the layer's output for it less the mean."""
+        unit, residuals = self._unit(encoder.header), residuals.ravel()
+        target = self._within_reach(residuals if unit == 1 else residuals / unit)
+        return self._deliver(encoder.encode(target, _prior(scales.ravel(), unit, cdf_tables)), encoder.header)
+
+    def _receive_item(self, decoder: Decoder, scales: Floats, cdf_tables: Floats | None) -> Floats:
+        prior = _prior(scales.ravel(), self._unit(decoder.header), cdf_tables)
+        return self._deliver(decoder.decode(prior), decoder.header)
+
+    @staticmethod
+    def _within_reach(target: Floats) -> Floats:
+        check_reach("y", target, "noise scales from its mean")
+        return target
+
     def forward(self, y: Tensor, scales: Tensor, means: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return the sample ``z`` and its likelihoods. In ``eval()`` mode ``z`` is what ``compress`` sends."""
         check_shapes(y=y, scales=scales, means=means)
@@ -62,7 +87,7 @@ class Channel(CodingLayer):
 
     def sample(self, y: Tensor, scales: Tensor, means: Tensor | None = None) -> Tensor:
         """Return the ``z`` of ``forward``."""
-        return self.add_noise(y, means) if self.adds_noise else self.sender().send(y, scales, means)
+        return self.draw(y, scales, means) if self.adds_noise else self.sender().send(y, scales, means)
 
     def compress(self, y: Tensor, scales: Tensor, means: Tensor | None = None, seed: int | None = None) -> list[bytes]:
         """Return one string per batch item. ``seed`` defaults to ``self.seed``, which starts at 0."""
@@ -92,6 +117,10 @@ def _prior(scales: Floats, unit: float, cdf_tables: Floats | None) -> Prior:
     return Prior(grades, cdf_tables, np.repeat(np.arange(len(cdf_tables)), len(grades) // len(cdf_tables)))
 
 
+def _item_shape(x: Tensor) -> tuple[int, ...]:
+    return x.shape[1:] or (1,)
+
+
 def _output(rows: Floats, means: Tensor | None, like: Tensor) -> Tensor:
     return from_rows(rows if means is None else rows + to_rows(means), like)
 
@@ -100,6 +129,7 @@ class Sender:
     """Writes any number of passes into one string per batch item."""
 
     def __init__(self, channel: Channel, seed: int | None) -> None:
+        refuse_tracing()
         self._channel = channel
         self._seed = seed
         self._encoders: list[Encoder] = []
@@ -115,12 +145,10 @@ class Sender:
         residuals = to_rows(y) if means is None else to_rows(y) - to_rows(means)
         self._encoders = self._encoders or channel._encoders(len(y), self._seed, channel._parameter())
         _check_batch(len(self._encoders), y)
-        rows = np.empty_like(residuals)
+        rows, shape = np.empty_like(residuals), _item_shape(y)
         for item, (encoder, item_scales) in enumerate(zip(self._encoders, to_rows(scales), strict=True)):
-            unit = channel._unit(encoder.header)
-            target = residuals[item] if unit == 1 else residuals[item] / unit
-            check_reach("y", target, "noise scales from its mean")
-            rows[item] = channel._deliver(encoder.encode(target, _prior(item_scales, unit, cdf_tables)), encoder.header)
+            parts = residuals[item].reshape(shape), item_scales.reshape(shape)
+            rows[item] = channel._send_item(encoder, *parts, cdf_tables).ravel()
         z = _output(rows, means, y)
         return z + (y - y.detach()) if y.requires_grad and torch.is_grad_enabled() else z
 
@@ -132,6 +160,7 @@ class Receiver:
     """Mirrors ``Sender``. Call ``finish`` before trusting any pass: it verifies the checksum."""
 
     def __init__(self, channel: Channel, strings: Sequence[bytes]) -> None:
+        refuse_tracing()
         self._channel = channel
         self._decoders = [Decoder(string, channel.kind) for string in strings]
 
@@ -142,8 +171,8 @@ class Receiver:
         _check_batch(len(self._decoders), scales)
         rows = np.empty_like(scale_rows)
         for item, decoder in enumerate(self._decoders):
-            prior = _prior(scale_rows[item], self._channel._unit(decoder.header), cdf_tables)
-            rows[item] = self._channel._deliver(decoder.decode(prior), decoder.header)
+            item_scales = scale_rows[item].reshape(_item_shape(scales))
+            rows[item] = self._channel._receive_item(decoder, item_scales, cdf_tables).ravel()
         return _output(rows, means, scales)
 
     def finish(self) -> None:

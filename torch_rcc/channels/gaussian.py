@@ -12,6 +12,17 @@ from torch_rcc.coding.kernels import Floats
 from torch_rcc.coding.settings import Method, Settings
 
 
+def gaussian_likelihoods(residuals: Tensor, scales: Tensor, power: float = 1.0) -> Tensor:
+    """Return ``exp(-KL)`` for noise of variance ``power``."""
+    # In place where autograd allows it: allocating is most of the cost.
+    variances = (scales * scales).add_(power)
+    twice_nats = ((residuals * residuals).add_(power) / variances).add_(variances.log()).sub_(1 + math.log(power))
+    most = 1250.0 if twice_nats.dtype == torch.float64 else 125.0
+    # The value of the capped rate, with the gradient of the whole one.
+    whole = twice_nats.detach()
+    return (twice_nats - whole).add_(whole.clamp(0, most)).mul_(-0.5).exp_()
+
+
 class GaussianChannel(Channel):
     """``z = y + noise_scale * N(0, 1)``, at a rate of its KL from ``N(means, scales**2 + noise_scale**2)``.
 
@@ -46,14 +57,7 @@ class GaussianChannel(Channel):
 
     def likelihoods(self, y: Tensor, z: Tensor, scales: Tensor, means: Tensor | None = None) -> Tensor:
         residuals = at_least_single(y) if means is None else at_least_single(y) - means
-        scales, power = at_least_single(scales), self.noise_scale**2
-        # In place where autograd allows it: allocating is most of the cost.
-        variances = (scales * scales).add_(power)
-        twice_nats = ((residuals * residuals).add_(power) / variances).add_(variances.log()).sub_(1 + math.log(power))
-        most = 1250.0 if twice_nats.dtype == torch.float64 else 125.0
-        # The value of the capped rate, with the gradient of the whole one.
-        whole = twice_nats.detach()
-        return (twice_nats - whole).add_(whole.clamp(0, most)).mul_(-0.5).exp_()
+        return gaussian_likelihoods(residuals, at_least_single(scales), self.noise_scale**2)
 
     def _parameter(self) -> float:
         return self._check_parameter("noise_scale", self.noise_scale)

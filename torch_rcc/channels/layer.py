@@ -22,9 +22,11 @@ class CodingLayer(nn.Module):
         simulate: If true, ``forward`` adds cheap noise even in ``eval()`` mode.
         label: Layers of one model need different labels, or they would share their noise.
         fixed_method: If true, ``configure`` leaves the settings alone, as for a hyper-latent.
+        quality: Of a calibrated channel; others have None.
     """
 
     kind: ClassVar[Kind]
+    quality: float | None = None
 
     def __init__(self, settings: Settings) -> None:
         super().__init__()
@@ -47,6 +49,9 @@ class CodingLayer(nn.Module):
     def check_settings(self, settings: Settings) -> None:
         """Raise if this layer cannot code with ``settings``."""
 
+    def check_quality(self, quality: float) -> None:
+        """Raise if this layer, which has a quality, cannot take that one."""
+
     def extra_repr(self) -> str:
         return f"method={self.method!r}"
 
@@ -67,12 +72,25 @@ def coding_layers(model: nn.Module) -> list[CodingLayer]:
     return [module for module in model.modules() if isinstance(module, CodingLayer)]
 
 
-def configure(model: nn.Module, *, seed: int | None = None, simulate: bool | None = None, **settings: Any) -> None:
+def main_channels(model: nn.Module) -> list[Any]:
+    """Return the channels other than those of hyper-latents."""
+    return [layer for layer in coding_layers(model) if layer.kind != "posterior" and not layer.fixed_method]
+
+
+def configure(
+    model: nn.Module,
+    *,
+    seed: int | None = None,
+    simulate: bool | None = None,
+    quality: float | None = None,
+    **settings: Any,
+) -> None:
     """Change every channel in ``model``, or none if one of them refuses.
 
     Args:
         seed: The seed of the shared randomness.
         simulate: True keeps the cheap training noise in ``eval()`` mode, for validation.
+        quality: Of a calibrated model, from 1 to 8. At 4 it has the original's PSNR.
         **settings: Any of ``method``, ``effort``, ``chunk_bits`` and ``extra_bits``. None changes nothing.
     """
     settings = {name: value for name, value in settings.items() if value is not None}
@@ -84,6 +102,11 @@ def configure(model: nn.Module, *, seed: int | None = None, simulate: bool | Non
     layers = coding_layers(model)
     if settings and not layers:
         raise RCCError(f"{type(model).__name__} has no channel, so {min(settings)} cannot be set; convert it first")
+    tunable = [layer for layer in layers if layer.quality is not None]
+    if quality is not None:
+        if not tunable:
+            raise RCCError(f"{type(model).__name__} is not calibrated, so it has no quality to configure")
+        tunable[0].check_quality(quality)
     chosen = [layer.settings if layer.fixed_method else replace(layer.settings, **settings) for layer in layers]
     for layer, choice in zip(layers, chosen, strict=True):
         layer.check_settings(choice)
@@ -91,19 +114,21 @@ def configure(model: nn.Module, *, seed: int | None = None, simulate: bool | Non
         layer.settings = choice
         layer.seed = layer.seed if seed is None else seed
         layer.simulate = layer.simulate if simulate is None else simulate
+    for layer in tunable if quality is not None else ():
+        layer.quality = quality
 
 
 @contextmanager
 def configured(model: nn.Module, **changes: Any) -> Iterator[None]:
     """``configure`` the model and put it in ``eval()`` mode, for the length of a ``with`` block."""
-    before = [(layer, layer.settings, layer.seed, layer.simulate) for layer in coding_layers(model)]
+    before = [(layer, layer.settings, layer.seed, layer.simulate, layer.quality) for layer in coding_layers(model)]
     modes = [(module, module.training) for module in model.modules()]
     configure(model, **changes)
     model.eval()
     try:
         yield
     finally:
-        for layer, settings, seed, simulate in before:
-            layer.settings, layer.seed, layer.simulate = settings, seed, simulate
+        for layer, settings, seed, simulate, quality in before:
+            layer.settings, layer.seed, layer.simulate, layer.quality = settings, seed, simulate, quality
         for module, training in modes:
             module.training = training

@@ -14,6 +14,7 @@ from torch_rcc.channels.tensors import (
     check_shapes,
     check_values,
     from_rows,
+    refuse_tracing,
     to_rows,
 )
 from torch_rcc.coding.kernels import Floats
@@ -95,6 +96,7 @@ class PosteriorChannel(CodingLayer):
         device: torch.device | str = "cpu",
     ) -> Tensor:
         """Return the samples. ``shape`` is that of one batch item."""
+        refuse_tracing()
         like = torch.empty(len(strings), *shape, dtype=dtype, device=device)
         centre, spread = _prior(like.shape, prior_means, prior_scales, like.device)
         _check_gaussians(prior_means=centre, prior_scales=spread)
@@ -108,6 +110,7 @@ class PosteriorChannel(CodingLayer):
     def _encode(
         self, means: Tensor, scales: Tensor, centre: Tensor, spread: Tensor, seed: int | None
     ) -> tuple[list[bytes], Tensor]:
+        refuse_tracing()
         _check_gaussians(means=means, scales=scales, prior_means=centre, prior_scales=spread)
         offsets, units = to_rows(centre), to_rows(spread)
         shifts, ratios = (to_rows(means) - offsets) / units, to_rows(scales) / units

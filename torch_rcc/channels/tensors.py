@@ -1,5 +1,8 @@
 """Checking tensors, and moving them to and from the coders' flat float64 arrays."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -39,6 +42,34 @@ def check_values(**tensors: Tensor | None) -> None:
 def can_check_cheaply(tensor: Tensor) -> bool:
     """Reading a value stalls an accelerator and breaks a compiled graph."""
     return tensor.device.type == "cpu" and not torch.compiler.is_compiling()
+
+
+def refuse_tracing() -> None:
+    """The coders run outside torch, so a graph would hold their answer for the example as a constant."""
+    if torch.compiler.is_dynamo_compiling() and not _is_exporting():
+        return
+    if torch.jit.is_tracing() or _is_exporting() or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY):
+        raise RCCError(
+            "a channel's coder cannot be traced or exported: the graph would return the example's sample for every "
+            "input. Export the networks on their own, such as model.g_a and model.g_s"
+        )
+
+
+def _is_exporting() -> bool:
+    return hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed the generators of the CPU and of ``device`` for a ``with`` block, and touch no other device's."""
+    others = [] if device.type == "cpu" else [device]
+    with torch.random.fork_rng(others, device_type=device.type if others else "cuda"):
+        torch.default_generator.manual_seed(seed)
+        for other in others:
+            module = torch.get_device_module(other.type)
+            generators = getattr(module, "default_generators", None)
+            generators[other.index or 0].manual_seed(seed) if generators else module.manual_seed(seed)
+        yield
 
 
 def at_least_single(tensor: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from torch_rcc.codec.image_files import IMAGE_SUFFIXES, find_files, image_bytes,
 from torch_rcc.errors import RCCError, report_failure
 from torch_rcc.files import refuse_existing, write_atomically
 from torch_rcc.zoo.shipped import DEFAULT_MODEL, FINGERPRINTS
+from torch_rcc.zoo.source import ModelFlags
 
 if TYPE_CHECKING:
     from torch_rcc.codec.image_codec import ImageCodec
@@ -62,15 +63,14 @@ def plan_jobs(inputs: list[Path], output: str, suffixes: Collection[str], new_su
     return jobs
 
 
-def _codec_loader(channel: str | None) -> Callable[[str], "ImageCodec"]:
+def _codec_loader(flags: ModelFlags) -> Callable[[str], "ImageCodec"]:
     @cache
     def load(model: str) -> "ImageCodec":
         # Imported late, so that a bad input is refused before torch has loaded.
         from torch_rcc.codec.image_codec import ImageCodec
-        from torch_rcc.zoo.checkpoints import load_model
 
         try:
-            return ImageCodec(load_model(model, channel=channel))
+            return ImageCodec(flags.load(model))
         except RCCError as error:
             raise _BadModel(error) from None
 
@@ -101,16 +101,18 @@ def compress_files(
     inputs: list[Path],
     output: str,
     model: str | None,
-    channel: str | None,
+    flags: ModelFlags,
     force: bool,
     choices: dict[str, Any],
 ) -> bool:
     """``choices`` are arguments of ``ImageCodec.encode``. Return whether every file was written."""
-    load = _codec_loader(channel)
+    load = _codec_loader(flags)
 
     def convert(job: Job) -> tuple[bytes, str]:
         picture, codec = read_picture(job.source), load(model or DEFAULT_MODEL)
-        fixed_rate = choices["quality"] is not None and not hasattr(codec.model, "qualities")
+        from torch_rcc.codec.rates import highest_quality  # late, as the codec is
+
+        fixed_rate = choices["quality"] is not None and not highest_quality(codec.model)
         for note in (*picture.notes, *["the model has one rate, so --quality has no effect"] * fixed_rate):
             tqdm.write(f"torch-rcc: note: {job.source}: {note}", sys.stderr)
         data = codec.encode(picture, **choices)
@@ -119,8 +121,8 @@ def compress_files(
     return _run(plan_jobs(inputs, output, IMAGE_SUFFIXES, ".rcc"), force, convert)
 
 
-def decompress_files(inputs: list[Path], output: str, model: str | None, channel: str | None, force: bool) -> bool:
-    load = _codec_loader(channel)
+def decompress_files(inputs: list[Path], output: str, model: str | None, flags: ModelFlags, force: bool) -> bool:
+    load = _codec_loader(flags)
 
     def convert(job: Job) -> tuple[bytes, str]:
         file_format, container = output_format(job.target), read_container_file(job.source)

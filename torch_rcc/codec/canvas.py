@@ -11,16 +11,17 @@ from torch_rcc.codec.tiling import OVERLAP, Tile
 class Canvas:
     """Takes tiles row by row, and fades each into its neighbours above and to the left."""
 
-    def __init__(self, width: int, height: int, grey: bool) -> None:
-        self.pixels: Pixels = np.empty((height, width, 3), np.uint8)  # takes memory only as it is filled
+    def __init__(self, width: int, height: int, grey: bool, planes: int = 3) -> None:
+        self.pixels: Pixels = np.empty((height, width, planes), np.uint8)  # takes memory only as it is filled
         self._grey = grey
         self._ramp = (torch.arange(OVERLAP) + 0.5) / OVERLAP
         self._left_edge = torch.empty(0)
 
     def paint(self, tile: Tile, levels: Tensor) -> None:
-        """``levels`` is float32 of shape ``(height, width, 3)``, and is overwritten."""
+        """``levels`` is float32 of shape ``(height, width, planes)``, and is overwritten. One plane stands for all."""
+        levels = levels[..., : self.pixels.shape[2]]
         if self._grey:
-            levels[:] = levels.mean(dim=2, keepdim=True)
+            levels[..., :3] = levels[..., :3].mean(dim=2, keepdim=True)
         if tile.columns.start:
             levels[:, :OVERLAP] = torch.lerp(self._left_edge, levels[:, :OVERLAP], self._ramp[:, None])
         if tile.columns.stop < self.pixels.shape[1]:  # the next tile paints the columns that they share

@@ -14,10 +14,13 @@ Colour = Literal["colour", "grey", "grey as RGB"]
 COLOURS: tuple[Colour, ...] = get_args(Colour)
 
 MAGIC = b"\x89RCC"
-VERSION = 1
+VERSION = 2
+STEPS_PER_QUALITY = 20  # since version 2; a step changes the size by about 1.5%
 FINGERPRINT_BYTES = 4
 EXTRAS = ("alpha", "profile", "png_colour", "pixels")  # in the order of their flags and of their bytes
 _PIXELS_FLAG = 4 << EXTRAS.index("pixels")
+_OUTLINED_FLAG, _CODED_ALPHA_FLAG = 1 << 6, 1 << 7  # since version 2
+_FLAG_BITS = {1: 6, 2: 8}
 _CHECKSUM_BYTES = 4
 
 
@@ -26,22 +29,29 @@ class Container:
     """The fields of one file.
 
     Attributes:
-        quality: 1 to 8, or 0 for a model with one rate.
+        quality: From 1, or 0 for a model with one rate.
         tiles: For each tile, the model's streams; none if the extras hold the pixels.
         extras: Those of ``EXTRAS`` that the picture has, already compressed.
+        is_outlined: Each tile's first stream is an outline of the others.
+        has_coded_alpha: The alpha is the model's fourth plane.
     """
 
     fingerprint: bytes
     width: int
     height: int
-    quality: int
+    quality: float
     colour: Colour
     seed: int
     tiles: list[list[bytes]]
     extras: dict[str, bytes]
+    is_outlined: bool = False
+    has_coded_alpha: bool = False
+    version: int = VERSION
 
     def pack(self) -> bytes:
         flags = sum(1 << place for place, name in enumerate(EXTRAS) if name in self.extras)
+        flags = flags << 2 | COLOURS.index(self.colour)
+        flags |= _OUTLINED_FLAG * self.is_outlined | _CODED_ALPHA_FLAG * self.has_coded_alpha
         sections = [
             *(self.extras[name] for name in EXTRAS if name in self.extras),
             *(s for t in self.tiles for s in t),
@@ -49,10 +59,10 @@ class Container:
         body = b"".join(
             [
                 MAGIC,
-                bytes([VERSION]),
+                bytes([self.version]),
                 self.fingerprint,
-                bytes([self.quality, flags << 2 | COLOURS.index(self.colour)]),
-                *map(varint, (self.width, self.height, self.seed, len(self.tiles[0]))),
+                bytes([round(self.quality * _steps_per_quality(self.version))]),
+                *map(varint, (flags, self.width, self.height, self.seed, len(self.tiles[0]))),
                 *(varint(len(section)) + section for section in sections),
             ]
         )
@@ -65,7 +75,7 @@ class Container:
         data = bytes(data)
         check_signature(data)
         cursor = Cursor(data, "file")
-        cursor.take(len(MAGIC) + 1)
+        cursor.take(len(MAGIC))
         intact = zlib.crc32(data[:-_CHECKSUM_BYTES]).to_bytes(_CHECKSUM_BYTES, "little") == data[-_CHECKSUM_BYTES:]
         try:
             container = cls._read(cursor)
@@ -79,10 +89,15 @@ class Container:
 
     @classmethod
     def _read(cls, cursor: Cursor) -> "Container":
-        fingerprint, quality, flags = cursor.take(FINGERPRINT_BYTES), cursor.byte(), cursor.byte()
-        width, height, seed, stream_count = (cursor.varint() for _ in range(4))
+        version, fingerprint = cursor.byte(), cursor.take(FINGERPRINT_BYTES)
+        quality = cursor.byte() / _steps_per_quality(version)
+        flags, width, height, seed, stream_count = (cursor.varint() for _ in range(5))
         check_size(width, height)
-        if flags & 3 >= len(COLOURS) or flags >> 2 + len(EXTRAS) or (stream_count == 0) != bool(flags & _PIXELS_FLAG):
+        if (
+            flags & 3 >= len(COLOURS)
+            or flags >> _FLAG_BITS[version]
+            or (stream_count == 0) != bool(flags & _PIXELS_FLAG)
+        ):
             raise RCCError("the file is damaged: its header holds an impossible value")
 
         def section() -> bytes:
@@ -93,7 +108,13 @@ class Container:
         cursor.take(_CHECKSUM_BYTES)
         if surplus := len(cursor.rest()):
             raise RCCError(f"the file has {surplus} bytes after its end")
-        return cls(fingerprint, width, height, quality, COLOURS[flags & 3], seed, tiles, extras)
+        quality = int(quality) if quality.is_integer() else quality
+        marks = bool(flags & _OUTLINED_FLAG), bool(flags & _CODED_ALPHA_FLAG)
+        return cls(fingerprint, width, height, quality, COLOURS[flags & 3], seed, tiles, extras, *marks, version)
+
+
+def _steps_per_quality(version: int) -> int:
+    return STEPS_PER_QUALITY if version > 1 else 1
 
 
 def check_signature(start: bytes) -> None:
@@ -102,9 +123,9 @@ def check_signature(start: bytes) -> None:
         raise RCCError("the file is empty")
     if not MAGIC.startswith(start[: len(MAGIC)]):
         raise RCCError("not an .rcc file: it does not start with the RCC signature")
-    if len(start) > len(MAGIC) and (version := start[len(MAGIC)]) != VERSION:
+    if len(start) > len(MAGIC) and (version := start[len(MAGIC)]) not in _FLAG_BITS:
         advice = "upgrade torch_rcc" if version > VERSION else "the file is damaged"
-        raise RCCError(f"the file has format version {version}, and this release reads version {VERSION}; {advice}")
+        raise RCCError(f"the file has format version {version}, and this release reads up to {VERSION}; {advice}")
 
 
 def read_container_file(path: Path) -> Container:

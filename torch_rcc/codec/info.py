@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from torch_rcc.binary import Cursor
-from torch_rcc.codec.container import VERSION, Container, read_container_file
+from torch_rcc.codec.container import Container, read_container_file
 from torch_rcc.coding.header import Header
 from torch_rcc.errors import RCCError, report_failure
 from torch_rcc.zoo.shipped import FINGERPRINTS
@@ -24,7 +24,7 @@ def _coding_of(stream: bytes) -> str:
 def describe(container: Container) -> list[str]:
     size, fingerprint = len(container.pack()), container.fingerprint.hex()
     lines = [
-        f"format    version {VERSION}",
+        f"format    version {container.version}",
         f"picture   {container.width} x {container.height}, {container.colour}, tiles: {len(container.tiles)}",
         f"model     {FINGERPRINTS.get(fingerprint, 'not a shipped one')}, fingerprint {fingerprint}",
         f"quality   {container.quality or 'fixed by the model'}",
@@ -32,7 +32,8 @@ def describe(container: Container) -> list[str]:
         f"size      {size} bytes, {8 * size / (container.width * container.height):.4f} bpp",
     ]
     for number, streams in enumerate(zip(*container.tiles, strict=True)):
-        lines.append(f"stream {number:<2} {8 * sum(map(len, streams))} bits, {_coding_of(streams[0])}")
+        coding = "the outline of the others" if container.is_outlined and not number else _coding_of(streams[0])
+        lines.append(f"stream {number:<2} {8 * sum(map(len, streams))} bits, {coding}")
     lines += [f"extra     {8 * len(data)} bits, {name}" for name, data in container.extras.items()]
     payload = sum(len(stream) for tile in container.tiles for stream in tile) + sum(map(len, container.extras.values()))
     return [*lines, f"overhead  {size - payload} bytes"]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_rcc.coding.entropy import Reader, Writer, damaged
+from torch_rcc.coding.entropy import Reader, Writer
 from torch_rcc.coding.kernels import Flags, Floats, Integers
 from torch_rcc.coding.settings import Settings
 
@@ -78,8 +78,7 @@ def _plan(
 
 def write_plan(writer: Writer, kl_bits: Floats, is_outlier: Flags, expected_bits: Floats, settings: Settings) -> Plan:
     outliers = np.flatnonzero(is_outlier)
-    writer.number("the outlier count", len(outliers))
-    writer.numbers("gaps", np.diff(outliers, prepend=-1) - 1)
+    writer.positions(outliers)
     total = _running_total(kl_bits[~is_outlier])
 
     def too_full(starts: Integers, stops: Integers) -> Flags:
@@ -92,10 +91,7 @@ def write_plan(writer: Writer, kl_bits: Floats, is_outlier: Flags, expected_bits
 
 def read_plan(reader: Reader, expected_bits: Floats, settings: Settings) -> Plan:
     count = len(expected_bits)
-    gaps = reader.numbers("gaps", reader.number("the outlier count", count))
-    outliers = np.cumsum(np.minimum(gaps, count) + 1) - 1
-    if len(outliers) and outliers[-1] >= count:
-        raise damaged("an outlier lies past the last element")
+    outliers = reader.positions(count)
 
     def too_full(starts: Integers, stops: Integers) -> Flags:
         return reader.learned("halved", len(starts), 2).astype(np.bool_)

@@ -113,6 +113,11 @@ class Writer(_Learner):
     def number(self, name: str, value: int) -> None:
         self.numbers(name, np.array([value]))
 
+    def positions(self, positions: Integers) -> None:
+        """Write the rising positions of a few outliers."""
+        self.number("the outlier count", len(positions))
+        self.numbers("gaps", np.diff(positions, prepend=-1) - 1)
+
     def finish(self) -> bytes:
         coder = stream.stack.AnsCoder()
         for arguments in reversed(self._pending):
@@ -160,6 +165,13 @@ class Reader(_Learner):
         if value > largest:
             raise damaged(f"{name} is {value}, and cannot exceed {largest}")
         return value
+
+    def positions(self, count: int) -> Integers:
+        gaps = self.numbers("gaps", self.number("the outlier count", count))
+        positions = np.cumsum(np.minimum(gaps, count) + 1) - 1
+        if len(positions) and positions[-1] >= count:
+            raise damaged("an outlier lies past the last element")
+        return positions
 
     def finish(self) -> None:
         if not self._coder.is_empty():

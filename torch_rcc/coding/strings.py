@@ -8,7 +8,7 @@ from torch_rcc.binary import Cursor
 from torch_rcc.coding import dither, hybrid, orc, posterior, trellis, uniform
 from torch_rcc.coding.entropy import Reader, Writer, damaged
 from torch_rcc.coding.header import Header, Kind
-from torch_rcc.coding.kernels import Floats
+from torch_rcc.coding.kernels import Floats, Integers
 from torch_rcc.coding.priors import Prior
 from torch_rcc.coding.randomness import Key, subkey
 from torch_rcc.errors import RCCError
@@ -51,6 +51,10 @@ class Encoder(_String):
         settings, bound = self.header.settings, self.header.parameter
         return self._checked(posterior.encode(self._writer, means, scales, self._next_key(), settings, bound))
 
+    def encode_positions(self, positions: Integers) -> None:
+        """Name a few elements. The checksum covers them only if they change a later pass's prior."""
+        self._writer.positions(positions)
+
     def finish(self) -> bytes:
         return self.header.pack() + self._checksum.to_bytes(_CHECKSUM_BYTES, "little") + self._writer.finish()
 
@@ -77,6 +81,9 @@ class Decoder(_String):
     def decode_posterior(self, count: int) -> Floats:
         settings, bound = self.header.settings, self.header.parameter
         return self._checked(posterior.decode(self._reader, count, self._next_key(), settings, bound))
+
+    def decode_positions(self, count: int) -> Integers:
+        return self._reader.positions(count)
 
     def finish(self) -> None:
         self._reader.finish()

@@ -16,7 +16,7 @@ from torch_rcc.codec.picture import Picture, Pixels
 from torch_rcc.coding.settings import Method
 from torch_rcc.evaluation import curves
 from torch_rcc.evaluation.metrics import ms_ssim, psnr_db
-from torch_rcc.zoo.checkpoints import load_model
+from torch_rcc.zoo.source import ModelFlags
 
 Figures = dict[str, float | None]
 
@@ -60,29 +60,29 @@ class BaselinePoint:
 
 
 @cache
-def codec_for(model: str, channel: str | None, device: str) -> ImageCodec:
-    return ImageCodec(load_model(model, channel=channel).to(device))
+def codec_for(model: str, flags: ModelFlags, device: str) -> ImageCodec:
+    return ImageCodec(flags.load(model).to(device))
 
 
 @cache
 def _warm_up(codec: ImageCodec, method: Method | None, effort: int | None) -> None:
     """Load the kernels before anything is timed."""
-    noise = Image.fromarray(np.random.default_rng(0).integers(0, 256, (64, 64, 3), np.uint8))
+    noise = Image.fromarray(np.random.default_rng(0).integers(0, 256, (64, 64), np.uint8))
     codec.decode(codec.encode(noise, method=method, effort=effort))
 
 
 @dataclass(frozen=True)
 class ModelPoint:
     model: str
-    channel: str | None
+    flags: ModelFlags
     device: str
-    quality: int | None
+    quality: float | None
     method: Method | None
     effort: int | None
     seed: int
 
     def measure(self, picture: Picture) -> Figures:
-        codec = codec_for(self.model, self.channel, self.device)
+        codec = codec_for(self.model, self.flags, self.device)
         _warm_up(codec, self.method, self.effort)
         picture = Picture(picture.pixels, picture.colour)  # as for the baselines, no transparency or profile
 

@@ -8,7 +8,7 @@ from pytorch_msssim import ms_ssim as _ms_ssim
 
 from torch_rcc.codec.picture import Pixels
 
-_SMALLEST_MS_SSIM_SIDE = 161  # five scales of an 11-pixel window
+SMALLEST_MS_SSIM_SIDE = 161  # five scales of an 11-pixel window
 _LOSSLESS_DB = 100.0  # stands in for infinity, which JSON cannot hold
 
 
@@ -19,6 +19,6 @@ def psnr_db(original: Pixels, decoded: Pixels) -> float:
 
 def ms_ssim(original: Pixels, decoded: Pixels) -> float | None:
     """Return None for a picture that is too small to have one."""
-    if min(original.shape[:2]) < _SMALLEST_MS_SSIM_SIDE:
+    if min(original.shape[:2]) < SMALLEST_MS_SSIM_SIDE:
         return None
     return float(_ms_ssim(*(torch.tensor(pixels).permute(2, 0, 1)[None].float() for pixels in (original, decoded))))

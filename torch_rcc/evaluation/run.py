@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from torch_rcc.channels import configured
 from torch_rcc.codec.image_files import find_files, read_picture
+from torch_rcc.codec.rates import choose_rate, highest_quality
 from torch_rcc.coding.settings import Method
 from torch_rcc.errors import RCCError, check_integer
 from torch_rcc.evaluation import report
@@ -24,6 +25,7 @@ from torch_rcc.evaluation.measure import BASELINE_QUALITIES, BaselinePoint, Figu
 from torch_rcc.files import refuse_existing, write_atomically
 from torch_rcc.zoo.architectures import blueprint_of
 from torch_rcc.zoo.shipped import DEFAULT_MODEL
+from torch_rcc.zoo.source import ModelFlags
 
 Plan = dict[str, list[ModelPoint | BaselinePoint]]  # the points of each curve
 Measurements = dict[str, list[Figures]]
@@ -38,12 +40,12 @@ class Evaluation:
     output: Path
     models: list[str]
     methods: list[Method]
-    qualities: list[int]
+    qualities: list[float]
     baselines: list[str]
     compare: list[Path]
     effort: int | None
     seed: int
-    channel: str | None
+    flags: ModelFlags
     device: str
     jobs: int
     force: bool
@@ -103,24 +105,24 @@ def _plan_models(request: Evaluation, device: str) -> Plan:
     plan: Plan = {}
     owners: dict[str, str] = {}
     for source in dict.fromkeys(request.models or [DEFAULT_MODEL]):
-        model = codec_for(source, request.channel, device).model
-        blueprint, count = blueprint_of(model), getattr(model, "qualities", 0)
+        model = codec_for(source, request.flags, device).model
+        blueprint, count = blueprint_of(model), highest_quality(model)
         path = Path(source)
         label = (
             (path.resolve().parent.name if path.stem == "model" else path.stem)
             if count
-            else f"{blueprint.architecture}, {blueprint.channel}"
+            else f"{blueprint.architecture.rpartition(':')[2]}, {blueprint.channel}"
         )
         if count and owners.setdefault(label, source) != source:
             label = f"{label} {len(plan) + 1}"
         qualities = sorted(set(request.qualities or range(1, count + 1))) if count else [None]
+        for quality in qualities:
+            choose_rate(model, quality)  # refuse now what would fail later
         rounds = blueprint.channel == "rounding"
         for method in [None] if rounds else dict.fromkeys(request.methods or [blueprint.settings["method"]]):
             effort = None if rounds else request.effort
             with configured(model, method=method, effort=effort, seed=request.seed):  # refuse now what would fail later
-                points = [
-                    ModelPoint(source, request.channel, device, q, method, effort, request.seed) for q in qualities
-                ]
+                points = [ModelPoint(source, request.flags, device, q, method, effort, request.seed) for q in qualities]
             plan.setdefault(label if method is None else f"{label}, {method}", []).extend(points)
     return plan
 

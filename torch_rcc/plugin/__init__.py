@@ -11,6 +11,7 @@ from torch_rcc.plugin.latent_codecs import (
     RCCRasterScanLatentCodec,
 )
 from torch_rcc.plugin.registration import register
+from torch_rcc.plugin.slices import RCCSliceLatentCodec
 
 __all__ = [
     "RCCChannelGroupsLatentCodec",
@@ -20,6 +21,7 @@ __all__ = [
     "RCCGaussianLatentCodec",
     "RCCHyperLatentCodec",
     "RCCRasterScanLatentCodec",
+    "RCCSliceLatentCodec",
     "convert",
     "register",
 ]

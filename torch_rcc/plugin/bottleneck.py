@@ -15,6 +15,7 @@ from torch_rcc.coding.kernels import Floats
 from torch_rcc.coding.priors import GRADE_SCALES, cdf_knots, grades_of
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.base import SMALLEST_SCALE, ChannelOwner
+from torch_rcc.plugin.watching import warn_of_rounding, watched
 
 _MOMENT_EDGES = (0.25 * np.sinh(np.linspace(-9, 9, 257))).tolist()  # 0.02 apart near 0, and out to 1,000
 _LEAST_LOGIT = -60.0  # about 90 bits
@@ -40,18 +41,17 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
 
     def forward(self, x: Tensor, training: bool | None = None) -> tuple[Tensor, Tensor]:
         self._check_shape(x)
-        channel, noisy = self.channel, self._adds_noise(training)
-        z = None if noisy else channel.sender().send(x, *self._coding_prior(x.shape))
+        prior = self._training_prior(x) if self._adds_noise(training) else None
+        z = self.channel.draw(x, *prior) if prior else self.channel.sender().send(x, *self._coding_prior(x.shape))
+        return watched(self, z), self.likelihoods(x, z, prior)
+
+    def likelihoods(self, x: Tensor, z: Tensor, prior: tuple[Tensor, Tensor | None] | None = None) -> Tensor:
+        """``prior`` saves computing ``_training_prior`` again."""
+        scales, means = prior or self._training_prior(x)
         with torch.autocast(x.device.type, enabled=False):
-            if not isinstance(channel, UniformChannel):
-                means, scales = (_spread(value, x.shape) for value in self._moments(at_least_single(x)))
-                z = channel.add_noise(x) if z is None else z
-                return z, channel.likelihoods(x, z, scales, means)
-            centres = _spread(self._moments(at_least_single(x))[0].detach(), x.shape) if channel.rounds_softly else None
-            z = channel.add_noise(x, centres) if z is None else z
-            return z, channel.likelihoods_under(
-                lambda v: self._mass(v if centres is None else v + centres), x, z, centres
-            )
+            if not isinstance(self.channel, UniformChannel):
+                return self.channel.likelihoods(x, z, scales, means)
+            return self.channel.likelihoods_under(lambda v: self._mass(v if means is None else v + means), x, z, means)
 
     def compress(self, x: Tensor) -> list[bytes]:
         self._check_shape(x)
@@ -64,6 +64,20 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
         z = receiver.receive(*self._coding_prior((len(strings), self.channels, *size)))
         receiver.finish()
         return z.to(self.quantiles.dtype).to(self.quantiles.device)
+
+    def _get_medians(self) -> Tensor:
+        if self.training:
+            warn_of_rounding(self, "the model rounds about the medians of its")
+        return super()._get_medians()
+
+    def _training_prior(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return scales and means. The uniform channel needs no scales, and means only to round softly about."""
+        is_uniform = isinstance(self.channel, UniformChannel)
+        if is_uniform and not self.channel.rounds_softly:
+            return x.new_ones(()).expand_as(x), None
+        with torch.autocast(x.device.type, enabled=False):
+            means, scales = (_spread(value, x.shape) for value in self._moments(at_least_single(x)))
+        return scales, means.detach() if is_uniform else means
 
     def _check_shape(self, x: Tensor) -> None:
         if x.ndim < 2 or x.shape[1] != self.channels:

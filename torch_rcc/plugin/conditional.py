@@ -5,12 +5,12 @@ from typing import Any
 
 import torch
 from compressai.entropy_models import GaussianConditional
-from compressai.ops.bound_ops import LowerBoundFunction
 from torch import Tensor
 
 from torch_rcc.channels import Channel
 from torch_rcc.errors import RCCError
-from torch_rcc.plugin.base import SMALLEST_SCALE, ChannelOwner
+from torch_rcc.plugin.base import ChannelOwner, floored
+from torch_rcc.plugin.watching import warn_of_rounding, watched
 
 
 class RCCGaussianConditional(ChannelOwner, GaussianConditional):
@@ -30,10 +30,10 @@ class RCCGaussianConditional(ChannelOwner, GaussianConditional):
     ) -> tuple[Tensor, Tensor]:
         scales, means = self.prior(scales.expand_as(inputs), means)
         if self._adds_noise(training):
-            z = self.channel.add_noise(inputs, means)
+            z = self.channel.draw(inputs, scales, means)
         else:
             z = self.channel.sender().send(inputs, scales, means)
-        return z, self.likelihoods(inputs, z, scales, means)
+        return watched(self, z), self.likelihoods(inputs, z, scales, means)
 
     def prior(self, scales: Tensor, means: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """Return a network's outputs as a channel takes them: scales above a floor, and one shape."""
@@ -48,7 +48,7 @@ class RCCGaussianConditional(ChannelOwner, GaussianConditional):
         """Return the floored scales themselves, since CompressAI's models pass nothing else to ``compress``."""
         if not scales.is_floating_point():
             raise RCCError(f"expected scales, or the result of this layer's build_indexes, not {scales.dtype}")
-        return LowerBoundFunction.apply(scales, scales.new_full((), SMALLEST_SCALE))
+        return floored(scales)
 
     def compress(self, inputs: Tensor, indexes: Tensor, means: Tensor | None = None) -> list[bytes]:
         return self.channel.compress(inputs, *self.prior(indexes, means))
@@ -70,8 +70,15 @@ class RCCGaussianConditional(ChannelOwner, GaussianConditional):
 
     def quantize(self, inputs: Tensor, mode: str, means: Tensor | None = None) -> Tensor:
         if mode != "noise":
-            raise RCCError(f"quantize(mode={mode!r}) would round, and a channel does not; use the layer's output")
+            raise RCCError(
+                f"quantize(mode={mode!r}) would round, and a channel does not; use the layer's output, or pass the "
+                "whole model to torch_rcc.convert and call its forward, compress or decompress"
+            )
         return self.channel.add_noise(inputs, means)
+
+    def dequantize(self, inputs: Tensor, means: Tensor | None = None, dtype: torch.dtype = torch.float) -> Tensor:
+        warn_of_rounding(self, "the model dequantizes symbols that do not come from its")
+        return GaussianConditional.dequantize(inputs, means, dtype)
 
 
 def _beside(x: Tensor, y: Tensor) -> Tensor:

@@ -1,46 +1,30 @@
-"""Turning a CompressAI model into one that codes through a channel."""
+"""Turning a CompressAI model into one that codes through a channel.
+
+Pickled models name ``_Choice``, ``_blank`` and ``_blank_layer``, so those stay here.
+"""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Literal, TypeVar
 
+import torch
 from compressai import latent_codecs, models
 from compressai.entropy_models import EntropyBottleneck, EntropyModel, GaussianConditional
 from torch import nn
 
+from torch_rcc.calling import ModelRefused
 from torch_rcc.channels import Channel, GaussianChannel, UniformChannel
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
 from torch_rcc.coding.settings import Method
 from torch_rcc.errors import RCCError
-from torch_rcc.plugin import latent_codecs as ours
 from torch_rcc.plugin.base import ChannelOwner
-from torch_rcc.plugin.bottleneck import RCCEntropyBottleneck
-from torch_rcc.plugin.conditional import RCCGaussianConditional
-from torch_rcc.plugin.models import AutoregressiveMethods, MeanScaleMethods, ScaleMethods, StockMethods
-from torch_rcc.plugin.wavefront import is_causal, refuse_soft_rounding
+from torch_rcc.plugin.families import REPLACEMENTS, methods_for, needs_interception, stock_class_of
+from torch_rcc.plugin.interception.layers import InterceptingBottleneck, InterceptingConditional
+from torch_rcc.plugin.interception.methods import InterceptedMethods
+from torch_rcc.plugin.interception.probe import probe
 
 Model = TypeVar("Model", bound=nn.Module)
-
-_METHODS_BY_FAMILY: dict[type, type] = {
-    models.FactorizedPrior: StockMethods,
-    models.ScaleHyperprior: ScaleMethods,
-    models.MeanScaleHyperprior: MeanScaleMethods,
-    models.JointAutoregressiveHierarchicalPriors: AutoregressiveMethods,
-    models.SimpleVAECompressionModel: StockMethods,
-}
-_REPLACEMENTS: dict[type, type] = {
-    EntropyBottleneck: RCCEntropyBottleneck,
-    GaussianConditional: RCCGaussianConditional,
-    latent_codecs.GaussianConditionalLatentCodec: ours.RCCGaussianLatentCodec,
-    latent_codecs.HyperLatentCodec: ours.RCCHyperLatentCodec,
-    latent_codecs.CheckerboardLatentCodec: ours.RCCCheckerboardLatentCodec,
-    latent_codecs.ChannelGroupsLatentCodec: ours.RCCChannelGroupsLatentCodec,
-    latent_codecs.RasterScanLatentCodec: ours.RCCRasterScanLatentCodec,
-    latent_codecs.HyperpriorLatentCodec: latent_codecs.HyperpriorLatentCodec,
-    latent_codecs.EntropyBottleneckLatentCodec: latent_codecs.EntropyBottleneckLatentCodec,
-}
-_ENTRY_POINTS = ("forward", "compress", "decompress")
 
 
 @dataclass(frozen=True)
@@ -48,6 +32,7 @@ class _Choice:
     channel: str
     method: Method
     sharpness: float
+    intercepts: bool = False
 
     def make_channel(self) -> Channel:
         if self.channel == "uniform":
@@ -69,78 +54,63 @@ def convert(
     """Return a copy of ``model`` whose main latent goes through a channel. ``model`` is left as it is.
 
     The copy has the same weights and the same ``state_dict`` keys. Gaussian noise gets the power of
-    rounding's, so trained weights work at once; fine-tuning then lowers the rate. A hyper-latent always
-    goes through the uniform channel, exactly, under its learned density.
+    rounding's, so trained weights work at once; ``calibrate`` or fine-tuning then lowers the rate. A hyper-latent
+    always goes through the uniform channel, exactly, under its learned density.
 
     Args:
-        model: A CompressAI image model, or a composition of its latent codecs.
+        model: A CompressAI image model, or a composition of its latent codecs. A model with its own ``forward``,
+            ``compress`` or ``decompress`` is run a few times, to verify that they stay faithful.
         sharpness: Soft rounding, for the uniform channel.
     """
     choice = _Choice(channel, method, sharpness)
-    _check(model, choice.make_channel())
-    model = copy.deepcopy(model)
-    _convert_parts(model, choice)
-    if not isinstance(model, latent_codecs.LatentCodec):
-        model.__class__ = _converted_class(_stock_class(model), choice)
-    return model
+    sample = choice.make_channel()
+    try:
+        choice = replace(choice, intercepts=needs_interception(model, sample))
+        converted = copy_of(model)
+        if not isinstance(model, latent_codecs.LatentCodec):
+            converted.__class__ = _converted_class(stock_class_of(model), choice)
+        _convert_parts(converted, choice)
+    except ModelRefused as error:
+        raise RCCError(f"cannot convert {type(model).__name__}: {error}") from error.__cause__
+    return converted
 
 
-def _stock_class(model: nn.Module) -> type:
-    return getattr(model, "stock_class", type(model))
+def copy_of(model: Model) -> Model:
+    """``deepcopy`` refuses the activations that some models keep from their last training step."""
+    kept = (value for module in model.modules() for value in vars(module).values() if isinstance(value, torch.Tensor))
+    try:
+        return copy.deepcopy(model, {id(value): value.detach() for value in kept if not value.is_leaf})
+    except TypeError as error:
+        raise ModelRefused(f"it holds an object that cannot be copied ({error})") from None
 
 
-def _methods_for(stock_class: type) -> type | None:
-    for family, methods in _METHODS_BY_FAMILY.items():
-        if all(getattr(stock_class, name, None) is getattr(family, name) for name in _ENTRY_POINTS):
-            return methods
-    return None
-
-
-def _check(model: nn.Module, channel: Channel) -> None:
-    def refuse(reason: str) -> RCCError:
-        return RCCError(f"cannot convert {type(model).__name__}: {reason}")
-
-    if not isinstance(model, latent_codecs.LatentCodec) and _methods_for(_stock_class(model)) is None:
-        raise refuse(
-            "its forward, compress and decompress are not those of a fixed-rate CompressAI image model, so it may "
-            "round or code by itself. Build it from the classes in torch_rcc.plugin instead"
-        )
-    for name, module in model.named_modules():
-        is_part = isinstance(module, EntropyModel | latent_codecs.LatentCodec)
-        if is_part and type(module) not in (*_REPLACEMENTS, *_REPLACEMENTS.values()):
-            raise refuse(f"{name or 'it'} is a {type(module).__name__}, whose use of the latents is unknown")
-        if (is_part or module is model) and any(entry in vars(module) for entry in _ENTRY_POINTS):
-            raise refuse(f"a method of {name or 'the model'} has been replaced")
-        if isinstance(module, latent_codecs.GaussianConditionalLatentCodec) and "scales" not in module.chunks:
-            raise refuse(f"{name} predicts no scales")
-        if isinstance(module, latent_codecs.CheckerboardLatentCodec) and not isinstance(
-            module.y, latent_codecs.GaussianConditionalLatentCodec
-        ):
-            raise refuse(f"{name} holds a {type(module.y).__name__}, not a Gaussian latent codec")
-        if isinstance(module, latent_codecs.RasterScanLatentCodec | models.JointAutoregressiveHierarchicalPriors):
-            refuse_soft_rounding(channel)
-            if not is_causal(module.context_prediction):
-                raise refuse("its context_prediction is not a square, padded MaskedConv2d of type A")
-
-
-def _convert_parts(model: nn.Module, choice: _Choice) -> None:
+def _convert_parts(model: Any, choice: _Choice) -> None:
     """Change classes in place: some codecs hold their children in a plain dict as well as by attribute."""
     modules = list(model.modules())
-    owners = (latent_codecs.HyperLatentCodec, models.ScaleHyperprior)
-    hyper_latents = [module.entropy_bottleneck for module in modules if isinstance(module, owners)]
-    for module in modules:
-        module.__class__ = _REPLACEMENTS.get(type(module), type(module))
+    if choice.intercepts:
+        layers = [module for module in modules if isinstance(module, EntropyModel)]
+        has_conditional = any(isinstance(layer, GaussianConditional) for layer in layers)
+        hyper_latents = [layer for layer in layers if has_conditional and isinstance(layer, EntropyBottleneck)]
+        for layer in layers:
+            layer.__class__ = _intercepting_class(stock_class_of(layer))
+    else:
+        owners = (latent_codecs.HyperLatentCodec, models.ScaleHyperprior)
+        hyper_latents = [module.entropy_bottleneck for module in modules if isinstance(module, owners)]
+        for module in modules:
+            module.__class__ = REPLACEMENTS.get(type(module), type(module))
     for label, owner in enumerate(module for module in modules if isinstance(module, ChannelOwner)):
         is_hyper = any(owner is other for other in hyper_latents)
         owner.set_channel(UniformChannel("dither") if is_hyper else choice.make_channel())
         owner.channel.to(next(owner.buffers()).device)
         owner.channel.label, owner.channel.fixed_method = label, is_hyper
+    if choice.intercepts:
+        model.findings = probe(model)
 
 
 @cache
 def _converted_class(stock_class: type, choice: _Choice) -> type:
     """Return a subclass that converts itself when built, as ``from_state_dict`` does, and that pickles."""
-    methods: Any = _methods_for(stock_class)
+    methods: Any = InterceptedMethods if choice.intercepts else methods_for(stock_class)
 
     class Converted(methods, stock_class):  # type: ignore[misc, valid-type]
         def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -157,3 +127,18 @@ def _converted_class(stock_class: type, choice: _Choice) -> type:
 
 def _blank(stock_class: type, choice: _Choice) -> object:
     return object.__new__(_converted_class(stock_class, choice))
+
+
+@cache
+def _intercepting_class(stock_class: type) -> type:
+    """The layer may be of a subclass, with another table of scales, say."""
+    ours = InterceptingBottleneck if issubclass(stock_class, EntropyBottleneck) else InterceptingConditional
+
+    def reduce(self: nn.Module) -> tuple[Any, ...]:
+        return _blank_layer, (stock_class,), self.__getstate__()
+
+    return type(f"RCC{stock_class.__name__}", (ours, stock_class), {"stock_class": stock_class, "__reduce__": reduce})
+
+
+def _blank_layer(stock_class: type) -> object:
+    return object.__new__(_intercepting_class(stock_class))

@@ -70,6 +70,14 @@ class RCCGaussianLatentCodec(stock.GaussianConditionalLatentCodec):
         )
 
 
+class RCCBottleneckLatentCodec(stock.EntropyBottleneckLatentCodec):
+    """CompressAI's own class keeps only the last two sides in ``shape``, which fails in one or three dimensions."""
+
+    def compress(self, y: Tensor) -> dict[str, Any]:
+        strings = [self.entropy_bottleneck.compress(y)]
+        return {"strings": strings, "shape": y.shape[2:], **self.decompress(strings, y.shape[2:])}
+
+
 class RCCHyperLatentCodec(stock.HyperLatentCodec):
     """Its ``entropy_bottleneck`` is an ``RCCEntropyBottleneck``."""
 
@@ -104,7 +112,7 @@ class RCCCheckerboardLatentCodec(stock.CheckerboardLatentCodec):
 
         def exchange(half: int, scales: Tensor, means: Tensor | None) -> Tensor:
             part = halves[half]
-            z = conditional.channel.add_noise(part, means) if sender is None else sender.send(part, scales, means)
+            z = (conditional.channel.draw if sender is None else sender.send)(part, scales, means)
             likelihoods.append(conditional.likelihoods(part, z, scales, means))
             return z
 

@@ -12,8 +12,14 @@ from torch import Tensor, nn
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.bottleneck import RCCEntropyBottleneck
 from torch_rcc.plugin.conditional import RCCGaussianConditional
+from torch_rcc.plugin.padding import advising_to_pad, padding_advice
 from torch_rcc.plugin.portable import follow, portable
 from torch_rcc.plugin.wavefront import Autoregression
+
+
+def _check_padded(x: Tensor, y: Tensor, side: Tensor) -> None:
+    if side.shape[2:] != y.shape[2:]:
+        raise padding_advice(x)
 
 
 class MeanScaleMethods(nn.Module):
@@ -28,6 +34,7 @@ class MeanScaleMethods(nn.Module):
         y = self.g_a(x)
         hyper, hyper_likelihoods = self.entropy_bottleneck(self._hyper_latent(y))
         side = follow(self.h_s, hyper if self.entropy_bottleneck.channel.adds_noise else portable(hyper))
+        _check_padded(x, y, side)
         z, likelihoods = self._sample(y, side)
         return {"x_hat": self.g_s(z), "likelihoods": {"y": likelihoods, "z": hyper_likelihoods}}
 
@@ -37,8 +44,7 @@ class MeanScaleMethods(nn.Module):
         hyper = self._hyper_latent(y)
         hyper_strings = self.entropy_bottleneck.compress(hyper)
         side = self._side(hyper_strings, hyper.shape[2:])
-        if side.shape[2:] != y.shape[2:]:
-            raise RCCError(f"x is {tuple(x.shape[2:])}; pad it to multiples of 64, or use ImageCodec, which does")
+        _check_padded(x, y, side)
         return {"strings": [self._send(y, side), hyper_strings], "shape": hyper.shape[2:]}
 
     @torch.no_grad()
@@ -97,10 +103,26 @@ class AutoregressiveMethods(MeanScaleMethods):
 class StockMethods(nn.Module):
     """For models whose own methods only call their entropy models or latent codec."""
 
+    def forward(self, x: Tensor) -> dict[str, Any]:
+        with advising_to_pad(x):
+            return super().forward(x)
+
     @torch.no_grad()
     def compress(self, x: Tensor) -> dict[str, Any]:
-        return super().compress(x)  # type: ignore[misc]
+        with advising_to_pad(x):
+            return super().compress(x)  # type: ignore[misc]
 
     @torch.no_grad()
     def decompress(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return super().decompress(*args, **kwargs)  # type: ignore[misc]
+
+
+class FactorizedMethods(StockMethods):
+    g_a: nn.Module
+    entropy_bottleneck: RCCEntropyBottleneck
+
+    @torch.no_grad()
+    def compress(self, x: Tensor) -> dict[str, Any]:
+        """The stock method keeps only the last two sides in ``shape``, which fails in one or three dimensions."""
+        y = self.g_a(x)
+        return {"strings": [self.entropy_bottleneck.compress(y)], "shape": y.shape[2:]}

@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+from compressai.latent_codecs import LatentCodec
 from compressai.registry import MODELS
-from torch import Tensor
+from torch import Tensor, nn
 
+from torch_rcc.calling import ModelRefused
 from torch_rcc.errors import RCCError
 
 _NAMES = (
@@ -59,3 +61,40 @@ def options_of(architecture: str, weights: Mapping[str, Tensor]) -> dict[str, An
             groups.append(weights[name].shape[1])
         return {"N": len(weights["g_a.0.bias"]), "M": sum(groups), "groups": groups}
     return {"N": len(weights["g_a.0.bias"]), "M": len(weights["g_a.6.bias"])}
+
+
+def planes_of(weights: Mapping[str, Tensor]) -> int:
+    return weights["g_a.0.weight" if "g_a.0.weight" in weights else "g_a.0.conv1.weight"].shape[1]
+
+
+def build(architecture: str, options: Mapping[str, Any], planes: int) -> nn.Module:
+    """CompressAI's classes are all for RGB, so for other ``planes`` the outermost convolutions are replaced."""
+    model = ARCHITECTURES[architecture](**options)
+    check_layout(model)
+    if planes == 3:
+        return model
+    convolutions = nn.Conv2d | nn.ConvTranspose2d
+    first = [
+        (name, layer) for name, layer in model.g_a[0].named_modules(prefix="g_a.0") if isinstance(layer, convolutions)
+    ]
+    last = [(name, layer) for name, layer in model.g_s.named_modules(prefix="g_s") if isinstance(layer, convolutions)][
+        -1
+    ]
+    sizes = [(name, layer, planes, layer.out_channels) for name, layer in first if not name.endswith("conv2")]
+    for name, layer, inputs, outputs in (*sizes, (*last, last[1].in_channels, last[1].out_channels // 3 * planes)):
+        kind: Any = type(layer)
+        more = {"output_padding": layer.output_padding} if layer.transposed else {}
+        model.set_submodule(name, kind(inputs, outputs, layer.kernel_size, layer.stride, layer.padding, **more))
+    return model
+
+
+def check_layout(model: nn.Module) -> None:
+    """Refuse the hyperprior of CompressAI's pull request 352, which holds ``h_a``, ``h_s`` and a codec ``z`` itself."""
+    for name, module in model.named_modules():
+        is_hyperprior = any(kind.__name__ == "HyperpriorLatentCodec" for kind in type(module).__mro__)
+        has_new_parts = isinstance(module, LatentCodec) and all(hasattr(module, part) for part in ("h_a", "h_s", "z"))
+        if has_new_parts or (is_hyperprior and (hasattr(module, "h_s") or not hasattr(module, "hyper"))):
+            raise ModelRefused(
+                f"{name or 'it'} is a {type(module).__name__} in the layout of a CompressAI after 1.2.8, with h_a and "
+                "h_s outside a HyperLatentCodec. Install compressai==1.2.8; load_model reads weights of both layouts"
+            )

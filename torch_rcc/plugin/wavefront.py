@@ -15,9 +15,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_rcc.channels import UniformChannel
+from torch_rcc.channels.calibrated import CalibratedChannel
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.conditional import RCCGaussianConditional
 from torch_rcc.plugin.portable import follow, masked_convolution, matching, portable
+
+# A calibrated sample depends on its prior, and so on the samples before it. Training draws all positions at once,
+# and comes near that by predicting this many times, each from the last round's sample.
+_CALIBRATED_ROUNDS = 3
 
 # Sends or receives the positions (rows, columns), given their scales and means.
 Exchange = Callable[[Tensor, Tensor, Tensor, Tensor | None], Tensor]
@@ -52,10 +57,20 @@ class Autoregression:
     def forward(self, y: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
         """Return the one sample that is both decoded and scored, and its likelihoods."""
         refuse_soft_rounding(self.conditional.channel)
-        z = self.conditional.channel.add_noise(y) if self.conditional.channel.adds_noise else self.compress(y, side)[1]
+        channel = self.conditional.channel
+        if channel.adds_noise and isinstance(channel, CalibratedChannel):
+            z, noise = y, torch.randn_like(y, dtype=torch.promote_types(y.dtype, torch.float32))
+            for _ in range(_CALIBRATED_ROUNDS):
+                z = channel.draw(y, *(prior := self._predict(z, side)), noise)
+        else:
+            z = channel.add_noise(y) if channel.adds_noise else self.compress(y, side)[1]
+            prior = self._predict(z, side)
+        return z, self.conditional.likelihoods(y, z, *prior)
+
+    def _predict(self, z: Tensor, side: Tensor) -> tuple[Tensor, Tensor | None]:
         context = masked_convolution(self.context_prediction, matching(z, side))
         parameters = follow(self.entropy_parameters, torch.cat([side, context], dim=1))
-        return z, self.conditional.likelihoods(y, z, *self.conditional.prior(*parameters.chunk(2, 1)))
+        return self.conditional.prior(*parameters.chunk(2, 1))
 
     def compress(self, y: Tensor, side: Tensor) -> tuple[list[bytes], Tensor]:
         refuse_soft_rounding(self.conditional.channel)

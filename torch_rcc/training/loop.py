@@ -13,15 +13,16 @@ from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 from torch_rcc.channels import UniformChannel, configured
+from torch_rcc.channels.layer import main_channels
 from torch_rcc.errors import RCCError
 from torch_rcc.sampling.generator import derive
 from torch_rcc.training.data import Batches, split_photos
 from torch_rcc.training.objective import Losses, Objective
 from torch_rcc.training.optimisers import Optimisers
+from torch_rcc.training.precision import choose_precision
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.training.run_folder import RunFolder
-from torch_rcc.zoo.architectures import Blueprint, main_channels
-from torch_rcc.zoo.checkpoints import load_model
+from torch_rcc.training.start import planes_taken_by, starting_model
 
 _MOST_BAD_STEPS = 25  # in a row; loss scaling alone skips about 16 at the start
 _LOG_EVERY = 20
@@ -35,18 +36,25 @@ def train(
     resume: bool = False,
     force: bool = False,
     init: str | None = None,
+    named: str | None = None,
 ) -> Path:
-    """Train as ``recipe`` says, and return the path of the checkpoint. ``init`` names weights to start from."""
+    """Train as ``recipe`` says, and return the path of the checkpoint.
+
+    ``init`` names weights to start from, and ``named`` is the import path of the user's own class.
+    """
     accelerator = Accelerator(cpu=not torch.accelerator.is_available(), mixed_precision="no")
     rank, leads, folder = accelerator.process_index, accelerator.is_main_process, RunFolder(output)
     resume = resume and folder.state_path.exists()
     if not (resume or force):
         folder.check_is_free()
-    photos, held_out = split_photos(photo_folder, recipe, _report)
-    model = _build_model(recipe, None if resume else init)
-    objective = Objective(model, recipe).to(accelerator.device)
-    optimisers = Optimisers(model, recipe, accelerator.device)
-    step = folder.restore(model, optimisers, recipe) if resume else 0
+    if resume:
+        folder.check_resumes(recipe)
+    model, recipe = starting_model(recipe, str(folder.state_path) if resume else init, named)
+    photos, held_out = split_photos(photo_folder, recipe, planes_taken_by(model), _report)
+    precision = choose_precision(recipe.precision, accelerator.device, _report if leads else lambda note: None)
+    objective = Objective(model, recipe, precision).to(accelerator.device)
+    optimisers = Optimisers(model, recipe, accelerator.device, precision)
+    step = folder.restore(optimisers) if resume else 0
     losses_of: Callable[[Tensor, Tensor], Losses] = accelerator.prepare(objective)
     losses_of = torch.compile(losses_of) if recipe.compile else losses_of
     log = SummaryWriter(str(folder.log_path), purge_step=step + 1) if leads else None
@@ -61,11 +69,11 @@ def train(
     progress = tqdm(batches, "training", recipe.steps, initial=step, unit="step", mininterval=1, disable=not leads)
     for crops in progress:
         torch.manual_seed(derive(recipe.seed, 1, rank, step))  # each rank draws its own noise
-        levels = (torch.arange(len(crops)) + len(crops) * (step + rank)) % objective.qualities
+        levels = objective.levels_at(len(crops), step + rank)
         losses = losses_of(crops.to(accelerator.device), levels.to(accelerator.device))
         bad_steps = 0 if optimisers.update(losses.loss + losses.auxiliary, step) else bad_steps + 1
         step += 1
-        if bad_steps >= _MOST_BAD_STEPS or (bad_steps and step == recipe.steps and recipe.precision != "float16"):
+        if bad_steps >= _MOST_BAD_STEPS or (bad_steps and step == recipe.steps and precision != torch.float16):
             raise RCCError(
                 f"the loss is not finite at step {step}; the last checkpoint is kept. Lower the learning rate"
             )
@@ -87,21 +95,6 @@ def train(
 
 def _report(message: str) -> None:
     tqdm.write(message, sys.stderr)
-
-
-def _build_model(recipe: Recipe, init: str | None) -> nn.Module:
-    torch.manual_seed(recipe.seed)
-    settings = {"method": recipe.method, "effort": recipe.effort}
-    model = Blueprint(recipe.architecture, recipe.options, recipe.channel, settings, recipe.sharpness_at(0)).build()
-    multiple = getattr(model, "downsampling_factor", 64)
-    if recipe.crop_size % multiple:
-        raise RCCError(f"crop_size must be a multiple of {multiple} for {recipe.architecture}, not {recipe.crop_size}")
-    if init is not None:
-        try:
-            model.load_state_dict(load_model(init).state_dict())
-        except (RuntimeError, KeyError):
-            raise RCCError(f"the weights of {init} do not fit the recipe's architecture and options") from None
-    return model
 
 
 def _anneal(model: nn.Module, sharpness: float) -> None:

@@ -19,6 +19,8 @@ _MAY_BE_ZERO = (
     "decay_share",
     "workers",
     "hold_out_every",
+    "graphics_share",
+    "blank_lambda",
 )
 _SMALLEST_MS_SSIM_CROP = 161  # five scales of an 11-pixel window
 
@@ -33,10 +35,12 @@ class Recipe:
     sharpness: list[float] = field(default_factory=list)
     metric: Literal["mse", "ms-ssim"] = "mse"
     lambdas: list[float] = field(default_factory=lambda: [0.01])
+    blank_lambda: float = 0.0
     steps: int = 10_000
     batch_size: int = 8
     crop_size: int = 256
     texture_tries: int = 1
+    graphics_share: float = 0.0
     hold_out_every: int = 24
     learning_rate: float = 1e-4
     matrix_learning_rate: float = 0.0
@@ -44,7 +48,7 @@ class Recipe:
     warmup_steps: int = 0
     decay_share: float = 0.2
     clip_norm: float = 1.0
-    precision: Literal["float32", "bfloat16", "float16"] = "float32"
+    precision: Literal["auto", "float32", "bfloat16", "float16"] = "float32"
     compile: bool = False
     workers: int = 0
     checkpoint_every: int = 500
@@ -54,8 +58,9 @@ class Recipe:
     def __post_init__(self) -> None:
         for key in fields(self):
             _check_value(key.name, getattr(self, key.name), key.type)
-        if self.decay_share > 1:
-            raise RCCError(f"decay_share is a share of the steps, so at most 1, not {self.decay_share}")
+        for name in ("decay_share", "graphics_share"):
+            if getattr(self, name) > 1:
+                raise RCCError(f"{name} is a share, so at most 1, not {getattr(self, name)}")
         if len(self.sharpness) not in (0, 2) or (self.sharpness and self.channel != "uniform"):
             raise RCCError('sharpness is [first, last], and needs channel = "uniform"')
         if self.metric == "ms-ssim" and self.crop_size < _SMALLEST_MS_SSIM_CROP:

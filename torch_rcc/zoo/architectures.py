@@ -1,16 +1,22 @@
 """Building a model from its name, and telling the name from a model."""
 
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
 from torch import nn
 
-from torch_rcc.channels import Channel, UniformChannel, configure
+from torch_rcc.channels import UniformChannel, configure
+from torch_rcc.channels.layer import coding_layers, main_channels
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
-from torch_rcc.errors import RCCError
+from torch_rcc.errors import RCCError, check_integer
 from torch_rcc.zoo.compact import CompactModel
+from torch_rcc.zoo.compact2.model import Compact2Model
+from torch_rcc.zoo.named import Factory, build_named, import_path_of, is_import_path
+from torch_rcc.zoo.state_dicts import Weights, is_calibration, load_into
+from torch_rcc.zoo.structure import bare_layers
 
-COMPACT = "compact"
+COMPACT, COMPACT2 = "compact", "compact2"
 
 
 @dataclass(frozen=True)
@@ -18,9 +24,13 @@ class Blueprint:
     """All of a model but its weights.
 
     Attributes:
+        architecture: A known name. For any other class its import path, which is only ever shown to the user.
         options: The arguments of the architecture's class.
         channel: ``"gaussian"``, ``"uniform"``, or ``"rounding"`` for a model as CompressAI codes it.
-        settings: The channels' ``method``, ``effort`` and so on.
+        settings: The channels' ``method``, ``effort`` and so on; also ``quality``, if they are calibrated.
+        planes: Of the pictures of one of CompressAI's architectures.
+        layers: For a class that the user names, what ``outline_of`` must give.
+        converts: False for a class that builds its own channels, and None if that is to be found out.
     """
 
     architecture: str
@@ -28,57 +38,134 @@ class Blueprint:
     channel: str = "gaussian"
     settings: dict[str, Any] = field(default_factory=dict)
     sharpness: float = 0.0
+    planes: int = 3
+    layers: list[str] | None = None
+    converts: bool | None = None
 
-    def build(self) -> nn.Module:
+    def build(self, weights: Weights | None = None, named: str | Factory | None = None) -> nn.Module:
+        """``named`` is the user's class, which an architecture that is not a known one needs."""
+        return self.complete(self.bare(named), weights)
+
+    def bare(self, named: str | Factory | None = None) -> nn.Module:
+        """Return the model as its class builds it."""
+        if named is not None:
+            return build_named(named, self.options)
+        if is_import_path(self.architecture):
+            raise RCCError(
+                f"its model is a {self.architecture!r}, and code that a file names is never imported. If you trust "
+                "that class, name it yourself, with --architecture and --options, or with load_model's arguments"
+            )
         try:
-            model = self._build_compact() if self.architecture == COMPACT else self._build_compressai()
-        except (TypeError, AssertionError, IndexError, RuntimeError) as error:
+            return self._compact() if self.architecture in (COMPACT, COMPACT2) else self._compressai()
+        except (TypeError, AssertionError, IndexError, RuntimeError, ZeroDivisionError) as error:
             raise RCCError(f"the options {self.options} do not suit {self.architecture}: {error}") from None
+
+    def complete(self, model: nn.Module, weights: Weights | None) -> nn.Module:
+        """Load and convert a ``bare`` model."""
+        if weights is not None:
+            load_into(model, {name: value for name, value in weights.items() if not is_calibration(name)})
+        if self.channel != "rounding" and (not coding_layers(model) if self.converts is None else self.converts):
+            from torch_rcc.plugin import convert  # importing CompressAI takes seconds
+
+            model = convert(model, self.channel, sharpness=self.sharpness)  # type: ignore[arg-type]
+        if calibration := {name: value for name, value in (weights or {}).items() if is_calibration(name)}:
+            if self.channel != "gaussian":
+                raise RCCError(f"these weights are calibrated for the gaussian channel, not the {self.channel} one")
+            nn.Module.load_state_dict(model, model.state_dict() | calibration)
         if self.channel != "rounding":
             configure(model, **self.settings)
+        if self.layers is not None and (odd := sorted(set(self.layers) ^ set(outline_of(model)))):
+            side = "the saved model" if odd[0] in self.layers else "this architecture"
+            raise RCCError(f"it was saved from a model of other layers: only {side} has {odd[0]!r}")
         return model
 
-    def _build_compact(self) -> nn.Module:
+    def _compact(self) -> nn.Module:
+        if self.architecture == COMPACT2:
+            if self.channel != "gaussian":
+                raise RCCError(f"{COMPACT2} has the gaussian channel only, not the {self.channel} one")
+            return Compact2Model(**self.options)
         model = CompactModel(self.channel, **self.options)  # type: ignore[arg-type]
         if self.sharpness:
             model.channel.sharpness = self.sharpness
         return model
 
-    def _build_compressai(self) -> nn.Module:
-        from torch_rcc.plugin import convert, stock  # importing CompressAI takes seconds
+    def _compressai(self) -> nn.Module:
+        from torch_rcc.plugin import stock
 
         if self.architecture not in stock.ARCHITECTURES:
-            known = ", ".join((COMPACT, *stock.ARCHITECTURES))
+            known = ", ".join((COMPACT, COMPACT2, *stock.ARCHITECTURES))
             raise RCCError(f"unknown architecture {self.architecture!r}; choose from {known}")
-        model = stock.ARCHITECTURES[self.architecture](**self.options)
-        if self.channel == "rounding":
-            return model
-        return convert(model, self.channel, sharpness=self.sharpness)  # type: ignore[arg-type]
+        return stock.build(self.architecture, self.options, check_integer("planes", self.planes, 1, 1 << 16))
 
 
-def main_channels(model: nn.Module) -> list[Channel]:
-    """Return the channels other than those of hyper-latents."""
-    return [module for module in model.modules() if isinstance(module, Channel) and not module.fixed_method]
+def outline_of(model: nn.Module) -> list[str]:
+    """Describe what a class must build, beside its weights, for a checkpoint to be its own."""
+    channels = [f"{layer.kind} channel {getattr(layer, 'noise_scale', 1):.6g}" for layer in coding_layers(model)]
+    return [*bare_layers(model), *sorted(set(channels))]
 
 
 def blueprint_of(model: nn.Module) -> Blueprint:
-    if isinstance(model, CompactModel):
-        architecture, options = COMPACT, model.options
-    else:
-        from torch_rcc.plugin import stock
-
-        names = {cls: name for name, cls in stock.ARCHITECTURES.items()}
-        stock_class = getattr(model, "stock_class", type(model))
-        if stock_class not in names:
-            raise RCCError(f"{type(model).__name__} is not a known architecture; save its state_dict instead")
-        architecture = names[stock_class]
-        options = stock.options_of(architecture, model.state_dict())
     channels = main_channels(model)
-    if not channels:
-        return Blueprint(architecture, options, "rounding")
-    made_by_hand = architecture != COMPACT and not hasattr(model, "stock_class")
-    usual_noise = 1.0 if architecture == COMPACT else ROUNDING_NOISE_SCALE
+    coding: dict[str, Any] = {"channel": "rounding"}
+    if channels:
+        quality = {} if channels[0].quality is None else {"quality": channels[0].quality}
+        sharpness = channels[0].sharpness if isinstance(channels[0], UniformChannel) else 0.0
+        coding = {"channel": channels[0].kind, "settings": vars(channels[0].settings) | quality, "sharpness": sharpness}
+    is_converted, known = hasattr(model, "stock_class"), _known_design(model)
+    if known is None:
+        return Blueprint(import_path_of(model), layers=outline_of(model), converts=is_converted, **coding)
+    is_compact = known["architecture"] in (COMPACT, COMPACT2)
+    usual_noise = 1.0 if is_compact else ROUNDING_NOISE_SCALE
+    made_by_hand = channels and not (is_compact or is_converted)
     if made_by_hand or any(getattr(channel, "noise_scale", usual_noise) != usual_noise for channel in channels):
         raise RCCError("this model's channels were set by hand, which a checkpoint cannot record; save its state_dict")
-    sharpness = channels[0].sharpness if isinstance(channels[0], UniformChannel) else 0.0
-    return Blueprint(architecture, options, channels[0].kind, dict(vars(channels[0].settings)), sharpness)
+    return Blueprint(**known, **coding)
+
+
+def _known_design(model: nn.Module) -> dict[str, Any] | None:
+    if hasattr(model, "is_named_by_user"):
+        return None
+    if type(model) in (CompactModel, Compact2Model):
+        return {"architecture": COMPACT if type(model) is CompactModel else COMPACT2, "options": model.options}
+    from torch_rcc.plugin import stock
+
+    names = {kind: name for name, kind in stock.ARCHITECTURES.items()}
+    if (architecture := names.get(getattr(model, "stock_class", type(model)))) is None:
+        return None
+    weights = model.state_dict()
+    try:
+        options = stock.options_of(architecture, weights)
+        return {"architecture": architecture, "options": options, "planes": stock.planes_of(weights)}
+    except (KeyError, IndexError):
+        raise changed_model(architecture, "its layers are not that architecture's") from None
+
+
+def changed_model(architecture: str, how: str) -> RCCError:
+    return RCCError(
+        f"a checkpoint would load as a plain {architecture}, and this model is not one: {how}. Make the change in a "
+        "subclass, which load_model takes as its architecture, or save the state_dict"
+    )
+
+
+def guess_blueprint(weights: Weights, channel: str | None) -> Blueprint:
+    """Tell a known architecture from the names and shapes of its weights."""
+    if "g_a.linear_path" in weights:
+        is_second = "g_a.fine_head.bias" in weights
+        heads = [len(weights[f"context.heads.{n}.bias"]) // 3 for n in range(_count(weights, "context.heads"))]
+        options = {
+            "width": len(weights["g_a.stem.bias"]),
+            "depths": [_count(weights, f"{transform}.blocks") for transform in ("g_a", "g_s")],
+            "context_width": len(weights["context.hyper_block.project.bias"]),
+            "groups": heads[1:-2:2] if is_second else heads[::2],
+        }
+        usual = "rounding" if any(name.startswith("channel.scorer") for name in weights) else "gaussian"
+        return Blueprint(COMPACT2 if is_second else COMPACT, options, channel or usual)
+    from torch_rcc.plugin import stock
+
+    architecture = stock.guess_architecture(weights)
+    options = stock.options_of(architecture, weights)
+    return Blueprint(architecture, options, channel or "gaussian", planes=stock.planes_of(weights))
+
+
+def _count(weights: Weights, sequence: str) -> int:
+    return len({match[1] for name in weights if (match := re.match(rf"{sequence}\.(\d+)\.", name))})

@@ -1,49 +1,92 @@
-"""Saving and loading models. Loading never runs pickled code."""
+"""Saving and loading models. Loading never runs pickled code, and never imports what a file names."""
 
 import json
-import pickle
 import re
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import safetensors
 import safetensors.torch
 import torch
-from torch import Tensor, nn
+from torch import nn
 
+from torch_rcc.channels import configured
 from torch_rcc.errors import RCCError
 from torch_rcc.files import write_atomically
-from torch_rcc.zoo.architectures import Blueprint, blueprint_of
+from torch_rcc.zoo import state_dicts, structure
+from torch_rcc.zoo.architectures import Blueprint, blueprint_of, changed_model, guess_blueprint
+from torch_rcc.zoo.named import Factory, is_import_path
 from torch_rcc.zoo.shipped import DEFAULT_MODEL, FINGERPRINTS, WEIGHTS_FOLDER
+from torch_rcc.zoo.skeleton import check_shapes
+from torch_rcc.zoo.state_dicts import Weights
 
-VERSION = 1
+VERSION = 2
 _METADATA_KEY = "torch_rcc"
+_SINCE_VERSION_2 = ("planes", "layers", "converts")
 
 
 def save_model(model: nn.Module, path: str | Path, *, half: bool = False, overwrite: bool = False) -> None:
-    """Write a checkpoint that ``load_model`` and ``--model`` accept.
+    """Write a checkpoint that ``load_model`` and ``--model`` accept. A model that would load otherwise is refused.
 
-    ``half`` stores float16, which halves the file. The stored model is then another model: it does not
-    decode files that ``model`` wrote.
+    A model of your own class is saved too, and loads when you name that class again.
+
+    ``half`` stores the parameters as float16, which halves the file. The stored model is then another model: it does
+    not decode files that ``model`` wrote.
     """
-    weights = {
-        name: (value.half() if half and value.is_floating_point() else value).cpu().contiguous().clone()
-        for name, value in model.state_dict().items()
-    }
-    description = json.dumps({"version": VERSION, **asdict(blueprint_of(model))})
+    while isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel) or "_orig_mod" in model._modules:
+        (model,) = model.children()
+    blueprint = blueprint_of(model)
+    if blueprint.layers is None:
+        _check_it_rebuilds(model, blueprint)
+    weights = state_dicts.halved(model) if half else model.state_dict()
+    weights = {name: value.cpu().contiguous().clone() for name, value in weights.items()}
+    fields, usual = asdict(blueprint), Blueprint("")
+    is_new = "quality" in blueprint.settings or any(fields[name] != getattr(usual, name) for name in _SINCE_VERSION_2)
+    fields = {name: value for name, value in fields.items() if is_new or name not in _SINCE_VERSION_2}
+    description = json.dumps({"version": VERSION if is_new else 1, **fields})
     write_atomically(Path(path), safetensors.torch.save(weights, {_METADATA_KEY: description}), overwrite=overwrite)
 
 
-def load_model(source: str | Path = DEFAULT_MODEL, *, channel: str | None = None) -> nn.Module:
+@torch.no_grad()
+def _check_it_rebuilds(model: nn.Module, blueprint: Blueprint) -> None:
+    like = next(model.parameters())
+    with torch.random.fork_rng(devices=[]):
+        try:
+            rebuilt = blueprint.build({name: value.cpu() for name, value in model.state_dict().items()})
+        except RCCError as error:
+            raise changed_model(blueprint.architecture, str(error)) from None
+        if how := structure.difference(model, rebuilt):
+            raise changed_model(blueprint.architecture, how)
+        if any(layer._forward_hooks or layer._forward_pre_hooks for layer in model.modules()):  # most only watch
+            x, pictures = torch.rand(1, blueprint.planes, 64, 64).to(like), []
+            for one in (model, rebuilt.to(like)):
+                with configured(one, seed=0, simulate=False):
+                    pictures.append(one(x)["x_hat"])
+            if not torch.allclose(pictures[0], pictures[-1], atol=1e-5):
+                raise changed_model(blueprint.architecture, "a hook changes its pictures")
+
+
+def load_model(
+    source: str | Path = DEFAULT_MODEL,
+    *,
+    channel: str | None = None,
+    architecture: str | Factory | None = None,
+    options: dict[str, Any] | None = None,
+) -> nn.Module:
     """Return a model in ``eval()`` mode.
 
     Args:
-        source: A shipped model's name; a file from ``save_model`` or ``train.py``; a CompressAI checkpoint
-            file; or a CompressAI zoo name and quality, such as ``"mbt2018-mean:3"``, which is downloaded.
-        channel: For CompressAI's weights, which record none: ``"gaussian"`` (the default), ``"uniform"``
-            or ``"rounding"``.
+        source: A shipped model's name; a file from ``save_model`` or ``train.py``; a checkpoint of any training script,
+            with the weights under any key or prefix; or a CompressAI zoo name and quality, such as
+            ``"mbt2018-mean:3"``, which is downloaded.
+        channel: For weights that record none: ``"gaussian"`` (the default), ``"uniform"`` or ``"rounding"``.
+        architecture: For a model that is neither ours nor CompressAI's: its class, a function that builds it, or
+            ``"package.module:Name"`` for either.
+        options: The keyword arguments of ``architecture``.
     """
+    if options is not None and architecture is None:
+        raise RCCError("options are the arguments of an architecture, and none is named")
     path = WEIGHTS_FOLDER / f"{source}.safetensors" if source in FINGERPRINTS.values() else Path(source)
     if path.is_file():
         blueprint, weights = _read(path)
@@ -57,67 +100,87 @@ def load_model(source: str | Path = DEFAULT_MODEL, *, channel: str | None = None
     if blueprint is not None and channel not in (None, blueprint.channel):
         raise RCCError(f"{source} was saved with the {blueprint.channel} channel, not the {channel} one")
     try:
-        if blueprint is None:
-            from torch_rcc.plugin import stock
-
-            architecture = stock.guess_architecture(weights)
-            blueprint = Blueprint(architecture, stock.options_of(architecture, weights), channel or "gaussian")
         with torch.random.fork_rng(devices=[]):  # initial weights must not disturb the caller's seed
-            model = blueprint.build()
-        model.load_state_dict(weights)
-    except (KeyError, RuntimeError, RCCError) as error:
-        raise RCCError(f"cannot load {source}: {' '.join(str(error).split())[:300]}") from None
-    if blueprint.channel == "rounding" and hasattr(model, "update"):
+            if architecture is not None:
+                blueprint = replace(blueprint or Blueprint("", channel=channel or "gaussian"), options=options or {})
+                model = _build_named(blueprint, weights, architecture)
+            else:
+                model = _build_known(blueprint, weights, channel, is_trusted=path.parent == WEIGHTS_FOLDER)
+    except (RuntimeError, RCCError, TypeError, AttributeError) as error:
+        raise RCCError(f"cannot load {source}: {' '.join(str(error).split())[:400]}") from error.__cause__
+    if (blueprint.channel if blueprint else channel) == "rounding" and hasattr(model, "update"):
         model.update(force=True)  # type: ignore[operator]
     return model.eval()
 
 
-def _read(path: Path) -> tuple[Blueprint | None, dict[str, Tensor]]:
+def _build_named(blueprint: Blueprint, weights: Weights, architecture: str | Factory) -> nn.Module:
+    model = blueprint.bare(architecture)
+    first_names = {name.partition(".")[0] for name in model.state_dict()}
+    return blueprint.complete(model, state_dicts.without_prefix(weights, first_names))
+
+
+def _build_known(blueprint: Blueprint | None, weights: Weights, channel: str | None, is_trusted: bool) -> nn.Module:
+    if blueprint is not None:
+        if not is_trusted and not is_import_path(blueprint.architecture):
+            check_shapes(blueprint, weights)
+        return blueprint.build(weights)
+    weights = state_dicts.in_our_layout(state_dicts.without_prefix(weights, ["g_a"]))
+    try:
+        blueprint = guess_blueprint(weights, channel)
+        check_shapes(blueprint, weights)
+    except (RCCError, KeyError, IndexError, TypeError) as error:
+        cause = f"Missing key {error}" if isinstance(error, KeyError) else error
+        raise RCCError(
+            f"{cause}. For a model of your own, name its class with --architecture or architecture="
+        ) from None
+    return blueprint.build(weights)
+
+
+def _read(path: Path) -> tuple[Blueprint | None, Weights]:
     with path.open("rb") as file:
         is_safetensors = file.read(9)[8:] == b"{"
     if not is_safetensors:
-        return None, _stock_weights(read_torch_file(path), path)
+        return _read_pickled(path)
+    version = None
     try:
         with safetensors.safe_open(path, "pt") as file:
             description = (file.metadata() or {}).get(_METADATA_KEY)
             weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
         if description is None:
-            return None, _stock_weights(weights, path)
+            return None, state_dicts.flattened(weights)
         fields = json.loads(description)
-        version = fields.pop("version")
-        if version == VERSION:
+        if (version := fields.pop("version")) in range(1, VERSION + 1):
             return Blueprint(**fields), weights
-    except (safetensors.SafetensorError, json.JSONDecodeError, KeyError, TypeError) as error:
-        raise RCCError(f"{path} is a damaged checkpoint: {error}") from None
-    raise RCCError(f"{path} is a checkpoint of version {version}; this release reads {VERSION}. Upgrade torch_rcc")
-
-
-def read_torch_file(path: Path) -> Any:
-    try:
-        return torch.load(path, map_location="cpu", weights_only=True)
-    except pickle.UnpicklingError:
+    except (safetensors.SafetensorError, json.JSONDecodeError, KeyError, TypeError, AttributeError) as error:
         raise RCCError(
-            f"{path} is not a checkpoint of plain tensors, and pickled code is never run; save a state_dict"
+            f"{path} is a damaged checkpoint{f' of version {version}' if version else ''}: {error}"
         ) from None
-    except Exception as error:  # torch raises many kinds for a file that is not its own
-        raise RCCError(f"{path} is damaged or is not a checkpoint ({type(error).__name__})") from None
+    raise RCCError(
+        f"{path} is a checkpoint of version {version}; this release reads up to {VERSION}. Upgrade torch_rcc"
+    )
 
 
-def _stock_weights(contents: Any, path: Path) -> dict[str, Tensor]:
-    """Find the state dict in a CompressAI checkpoint, and give it today's names."""
-    from compressai.zoo.pretrained import load_pretrained
-
-    for key in ("state_dict", "model_state_dict", "network"):
-        if isinstance(contents, dict) and key in contents:
-            contents = contents[key]
-    if not isinstance(contents, dict) or not all(isinstance(value, Tensor) for value in contents.values()):
+def _read_pickled(path: Path) -> tuple[Blueprint | None, Weights]:
+    contents = state_dicts.read_torch_file(path)
+    if isinstance(contents, dict) and {"version", "step", "recipe", "model", "optimisers"} <= contents.keys():
+        try:
+            return _blueprint_of_run(contents["recipe"], contents["step"]), state_dicts.flattened(contents["model"])
+        except (KeyError, TypeError, ValueError, ZeroDivisionError) as error:
+            raise RCCError(f"{path} is a damaged training state: {error!r}") from None
+    if not (weights := state_dicts.flattened(contents)):
         raise RCCError(f"{path} holds no state_dict")
-    return dict(load_pretrained(contents))
+    return None, weights
 
 
-def _download(name: str, quality: int, metric: str) -> dict[str, Tensor]:
+def _blueprint_of_run(recipe: dict[str, Any], step: int) -> Blueprint:
+    first, last = recipe["sharpness"] or (0.0, 0.0)
+    sharpness = first + (last - first) * min(1.0, step / recipe["steps"])
+    settings = {name: recipe[name] for name in ("method", "effort")}
+    return Blueprint(recipe["architecture"], recipe["options"], recipe["channel"], settings, sharpness)
+
+
+def _download(name: str, quality: int, metric: str) -> Weights:
     from compressai.zoo import image
-    from compressai.zoo.pretrained import load_pretrained
 
     url = image.model_urls.get(name, {}).get(metric, {}).get(quality)
     if url is None:
@@ -125,6 +188,6 @@ def _download(name: str, quality: int, metric: str) -> dict[str, Tensor]:
             f"CompressAI's zoo has no {name} of quality {quality} for {metric}; it has {', '.join(image.model_urls)}"
         )
     try:
-        return dict(load_pretrained(torch.hub.load_state_dict_from_url(url, map_location="cpu", weights_only=True)))
+        return state_dicts.flattened(torch.hub.load_state_dict_from_url(url, map_location="cpu", weights_only=True))
     except OSError as error:
         raise RCCError(f"cannot download {name}:{quality} ({error}); give the path of its checkpoint instead") from None

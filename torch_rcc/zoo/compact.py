@@ -17,7 +17,7 @@ from torch_rcc.zoo.transforms import QUALITIES, Analysis, Synthesis
 
 ChannelName = Literal["gaussian", "uniform", "rounding"]
 DEFAULT_QUALITY = 4
-_MEAN_PIXEL = 0.45
+MEAN_PIXEL = 0.45
 # The noise, in pixel values, that minimises bpp + lambda * 255**2 * MSE at lambda = 0.002 and 0.07.
 _NOISE_RANGE = (0.129, 0.0218)
 
@@ -106,17 +106,16 @@ class CompactModel(nn.Module):
 
     def _levels(self, quality: int | Tensor, batch: int) -> Tensor:
         if isinstance(quality, Tensor):
-            return quality - 1
+            check_qualities(quality, QUALITIES)
+            if quality.is_floating_point():
+                raise RCCError(f"this model's qualities are whole numbers, not {quality.dtype}")
+            return quality.long().expand(batch).to(self.pixel_noise.device) - 1
         return torch.full((batch,), check_integer("quality", quality, 1, QUALITIES) - 1, device=self.pixel_noise.device)
 
     def _send(self, x: Tensor, levels: Tensor, send: Callable[[Tensor, Tensor], Tensor], portable: bool) -> Tensor:
         """Return the latents as the decoder gets them. ``portable`` predicts in float64 on the CPU."""
-        if x.ndim != 4 or x.shape[1] != 3 or any(side % self.downsampling_factor for side in x.shape[2:]):
-            raise RCCError(
-                f"x has shape {tuple(x.shape)}; it must be (batch, 3, H, W), with H and W multiples of "
-                f"{self.downsampling_factor}. ImageCodec takes any size"
-            )
-        y = self.g_a((x.permute(0, 2, 3, 1) - _MEAN_PIXEL) / self.pixel_noise[levels].view(-1, 1, 1, 1), levels)
+        check_input(x, self.downsampling_factor)
+        y = self.g_a((x.permute(0, 2, 3, 1) - MEAN_PIXEL) / self.pixel_noise[levels].view(-1, 1, 1, 1), levels)
         hyper = at_least_single(self.context.hyper_latent(y))
         if portable:
             y, hyper = y.cpu().double(), hyper.cpu().double()
@@ -137,7 +136,24 @@ class CompactModel(nn.Module):
 
     def _synthesise(self, latents: Tensor, levels: Tensor) -> Tensor:
         pixels = self.g_s(latents.to(self.pixel_noise.device, self.pixel_noise.dtype), levels)
-        return (pixels * self.pixel_noise[levels].view(-1, 1, 1, 1) + _MEAN_PIXEL).permute(0, 3, 1, 2)
+        return (pixels * self.pixel_noise[levels].view(-1, 1, 1, 1) + MEAN_PIXEL).permute(0, 3, 1, 2)
+
+
+def check_input(x: Tensor, multiple: int) -> None:
+    if x.ndim != 4 or x.shape[1] != 3 or any(side % multiple for side in x.shape[2:]):
+        raise RCCError(
+            f"x has shape {tuple(x.shape)}; it must be (batch, 3, H, W), with H and W multiples of "
+            f"{multiple}. ImageCodec takes any size"
+        )
+
+
+def check_qualities(qualities: Tensor, highest: int) -> None:
+    """A compiled graph cannot read values, so it asserts instead."""
+    in_range = ((qualities >= 1) & (qualities <= highest)).all()
+    if torch.compiler.is_compiling():
+        torch._assert_async(in_range, f"quality must be from 1 to {highest}")
+    elif not in_range:
+        raise RCCError(f"quality must be from 1 to {highest}, not {qualities.tolist()}")
 
 
 def _make_channel(name: ChannelName, method: Method) -> Any:

@@ -1,0 +1,133 @@
+"""Fitting calibrated channels: the fewest bits at the distortion of rounding.
+
+No lambda is needed. The price of distortion is a Lagrange multiplier, which rises while the crops come back worse than
+rounding's and falls while they come back better.
+"""
+
+import math
+import os
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_rcc.calibration.metrics import Metric, distortions
+from torch_rcc.channels import configured
+from torch_rcc.channels.calibrated import CalibratedChannel, RoundedHyperChannel
+from torch_rcc.channels.layer import main_channels
+from torch_rcc.channels.tensors import seeded
+from torch_rcc.errors import RCCError
+from torch_rcc.plugin.base import ChannelOwner
+
+BATCH = 4
+_LEARNING_RATE = float(os.environ.get("LR", 0.04))
+_OFFSET_LEARNING_RATE = float(os.environ.get("OLR", 0.015))
+_FIRST_PRICE, _PRICE_STEP = 0.8, 0.5  # a share of the rate per nat of distortion; and its change per nat
+_EVENNESS = float(os.environ.get("EV", 3))  # holds each photo near its own quality, so that the mean holds on others
+_ALPHA = float(os.environ.get("AL", 1))
+_SMOOTHNESS = 0.02  # ties a knot that few elements reach to its neighbours
+_MOST_PASSES = 64
+
+
+class _Recorder(CalibratedChannel):
+    """Notes each pass: its number, its residuals and their scales."""
+
+    def __init__(self) -> None:
+        super().__init__([1])
+        self.passes: deque[tuple[int, Tensor, Tensor]] = deque()  # not a list, which a model's twin would copy
+
+    def draw(self, y: Tensor, scales: Tensor, means: Tensor | None = None, noise: Tensor | None = None) -> Tensor:
+        residuals = y if means is None else y - means
+        self.passes.append((self.pass_number, residuals.cpu().float(), scales.cpu().float()))
+        return y - residuals + residuals.round()
+
+    def widths(self) -> list[int]:
+        found = {number: scales.shape[1] if scales.ndim > 2 else 1 for number, _, scales in self.passes}
+        return [found.get(number, 1) for number in range(max(found, default=0) + 1)]
+
+
+@torch.no_grad()
+def install_channels(model: nn.Module, crops: Tensor, other_size: Tensor) -> None:
+    """Give every main latent a calibrated channel. An input of another size shows whether the passes are fixed."""
+    owners = [owner for owner in model.modules() if isinstance(owner, ChannelOwner) and not owner.channel.fixed_method]
+    recorders = [[_Recorder() for _ in owners] for _ in range(2)]
+    for batches, row in zip((crops.split(BATCH), [other_size]), recorders, strict=True):
+        for owner, recorder in zip(owners, row, strict=True):
+            owner.replace_channel(recorder)
+        with configured(model, simulate=True):
+            for x in batches:
+                model(x)
+    for owner, recorder, other in zip(owners, *recorders, strict=True):
+        widths = recorder.widths()
+        if widths != other.widths() or len(widths) > _MOST_PASSES:
+            sizes = {*widths, *other.widths()}
+            widths = [min(sizes) if len(sizes) == 1 else 1]
+        channel = CalibratedChannel(widths)
+        if recorder.passes:
+            _, *columns = zip(*recorder.passes, strict=True)
+            channel.start_from(*(torch.cat([part.flatten() for part in column]) for column in columns))
+        owner.replace_channel(channel)
+
+
+@torch.no_grad()
+def choose_hyper_channel(model: nn.Module, crops: Tensor, metric: Metric) -> None:
+    """Round the hyper-latents if that does better than noise. Which does depends on how the model was trained."""
+
+    def cost() -> float:
+        with configured(model, simulate=True), seeded(0, crops.device):
+            outputs = [model(x) for x in crops.split(BATCH)]
+        distortion = distortions(crops, torch.cat([output["x_hat"] for output in outputs]), metric).log().mean()
+        return math.log(1 + sum(float(_bits(output)) for output in outputs)) + _FIRST_PRICE * float(distortion)
+
+    owners = [owner for owner in model.modules() if isinstance(owner, ChannelOwner) and owner.channel.fixed_method]
+    if owners:
+        noisy, channels = cost(), [owner.channel for owner in owners]
+        for owner in owners:
+            owner.replace_channel(RoundedHyperChannel())
+        for owner, channel in () if cost() < noisy else zip(owners, channels, strict=True):
+            owner.replace_channel(channel)
+
+
+def _bits(output: dict[str, Any]) -> Tensor:
+    return -torch.stack([part.float().log2().sum() for part in output["likelihoods"].values()]).sum()
+
+
+def fit(
+    model: nn.Module, crops: Tensor, targets: Tensor, metric: Metric, steps: int, advance: Callable[[], object]
+) -> None:
+    """``targets`` are the distortions of ``crops`` under rounding. Only the channels' parameters may need gradients."""
+    channels: list[CalibratedChannel] = main_channels(model)
+    curves = [curve for channel in channels for curve in (channel.spread_curve, channel.strength_curves)]
+    groups = [
+        {"params": curves, "lr": _LEARNING_RATE},
+        {"params": [p for channel in channels for p in (channel.offsets, channel.level)], "lr": _OFFSET_LEARNING_RATE},
+    ]
+    optimiser = torch.optim.Adam(groups, betas=(0.8, 0.98))
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: min(1, 2 * (1 - step / steps)))
+    starts = [curve.detach().clone() for curve in curves]
+    price, mean_bits = _FIRST_PRICE, 0.0
+    with configured(model, simulate=True):
+        for step in range(steps):
+            chosen = (torch.arange(BATCH) + BATCH * step) % len(crops)
+            output, target = model(x := crops[chosen]), targets[chosen]
+            if not output["x_hat"].requires_grad:
+                raise RCCError("cannot calibrate: no gradient gets through the model's decompress")
+            bits = _bits(output)
+            ratios = distortions(x, output["x_hat"], metric) / target
+            mean_bits += (float(bits.detach()) - mean_bits) / min(step + 1, 20)
+            loss = bits / max(mean_bits, 1) + price * (ratios * target**_ALPHA).mean() / (targets**_ALPHA).mean()
+            loss = loss + _EVENNESS * nn.functional.huber_loss(ratios.log(), torch.zeros_like(ratios), delta=0.2)
+            bends = (curve - start for curve, start in zip(curves, starts, strict=True))
+            loss = loss + _SMOOTHNESS * sum(bend.diff(n=2).square().sum() for bend in bends) / len(channels)
+            optimiser.zero_grad()
+            loss.backward()
+            if nn.utils.clip_grad_norm_([p for group in optimiser.param_groups for p in group["params"]], 2).isfinite():
+                optimiser.step()
+                price *= math.exp(_PRICE_STEP * float(ratios.detach().log().mean().clamp(-0.2, 0.2)))
+            schedule.step()
+            if os.environ.get("V") and step % 15 == 0:
+                print(step, price, mean_bits, ratios.detach().log())
+            advance()
+    optimiser.zero_grad()

@@ -1,0 +1,138 @@
+"""A model as its author codes it, by rounding and rANS: what a calibration is measured against."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from compressai.entropy_models import EntropyBottleneck, GaussianConditional
+from compressai.models.base import get_scale_table
+from torch import Tensor, nn
+
+from torch_rcc.calling import decompress, strings_in
+from torch_rcc.plugin.base import ChannelOwner
+from torch_rcc.plugin.conversion import copy_of
+from torch_rcc.plugin.families import REPLACEMENTS, methods_for, stock_class_of
+from torch_rcc.plugin.interception.methods import InterceptedMethods
+from torch_rcc.plugin.interception.rebinding import WITHOUT_A_GPU, twin_of
+from torch_rcc.plugin.latent_codecs import RCCBottleneckLatentCodec
+from torch_rcc.plugin.models import FactorizedMethods
+from torch_rcc.plugin.slices import RCCSliceLatentCodec
+
+_STOCK = {ours: theirs for theirs, ours in REPLACEMENTS.items() if ours is not RCCBottleneckLatentCodec}
+_SCALES_PER_BAND = 3  # of the 64 in CompressAI's table
+
+
+class Rounded(NamedTuple):
+    """``ideal_bytes`` charges the same symbols by their own histograms, in bands of scale. No real code is smaller."""
+
+    bytes: int
+    ideal_bytes: float
+    picture: Tensor
+
+
+class _RoundedSlices(RCCSliceLatentCodec):
+    """One rANS string for each slice."""
+
+    def forward(self, y: Tensor, side: Tensor) -> dict[str, Any]:
+        return {"likelihoods": {"y": None}, **self.compress(y, side)}
+
+    def compress(self, y: Tensor, side: Tensor) -> dict[str, Any]:
+        conditional, strings = self.gaussian_conditional, []
+
+        def exchange(index: Any, scales: Tensor, means: Tensor | None = None) -> Tensor:
+            strings.append(conditional.compress(y[index], conditional.build_indexes(scales), means))
+            return conditional.quantize(y[index], "dequantize", means)
+
+        return {"y_hat": self.walk(side, exchange), "strings": strings, "shape": y.shape[1:]}
+
+    def decompress(self, strings: Any, shape: Any, side: Tensor, **kwargs: Any) -> dict[str, Any]:
+        conditional, streams = self.gaussian_conditional, iter(strings)
+
+        def exchange(index: Any, scales: Tensor, means: Tensor | None = None) -> Tensor:
+            return conditional.decompress(next(streams), conditional.build_indexes(scales), means=means)
+
+        return {"y_hat": self.walk(side, exchange)}
+
+
+class Original:
+    """Built from a converted model, by undoing the conversion."""
+
+    def __init__(self, converted: nn.Module) -> None:
+        self._has_own_methods = isinstance(converted, InterceptedMethods)
+        self._symbols: list[Tensor] = []
+        self._bands: list[Tensor] = []
+        self._hyper_bytes = 0
+        model = copy_of(converted).eval()
+        for module in list(model.modules()):
+            is_hyper = isinstance(module, ChannelOwner) and module.channel.fixed_method
+            _restore_class(module)
+            if isinstance(module, EntropyBottleneck | GaussianConditional):
+                del module.channel
+                _update_tables(module)
+                self._listen_to(module, is_hyper)
+        self._model: Any = twin_of(model, WITHOUT_A_GPU)
+
+    @torch.no_grad()
+    def code(self, x: Tensor) -> Rounded:
+        self._symbols, self._bands, self._hyper_bytes = [], [], 0
+        coded = self._model.compress(x)
+        size = sum(map(len, strings_in(coded)))
+        ideal = self._ideal_bits()
+        return Rounded(size, size if ideal is None else self._hyper_bytes + ideal / 8, decompress(self._model, coded))
+
+    @torch.no_grad()
+    def picture(self, x: Tensor) -> Tensor:
+        """Return about the picture of ``code``, without the time that CompressAI's autoregressive coder takes."""
+        return self.code(x).picture if self._has_own_methods else self._model(x)["x_hat"]
+
+    def _listen_to(self, layer: Any, is_hyper: bool) -> None:
+        def listen(name: str, note: Callable[..., None]) -> None:
+            method = getattr(layer, name)
+
+            def listening(*args: Any, **kwargs: Any) -> Any:
+                note(result := method(*args, **kwargs))
+                return result
+
+            setattr(layer, name, listening)
+
+        def note_strings(strings: list[bytes]) -> None:
+            self._hyper_bytes += sum(map(len, strings))
+
+        if is_hyper:
+            listen("compress", note_strings)
+            return
+
+        def note_symbols(result: Tensor) -> None:
+            if not result.is_floating_point():
+                self._symbols.append(result)
+                if isinstance(layer, EntropyBottleneck):  # each channel has a prior of its own
+                    self._bands.append(layer._build_indexes(result.shape))
+
+        listen("quantize", note_symbols)
+        if isinstance(layer, GaussianConditional):
+            listen("build_indexes", lambda indexes: self._bands.append(indexes // _SCALES_PER_BAND))
+
+    def _ideal_bits(self) -> float | None:
+        """Return None if the model's symbols cannot be paired with their scales."""
+        if not self._symbols or [part.numel() for part in self._symbols] != [part.numel() for part in self._bands]:
+            return None
+        symbols, bands = (torch.cat([part.flatten().cpu() for part in parts]) for parts in (self._symbols, self._bands))
+        counts = ((bands.long() << 32) + symbols.abs()).unique(return_counts=True)[1].double()
+        totals = bands.unique(return_counts=True)[1].double()
+        return float(symbols.count_nonzero() + totals @ totals.log2() - counts @ counts.log2())
+
+
+def _restore_class(module: nn.Module) -> None:
+    kind = stock_class_of(module)
+    if isinstance(module, RCCSliceLatentCodec):
+        kind = type(kind.__name__, (_RoundedSlices, kind), {"walk": kind.walk})  # type: ignore[attr-defined]
+    elif methods_for(kind) is FactorizedMethods:  # CompressAI's own compress fails in one or three dimensions
+        kind = type(kind.__name__, (FactorizedMethods, kind), {})
+    module.__class__ = _STOCK.get(kind, kind)
+
+
+def _update_tables(layer: Any) -> None:
+    if isinstance(layer, EntropyBottleneck):
+        layer.update(force=True)
+    else:
+        layer.update_scale_table(layer.scale_table.tolist() or get_scale_table(), force=True)

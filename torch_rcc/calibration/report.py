@@ -1,0 +1,43 @@
+"""What a calibration achieved."""
+
+from dataclasses import dataclass
+
+from torch_rcc.calibration.metrics import Metric
+
+_LEAST_GAIN = 0.005
+_SIZE_PER_DB = 0.18  # the usual slope of a learned codec's curve, to tell a gain from a move along it
+
+
+@dataclass(frozen=True)
+class Report:
+    """Means over photos that the fit did not see. Sizes are real strings; qualities are PSNR, or MS-SSIM in dB.
+
+    Attributes:
+        ideal_bpp: The original's rounding under an ideal adaptive code. That much of a saving is entropy coding.
+    """
+
+    metric: Metric
+    photos: int
+    original_bpp: float
+    original_db: float
+    ideal_bpp: float
+    bpp: float
+    db: float
+
+    @property
+    def gains(self) -> bool:
+        """Whether the strings are smaller, and by more than any loss of quality explains."""
+        return (
+            self.bpp * (1 + _SIZE_PER_DB * max(self.original_db - self.db, 0)) < (1 - _LEAST_GAIN) * self.original_bpp
+        )
+
+    def __str__(self) -> str:
+        name = "PSNR" if self.metric == "mse" else "MS-SSIM"
+        change, ideal = (100 * (bpp / self.original_bpp - 1) for bpp in (self.bpp, self.ideal_bpp))
+        lines = [
+            f"On {self.photos} held-out photo{'s' * (self.photos > 1)}:",
+            f"  before  {self.original_bpp:.4f} bpp  {name} {self.original_db:.2f} dB",
+            f"  after   {self.bpp:.4f} bpp  {name} {self.db:.2f} dB",
+            f"  size {change:+.1f}%; better entropy coding alone would give at most {ideal:+.1f}%",
+        ]
+        return "\n".join(lines)

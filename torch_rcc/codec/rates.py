@@ -1,0 +1,44 @@
+"""What a quality means to a model: an argument of its methods, the noise of its calibrated channels, or nothing."""
+
+from typing import NamedTuple
+
+from torch import nn
+
+from torch_rcc.channels.calibrated import HIGHEST_QUALITY
+from torch_rcc.channels.layer import main_channels
+from torch_rcc.codec.container import STEPS_PER_QUALITY
+from torch_rcc.errors import RCCError, check_integer, check_number
+from torch_rcc.zoo.compact import DEFAULT_QUALITY
+from torch_rcc.zoo.transforms import QUALITIES
+
+
+class Rate(NamedTuple):
+    """``quality`` is what the file records, and is 0 for a model with one rate. ``knob`` is for ``configure``."""
+
+    quality: float
+    knob: float | None = None
+
+
+def _own_quality(model: nn.Module) -> float | None:
+    return next((channel.quality for channel in main_channels(model)), None)
+
+
+def highest_quality(model: nn.Module) -> int:
+    """Return 0 for a model with one rate."""
+    return getattr(model, "qualities", 0) or (0 if _own_quality(model) is None else HIGHEST_QUALITY)
+
+
+def choose_rate(model: nn.Module, quality: float | None) -> Rate:
+    own, highest = _own_quality(model), highest_quality(model)
+    quality = (own or DEFAULT_QUALITY) if quality is None else quality
+    if own is None and not getattr(model, "continuous_quality", False):
+        return Rate(bool(highest) * check_integer("quality", quality, 1, highest or QUALITIES))
+    quality = round(check_number("quality", quality, 1, highest) * STEPS_PER_QUALITY) / STEPS_PER_QUALITY
+    return Rate(quality, None if own is None else quality)
+
+
+def has_quality(model: nn.Module, quality: float) -> bool:
+    try:
+        return choose_rate(model, quality or None).quality == quality
+    except RCCError:
+        return False

@@ -1,0 +1,111 @@
+"""Running code that we did not write so that its priors are the same on every machine.
+
+``portable.py`` says why that takes float64 on the CPU. Here the networks cannot be named in advance, so each torch
+function is cast as it is called. The *narrow* weights are those on which no prior depends: the transforms.
+
+- A function of a narrow weight runs in that weight's dtype, on its device.
+- A function of any other weight, or of a float64 tensor, runs in float64 on the CPU.
+- New tensors are float64, and casts do not narrow them, since the model may keep samples in them.
+"""
+
+from collections.abc import Callable, Collection, Iterator
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+CASTS = frozenset({"to", "type", "type_as", "float", "half", "bfloat16", "cuda", "int", "long", "short"})
+_COPIES = frozenset({"clone", "pad", "zeros_like", "ones_like", "empty_like", "full_like"})
+_UNTOUCHED = frozenset({"__get__", "size", "dim", "numel", "__len__", "__hash__", "_set_grad_enabled"})
+_ASSIGNMENTS = frozenset({"__set__", "__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__"})
+_LONGEST_ARGUMENT_LIST = 256  # a longer list that starts with a number is data, and is not searched for tensors
+
+
+def name_of(function: Callable[..., Any]) -> str:
+    return getattr(function, "__name__", "")
+
+
+def named_weights(model: nn.Module) -> dict[str, Tensor]:
+    return dict(chain(model.named_parameters(), model.named_buffers()))
+
+
+def _is_nest(value: Any) -> bool:
+    return type(value) in (list, tuple) and (len(value) < _LONGEST_ARGUMENT_LIST or isinstance(value[0], Tensor))
+
+
+def tensors_in(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, dict) or _is_nest(value):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from tensors_in(item)
+
+
+def computed_with(function: Callable[..., Any], args: Any, kwargs: Any) -> list[Tensor]:
+    """Return the tensors whose values ``function`` may read."""
+    return [] if name_of(function) in _UNTOUCHED else list(tensors_in((args, kwargs)))
+
+
+def _mapped(change: Callable[[Tensor], Tensor], value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return change(value)
+    if isinstance(value, dict):
+        return {name: _mapped(change, item) for name, item in value.items()}
+    return type(value)(_mapped(change, item) for item in value) if _is_nest(value) else value
+
+
+def _wide(x: Tensor) -> Tensor:
+    return x.cpu().double() if x.is_floating_point() else x.cpu()
+
+
+def _like(x: Tensor, other: Tensor) -> Tensor:
+    return (x.to(other.dtype) if x.is_floating_point() and other.is_floating_point() else x).to(other.device)
+
+
+class PortablePriors(TorchFunctionMode):
+    """A context in which ``model`` computes by the rules above. ``narrow`` holds names of weights."""
+
+    def __init__(self, model: nn.Module, narrow: Collection[str], is_aside: Callable[[], bool]) -> None:
+        super().__init__()
+        self._is_narrow = {id(weight): name in narrow for name, weight in named_weights(model).items()}
+        self._is_aside = is_aside
+        self._widened: dict[int, Tensor] = {}
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = name_of(function), kwargs or {}
+        if self._is_aside() or name in _UNTOUCHED:
+            return function(*args, **kwargs)
+        tensors = list(tensors_in((args, kwargs)))
+        if name in _ASSIGNMENTS or (name.endswith("_") and not name.endswith("__")):
+            self._widened.pop(id(args[0]), None)
+            return function(args[0], *_mapped(lambda x: _like(x, args[0]), args[1:]), **kwargs)
+        if name in CASTS and tensors:
+            return self._cast(function, args, kwargs)
+        weights = [x for x in tensors if id(x) in self._is_narrow]
+        if weights and all(self._is_narrow[id(x)] for x in weights):
+            like = max(weights, key=Tensor.is_floating_point)
+            return function(*_mapped(lambda x: _like(x, like), args), **_mapped(lambda x: _like(x, like), kwargs))
+        if weights or any(x.dtype == torch.float64 for x in tensors):
+            args, kwargs = _mapped(self._widen, (args, kwargs))
+        result = function(*args, **kwargs)
+        is_new = name in _COPIES or name.startswith("new_") or not any(x.is_floating_point() for x in tensors)
+        return _wide(result) if is_new and isinstance(result, Tensor) and result.is_floating_point() else result
+
+    def _widen(self, x: Tensor) -> Tensor:
+        if id(x) not in self._is_narrow:
+            return _wide(x)
+        if id(x) not in self._widened:  # an autoregressive model uses each weight thousands of times
+            self._widened[id(x)] = _wide(x)
+        return self._widened[id(x)]
+
+    def _cast(self, function: Any, args: Any, kwargs: Any) -> Any:
+        source = args[0]
+        if source.dtype == torch.float64:
+            trial = function(torch.empty(0), *args[1:], **kwargs)  # some devices refuse float64 outright
+            if isinstance(trial, Tensor) and trial.is_floating_point():
+                return source
+        result = function(*args, **kwargs)
+        is_new = not source.is_floating_point() and isinstance(result, Tensor) and result.is_floating_point()
+        return _wide(result) if is_new else result

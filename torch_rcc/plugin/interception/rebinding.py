@@ -1,0 +1,139 @@
+"""A twin of a model in whose code some global names mean something else.
+
+rANS is a C++ class that a model builds by name, so only the name can be intercepted. A function is copied with a
+private view of its globals; the original, its module and every other model stay as they are.
+"""
+
+import builtins
+import sys
+from functools import cache
+from types import CellType, CodeType, FunctionType, ModuleType
+from typing import Any, TypeVar
+
+import torch
+from torch import nn
+
+Replacements = tuple[tuple[Any, Any], ...]
+Model = TypeVar("Model", bound=nn.Module)
+_LIBRARIES = frozenset({"torch", "numpy", "scipy", "torch_rcc", *sys.stdlib_module_names})
+
+
+def _synchronize(*device: Any) -> None:
+    if torch.cuda.is_available():
+        torch.cuda.synchronize(*device)
+
+
+# Models call this to time themselves. It raises where there is no GPU, and their files must decode there too.
+WITHOUT_A_GPU: Replacements = ((torch.cuda.synchronize, _synchronize),)
+
+
+def twin_of(model: Model, replacements: Replacements, root_class: type | None = None) -> Model:
+    """Return a copy that shares the weights. Whatever a call caches in it is thrown away with it."""
+    twins: dict[int, Any] = {}
+    for module in model.modules():
+        if not isinstance(module, torch.jit.ScriptModule):
+            kind = root_class if root_class and module is model else type(module)
+            twins[id(module)] = object.__new__(_rebound_class(kind, replacements))
+
+    def twinned(value: Any) -> Any:
+        if type(value) is list:
+            return [twins.get(id(item), item) for item in value]
+        if isinstance(value, dict) and type(value).__module__ in ("builtins", "collections"):
+            copy = value.copy()
+            copy.update((key, twins[id(item)]) for key, item in value.items() if id(item) in twins)
+            return copy
+        return twins.get(id(value), value)
+
+    for module in model.modules():
+        if id(module) in twins:
+            vars(twins[id(module)]).update((name, twinned(value)) for name, value in vars(module).items())
+    return twins[id(model)]
+
+
+@cache
+def _rebound_class(kind: type, replacements: Replacements) -> type:
+    """Put a subclass with rebound methods before each class in the MRO, so that ``super()`` meets them too."""
+    shadows = []
+    for base in kind.__mro__:
+        if base.__module__.partition(".")[0] not in _LIBRARIES:
+            rebound = {name: _Rebinder(replacements, base).value(item, set()) for name, item in vars(base).items()}
+            if changed := {name: item for name, item in rebound.items() if item is not vars(base)[name]}:
+                shadows.append(type(base.__name__, (base,), changed))
+    if not shadows:
+        return kind
+    return type(kind.__name__, tuple(shadows) if issubclass(shadows[0], kind) else (kind, *shadows), {})
+
+
+class _Globals(dict[str, Any]):
+    """Some names, over the live globals of a module."""
+
+    def __init__(self, original: dict[str, Any], changed: dict[str, Any]) -> None:
+        super().__init__({name: value for name, value in original.items() if name.startswith("__")} | changed)
+        self._original = original
+
+    def __missing__(self, name: str) -> Any:
+        return self._original[name]
+
+
+class _Rebinder:
+    """Follows the names that code uses, through helpers, decorators and modules, to the replaced objects."""
+
+    def __init__(self, replacements: Replacements, *entered: object) -> None:
+        self._replacements = replacements
+        self._entered = {id(item) for item in entered}
+
+    def value(self, value: Any, names: set[str]) -> Any:
+        """Return ``value`` itself unless code that uses ``names`` could reach a replaced object through it."""
+        for old, new in self._replacements:
+            if value is old:
+                return new
+        if id(value) in self._entered:
+            return value
+        self._entered.add(id(value))
+        try:
+            return self._copy(value, names)
+        finally:
+            self._entered.discard(id(value))
+
+    def _copy(self, value: Any, names: set[str]) -> Any:
+        if isinstance(value, FunctionType):
+            return self._function(value)
+        if isinstance(value, staticmethod | classmethod):
+            function = self.value(value.__func__, names)
+            return value if function is value.__func__ else type(value)(function)
+        if isinstance(value, ModuleType) and (changed := self._changed(vars(value), names)):
+            module = ModuleType(value.__name__)
+            vars(module).update(vars(value) | changed)
+            return module
+        return value
+
+    def _changed(self, scope: dict[str, Any], names: set[str]) -> dict[str, Any]:
+        return {
+            name: new for name in names & scope.keys() if (new := self.value(scope[name], names)) is not scope[name]
+        }
+
+    def _function(self, function: FunctionType) -> FunctionType:
+        names = _names_in(function.__code__)
+        is_library = function.__globals__.get("__name__", "").partition(".")[0] in _LIBRARIES
+        changed = {} if is_library else self._changed(function.__globals__, names)
+        if not is_library and names & {old.__name__ for old, _ in self._replacements}:  # it may import them itself
+            changed["__builtins__"] = vars(builtins) | {"__import__": lambda *a: self.value(__import__(*a), names)}
+        closure = tuple(self._cell(cell, names) for cell in function.__closure__ or ())  # a decorator's function
+        if not changed and all(new is old for new, old in zip(closure, function.__closure__ or (), strict=True)):
+            return function
+        scope = _Globals(function.__globals__, changed)
+        copy = FunctionType(function.__code__, scope, function.__name__, function.__defaults__, closure)
+        copy.__kwdefaults__ = function.__kwdefaults__
+        vars(copy).update(vars(function) | self._changed(vars(function), {"__wrapped__"}))
+        return copy
+
+    def _cell(self, cell: CellType, names: set[str]) -> CellType:
+        try:
+            new = self.value(cell.cell_contents, names)
+        except ValueError:  # it is empty
+            return cell
+        return cell if new is cell.cell_contents else CellType(new)
+
+
+def _names_in(code: CodeType) -> set[str]:
+    return set(code.co_names).union(*(_names_in(inner) for inner in code.co_consts if isinstance(inner, CodeType)))

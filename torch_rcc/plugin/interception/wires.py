@@ -1,0 +1,66 @@
+"""What carries a model's passes from its ``compress`` to its ``decompress``: the real coder, or cheap noise."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torch_rcc.channels import Channel
+from torch_rcc.coding.kernels import Floats
+from torch_rcc.sampling.generator import LARGEST_SEED
+
+
+class Sent(NamedTuple):
+    channel: Channel
+    sample: Tensor
+
+
+class Wire:
+    """Codes for real. It remembers its samples, since many encoders decode their own strings at once.
+
+    Attributes:
+        likelihoods: If a list, each pass adds whether it is a hyper-latent, and its likelihoods.
+        passes: Those in the strings that it has written.
+    """
+
+    is_real = True
+
+    def __init__(self, scored: bool = False) -> None:
+        self.likelihoods: list[tuple[bool, Tensor]] | None = [] if scored else None
+        self.passes: dict[bytes, list[Sent]] = {}
+
+    def recall(self, strings: Sequence[bytes]) -> list[Sent] | None:
+        return self.passes.get(b"".join(strings)) if all(isinstance(part, bytes) for part in strings) else None
+
+
+class Rehearsal(Wire):
+    """Draws differentiable noise, and writes only a label for each string."""
+
+    is_real = False
+
+    def draw(self, channel: Channel, y: Tensor, scales: Tensor, means: Tensor | None) -> Tensor:
+        return channel.draw(y, scales, means)
+
+
+class Line:
+    """One string per batch item, being written."""
+
+    def __init__(self, wire: Wire, channel: Channel) -> None:
+        self.channel, self._wire = channel, wire
+        self._sender = channel.sender((channel.seed + len(wire.passes)) & LARGEST_SEED) if wire.is_real else None
+        self._passes: list[Sent] = []
+
+    def send(self, y: Tensor, scales: Tensor, means: Tensor | None = None, cdf_tables: Floats | None = None) -> Tensor:
+        if self._sender is not None:
+            z = self._sender.send(y, scales, means, cdf_tables)
+        else:
+            assert isinstance(self._wire, Rehearsal)
+            z = self._wire.draw(self.channel, y, scales, means)
+        self._passes.append(Sent(self.channel, z))
+        return z
+
+    def finish(self) -> list[bytes]:
+        label = b"%d," % len(self._wire.passes)
+        strings = [label] * len(self._passes[0].sample) if self._sender is None else self._sender.finish()
+        self._wire.passes[b"".join(strings)] = self._passes
+        return strings

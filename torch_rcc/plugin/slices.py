@@ -1,0 +1,78 @@
+"""A slice-by-slice entropy model that is written once, for training, encoding and decoding."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from compressai.latent_codecs import LatentCodec
+from torch import Tensor
+
+from torch_rcc.channels import Channel
+from torch_rcc.errors import RCCError
+from torch_rcc.plugin.conditional import RCCGaussianConditional
+from torch_rcc.plugin.interception.call import Call
+from torch_rcc.plugin.interception.precision import PortablePriors
+from torch_rcc.plugin.latent_codecs import Strings, only_stream
+from torch_rcc.plugin.portable import portable
+
+Exchange = Callable[[Any, Tensor, Tensor | None], Tensor]
+
+
+class RCCSliceLatentCodec(LatentCodec):
+    """Subclass it and write ``walk``. It takes the place of ``"y"`` in CompressAI's ``HyperpriorLatentCodec``.
+
+    All slices go into one string. While coding, ``walk`` runs in float64 on the CPU, so that files decode anywhere.
+    """
+
+    def __init__(self, *, channel: Channel | None = None) -> None:
+        super().__init__()
+        self.gaussian_conditional = RCCGaussianConditional(channel=channel)
+
+    def walk(self, side: Tensor, exchange: Exchange) -> Tensor:
+        """Return the decoded latent, given the side information.
+
+        ``exchange(index, scales, means)`` sends or receives ``y[index]``, and returns its sample. ``index`` is anything
+        that indexes a tensor and keeps the batch first, such as ``numpy.s_[:, 8:16]``. ``means`` may be None. Since
+        ``walk`` never sees ``y``, it cannot use what the decoder lacks.
+        """
+        raise NotImplementedError
+
+    def forward(self, y: Tensor, side: Tensor) -> dict[str, Any]:
+        conditional, likelihoods = self.gaussian_conditional, []
+        sender = None if conditional.channel.adds_noise else conditional.channel.sender()
+
+        def exchange(index: Any, scales: Tensor, means: Tensor | None) -> Tensor:
+            part = y[index] if sender is None else portable(y)[index]
+            z = conditional.channel.draw(part, scales, means) if sender is None else sender.send(part, scales, means)
+            likelihoods.append(conditional.channel.likelihoods(part, z, scales, means).flatten(1))
+            return z
+
+        y_hat = self._walk(side, exchange, is_coding=sender is not None)
+        return {"likelihoods": {"y": torch.cat(likelihoods, dim=1).float().to(y.device)}, "y_hat": y_hat}
+
+    def compress(self, y: Tensor, side: Tensor) -> dict[str, Any]:
+        sender, latent = self.gaussian_conditional.channel.sender(), portable(y)
+        y_hat = self._walk(side, lambda index, *prior: sender.send(latent[index], *prior), is_coding=True)
+        return {"strings": [sender.finish()], "shape": y.shape[1:], "y_hat": y_hat}
+
+    def decompress(self, strings: Strings, shape: Any, side: Tensor, **kwargs: Any) -> dict[str, Any]:
+        receiver = self.gaussian_conditional.channel.receiver(only_stream(strings))
+        y_hat = self._walk(side, lambda index, *prior: receiver.receive(*prior), is_coding=True)
+        receiver.finish()
+        return {"y_hat": y_hat}
+
+    def _walk(self, side: Tensor, exchange: Exchange, is_coding: bool) -> Tensor:
+        conditional, call, passes = self.gaussian_conditional, Call(), 0
+
+        def numbered(index: Any, scales: Tensor, means: Tensor | None = None) -> Tensor:
+            nonlocal passes
+            conditional.channel.pass_number, passes = passes, passes + 1
+            with call.aside():
+                return exchange(index, *conditional.prior(portable(scales) if is_coding else scales, means))
+
+        with PortablePriors(self, (), lambda: call.is_aside) if is_coding else nullcontext():
+            y_hat = self.walk(portable(side) if is_coding else side, numbered)
+        if not passes:
+            raise RCCError(f"the walk of {type(self).__name__} never calls exchange, so nothing is sent")
+        return conditional.as_model_tensor(y_hat) if is_coding else y_hat

@@ -1,0 +1,50 @@
+"""Noticing that a model does not train on its entropy layer's sample.
+
+Many models keep only the likelihoods and round the latent by themselves. With a drop-in layer they would then train
+on rounding and ship noise.
+"""
+
+import warnings
+import weakref
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+_ADVICE = (
+    "it would train on rounding, and then be coded with noise. Pass the whole model to torch_rcc.convert, which "
+    "reaches its rounding, or use the layer's first output"
+)
+_watched: "weakref.WeakSet[nn.Module]" = weakref.WeakSet()
+
+
+def warn_of_rounding(layer: object, sign: str) -> None:
+    warnings.warn(f"{sign} {type(layer).__name__}: {_ADVICE}", stacklevel=3)
+
+
+class _Sample(Tensor):
+    """Warns when it is freed, unless something other than rounding was computed from it."""
+
+    alarm: weakref.finalize
+
+    @classmethod
+    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(function, "__name__", "") not in ("__get__", "size", "dim", "round"):
+            for value in torch.utils._pytree.tree_leaves((args, kwargs)):
+                if isinstance(value, cls):
+                    value.alarm.detach()
+        return torch._C._disabled_torch_function_impl(function, types, args, kwargs or {})
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.detach().__reduce_ex__(protocol)
+
+
+def watched(layer: nn.Module, z: Tensor) -> Tensor:
+    """Return ``z``. Only a layer's first sample in training is watched, so training is no slower."""
+    if torch.compiler.is_compiling() or not layer.training or type(z) is not Tensor or layer in _watched:
+        return z
+    _watched.add(layer)
+    sample = z.as_subclass(_Sample)
+    sample.alarm = weakref.finalize(sample, warn_of_rounding, layer, "the model drops or rounds the sample of its")
+    sample.alarm.atexit = False
+    return sample

@@ -1,0 +1,92 @@
+"""The model that a run starts from: new, from other weights, or from its own last state."""
+
+from dataclasses import replace
+
+import torch
+from torch import nn
+
+from torch_rcc.calling import USUAL_MULTIPLE, first_layer
+from torch_rcc.channels import configured
+from torch_rcc.errors import RCCError
+from torch_rcc.training.recipe import Recipe
+from torch_rcc.zoo.architectures import COMPACT, COMPACT2, Blueprint, blueprint_of
+from torch_rcc.zoo.checkpoints import load_model
+from torch_rcc.zoo.compact2.growth import grow
+from torch_rcc.zoo.named import is_import_path
+from torch_rcc.zoo.state_dicts import is_calibration
+
+
+def starting_model(recipe: Recipe, init: str | None = None, named: str | None = None) -> tuple[nn.Module, Recipe]:
+    """Return the model, and the recipe with what it leaves open taken from ``init``. ``named`` is the user's class."""
+    if is_import_path(recipe.architecture) and named is None:
+        raise RCCError(
+            f"the recipe names the class {recipe.architecture}, and code that a file names is never imported. "
+            "If you trust it, give it as --architecture too"
+        )
+    torch.manual_seed(recipe.seed)
+    if init is None:
+        model = _blueprint(recipe).build(named=named)
+    else:
+        model, recipe = _from_weights(recipe, init, named)
+    _check_it_trains(model.train(), recipe)
+    return model, recipe
+
+
+def planes_taken_by(model: nn.Module) -> int:
+    inputs = getattr(model, "smallest_input", None)
+    planes = inputs.planes if inputs else first_layer(model)[0]
+    return planes if planes in (1, 4) else 3
+
+
+def _blueprint(recipe: Recipe, planes: int = 3) -> Blueprint:
+    settings = {"method": recipe.method, "effort": recipe.effort}
+    return Blueprint(recipe.architecture, recipe.options, recipe.channel, settings, recipe.sharpness_at(0), planes)
+
+
+def _from_weights(recipe: Recipe, init: str, named: str | None) -> tuple[nn.Module, Recipe]:
+    start = load_model(init, architecture=named, options=recipe.options if named else None)
+    found, weights = blueprint_of(start), start.state_dict()
+    if (found.architecture, recipe.architecture) == (COMPACT, COMPACT2):
+        model = _blueprint(recipe).build()
+        try:
+            grow(model, start)  # type: ignore[arg-type]
+        except (RuntimeError, KeyError):
+            raise RCCError(f"the weights of {init} do not fit the recipe's options") from None
+        return model, recipe
+    if not named:
+        if found.architecture != recipe.architecture:
+            raise RCCError(f"{init} is a {found.architecture}, and the recipe's architecture is {recipe.architecture}")
+        recipe = replace(recipe, options=found.options | recipe.options)
+    if recipe.channel == "gaussian" and any(map(is_calibration, weights)):
+        recipe = replace(recipe, method="trellis")  # the method that it was calibrated for
+    else:
+        weights = {name: value for name, value in weights.items() if not is_calibration(name)}
+    blueprint = _blueprint(recipe, found.planes)
+    model = blueprint.bare(named)
+    if recipe.architecture == COMPACT:  # its rounding channel alone has buffers
+        weights = {name: weights.get(name, value) for name, value in model.state_dict().items()}
+    try:
+        return blueprint.complete(model, weights), recipe
+    except RCCError as error:
+        raise RCCError(f"the weights of {init} do not fit the recipe's architecture and options: {error}") from None
+
+
+def _check_it_trains(model: nn.Module, recipe: Recipe) -> None:
+    if not is_import_path(recipe.architecture):
+        if recipe.crop_size % (multiple := getattr(model, "downsampling_factor", USUAL_MULTIPLE)):
+            raise RCCError(
+                f"crop_size must be a multiple of {multiple} for {recipe.architecture}, not {recipe.crop_size}"
+            )
+        return
+    x = torch.rand(1, planes_taken_by(model), recipe.crop_size, recipe.crop_size)
+    try:
+        with torch.no_grad(), configured(model, simulate=True):
+            model.training = True  # a model that cannot be trained says so; its layers keep their statistics
+            output = model(x)
+        fits = output["x_hat"].shape == x.shape and len(output["likelihoods"])
+    except RCCError:
+        raise
+    except Exception as error:  # the user's code can raise anything
+        raise RCCError(f"{recipe.architecture} fails on a crop_size of {recipe.crop_size}: {error!r}") from error
+    if not fits:
+        raise RCCError(f"{recipe.architecture} does not return a crop_size of {recipe.crop_size} in its own shape")

@@ -1,0 +1,1 @@
+"""The ``compact2`` architecture: full rank, at any quality from 1 to 12."""

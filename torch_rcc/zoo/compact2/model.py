@@ -1,0 +1,119 @@
+"""The ``compact2`` codec: transforms, an entropy model and the Gaussian channel."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_rcc.channels import GaussianChannel
+from torch_rcc.errors import RCCError, check_number
+from torch_rcc.zoo.compact import DEFAULT_QUALITY, MEAN_PIXEL, check_input, check_qualities
+from torch_rcc.zoo.compact2.context import ContextModel
+from torch_rcc.zoo.compact2.hyper import PASSES, SPACING, HyperPrior
+from torch_rcc.zoo.compact2.passes import Exchange, Prior, at, lattices
+from torch_rcc.zoo.compact2.quality import QUALITIES, pixel_noise
+from torch_rcc.zoo.compact2.transforms import Analysis, Synthesis
+
+Send = Callable[[Tensor, Tensor], Tensor]
+
+
+class Compact2Model(nn.Module):
+    """Has the interface of a CompressAI model, with one more argument: ``quality``, any number from 1 to 12.
+
+    Args:
+        width: Of the transforms, at 1/8 resolution.
+        depths: The number of blocks in the analysis and in the synthesis.
+        context_width: Of the entropy model, at 1/16 resolution.
+        groups: The coarse latent channels, in the groups in which they are sent. The rest of the 768 go last.
+    """
+
+    downsampling_factor = 32
+    qualities = QUALITIES
+    continuous_quality = True
+
+    def __init__(
+        self,
+        width: int = 128,
+        depths: Sequence[int] = (4, 8),
+        context_width: int = 160,
+        groups: Sequence[int] = (24, 72, 224),
+    ) -> None:
+        super().__init__()
+        self.options = {"width": width, "depths": list(depths), "context_width": context_width, "groups": list(groups)}
+        self.channel = GaussianChannel(method="trellis")
+        self.g_a = Analysis(width, depths[0], sum(groups))
+        self.g_s = Synthesis(width, depths[1], sum(groups), context_width)
+        self.hyper_prior = HyperPrior()
+        self.context = ContextModel(context_width, tuple(groups))
+
+    def forward(self, x: Tensor, quality: float | Tensor = DEFAULT_QUALITY) -> dict[str, Any]:
+        """``x`` is ``(batch, 3, H, W)`` in [0, 1]; ``quality`` may differ between batch items."""
+        levels, likelihoods = self._levels(quality, len(x)), []
+        noisy = self.channel.adds_noise
+        send = (lambda y, scales: self.channel.add_noise(y)) if noisy else self.channel.sender().send
+
+        def send_and_score(y: Tensor, scales: Tensor) -> Tensor:
+            z = send(y, scales)
+            likelihoods.append(self.channel.likelihoods(y, z, scales).flatten(1))
+            return z
+
+        x_hat = self._synthesise(*self._send(x, levels, send_and_score, portable=not noisy), levels)
+        streams = {"y": torch.cat(likelihoods[PASSES:], dim=1), "z": torch.cat(likelihoods[:PASSES], dim=1)}
+        return {"x_hat": x_hat, "likelihoods": {name: value.float().to(x.device) for name, value in streams.items()}}
+
+    @torch.no_grad()
+    def compress(self, x: Tensor, quality: float = DEFAULT_QUALITY) -> dict[str, Any]:
+        sender = self.channel.sender()
+        self._send(x, self._levels(quality, len(x)), sender.send, portable=True)
+        return {"strings": [sender.finish()], "shape": tuple(side // self.downsampling_factor for side in x.shape[2:])}
+
+    @torch.no_grad()
+    def decompress(
+        self, strings: list[list[bytes]], shape: Sequence[int], quality: float = DEFAULT_QUALITY
+    ) -> dict[str, Tensor]:
+        if len(strings) != 1:
+            raise RCCError(f"the compact2 model writes one stream, not {len(strings)}")
+        receiver, levels = self.channel.receiver(strings[0]), self._levels(quality, len(strings[0]))
+        decoded = self._walk(
+            shape, levels.cpu().double(), lambda prior: _estimate(receiver.receive(prior.scales), prior.scales)
+        )
+        receiver.finish()
+        return {"x_hat": self._synthesise(*decoded, levels).clamp_(0, 1)}
+
+    def _levels(self, quality: float | Tensor, batch: int) -> Tensor:
+        if isinstance(quality, Tensor):
+            check_qualities(quality, QUALITIES)
+            return quality.float().expand(batch).to(self.g_a.spreads.device) - 1
+        level = check_number("quality", quality, 1, QUALITIES) - 1
+        return torch.full((batch,), level, device=self.g_a.spreads.device)
+
+    def _send(self, x: Tensor, levels: Tensor, send: Send, portable: bool) -> tuple[Tensor, Tensor]:
+        """Return the latents as the decoder gets them, and its state. ``portable`` predicts in float64 on the CPU."""
+        check_input(x, self.downsampling_factor)
+        y = self.g_a((x.permute(0, 2, 3, 1) - MEAN_PIXEL) / pixel_noise(levels).to(x.dtype), levels)
+        hyper = self.context.hyper_latent(y, levels.to(y.dtype))
+        if portable:
+            y, hyper, levels = y.cpu().double(), hyper.cpu().double(), levels.cpu().double()
+        height, width = hyper.shape[1:3]
+        hyper_pieces = (at(hyper, part) for part in lattices(height, width, SPACING, hyper.device))
+        pieces = iter([*hyper_pieces, *self.context.pieces(y)])
+
+        def exchange(prior: Prior) -> Tensor:
+            return _estimate(send((next(pieces) - prior.means) * prior.gains, prior.scales), prior.scales)
+
+        return self._walk((height, width), levels, exchange)
+
+    def _walk(self, grid: Sequence[int], levels: Tensor, exchange: Exchange) -> tuple[Tensor, Tensor]:
+        return self.context(self.hyper_prior(*grid, levels, exchange), levels, exchange)
+
+    def _synthesise(self, latents: Tensor, state: Tensor, levels: Tensor) -> Tensor:
+        like = self.g_s.spreads
+        pixels = self.g_s(latents.to(like.dtype).to(like.device), state.to(like.dtype).to(like.device), levels)
+        return (pixels * pixel_noise(levels).to(pixels.dtype) + MEAN_PIXEL).permute(0, 3, 1, 2)
+
+
+def _estimate(z: Tensor, scales: Tensor) -> Tensor:
+    """Return the mean of what was sent, given ``z``. It silences the noise in dead elements."""
+    signal = scales * scales
+    return z * (signal / (signal + 1))

@@ -1,0 +1,44 @@
+"""One pass of the entropy model: what is predicted for it, and which positions it covers."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+_LOG_SCALE_RANGE = (-4.0, 8.0)
+_LEAST_LOG_GAIN = -5.0
+
+
+class Prior(NamedTuple):
+    """``(y - means) * gains`` is sent, and has the scale ``scales``. Shapes are ``(batch, positions, channels)``."""
+
+    means: Tensor
+    gains: Tensor
+    scales: Tensor
+
+
+# Sends or receives the next pass, and returns the best estimate of what was sent.
+Exchange = Callable[[Prior], Tensor]
+
+
+def gated_prior(means: Tensor, log_scales: Tensor, gates: Tensor) -> Prior:
+    """The gain closes where an element is too weak to be worth its bits. Untrained, it is half shut at the noise."""
+    log_scales = log_scales.clamp(*_LOG_SCALE_RANGE)
+    log_gains = (0.5 * F.logsigmoid(2 * log_scales + gates + 1) + 0.15).clamp_min(_LEAST_LOG_GAIN)
+    return Prior(means, log_gains.exp(), (log_scales + log_gains).exp())
+
+
+def lattices(height: int, width: int, spacing: int, device: torch.device) -> list[Tensor]:
+    """Return the flat positions of a square lattice, the rest of its checkerboard colour, and the other colour."""
+    rows, columns = torch.arange(height)[:, None], torch.arange(width)
+    off_lattice = (rows % spacing != 0) | (columns % spacing != 0)
+    order = (off_lattice.long() + (rows + columns) % 2).flatten().argsort(stable=True)
+    first, colour = -(-height // spacing) * -(-width // spacing), (height * width + 1) // 2
+    return list(order.to(device).split([first, colour - first, height * width - colour]))
+
+
+def at(values: Tensor, positions: Tensor) -> Tensor:
+    """Pick flat positions from ``(batch, height, width, channels)``."""
+    return values.flatten(1, 2).index_select(1, positions)

@@ -1,0 +1,78 @@
+"""The transforms: a square linear path that starts as the DCT, and a network that corrects it.
+
+Pixels are in units of the channel's noise. At high qualities their means need more digits than a half precision has,
+so the strongest rows of the linear path never run in one.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from torch_rcc.zoo.compact2.quality import QualityBias
+from torch_rcc.zoo.layers import Conv, blocks, cosine_basis, from_patches, to_patches
+from torch_rcc.zoo.transforms import PATCH, latent_spreads
+
+CHANNELS = 3 * PATCH * PATCH
+_PRECISE_ROWS = [32, CHANNELS - 32]
+_HALF = PATCH // 2
+_HALF_VALUES = 3 * _HALF * _HALF
+
+
+class _Transform(nn.Module):
+    spreads: Tensor
+    whitening: Tensor
+
+    def __init__(self, width: int, depth: int) -> None:
+        super().__init__()
+        basis, strength = cosine_basis(_HALF)
+        self.register_buffer("whitening", basis / (50 * strength[:, None]).clamp_min(2))
+        self.register_buffer("spreads", latent_spreads(CHANNELS))
+        self.linear_path = nn.Parameter(cosine_basis(PATCH)[0].clone())
+        self.quality_bias = QualityBias(width)
+        self.stem = Conv(_HALF_VALUES, width)
+        self.blocks = blocks(width, depth)
+
+    def _features(self, half_patches: Tensor, levels: Tensor) -> Tensor:
+        features = self.stem(F.linear(half_patches, self.whitening))
+        return features + self.quality_bias(levels).to(features.dtype)
+
+
+class Analysis(_Transform):
+    """Pixels ``(batch, H, W, 3)`` to latents ``(batch, H / 16, W / 16, 768)``.
+
+    Only the first ``coarse`` channels, which hold most of the bits, get a correction that overlaps its neighbours.
+    """
+
+    def __init__(self, width: int, depth: int, coarse: int) -> None:
+        super().__init__(width, depth)
+        self.head = Conv(width, coarse, size=4, stride=2, gain=0)
+        self.fine_head = Conv(4 * width, CHANNELS - coarse, gain=0)
+
+    def forward(self, pixels: Tensor, levels: Tensor) -> Tensor:
+        features = self.blocks(self._features(to_patches(pixels, _HALF), levels))
+        correction = torch.cat([self.head(features), self.fine_head(to_patches(features, 2))], dim=-1)
+        patches, (strong, weak) = to_patches(pixels, PATCH), self.linear_path.split(_PRECISE_ROWS)
+        with torch.autocast(pixels.device.type, enabled=False):
+            precise = F.linear(patches, strong)
+        return torch.cat([precise, F.linear(patches, weak)], dim=-1) + correction * self.spreads.sqrt()
+
+
+class Synthesis(_Transform):
+    """Latents back to pixels. The entropy model's last state tells it how much of each latent was sent."""
+
+    def __init__(self, width: int, depth: int, coarse: int, context_width: int) -> None:
+        super().__init__(width, depth)
+        self.coarse = coarse
+        self.lift = Conv(coarse, 4 * width)
+        self.lift_state = Conv(context_width, 4 * width, gain=0)
+        self.head = Conv(width, _HALF_VALUES, size=3, gain=0)  # overlaps its neighbours, to hide the grid
+
+    def forward(self, latents: Tensor, state: Tensor, levels: Tensor) -> Tensor:
+        (strong, weak), rows = latents.split(_PRECISE_ROWS, dim=-1), self.linear_path.split(_PRECISE_ROWS)
+        with torch.autocast(latents.device.type, enabled=False):
+            precise = strong @ rows[0]
+        draft = to_patches(from_patches(precise + weak @ rows[1], PATCH), _HALF)
+        features = self._features(draft, levels)
+        coarse = (latents[..., : self.coarse] / self.spreads[: self.coarse]).to(features.dtype)
+        features = features + from_patches(self.lift(coarse) + self.lift_state(state.to(features.dtype)), 2)
+        return from_patches(draft + self.head(self.blocks(features)), _HALF)

@@ -1,0 +1,36 @@
+"""Where a command's model comes from. Nothing here imports torch until the model is loaded."""
+
+import json
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from torch_rcc.errors import RCCError
+
+if TYPE_CHECKING:
+    from torch import nn
+
+
+@dataclass(frozen=True)
+class ModelFlags:
+    """``--channel``, ``--architecture`` and ``--options``, which go with ``--model``."""
+
+    channel: str | None = None
+    architecture: str | None = None
+    options_json: str | None = None
+
+    @property
+    def options(self) -> dict[str, Any] | None:
+        if self.options_json is None:
+            return None
+        try:
+            options = json.loads(self.options_json)
+        except json.JSONDecodeError:
+            options = None
+        if not isinstance(options, dict):
+            raise RCCError(f"""--options must be a JSON object, such as '{{"N": 128}}', not {self.options_json!r}""")
+        return options
+
+    def load(self, source: str) -> "nn.Module":
+        from torch_rcc.zoo.checkpoints import load_model
+
+        return load_model(source, channel=self.channel, architecture=self.architecture, options=self.options)

@@ -1,0 +1,158 @@
+"""Finding a model's weights in whatever a training script saved, and fitting them to a model."""
+
+import pickle
+import re
+from collections.abc import Callable, Collection, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_rcc.errors import RCCError
+
+Weights = dict[str, Tensor]
+# CompressAI's tables, which update() fills in and channels never read.
+TABLES = ("_quantized_cdf", "_offset", "_cdf_length", "scale_table")
+
+_DEEPEST = 6
+_WRAPPERS = re.compile(r"(?<![^.])(_orig_mod|_fsdp_wrapped_module|_checkpoint_wrapped_module)\.")
+_USUAL_PLACES = re.compile(r"((state_dict|model_state_dict|network)\.)*(module\.)?")
+_COPIES = re.compile(r"(?<![a-z])(ema|swa|avg|averaged?|shadow|teacher|best)(?![a-z])", re.IGNORECASE)
+# The layout of CompressAI's pull request 352, as that of 1.2.8.
+_NEWER_NAMES = (
+    (r"^latent_codec\.(h_a|h_s)\.", r"latent_codec.hyper.\1."),
+    (r"^latent_codec\.z\.entropy_bottleneck\.", "latent_codec.hyper.entropy_bottleneck."),
+)
+_OLDER_NAMES = (
+    (r"\._matri(?:x|ces\.)(\d+)$", r".matrices.\1"),
+    (r"\._bias(?:es\.)?(\d+)$", r".biases.\1"),
+    (r"\._factor(?:s\.)?(\d+)$", r".factors.\1"),
+    (r"\.downsample\.", ".skip."),
+    (r"\.module\.", "."),
+)
+
+
+class _Inert:
+    """Stands in for whatever a checkpoint holds beside its tensors, such as the arguments of its script."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None: ...
+
+    def __setstate__(self, state: Any) -> None: ...
+
+
+def read_torch_file(path: Path) -> Any:
+    """Nothing that the file names is imported or called."""
+    try:
+        try:
+            return torch.load(path, map_location="cpu", weights_only=True)
+        except pickle.UnpicklingError:
+            return _read_around_objects(path)
+    except pickle.UnpicklingError:
+        raise RCCError(
+            f"{path} is not a checkpoint of plain tensors, and pickled code is never run; save a state_dict"
+        ) from None
+    except Exception as error:  # torch raises many kinds for a file that is not its own
+        raise RCCError(f"{path} is damaged or is not a checkpoint ({type(error).__name__})") from None
+
+
+def _read_around_objects(path: Path) -> Any:
+    try:
+        names = torch.serialization.get_unsafe_globals_in_checkpoint(path)
+        with torch.serialization.safe_globals([(type("Inert", (_Inert,), {}), name) for name in names]):
+            contents = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception:  # the first error stands
+        contents = None
+    if not flattened(contents):
+        raise pickle.UnpicklingError
+    return contents
+
+
+def flattened(contents: Any) -> Weights:
+    """Return every tensor in nested dicts, named by the keys that lead to it."""
+
+    def walk(value: Any, name: str, depth: int) -> Iterator[tuple[str, Tensor]]:
+        if isinstance(value, Tensor):
+            yield _WRAPPERS.sub("", name[1:]), value
+        elif isinstance(value, Mapping) and depth < _DEEPEST:
+            for key, item in value.items():
+                yield from walk(item, f"{name}.{key}", depth + 1) if isinstance(key, str) else ()
+
+    return dict(walk(contents, "", 0))
+
+
+def without_prefix(weights: Weights, first_names: Collection[str]) -> Weights:
+    """Return the model's weights, which start with ``first_names`` once a wrapper's prefix is taken off."""
+    found: dict[str, set[str]] = {}
+    for name in weights:
+        parts = name.split(".")
+        for place, part in enumerate(parts):
+            if part in first_names:
+                found.setdefault("".join(f"{earlier}." for earlier in parts[:place]), set()).add(part)
+    most = max(map(len, found.values()), default=0)
+    prefixes = sorted((prefix for prefix, names in found.items() if len(names) == most), key=len)
+    preferences: list[Callable[[str], object]] = [_USUAL_PLACES.fullmatch, lambda prefix: not _COPIES.search(prefix)]
+    for is_preferred in preferences:
+        prefixes = [prefix for prefix in prefixes if is_preferred(prefix)] or prefixes
+    if len(prefixes) > 1 and not _USUAL_PLACES.fullmatch(prefixes[0]):
+        raise RCCError(f"it holds several models, under {' and '.join(prefixes)}; save the state_dict of one of them")
+    prefix = prefixes[0] if prefixes else ""
+    return {name.removeprefix(prefix): value for name, value in weights.items() if name.startswith(prefix)}
+
+
+def in_our_layout(weights: Weights) -> Weights:
+    return {_renamed(name, _NEWER_NAMES): value for name, value in weights.items()}
+
+
+def _renamed(name: str, rules: tuple[tuple[str, str], ...]) -> str:
+    for pattern, replacement in rules:
+        name = re.sub(pattern, replacement, name)
+    return name
+
+
+def is_calibration(name: str) -> bool:
+    return bool(re.search(r"(^|\.)channel\.(is_rounded|pass_widths|spread_curve|strength_curves|offsets|level)$", name))
+
+
+def fitted_to(model: nn.Module, weights: Weights) -> Weights:
+    """Return ``weights`` under the names that ``model`` has. Raise unless every name and shape then agrees."""
+    expected = model.state_dict()
+
+    def known(name: str) -> str:
+        guesses = (name, _renamed(name, _OLDER_NAMES[:3]), _renamed(name, _OLDER_NAMES + _NEWER_NAMES))
+        return next((guess for guess in guesses if guess in expected), name)
+
+    weights = {known(name): value for name, value in weights.items()}
+    weights = {name: value for name, value in expected.items() if name.endswith(TABLES)} | weights
+    for title, names in (
+        ("Missing", expected.keys() - weights.keys()),
+        ("Unexpected", weights.keys() - expected.keys()),
+    ):
+        if names:
+            raise RCCError(
+                f"{title} keys: {', '.join(sorted(names)[:3])}" + f" and {len(names) - 3} more" * (len(names) > 3)
+            )
+    for name, value in expected.items():
+        if isinstance(value, Tensor) and not name.endswith(TABLES) and weights[name].shape != value.shape:
+            raise RCCError(f"{name} has shape {tuple(weights[name].shape)}, and the model's has {tuple(value.shape)}")
+    return weights
+
+
+def load_into(model: nn.Module, weights: Weights) -> None:
+    """Go around the model's own ``load_state_dict``, which is often written for one release of CompressAI."""
+    weights = fitted_to(model, weights)
+    for name, value in weights.items():
+        if name.endswith(TABLES):
+            owner, _, leaf = name.rpartition(".")
+            setattr(model.get_submodule(owner), leaf, model.get_buffer(name).new_empty(value.shape))
+    nn.Module.load_state_dict(model, weights)
+
+
+def halved(model: nn.Module) -> Weights:
+    """Return the state dict with the parameters in float16. Buffers, with constants such as 1e-9, stay as is."""
+    weights, limits = dict(model.state_dict()), torch.finfo(torch.float16)
+    for name, parameter in model.named_parameters(remove_duplicate=False):
+        largest = float(parameter.detach().abs().max()) if parameter.numel() else 0
+        if name in weights and parameter.is_floating_point() and (not largest or limits.tiny <= largest <= limits.max):
+            weights[name] = weights[name].half()
+    return weights

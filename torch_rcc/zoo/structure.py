@@ -1,0 +1,46 @@
+"""What a model is made of, beyond its weights. An added activation changes every picture, and no weight."""
+
+from torch import nn
+
+from torch_rcc.channels.layer import CodingLayer
+
+_WITHOUT_EFFECT = (nn.Identity, nn.Sequential, nn.ModuleList, nn.ModuleDict, nn.ParameterList, nn.ParameterDict)
+_IGNORED_ATTRIBUTES = ("training", "inplace")
+
+
+def bare_layers(model: nn.Module) -> list[str]:
+    """Describe each layer that has no weights and that acts when coding.
+
+    Files and checkpoints depend on these descriptions, so they leave out all that a library's next release may change.
+    """
+    found = []
+    for name, layer in model.named_modules():
+        kind, package = type(layer).__name__, type(layer).__module__.partition(".")[0]
+        holds_nothing = not (*layer.children(), *layer.parameters(), *layer.buffers())
+        is_idle = isinstance(layer, _WITHOUT_EFFECT) or "Drop" in kind
+        if holds_nothing and not is_idle and package not in ("compressai", "torch_rcc"):
+            numbers = sorted(value for value in vars(layer).values() if type(value) is float and package == "torch")
+            found.append(" ".join([name, kind, *map(repr, numbers)]))
+    return found
+
+
+def difference(model: nn.Module, rebuilt: nn.Module) -> str | None:
+    """Say how ``rebuilt``, a new model of a known architecture, is not made as ``model`` is."""
+    ours, theirs = dict(model.named_modules()), dict(rebuilt.named_modules())
+    for name in sorted(ours.keys() ^ theirs.keys()):
+        return f"it has the layer {name}" if name in ours else f"it lacks the layer {name}"
+    for name, layer in ours.items():
+        usual, title = theirs[name], name or "the model"
+        if repr(_kind(layer)) != repr(_kind(usual)):  # by name, since CompressAI defines some classes anew each time
+            return f"{title} is a {_kind(layer).__name__}, not a {_kind(usual).__name__}"
+        if replaced := [key for key in vars(layer).keys() - vars(usual).keys() if callable(getattr(usual, key, None))]:
+            return f"{title} has its own {replaced[0]}"
+        for key, value in {} if isinstance(layer, CodingLayer) else vars(usual).items():
+            is_setting = isinstance(value, int | float | str | tuple) and not key.startswith("_")
+            if is_setting and key not in _IGNORED_ATTRIBUTES and getattr(layer, key, None) != value:
+                return f"the {key} of {title} is {getattr(layer, key, None)}, not {value}"
+    return None
+
+
+def _kind(layer: nn.Module) -> type:
+    return getattr(layer, "stock_class", type(layer))
