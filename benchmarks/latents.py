@@ -1,12 +1,17 @@
-"""Synthetic latents, and the statistics of a channel's noise. The benchmarks and the tests share them."""
+"""Latents, real and synthetic, and the statistics of a channel's noise. The benchmarks and the tests share them."""
 
 from itertools import pairwise
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
+import torch
 from scipy import stats
 
-from torch_rcc.coding.kernels import Floats
+import torch_rcc as rcc
+from torch_rcc.codec.image_files import find_files, read_picture
+from torch_rcc.coding.arithmetic.kernels import Floats
 
 KODAK_ELEMENTS = 590_000
 BAND_EDGES = (0.0, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4, np.inf)
@@ -25,9 +30,29 @@ def synthetic_latents(count: int, seed: int = 0, tails: float = 1.0) -> tuple[Fl
     return y, np.exp(log_scales)
 
 
+def latents_of(photo: Path, model: Any) -> tuple[Floats, Floats]:
+    """Return what the compact model sends for ``photo`` at its default quality, all passes end to end."""
+    passes, likelihoods = [], model.channel.likelihoods
+    with mock.patch.object(model.channel, "likelihoods", lambda *sent: passes.append(sent) or likelihoods(*sent)):
+        rcc.ImageCodec(model).estimate(read_picture(photo))
+    y, _, scales = (
+        torch.cat([part.flatten() for part in column]).double().numpy() for column in zip(*passes, strict=True)
+    )
+    return y, scales
+
+
 def load_latents(paths: list[str]) -> list[tuple[Floats, Floats]]:
-    """Return flat ``y`` and scales from each file, or one synthetic Kodak image's if there are no files."""
-    found = [tuple(np.load(path)[key].astype(np.float64).ravel() for key in ("y", "scales")) for path in paths]
+    """Return ``y`` and scales, in units of the noise, or one synthetic Kodak image's if there are no paths.
+
+    A folder gives ``compact-v1``'s latents of four of its photos, evenly spaced. A file holds ``y`` and ``scales``.
+    """
+    found = []
+    for path in map(Path, paths):
+        if path.is_dir():
+            photos = find_files(path)
+            found += [latents_of(photo, rcc.load_model("compact-v1")) for photo in photos[:: -(-len(photos) // 4)]]
+        else:
+            found.append((np.load(path)["y"].astype(np.float64), np.load(path)["scales"].astype(np.float64)))
     return found or [synthetic_latents(KODAK_ELEMENTS)]
 
 

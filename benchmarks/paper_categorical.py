@@ -8,7 +8,7 @@ from torch.distributions import Categorical
 
 from benchmarks.sparse_simulation import LARGEST_INDEX, LIMITS, METHODS, OUTCOMES, simulate
 from torch_rcc import sampling
-from torch_rcc.coding.kernels import Floats
+from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.evaluation.report import png_bytes, table
 
 CONCENTRATION, TARGETS, SAMPLES = 3e-4, 20, 100_000

@@ -10,12 +10,12 @@ import numpy as np
 
 from benchmarks.common import best_seconds
 from benchmarks.latents import load_latents
-from torch_rcc.coding.chunks import write_plan
-from torch_rcc.coding.entropy import Writer
-from torch_rcc.coding.hybrid import CELL_KL_BITS, CELL_WIDTH
-from torch_rcc.coding.kernels import Floats
-from torch_rcc.coding.orc import OUTLIER_SIGMAS
-from torch_rcc.coding.search import search_dithers, search_normal
+from torch_rcc.coding.arithmetic.kernels import Floats
+from torch_rcc.coding.entropy.symbols import Writer
+from torch_rcc.coding.methods.chunked.chunks import write_plan
+from torch_rcc.coding.methods.chunked.search import search_dithers, search_normal
+from torch_rcc.coding.methods.hybrid import CELL_KL_BITS, CELL_WIDTH
+from torch_rcc.coding.methods.orc import OUTLIER_SIGMAS
 from torch_rcc.coding.settings import Settings
 from torch_rcc.evaluation.report import table
 
@@ -55,7 +55,7 @@ def plain_hybrid(y: Floats, count: int) -> int:
 
 
 def main(paths: list[str]) -> None:
-    settings, (y, scales) = Settings(), load_latents(paths)[0]
+    settings, (y, scales) = Settings(), (array.ravel() for array in load_latents(paths)[0])
     y, scales = y[np.argsort(scales)], np.sort(scales)
     variances = 1 + scales**2
     expected = np.log2(variances) / 2

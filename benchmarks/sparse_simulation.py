@@ -8,7 +8,7 @@ times at them, from their exact laws. ``paper_categorical`` checks it against ``
 import numba
 import numpy as np
 
-from torch_rcc.coding.kernels import Floats, Integers
+from torch_rcc.coding.arithmetic.kernels import Floats, Integers
 
 METHODS = ("rs", "greedy", "mrc", "orc", "pfr")
 OUTCOMES = 1 << 16

@@ -1,6 +1,6 @@
 """The trellis coder at ten times a Kodak image, and on one input over many seeds.
 
-python -m benchmarks.trellis_limits [LATENTS.npz]
+python -m benchmarks.trellis_limits [PHOTOS | LATENTS.npz]
 """
 
 import sys
@@ -13,7 +13,7 @@ import torch
 import torch_rcc as rcc
 from benchmarks.common import best_seconds
 from benchmarks.latents import load_latents
-from torch_rcc.coding.kernels import Floats
+from torch_rcc.coding.arithmetic.kernels import Floats
 
 ELEMENTS, SEEDS = 4000, 4000
 
@@ -46,7 +46,7 @@ def many_seeds(channel: rcc.GaussianChannel, y: Floats, scales: Floats) -> None:
 
 
 def main(paths: list[str]) -> None:
-    channel, latents = rcc.GaussianChannel(method="trellis"), load_latents(paths)[0]
+    channel, latents = rcc.GaussianChannel(method="trellis"), [array.ravel() for array in load_latents(paths)[0]]
     scaling(channel, *latents)
     many_seeds(channel, *latents)
 

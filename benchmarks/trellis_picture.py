@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.stats import norm
 
-from torch_rcc.coding.priors import grades_of
-from torch_rcc.coding.trellis.geometry import POINT_UNIT, describe_cell, geometry_at
+from torch_rcc.coding.arithmetic.priors import grades_of
+from torch_rcc.coding.methods.trellis.cells.geometry import POINT_UNIT, describe_cell, geometry_at
 from torch_rcc.evaluation.report import png_bytes
 
 HALF, SCALE, Y = 4, 2.0, 1.3

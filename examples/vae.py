@@ -21,7 +21,7 @@ class VAE(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.encoder = nn.Sequential(nn.Linear(SIDE**2, 128), nn.SiLU(), nn.Linear(128, 2 * LATENTS))
-        self.channel = rcc.PosteriorChannel(method="orc")
+        self.channel = rcc.PosteriorChannel(method="trellis")
         self.decoder = nn.Sequential(nn.Linear(LATENTS, 128), nn.SiLU(), nn.Linear(128, SIDE**2))
 
     def posterior(self, patches: Tensor) -> tuple[Tensor, Tensor]:

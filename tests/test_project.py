@@ -5,6 +5,7 @@ import re
 import runpy
 import shlex
 
+import numpy as np
 import pytest
 
 from tests.helpers import ROOT, scene
@@ -60,8 +61,16 @@ def test_the_vae_example_sends_its_latents(capsys):
     kl_bytes, trained_db, sent_bytes, sent_db = map(
         float, re.findall(r"\d[\d.]*", capsys.readouterr().out.replace(",", ""))
     )
-    assert kl_bytes < sent_bytes < 1.7 * kl_bytes
+    assert kl_bytes < sent_bytes < 1.15 * kl_bytes
     assert sent_db == pytest.approx(trained_db, abs=0.2)
+
+
+def test_any_prefix_of_the_diffusion_example_decodes(tmp_path, capsys):
+    scene(128, 128).save(tmp_path / "a.png")
+    runpy.run_path(str(ROOT / "examples" / "diffusion.py"))["main"](tmp_path / "a.png")
+    rows = [re.findall(r"\d[\d.]*", line.replace(",", "")) for line in capsys.readouterr().out.splitlines()]
+    assert (np.diff(np.array(rows, float), axis=0) > 0).all()
+    assert float(rows[-1][2]) > 30
 
 
 def test_imports_point_only_downward():

@@ -21,6 +21,10 @@ def posterior(low, high):
         ({}, 0.2, 1.0, 1.6),
         ({}, 1e-9, 1e-3, 1.3),  # naming one of 20 octaves adds 4.3 bits to 20
         ({}, 1e-3, 5.0, 2.0),
+        ({"method": "trellis"}, 0.4, 1.0, 1.2),
+        ({"method": "trellis"}, 0.03, 0.1, 1.06),
+        ({"method": "trellis"}, 1e-9, 1e-3, 1.2),
+        ({"method": "trellis"}, 1e-3, 5.0, 1.8),
         ({"method": "hybrid", "max_scale": 0.1}, 0.03, 0.1, 1.25),
         ({"method": "hybrid", "max_scale": 0.1}, 1e-7, 0.1, 1.5),
     ],
@@ -47,6 +51,41 @@ def test_training_returns_the_sample_and_the_kl_under_any_gaussian_prior():
     assert looks_normal(((coded - means) / scales).detach())
 
 
+def assert_trellis_sends(scales, limit, tolerance=0.07):
+    means, channel = (1 - scales**2).sqrt() * torch.randn_like(scales), rcc.PosteriorChannel("trellis")
+    strings, kl_bits = channel.compress(means, scales), channel(means, scales)[1].sum()
+    noise = ((channel.decompress(strings, scales.shape[1:]) - means) / scales).flatten()
+    for fifth in noise[scales.flatten().argsort()].chunk(5):
+        assert float(fifth.square().mean()) == pytest.approx(1, abs=tolerance)
+    assert float((noise * means.flatten().sign()).mean()) == pytest.approx(0, abs=0.03)
+    assert 8 * sum(map(len, strings)) < limit * kl_bits
+
+
+@pytest.mark.parametrize(("middle", "spread"), [(-0.4, 0.2), (-0.7, 0.3), (-1, 0.5), (-1.5, 0.5), (-3, 0.8), (-8, 0.3)])
+def test_trellis_gives_narrow_and_wide_elements_their_own_noise(middle, spread):
+    assert_trellis_sends((middle + spread * torch.randn(1, 40_000)).exp().clamp_max(1), 1.15)
+
+
+@pytest.mark.parametrize("middle", [-0.7, -3])
+@pytest.mark.parametrize("layout", ["last axis", "first axis", "flattened", "one half"])
+def test_collapsed_dimensions_cost_nearly_nothing(middle, layout):
+    scales = (middle + 0.3 * torch.randn(1, 1500, 32)).exp().clamp_max(1)
+    scales[..., torch.randperm(32)[:16]] = 1
+    sorted_by_half = scales.flatten(1)[:, (scales.flatten() == 1).argsort(stable=True)]
+    options = {"last axis": scales, "first axis": scales.mT, "flattened": scales.flatten(1), "one half": sorted_by_half}
+    assert_trellis_sends(options[layout], 1.15)
+
+
+@pytest.mark.parametrize("count", [1, 8, 60, 300])
+def test_small_latents_are_faithful_and_no_larger_than_by_orc(count):
+    scales = (-1.5 + 0.3 * torch.randn(max(30, 9000 // count), count)).exp()
+    means = torch.randn_like(scales)
+    orc_bits = 8 * sum(map(len, rcc.PosteriorChannel().compress(means, scales)))
+    channel = rcc.PosteriorChannel("trellis").eval()
+    assert 8 * sum(map(len, channel.compress(means, scales))) < 1.005 * orc_bits
+    assert looks_normal((channel(means, scales)[0] - means) / scales)
+
+
 ONES = torch.ones(1, 4)
 
 
@@ -54,7 +93,7 @@ ONES = torch.ones(1, 4)
     ("action", "message"),
     [
         (lambda: rcc.PosteriorChannel("hybrid"), "needs max_scale"),
-        (lambda: rcc.PosteriorChannel("trellis"), "use orc or hybrid"),
+        (lambda: rcc.PosteriorChannel("dither"), "use trellis, orc or hybrid"),
         (lambda: rcc.PosteriorChannel("hybrid", max_scale=0.5).compress(ONES, ONES), "over max_scale"),
         (lambda: rcc.PosteriorChannel().compress(ONES, 0 * ONES), "must be positive"),
         (lambda: rcc.PosteriorChannel()(ONES * math.nan, ONES), "NaN"),

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from torch_rcc.coding import portable, randomness
-from torch_rcc.coding.priors import GRADE_SCALES, cdf, grades_of, normal_cdf_table, order_by_grade
+from torch_rcc.coding.arithmetic import portable, randomness
+from torch_rcc.coding.arithmetic.priors import GRADE_SCALES, cdf, grades_of, normal_cdf_table, order_by_grade
 from torch_rcc.sampling import generator
 
 KEY = np.uint64(2**63 + 5)

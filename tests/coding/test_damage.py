@@ -9,12 +9,16 @@ from hypothesis import strategies as st
 
 import torch_rcc as rcc
 from tests.helpers import latents
+from torch_rcc.binary import Cursor
+from torch_rcc.coding.header import Header
+from torch_rcc.coding.settings import Settings
 
 Y, SCALES = latents(3000)
 CHANNELS = {
     **{method: rcc.GaussianChannel(method=method) for method in ("dither", "orc", "hybrid", "trellis")},
     "uniform orc": rcc.UniformChannel("orc"),
     "soft rounding": rcc.UniformChannel(sharpness=3.3),
+    "posterior trellis": rcc.PosteriorChannel("trellis"),
     "posterior orc": rcc.PosteriorChannel(),
     "posterior hybrid": rcc.PosteriorChannel("hybrid", max_scale=40.0),
 }
@@ -64,3 +68,20 @@ def test_the_wrong_kind_or_version_is_named():
         rcc.UniformChannel().decompress([intact("orc")[0]], SCALES)
     with pytest.raises(rcc.RCCError, match="newer"):
         decode("orc", b"\x80" + intact("orc")[0][1:])
+
+
+def test_a_method_from_a_later_release_is_named():
+    with pytest.raises(rcc.RCCError, match="newer"):
+        decode("trellis", b"\xa1\x7f" + intact("trellis")[0][1:])
+
+
+@given(
+    st.sampled_from(["gaussian", "posterior"]),
+    st.integers(1, 5),
+    st.sampled_from([1.0, 12**-0.5, 0.3]),
+    st.integers(0, 2**64 - 1),
+)
+def test_a_header_reads_back(kind, effort, parameter, seed):
+    header = Header.new(kind, Settings("trellis", effort=effort), parameter, seed, 3)
+    assert Header.read(Cursor(header.pack(), "string")) == header
+    assert header.version == 2

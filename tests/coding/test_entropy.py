@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from torch_rcc import RCCError
-from torch_rcc.coding.cells import read_cells, write_cells
-from torch_rcc.coding.entropy import TOTAL, Reader, Writer
-from torch_rcc.coding.priors import Prior, grades_of
+from torch_rcc.coding.arithmetic.priors import Prior, grades_of
+from torch_rcc.coding.entropy.cells import read_cells, write_cells
+from torch_rcc.coding.entropy.symbols import TOTAL, Reader, Writer
 
 
 class PlainReader:

@@ -7,12 +7,18 @@ from scipy import stats
 from torch.distributions import Normal, Uniform
 
 from torch_rcc import sampling
-from torch_rcc.coding import uniform
-from torch_rcc.coding.chunks import MARGIN_BITS, read_plan, write_plan
-from torch_rcc.coding.entropy import Reader, Writer
-from torch_rcc.coding.hybrid import CELL_WIDTH
-from torch_rcc.coding.priors import Prior, grades_of
-from torch_rcc.coding.search import look_up, normal_candidates, search_dithers, search_normal, uniform_candidates
+from torch_rcc.coding.arithmetic.priors import Prior, grades_of
+from torch_rcc.coding.entropy.symbols import Reader, Writer
+from torch_rcc.coding.methods import uniform
+from torch_rcc.coding.methods.chunked.chunks import MARGIN_BITS, read_plan, write_plan
+from torch_rcc.coding.methods.chunked.search import (
+    look_up,
+    normal_candidates,
+    search_dithers,
+    search_normal,
+    uniform_candidates,
+)
+from torch_rcc.coding.methods.hybrid import CELL_WIDTH
 from torch_rcc.coding.settings import Settings
 
 KEY, CHUNKS, PLAIN_RUNS = np.uint64(9), 4000, 600

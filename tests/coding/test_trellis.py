@@ -5,65 +5,18 @@ from scipy import stats
 
 import torch_rcc as rcc
 from benchmarks.latents import faithfulness, kl_bits, synthetic_latents
-from tests.helpers import looks_normal
-from torch_rcc.coding.priors import grades_of
-from torch_rcc.coding.trellis import viterbi
-from torch_rcc.coding.trellis.calibration import is_faithful, shifted
-from torch_rcc.coding.trellis.geometry import LANES, POINT_UNIT, RANKS, describe_cell, geometry_at
-from torch_rcc.coding.trellis.menu import menu_of
-from torch_rcc.coding.trellis.path import block_of, replay, shifts_of
-from torch_rcc.coding.trellis.tuning import SCALE_KNOTS, SIGMA_KNOTS, Tuning
+from tests.helpers import looks_normal, uncorrelated
+from torch_rcc.coding.arithmetic.priors import grades_of
+from torch_rcc.coding.methods.trellis import gaussian
+from torch_rcc.coding.methods.trellis.check import is_faithful
 
 Y, SCALES = synthetic_latents(60_000, seed=99)
 
 
-def send(y, scales, **settings):
-    channel, scales = rcc.GaussianChannel(method="trellis", **settings), torch.from_numpy(scales)[None]
+def send(y, scales, method="trellis", **settings):
+    channel, scales = rcc.GaussianChannel(method=method, **settings), torch.from_numpy(scales)[None]
     strings = channel.compress(torch.from_numpy(y)[None], scales)
     return channel.decompress(strings, scales)[0].numpy(), 8 * len(strings[0])
-
-
-def plain_costs(geometry, grade, y, cell, slots):
-    """The ORC score of a cell's points, in floating point."""
-    middle, reach, shape = describe_cell(geometry.centres[grade], geometry.width, geometry.variances[grade], cell)
-    x = geometry.points[shape, slots % RANKS] / POINT_UNIT
-    z = middle + reach * x
-    return z, (z - y) ** 2 / 2 + np.polyval(geometry.log_densities[shape][::-1], x) - np.log(reach)
-
-
-def test_the_kernel_finds_the_path_that_a_plain_viterbi_finds():
-    half, geometry, (y, scales) = 64, geometry_at(60), (Y[SCALES > 0.3][:300], SCALES[SCALES > 0.3][:300])
-    grades, block = shifted(grades_of(scales), 0), block_of(np.uint64(4), 300, 0, 1)
-    neutral = Tuning(0, 0, *np.array([0, 1.0])[:, None, None] * np.ones((len(SCALE_KNOTS), SIGMA_KNOTS)))
-    menu, cells, z = menu_of(y, grades, np.ones(300, bool), geometry, neutral), np.zeros(300, np.int64), np.empty(300)
-    decisions = np.empty(300 * 2 * half // LANES, np.uint32)
-    start = viterbi.search(geometry.points, menu, block, *viterbi.visits_of(block, menu), half, decisions, cells)
-    replay(geometry, block, grades, cells, half, start, z)
-
-    best, butterflies, found, (side, position) = np.zeros((2, half)), np.arange(half), 0.0, divmod(start, half)
-    for i in block.order:
-        turn, offset = shifts_of(block.key, i, half)
-        even_odd = np.full((2, half), np.inf)
-        for cell in range(cells[i] - 3, cells[i] + 4):
-            costs = plain_costs(geometry, grades[i], y[i], cell, butterflies + offset)[1]
-            even_odd[cell % 2] = np.minimum(even_odd[cell % 2], costs)
-        pairs = np.array([best[0], np.roll(best[1], -turn)])
-        pairs = np.minimum(pairs + even_odd[0], pairs[::-1] + even_odd[1])
-        best = np.array([pairs[0], np.roll(pairs[1], turn)])
-
-        butterfly = (position - side * turn) % half
-        point, cost = plain_costs(geometry, grades[i], y[i], cells[i], butterfly + offset)
-        assert z[i] == point
-        side ^= cells[i] % 2
-        position, found = (butterfly + side * turn) % half, found + cost
-    assert found == pytest.approx(best.min(), abs=0.1)  # in nats: 16-bit costs may prefer a near tie
-    assert np.median(best) > found + 1
-
-
-def test_blocks_share_out_every_element_once():
-    blocks = [block_of(np.uint64(1), 1003, number, 7).elements for number in range(7)]
-    assert sorted(np.concatenate(blocks)) == list(range(1003))
-    assert np.ptp([len(block) for block in blocks]) <= 16
 
 
 def test_more_effort_writes_fewer_bytes_and_every_effort_is_faithful():
@@ -76,8 +29,8 @@ def test_more_effort_writes_fewer_bytes_and_every_effort_is_faithful():
         assert abs(errors.variance_error) < 0.08
         ratios.append(bits / kl_bits(y, scales))
     assert ratios[0] > ratios[2] > ratios[4]
-    assert ratios[0] < 1.12
-    assert ratios[2] < 1.07
+    assert ratios[0] < 1.1
+    assert ratios[2] < 1.05
     assert ratios[4] < 1.04
 
 
@@ -124,7 +77,108 @@ def test_each_element_is_faithful_over_seeds():
 
 
 def test_the_encoders_own_check_rejects_wrong_noise():
-    noise, rest = RANDOM.normal(size=len(Y)), (grades_of(SCALES), np.ones(len(Y), bool))
+    noise, rest = RANDOM.normal(size=len(Y)), (grades_of(SCALES),)
     assert is_faithful(Y, Y + noise, *rest)
     assert not is_faithful(Y, Y + 1.15 * noise, *rest)
     assert not is_faithful(Y, 0.8 * Y + noise, *rest)
+
+
+@pytest.mark.parametrize(("scale", "slope"), [(0.05, 0.38), (0.1, 0.78), (0.3, 0.63)])
+@pytest.mark.parametrize("told", [1, 0])
+def test_the_check_sees_a_weak_signal_fade(scale, slope, told):
+    y, noise = RANDOM.normal(size=(2, round(3000 / scale**2))) * [[scale], [1]]
+    grades = grades_of(np.full(len(y), scale * told))
+    assert is_faithful(y, y + noise, grades)
+    assert not is_faithful(y, slope * y + noise, grades)
+
+
+@pytest.mark.parametrize("broken", [["_encode_parts"], ["_encode_parts", "hybrid"]])
+def test_a_sample_that_fails_the_check_is_never_returned(broken, monkeypatch):
+    def silent(writer, y, *_):
+        writer.field(5, 3)
+        return RANDOM.normal(size=len(y))
+
+    for name in broken:
+        monkeypatch.setattr(*((gaussian.hybrid, "encode") if name == "hybrid" else (gaussian, name)), silent)
+    y = 0.3 * RANDOM.normal(size=20_000)
+    assert_faithful(y, send(y, 0 * y + 0.3)[0], 0.04)
+
+
+def assert_faithful(y, z, tolerance=0.01):
+    assert (z - y) @ y / (y @ y) == pytest.approx(0, abs=tolerance + 3.5 / (y @ y) ** 0.5)
+    assert (z - y).var() == pytest.approx(1, abs=0.02 + 4 / len(y) ** 0.5)
+    assert stats.kstest(z - y, "norm").statistic < 0.008 + 2 / len(y) ** 0.5
+
+
+@pytest.mark.parametrize("scale", [0.05, 0.1, 0.15, 0.3, 0.6, 1.0])
+@pytest.mark.parametrize("told", [1, 0], ids=["known", "scales of 0"])
+def test_a_weak_signal_arrives_whole_near_its_kl(scale, told):
+    scales = np.full(round(8000 / scale**2), scale)
+    y = scales * np.random.default_rng(1).normal(size=len(scales))
+    z, bits = send(y, scales * told)
+    assert_faithful(y, z)
+    assert uncorrelated((z - y)[1:], (z - y)[:-1])
+    assert 1 < bits / kl_bits(y, scales) < 1.11
+
+
+@pytest.mark.parametrize("method", ["orc", "hybrid"])
+def test_the_chunked_methods_do_not_drop_a_weak_signal_either(method):
+    y = 0.04 * np.random.default_rng(2).normal(size=1_500_000)
+    assert_faithful(y, send(y, 0 * y + 0.04, method, extra_bits=4, chunk_bits=4)[0], 0.06)
+
+
+def test_weak_elements_beside_strong_ones_are_coded_if_they_matter():
+    scales = np.where(np.arange(1_000_000) % 500, 0.05, 20)
+    y = scales * np.random.default_rng(3).normal(size=len(scales))
+    z, bits = send(y, scales)
+    assert_faithful(y[scales < 1], z[scales < 1], 0.03)
+    assert bits < 1.07 * kl_bits(y, scales)
+
+
+ROWS, COLUMNS = np.mgrid[:128, :256]
+PARTS = {
+    "a flat sky": ROWS >= 64,
+    "a stripe": COLUMNS >= 180,
+    "a disc": np.hypot(ROWS - 60, COLUMNS - 100) < 55,
+    "every fourth column": COLUMNS % 4 == 0,
+    "a spectrum under a sky": (ROWS >= 50) * 8 / (8 + COLUMNS),
+}
+
+
+@pytest.mark.parametrize("name", PARTS)
+@pytest.mark.parametrize("scale", [1, 5])
+def test_a_signal_in_part_of_the_tensor_needs_no_prior(name, scale):
+    scales = scale * np.stack([PARTS[name]] * 6).astype(float)
+    y = scales * np.random.default_rng(4).normal(size=scales.shape)
+    z, bits = send(y, 0 * scales)
+    assert_faithful(y.ravel(), z.ravel(), 0.02)
+    assert bits < 1.22 * kl_bits(y, scales)
+
+
+@pytest.mark.parametrize("error", [1 / 300, 1 / 4, 4, 300])
+def test_a_prior_that_is_far_off_costs_little(error):
+    y, scales = synthetic_latents(60_000, seed=5, tails=0)
+    z, bits = send(y, scales * error)
+    assert_faithful(y, z)
+    assert bits < 1.12 * kl_bits(y, scales)
+
+
+def test_channels_whose_scales_are_a_little_off_are_corrected():
+    scales = np.full((32, 2048), 3.0)
+    true = scales * np.exp(np.random.default_rng(6).uniform(-0.22, 0.22, (32, 1)))
+    y = true * np.random.default_rng(7).normal(size=true.shape)
+    assert send(y, scales)[1] < send(y.ravel(), scales.ravel())[1] - 300
+
+
+def test_no_signal_costs_a_header():
+    z, bits = send(np.zeros(50_000), np.zeros(50_000))
+    assert bits <= 8 * 12
+    assert looks_normal(z)
+
+
+def test_each_weak_element_is_faithful_over_seeds():
+    y = torch.from_numpy(0.4 * np.random.default_rng(8).normal(size=700)).expand(2000, -1)  # a path of about 75 steps
+    noise = (rcc.GaussianChannel(method="trellis").eval()(y, 0 * y + 0.4)[0] - y).numpy()
+    assert abs(noise.mean(0)).max() < 0.15
+    assert abs(noise.var(0) - 1).max() < 0.15
+    assert noise.mean(0) @ y[0].numpy() / float(y[0] @ y[0]) == pytest.approx(0, abs=0.02)

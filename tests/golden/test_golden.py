@@ -1,30 +1,33 @@
 """Stored files still open, here and on a machine that computes differently."""
 
 import numpy as np
+import pytest
 
 from benchmarks.common import OTHER_MACHINE
-from tests.golden import cases
+from tests.golden import cases, second
 from tests.helpers import python
 
 CROSS_OVER = """
 import pathlib, sys, numpy
-from tests.golden import cases
+from tests.golden import cases, second
 here, there = map(pathlib.Path, sys.argv[1:])
-cases.write(there)
-numpy.savez(here / "decoded-there.npz", **cases.decode_all(here))
+for kind, name in ((cases, "first"), (second, "second")):
+    kind.write(there / name)
+    numpy.savez(here / name / "decoded-there.npz", **kind.decode_all(here / name))
 """
 
 
 def assert_same(found, expected):
-    assert len(expected) == len(cases.CHANNELS) + 26
+    assert len(expected) in (len(cases.CHANNELS) + 26, len(second.signals()) + len(second.posteriors()) + 4)
     assert found.keys() == expected.keys()
     for name, values in found.items():
         assert values.shape == expected[name].shape, name
         assert np.abs(values.astype(float) - expected[name]).max() <= (1 if name.endswith(".rcc") else 1e-9), name
 
 
-def test_released_files_and_strings_decode_as_they_did():
-    assert_same(cases.decode_all(cases.RELEASED), np.load(cases.RELEASED / "decoded.npz"))
+@pytest.mark.parametrize("kind", [cases, second], ids=["version 1", "version 2"])
+def test_released_files_and_strings_decode_as_they_did(kind):
+    assert_same(kind.decode_all(kind.RELEASED), np.load(kind.RELEASED / "decoded.npz"))
 
 
 def test_the_chunked_and_dithered_encoders_write_what_they_did():
@@ -38,7 +41,11 @@ def test_the_chunked_and_dithered_encoders_write_what_they_did():
 
 def test_files_cross_between_machines_both_ways(tmp_path):
     here, there = tmp_path / "here", tmp_path / "there"
-    cases.write(here)
+    kinds = {"first": cases, "second": second}
+    here.mkdir(), there.mkdir()
+    for name, kind in kinds.items():
+        kind.write(here / name)
     python("-c", CROSS_OVER, here, there, env=OTHER_MACHINE)
-    assert_same(np.load(here / "decoded-there.npz"), np.load(here / "decoded.npz"))
-    assert_same(cases.decode_all(there), np.load(there / "decoded.npz"))
+    for name, kind in kinds.items():
+        assert_same(np.load(here / name / "decoded-there.npz"), np.load(here / name / "decoded.npz"))
+        assert_same(kind.decode_all(there / name), np.load(there / name / "decoded.npz"))

@@ -5,7 +5,6 @@ rounding's and falls while they come back better.
 """
 
 import math
-import os
 from collections import deque
 from collections.abc import Callable
 from typing import Any
@@ -22,11 +21,9 @@ from torch_rcc.errors import RCCError
 from torch_rcc.plugin.base import ChannelOwner
 
 BATCH = 4
-_LEARNING_RATE = float(os.environ.get("LR", 0.04))
-_OFFSET_LEARNING_RATE = float(os.environ.get("OLR", 0.015))
+_LEARNING_RATE, _OFFSET_LEARNING_RATE = 0.04, 0.015
 _FIRST_PRICE, _PRICE_STEP = 0.8, 0.5  # a share of the rate per nat of distortion; and its change per nat
-_EVENNESS = float(os.environ.get("EV", 3))  # holds each photo near its own quality, so that the mean holds on others
-_ALPHA = float(os.environ.get("AL", 1))
+_EVENNESS = 5.0  # holds each photo near its own quality, so that the mean holds on others
 _SMOOTHNESS = 0.02  # ties a knot that few elements reach to its neighbours
 _MOST_PASSES = 64
 
@@ -117,7 +114,7 @@ def fit(
             bits = _bits(output)
             ratios = distortions(x, output["x_hat"], metric) / target
             mean_bits += (float(bits.detach()) - mean_bits) / min(step + 1, 20)
-            loss = bits / max(mean_bits, 1) + price * (ratios * target**_ALPHA).mean() / (targets**_ALPHA).mean()
+            loss = bits / max(mean_bits, 1) + price * (ratios * target).mean() / targets.mean()
             loss = loss + _EVENNESS * nn.functional.huber_loss(ratios.log(), torch.zeros_like(ratios), delta=0.2)
             bends = (curve - start for curve, start in zip(curves, starts, strict=True))
             loss = loss + _SMOOTHNESS * sum(bend.diff(n=2).square().sum() for bend in bends) / len(channels)
@@ -127,7 +124,5 @@ def fit(
                 optimiser.step()
                 price *= math.exp(_PRICE_STEP * float(ratios.detach().log().mean().clamp(-0.2, 0.2)))
             schedule.step()
-            if os.environ.get("V") and step % 15 == 0:
-                print(step, price, mean_bits, ratios.detach().log())
             advance()
     optimiser.zero_grad()

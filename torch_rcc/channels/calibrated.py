@@ -19,9 +19,9 @@ from torch import Tensor, nn
 from torch_rcc.channels.gaussian import GaussianChannel, gaussian_likelihoods
 from torch_rcc.channels.tensors import at_least_single
 from torch_rcc.channels.uniform import UniformChannel
+from torch_rcc.coding.arithmetic.kernels import Floats
+from torch_rcc.coding.arithmetic.priors import Prior, grades_of
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
-from torch_rcc.coding.kernels import Floats
-from torch_rcc.coding.priors import Prior, grades_of
 from torch_rcc.coding.strings import Decoder, Encoder
 from torch_rcc.errors import RCCError, check_number
 

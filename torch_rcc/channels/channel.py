@@ -16,9 +16,9 @@ from torch_rcc.channels.tensors import (
     refuse_tracing,
     to_rows,
 )
+from torch_rcc.coding.arithmetic.kernels import Floats
+from torch_rcc.coding.arithmetic.priors import Prior, grades_of
 from torch_rcc.coding.header import Header
-from torch_rcc.coding.kernels import Floats
-from torch_rcc.coding.priors import Prior, grades_of
 from torch_rcc.coding.strings import Decoder, Encoder
 from torch_rcc.errors import RCCError
 
@@ -66,10 +66,10 @@ class Channel(CodingLayer):
         """Code one batch item, and return the layer's output for it less the mean."""
         unit, residuals = self._unit(encoder.header), residuals.ravel()
         target = self._within_reach(residuals if unit == 1 else residuals / unit)
-        return self._deliver(encoder.encode(target, _prior(scales.ravel(), unit, cdf_tables)), encoder.header)
+        return self._deliver(encoder.encode(target, _prior(scales, unit, cdf_tables)), encoder.header)
 
     def _receive_item(self, decoder: Decoder, scales: Floats, cdf_tables: Floats | None) -> Floats:
-        prior = _prior(scales.ravel(), self._unit(decoder.header), cdf_tables)
+        prior = _prior(scales, self._unit(decoder.header), cdf_tables)
         return self._deliver(decoder.decode(prior), decoder.header)
 
     @staticmethod
@@ -111,9 +111,9 @@ class Channel(CodingLayer):
 
 
 def _prior(scales: Floats, unit: float, cdf_tables: Floats | None) -> Prior:
-    grades = grades_of(scales if unit == 1 else scales / unit)
+    grades = grades_of((scales if unit == 1 else scales / unit).ravel())
     if cdf_tables is None:
-        return Prior(grades)
+        return Prior(grades, shape=scales.shape)
     return Prior(grades, cdf_tables, np.repeat(np.arange(len(cdf_tables)), len(grades) // len(cdf_tables)))
 
 
@@ -145,11 +145,11 @@ class Sender:
         residuals = to_rows(y) if means is None else to_rows(y) - to_rows(means)
         self._encoders = self._encoders or channel._encoders(len(y), self._seed, channel._parameter())
         _check_batch(len(self._encoders), y)
-        rows, shape = np.empty_like(residuals), _item_shape(y)
+        rows, shape = [], _item_shape(y)
         for item, (encoder, item_scales) in enumerate(zip(self._encoders, to_rows(scales), strict=True)):
             parts = residuals[item].reshape(shape), item_scales.reshape(shape)
-            rows[item] = channel._send_item(encoder, *parts, cdf_tables).ravel()
-        z = _output(rows, means, y)
+            rows.append(channel._send_item(encoder, *parts, cdf_tables).ravel())
+        z = _output(rows[0][None] if len(rows) == 1 else np.array(rows).reshape(residuals.shape), means, y)
         return z + (y - y.detach()) if y.requires_grad and torch.is_grad_enabled() else z
 
     def finish(self) -> list[bytes]:

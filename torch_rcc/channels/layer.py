@@ -65,7 +65,7 @@ class CodingLayer(nn.Module):
         seed = check_integer("seed", self.seed if seed is None else seed, 0, LARGEST_SEED)
         # Cantor's pairing: a different lane for every label and batch item, and small for small ones.
         lanes = [(self.label + item) * (self.label + item + 1) // 2 + item for item in range(count)]
-        return [Encoder(Header(self.kind, self.settings, parameter, seed, lane)) for lane in lanes]
+        return [Encoder(Header.new(self.kind, self.settings, parameter, seed, lane)) for lane in lanes]
 
 
 def coding_layers(model: nn.Module) -> list[CodingLayer]:

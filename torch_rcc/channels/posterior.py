@@ -17,7 +17,7 @@ from torch_rcc.channels.tensors import (
     refuse_tracing,
     to_rows,
 )
-from torch_rcc.coding.kernels import Floats
+from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.coding.settings import Method, Settings
 from torch_rcc.coding.strings import Decoder
 from torch_rcc.errors import RCCError
@@ -29,10 +29,11 @@ class PosteriorChannel(CodingLayer):
     ``means`` and ``scales`` have shape ``(batch, ...)``; ``prior_means`` and ``prior_scales`` broadcast to it.
 
     Args:
-        method: ``"orc"``, or ``"hybrid"``, which needs ``max_scale``.
+        method: ``"trellis"`` (smallest), ``"orc"``, or ``"hybrid"``, which needs ``max_scale``.
         max_scale: A bound on ``scales / prior_scales``. Hybrid coding pays when it is below about 1/2.
         chunk_bits: As for ``GaussianChannel``.
         extra_bits: As for ``GaussianChannel``.
+        effort: As for ``GaussianChannel``.
     """
 
     kind = "posterior"
@@ -44,15 +45,18 @@ class PosteriorChannel(CodingLayer):
         max_scale: float | None = None,
         chunk_bits: int = Settings.chunk_bits,
         extra_bits: int = Settings.extra_bits,
+        effort: int = Settings.effort,
     ) -> None:
         self.max_scale = None if max_scale is None else self._check_parameter("max_scale", max_scale)
-        super().__init__(Settings(method, chunk_bits, extra_bits))
+        super().__init__(Settings(method, chunk_bits, extra_bits, effort))
 
     def check_settings(self, settings: Settings) -> None:
-        if settings.method not in ("orc", "hybrid"):
-            raise RCCError(f"{settings.method} needs noise of a scale that the decoder knows; use orc or hybrid")
+        if settings.method not in ("trellis", "orc", "hybrid"):
+            raise RCCError(
+                f"{settings.method} needs noise of a scale that the decoder knows; use trellis, orc or hybrid"
+            )
         if settings.method == "hybrid" and self.max_scale is None:
-            raise RCCError("hybrid needs max_scale, a bound on scales / prior_scales; without one, use orc")
+            raise RCCError("hybrid needs max_scale, a bound on scales / prior_scales; without one, use trellis or orc")
 
     def forward(
         self,
@@ -119,11 +123,11 @@ class PosteriorChannel(CodingLayer):
         encoders = self._encoders(len(means), seed, self._bound(ratios, torch.finfo(scales.dtype).eps))
         rows = np.empty_like(shifts)
         for item, encoder in enumerate(encoders):
-            rows[item] = encoder.encode_posterior(shifts[item], ratios[item])
+            rows[item] = encoder.encode_posterior(shifts[item], ratios[item], tuple(means.shape[1:]))
         return [encoder.finish() for encoder in encoders], from_rows(rows * units + offsets, means)
 
     def _bound(self, ratios: Floats, rounding_error: float) -> float:
-        if self.method == "orc" or self.max_scale is None:
+        if self.method != "hybrid" or self.max_scale is None:
             return 0.0
         if ratios.max(initial=0) > self.max_scale * (1 + 2 * rounding_error):
             raise RCCError(

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_rcc.coding.kernels import Floats
+from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.errors import RCCError
 
 _FURTHEST = 2.0**32  # in units of the noise; keeps every cell index within 64 bits

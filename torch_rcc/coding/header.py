@@ -6,13 +6,15 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 from torch_rcc.binary import Cursor, varint
-from torch_rcc.coding.settings import METHODS, Settings
+from torch_rcc.coding.settings import HIGHEST_EFFORT, Settings
+from torch_rcc.coding.table import TABLE
 from torch_rcc.errors import RCCError
 
 Kind = Literal["gaussian", "uniform", "posterior"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 
-VERSION = 1
+VERSION = 2
+_FIRST_METHODS = ("dither", "orc", "hybrid", "trellis")  # by their codes in version 1
 ROUNDING_NOISE_SCALE = 1 / math.sqrt(12)  # Gaussian noise of the same power as rounding
 _COMMON_PARAMETERS = (0.0, 1.0, ROUNDING_NOISE_SCALE)  # these cost no bytes
 
@@ -34,42 +36,70 @@ class Header:
     parameter: float
     seed: int
     lane: int
+    version: int
+
+    @classmethod
+    def new(cls, kind: Kind, settings: Settings, parameter: float, seed: int, lane: int) -> "Header":
+        """A method that has not changed keeps writing version 1, which every release reads."""
+        return cls(kind, settings, parameter, seed, lane, TABLE[settings.method].version)
 
     def pack(self) -> bytes:
-        settings = self.settings
-        common = self.parameter in _COMMON_PARAMETERS
-        code = _COMMON_PARAMETERS.index(self.parameter) if common else 3
-        first = VERSION << 6 | KINDS.index(self.kind) << 4 | METHODS.index(settings.method) << 2 | code
-        second = {"dither": [], "trellis": [settings.effort]}.get(
-            settings.method, [settings.chunk_bits << 4 | settings.extra_bits]
-        )
-        parameter = b"" if common else struct.pack("<d", self.parameter)
-        return bytes([first, *second]) + parameter + varint(self.seed) + varint(self.lane)
+        is_common = self.parameter in _COMMON_PARAMETERS
+        code = _COMMON_PARAMETERS.index(self.parameter) if is_common else len(_COMMON_PARAMETERS)
+        start = (_pack_first if self.version == 1 else _pack_second)(KINDS.index(self.kind), self.settings, code)
+        return start + (b"" if is_common else struct.pack("<d", self.parameter)) + varint(self.seed) + varint(self.lane)
 
     @classmethod
     def read(cls, cursor: Cursor) -> "Header":
         first = cursor.byte()
-        version, kind, method, code = first >> 6, first >> 4 & 3, METHODS[first >> 2 & 3], first & 3
-        if version != VERSION or kind >= len(KINDS):
-            raise RCCError(
-                f"not a channel string of version {VERSION} (its first byte is {first:#04x}): "
-                "it is damaged, or was written by another coder or a newer torch_rcc"
-            )
-        settings = _read_settings(cursor, Settings(method))
+        try:
+            kind_code, settings, code = {1: _read_first, 2: _read_second}[first >> 6](first & 0x3F, cursor)
+            kind = KINDS[kind_code]
+        except LookupError:
+            raise _foreign(f"its first byte is {first:#04x}") from None
         parameter = _COMMON_PARAMETERS[code] if code < 3 else struct.unpack("<d", cursor.take(8))[0]
-        low, high = PARAMETER_RANGES[KINDS[kind]]
-        if not (low <= parameter <= high or (parameter == 0 and KINDS[kind] != "gaussian")):
-            raise RCCError(f"the channel string is damaged: its channel parameter is {parameter}")
-        return cls(KINDS[kind], settings, parameter, cursor.varint(), cursor.varint())
+        low, high = PARAMETER_RANGES[kind]
+        if not (low <= parameter <= high or (parameter == 0 and kind != "gaussian")):
+            raise _foreign(f"its channel parameter is {parameter}")
+        return cls(kind, settings, parameter, cursor.varint(), cursor.varint(), first >> 6)
 
 
-def _read_settings(cursor: Cursor, defaults: Settings) -> Settings:
-    if defaults.method == "dither":
-        return defaults
-    byte = cursor.byte()
+def _foreign(sign: str) -> RCCError:
+    return RCCError(
+        f"not a channel string of version 1 or {VERSION} ({sign}): "
+        "it is damaged, or was written by another coder or a newer torch_rcc"
+    )
+
+
+def _settings(method: str, **values: int) -> Settings:
     try:
-        if defaults.method == "trellis":
-            return Settings("trellis", effort=byte)
-        return Settings(defaults.method, chunk_bits=byte >> 4, extra_bits=byte & 15)
+        return Settings(method, **values)
     except RCCError as error:
         raise RCCError(f"the channel string is damaged: {error}") from None
+
+
+def _pack_first(kind: int, settings: Settings, code: int) -> bytes:
+    chunks = (settings.chunk_bits << 4) | settings.extra_bits
+    second = {"dither": [], "trellis": [settings.effort]}.get(settings.method, [chunks])
+    return bytes([(1 << 6) | (kind << 4) | (_FIRST_METHODS.index(settings.method) << 2) | code, *second])
+
+
+def _read_first(bits: int, cursor: Cursor) -> tuple[int, Settings, int]:
+    method = _FIRST_METHODS[(bits >> 2) & 3]
+    byte = 0 if method == "dither" else cursor.byte()
+    values = {"dither": {}, "trellis": {"effort": byte}}.get(method, {"chunk_bits": byte >> 4, "extra_bits": byte & 15})
+    return bits >> 4, _settings(method, **values), bits & 3
+
+
+def _pack_second(kind: int, settings: Settings, code: int) -> bytes:
+    """One number of any size says it all: five bits of it here, and the rest, if any, in a varint."""
+    number = settings.effort - 1 + HIGHEST_EFFORT * (code + 4 * (kind + 4 * TABLE[settings.method].code))
+    rest, low = divmod(number, 32)
+    return bytes([(VERSION << 6) | (bool(rest) << 5) | low]) + (varint(rest - 1) if rest else b"")
+
+
+def _read_second(bits: int, cursor: Cursor) -> tuple[int, Settings, int]:
+    number = (bits & 31) + (32 * (1 + cursor.varint()) if bits >> 5 else 0)
+    number, effort = divmod(number, HIGHEST_EFFORT)
+    methods = {entry.code: name for name, entry in TABLE.items() if entry.version == VERSION}
+    return (number >> 2) & 3, Settings(methods[number >> 4], effort=effort + 1), number & 3

@@ -1,12 +1,12 @@
 """The choice of coding method and how hard it works."""
 
 from dataclasses import dataclass
-from typing import Literal, get_args
 
+from torch_rcc.coding.table import TABLE
 from torch_rcc.errors import RCCError, check_integer
 
-Method = Literal["dither", "orc", "hybrid", "trellis"]
-METHODS: tuple[Method, ...] = get_args(Method)
+Method = str
+METHODS: tuple[Method, ...] = tuple(TABLE)
 HIGHEST_EFFORT = 5
 _LONGEST_SEARCH_BITS = 20  # with the margin of a full chunk, 2**23 candidates: about a second each
 

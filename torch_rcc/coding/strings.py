@@ -1,19 +1,19 @@
 """A channel string: a header, a checksum of the sample, and any number of passes of one method."""
 
 import zlib
+from importlib import import_module
 
 import numpy as np
 
 from torch_rcc.binary import Cursor
-from torch_rcc.coding import dither, hybrid, orc, posterior, trellis, uniform
-from torch_rcc.coding.entropy import Reader, Writer, damaged
+from torch_rcc.coding.arithmetic.kernels import Floats, Integers
+from torch_rcc.coding.arithmetic.priors import Prior
+from torch_rcc.coding.arithmetic.randomness import Key, subkey
+from torch_rcc.coding.entropy.symbols import Reader, Writer, damaged
 from torch_rcc.coding.header import Header, Kind
-from torch_rcc.coding.kernels import Floats, Integers
-from torch_rcc.coding.priors import Prior
-from torch_rcc.coding.randomness import Key, subkey
+from torch_rcc.coding.table import module_of
 from torch_rcc.errors import RCCError
 
-_GAUSSIAN_METHODS = {"dither": dither, "orc": orc, "hybrid": hybrid, "trellis": trellis}
 _CHECKSUM_BYTES = 4
 
 
@@ -44,12 +44,14 @@ class Encoder(_String):
     def encode(self, y: Floats, prior: Prior) -> Floats:
         arguments = (self._writer, y, prior, self._next_key(prior), self.header.settings)
         if self.header.kind == "uniform":
-            return self._checked(uniform.encode(*arguments, self.header.parameter))
-        return self._checked(_GAUSSIAN_METHODS[self.header.settings.method].encode(*arguments))
+            return self._checked(module_of("uniform").encode(*arguments, self.header.parameter))
+        return self._checked(module_of(self.header.settings.method).encode(*arguments))
 
-    def encode_posterior(self, means: Floats, scales: Floats) -> Floats:
-        settings, bound = self.header.settings, self.header.parameter
-        return self._checked(posterior.encode(self._writer, means, scales, self._next_key(), settings, bound))
+    def encode_posterior(self, means: Floats, scales: Floats, shape: tuple[int, ...]) -> Floats:
+        arguments = (self._writer, means, scales, self._next_key(), self.header.settings)
+        if self.header.version > 1:
+            return self._checked(module_of("trellis.posterior").encode(*arguments, shape))
+        return self._checked(module_of("chunked.posterior").encode(*arguments, self.header.parameter))
 
     def encode_positions(self, positions: Integers) -> None:
         """Name a few elements. The checksum covers them only if they change a later pass's prior."""
@@ -75,12 +77,16 @@ class Decoder(_String):
     def decode(self, prior: Prior) -> Floats:
         arguments = (self._reader, prior, self._next_key(prior), self.header.settings)
         if self.header.kind == "uniform":
-            return self._checked(uniform.decode(*arguments, self.header.parameter))
-        return self._checked(_GAUSSIAN_METHODS[self.header.settings.method].decode(*arguments))
+            return self._checked(module_of("uniform").decode(*arguments, self.header.parameter))
+        if (self.header.version, self.header.settings.method) == (1, "trellis"):
+            return self._checked(import_module("torch_rcc.coding.version1.trellis").decode(*arguments))
+        return self._checked(module_of(self.header.settings.method).decode(*arguments))
 
     def decode_posterior(self, count: int) -> Floats:
-        settings, bound = self.header.settings, self.header.parameter
-        return self._checked(posterior.decode(self._reader, count, self._next_key(), settings, bound))
+        arguments = (self._reader, count, self._next_key(), self.header.settings)
+        if self.header.version > 1:
+            return self._checked(module_of("trellis.posterior").decode(*arguments))
+        return self._checked(module_of("chunked.posterior").decode(*arguments, self.header.parameter))
 
     def decode_positions(self, count: int) -> Integers:
         return self._reader.positions(count)

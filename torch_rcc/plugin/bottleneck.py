@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from torch_rcc.channels import Channel, UniformChannel
 from torch_rcc.channels.tensors import at_least_single
-from torch_rcc.coding.kernels import Floats
-from torch_rcc.coding.priors import GRADE_SCALES, cdf_knots, grades_of
+from torch_rcc.coding.arithmetic.kernels import Floats
+from torch_rcc.coding.arithmetic.priors import GRADE_SCALES, cdf_knots, grades_of
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.base import SMALLEST_SCALE, ChannelOwner
 from torch_rcc.plugin.watching import warn_of_rounding, watched

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_rcc.channels import Channel
-from torch_rcc.coding.kernels import Floats
+from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.sampling.generator import LARGEST_SEED
 
 

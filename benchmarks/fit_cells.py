@@ -1,0 +1,81 @@
+"""Fit the cell trellis encoder's constants on synthetic latents, and write them into the package.
+
+    python -m benchmarks.fit_cells [EFFORT ...]
+
+Each round codes fresh latents and moves every constant against the error that it governs. Decoders do
+not use these constants, so fitting them again leaves stored files readable.
+"""
+
+import json
+import sys
+from dataclasses import replace
+
+import numpy as np
+
+from benchmarks.latents import synthetic_latents
+from torch_rcc.coding.arithmetic.kernels import Floats
+from torch_rcc.coding.arithmetic.priors import grades_of
+from torch_rcc.coding.methods.trellis.cells.coder import find_paths
+from torch_rcc.coding.methods.trellis.cells.tuning import FITTED_PATH, KNOTS_PER_SIGMA, SCALE_KNOTS, SIGMA_KNOTS, Tuning
+from torch_rcc.coding.methods.trellis.states import STATE_BITS
+
+ROUNDS = 48
+ELEMENTS = 300_000
+WEAKEST = 0.72
+PROBES = 400  # elements placed far into the tails, where natural data would leave the tables unmeasured
+DOUBT = 40  # elements' worth of belief that a constant is already right
+
+
+def knot_means(values: Floats, y: Floats, scales: Floats) -> Floats:
+    """Average ``values`` around each knot, with the weights by which the encoder interpolates."""
+    rows = np.interp(np.log(scales), np.log(SCALE_KNOTS), np.arange(len(SCALE_KNOTS)))
+    columns = np.minimum(np.abs(y) / np.hypot(1, scales) * KNOTS_PER_SIGMA, SIGMA_KNOTS - 1)
+    by_row = np.maximum(1 - np.abs(rows[:, None] - np.arange(len(SCALE_KNOTS))), 0)
+    by_column = np.maximum(1 - np.abs(columns[:, None] - np.arange(SIGMA_KNOTS)), 0)
+    means = (by_row.T * values) @ by_column / (by_row.T @ by_column + DOUBT)
+    means[-1] = means[:, -1] = 0  # wide priors and far outliers see even cells, and need no correction
+    return means
+
+
+def code(y: Floats, scales: Floats, seed: int, effort: int, tuning: Tuning) -> tuple[Floats, Floats, Floats]:
+    """Return ``y``, the scales and ``z`` of the elements that are strong enough for the cell trellis."""
+    y, scales = y[scales >= WEAKEST], scales[scales >= WEAKEST]
+    return y, scales, find_paths(y, grades_of(scales), np.uint64(seed), effort, tuning).z
+
+
+def fit_wide_slack(effort: int, neutral: Tuning) -> float:
+    """Under a wide prior, the noise's log deviation is exactly the slack that is missing."""
+    y, _, z = code(1e3 * np.random.default_rng(0).normal(size=ELEMENTS), np.full(ELEMENTS, 1e3), 0, effort, neutral)
+    return float(np.log((z - y).std()))
+
+
+def fit(effort: int) -> Tuning:
+    shape = (len(SCALE_KNOTS), SIGMA_KNOTS)
+    neutral = Tuning(0.0, 0.0, np.zeros(shape), np.ones(shape))
+    tuning = replace(neutral, wide_slack_nats=fit_wide_slack(effort, neutral), narrow_slack_nats=0.07)
+    for number in range(ROUNDS):
+        y, scales = synthetic_latents(ELEMENTS, seed=number, tails=0.7)
+        random = np.random.default_rng([number, 1])
+        scales[:PROBES] = np.exp(random.uniform(np.log(WEAKEST), np.log(SCALE_KNOTS[-1]), PROBES))
+        y[:PROBES] = random.uniform(-7, 7, PROBES) * np.hypot(1, scales[:PROBES])
+        y, scales, z = code(y, scales, number, effort, tuning)
+        noise, rate = (z - y) * np.sign(y), min(1.0, 8 / (number + 1))
+        pushes = tuning.pushes - rate * knot_means(noise, y, scales)
+        pushes[:, 0] = 0
+        excess = noise**2 - 1
+        stiffnesses = tuning.stiffnesses * np.exp(0.5 * rate * knot_means(excess.clip(max=8), y, scales))
+        slack_nats = tuning.narrow_slack_nats + 0.7 * rate * excess[scales > SCALE_KNOTS[-2]].mean()
+        tuning = Tuning(tuning.wide_slack_nats, float(slack_nats), pushes, stiffnesses)
+    return tuning
+
+
+def main(efforts: list[int]) -> None:
+    fitted = json.loads(FITTED_PATH.read_text()) if FITTED_PATH.exists() else {}
+    for effort in efforts:
+        fitted[str(effort)] = {name: np.round(value, 4).tolist() for name, value in vars(fit(effort)).items()}
+        print(f"effort {effort}: fitted", flush=True)
+    FITTED_PATH.write_text(json.dumps(fitted, sort_keys=True).replace("], ", "],\n").replace("}, ", "},\n") + "\n")
+
+
+if __name__ == "__main__":
+    main([int(effort) for effort in sys.argv[1:]] or list(STATE_BITS))

@@ -1,0 +1,1 @@
+"""What every method computes with, the same to the bit on every machine."""

@@ -1,0 +1,66 @@
+"""How kernels are compiled, and how their work is shared between cores."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from queue import Empty, SimpleQueue
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
+Integers = NDArray[np.int64]
+Grades = NDArray[np.int16]
+Flags = NDArray[np.bool_]
+Task = TypeVar("Task")
+
+_MOST_KEPT_WORDS = 1 << 24
+_spare_buffers: SimpleQueue[NDArray[np.uint32]] = SimpleQueue()
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile ``function`` for this CPU on first use.
+
+    There is no ``fastmath``: every result must be the same, bit for bit, on every machine.
+    """
+    try:
+        return numba.njit(function, cache=True, nogil=True, error_model="numpy")
+    except RuntimeError:  # neither the install nor the user's cache folder is writable
+        return numba.njit(function, nogil=True, error_model="numpy")
+
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A ``kernel`` that is pasted into its callers, which spares a hot loop the cost of passing arrays."""
+    return numba.njit(function, inline="always", nogil=True, error_model="numpy")
+
+
+@contextmanager
+def scratch(words: int) -> Iterator[NDArray[np.uint32]]:
+    """Lend memory that has been used before, if there is any: fresh pages cost as much as a pass over them."""
+    try:
+        buffer = _spare_buffers.get_nowait()
+    except Empty:
+        buffer = np.empty(0, np.uint32)
+    buffer = buffer if len(buffer) >= words else np.empty(words + words // 4, np.uint32)
+    yield buffer[:words]
+    if len(buffer) <= _MOST_KEPT_WORDS:
+        _spare_buffers.put(buffer)
+
+
+def run_in_parallel(work: Callable[[Task], object], tasks: Sequence[Task]) -> None:
+    """Call ``work`` on every task, on as many threads as torch is allowed.
+
+    Tasks write to separate places and are cut without regard to the thread count, so the result
+    does not depend on it.
+    """
+    threads = min(torch.get_num_threads(), len(tasks))
+    if threads <= 1:
+        for task in tasks:
+            work(task)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(work, tasks))

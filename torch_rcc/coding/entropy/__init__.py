@@ -1,0 +1,1 @@
+"""The entropy coder, and the models of symbols that several methods share."""

@@ -1,0 +1,1 @@
+"""What ``orc`` and ``hybrid`` share: cutting elements into chunks, and searching each."""

@@ -1,0 +1,160 @@
+"""Searching chunks whose log density ratio is quadratic in each element's candidate.
+
+An element's candidates are runs of ``LAP`` consecutive entries of one shuffled table, each run from
+its own random offset. Scoring then reads memory in order and vectorises, and the decoder finds
+any candidate in O(1).
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from torch_rcc.coding.arithmetic import portable
+from torch_rcc.coding.arithmetic.kernels import Floats, Integers, Singles, inline, kernel, run_in_parallel
+from torch_rcc.coding.arithmetic.randomness import Key, below, shuffled_ring, subkey, word
+from torch_rcc.coding.entropy.symbols import Reader, damaged
+from torch_rcc.coding.methods.chunked.race import new_race, run_lap, score_to_beat, winner
+
+LAP = 1024
+_TABLE_SIZE = 1 << 16  # fits the second-level cache, and reaches 4.3 sigma
+_INDEX_BITS = 24
+_CHUNKS_PER_TASK = 128
+NEGLIGIBLE_SHARE = 0.003  # of the KL of a pass: the weakest elements may lose that much signal, all together
+_SIZE_STEPS, _SIZE_SAMPLE = 32, 1 << 16
+
+
+@cache
+def normal_candidates() -> Singles:
+    return shuffled_ring(portable.normal_quantiles(_TABLE_SIZE, 1.0), LAP).astype(np.float32)
+
+
+@cache
+def uniform_candidates() -> Singles:
+    """Return the table of dithers, between -1/2 and 1/2."""
+    return shuffled_ring((np.arange(_TABLE_SIZE) + 0.5) / _TABLE_SIZE - 0.5, LAP).astype(np.float32)
+
+
+@inline
+def place_of(table: Singles, key: Key, element: int, index: int) -> int:
+    """Return where in ``table`` candidate ``index`` (from 0) of an element is."""
+    return int(below(key, element << _INDEX_BITS | index // LAP, len(table) - LAP) + index % LAP)
+
+
+@kernel
+def look_up(table: Singles, key: Key, indices: Integers) -> Floats:
+    """Return candidate ``indices[i]`` of every element ``i``."""
+    values = np.empty(len(indices))
+    for element, index in enumerate(indices):
+        values[element] = table[place_of(table, key, element, index)]
+    return values
+
+
+@kernel
+def _add_parabola(scores: Singles, u: Singles, slope: np.float32, curvature: np.float32) -> None:
+    for n in range(len(scores)):
+        scores[n] += u[n] * (slope - curvature * u[n])
+
+
+@kernel
+def _add_periodic_parabola(scores: Singles, u: Singles, centre: np.float32, curvature: np.float32) -> None:
+    for n in range(len(scores)):
+        distance = abs(u[n] - centre)
+        distance = min(distance, np.float32(1) - distance)
+        scores[n] -= curvature * distance * distance
+
+
+@kernel
+def _search_chunks(
+    table: Singles,
+    periodic: bool,
+    shifts: Singles,
+    curvatures: Singles,
+    key: Key,
+    clock_key: Key,
+    bounds: Integers,
+    counts: Integers,
+    ceilings: Floats,
+    indices: Integers,
+) -> None:
+    buffer = np.empty(LAP, np.float32)
+    for chunk, count in enumerate(counts):
+        race = new_race()
+        for first in range(0, count, LAP):
+            scores = buffer[: min(LAP, count - first)]
+            scores[:] = 0
+            for i in range(bounds[chunk], bounds[chunk + 1]):
+                if periodic:
+                    _add_periodic_parabola(scores, table[place_of(table, key, i, first) :], shifts[i], curvatures[i])
+                elif shifts[i] != 0 or curvatures[i] != 0:
+                    _add_parabola(scores, table[place_of(table, key, i, first) :], shifts[i], curvatures[i])
+            run_lap(race, scores, first, count, word(clock_key, bounds[chunk]))
+            if score_to_beat(race) >= ceilings[chunk]:
+                break
+        indices[chunk] = winner(race)
+
+
+def search_in_parallel(
+    search: Callable[..., None],
+    shared: tuple[object, ...],
+    bounds: Integers,
+    counts: Integers,
+    ceilings: Floats,
+) -> Integers:
+    """Run a search kernel over all chunks and return their winners."""
+    indices = np.empty(len(counts), np.int64)
+
+    def work(start: int) -> None:
+        part = slice(start, start + _CHUNKS_PER_TASK)
+        search(*shared, bounds[start:], counts[part], ceilings[part], indices[part])
+
+    run_in_parallel(work, range(0, len(counts), _CHUNKS_PER_TASK))
+    return indices
+
+
+def search_normal(slopes: Floats, curvatures: Floats, bounds: Integers, counts: Integers, key: Key) -> Integers:
+    """Return each chunk's winner, when standard normal ``u`` scores ``slope * u - curvature * u**2``."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        peaks = np.where(curvatures > 0, slopes**2 / (4 * curvatures), np.inf)
+    peaks[(slopes == 0) & (curvatures == 0)] = 0
+    ceilings = np.add.reduceat(peaks, bounds[:-1]) if len(counts) else peaks
+    coefficients = (slopes.astype(np.float32), curvatures.astype(np.float32))
+    shared = (normal_candidates(), False, *coefficients, key, subkey(key, 0))
+    return search_in_parallel(_search_chunks, shared, bounds, counts, ceilings)
+
+
+def search_dithers(centres: Floats, curvatures: Floats, bounds: Integers, counts: Integers, key: Key) -> Integers:
+    """The same, when a dither scores ``-curvature * distance**2`` from ``centre``, modulo 1."""
+    coefficients = ((centres - np.rint(centres)).astype(np.float32), curvatures.astype(np.float32))
+    shared = (uniform_candidates(), True, *coefficients, key, subkey(key, 0))
+    return search_in_parallel(_search_chunks, shared, bounds, counts, np.zeros(len(counts)))
+
+
+def read_indices(reader: Reader, name: str, count: int) -> Integers:
+    indices = reader.numbers(name, count)
+    if indices.max(initial=0) >> _INDEX_BITS:
+        raise damaged("a candidate's index is out of range")
+    return indices
+
+
+@kernel
+def negligible_size(y: Floats, kl_nats: float, largest: float) -> float:
+    """Return a size, at most ``largest``, under which all of ``y`` together holds a negligible share of ``kl_nats``."""
+    energies, per_size = np.zeros(_SIZE_STEPS + 1), _SIZE_STEPS / largest
+    stride = len(y) // _SIZE_SAMPLE | 1
+    for value in y[::stride]:
+        energies[np.uint64(min(abs(value) * per_size, _SIZE_STEPS))] += stride * value * value / 2
+    return np.count_nonzero(np.cumsum(energies[:-1]) <= NEGLIGIBLE_SHARE * kl_nats) / per_size
+
+
+@kernel
+def _draws(table: Singles, key: Key, count: int) -> Floats:
+    values = np.empty(count)
+    for i in range(count):
+        values[i] = table[below(key, i, _TABLE_SIZE)]
+    return values
+
+
+def unsearched_normals(key: Key, count: int) -> Floats:
+    """Return standard normal values that depend on ``key`` alone, for elements about which nothing is sent."""
+    return _draws(normal_candidates(), key, count)

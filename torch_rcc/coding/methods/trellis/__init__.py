@@ -1,0 +1,9 @@
+"""Trellis coding: a channel near its KL, by chaining all chunks into one search.
+
+The sample approximates the channel; ``docs/trellis.md`` says how closely. ``gaussian`` and ``posterior`` code a pass,
+each with the two trellises, ``cells`` and ``codebook``.
+"""
+
+from torch_rcc.coding.methods.trellis.gaussian import decode, encode
+
+__all__ = ["decode", "encode"]

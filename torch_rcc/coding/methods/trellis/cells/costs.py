@@ -1,0 +1,75 @@
+"""What each element's three nearest cells cost, in the 16-bit form that the search takes.
+
+A point ``z`` costs ``(z - y)**2 / 2`` plus the log density of points around it. Summed along a path, that
+is the score of ordered random coding; the paths are its candidates.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_rcc.coding.arithmetic.kernels import Floats, Grades, Integers, inline, kernel
+from torch_rcc.coding.methods.trellis.cells.geometry import Geometry, cell_of, describe_cell
+from torch_rcc.coding.methods.trellis.cells.tuning import Tuning, aim
+
+LARGEST = 18_000  # of a coefficient; a point's cost then fits 16 bits
+_NEAR = 8  # cells on each side that are described once for each grade
+_COST_UNIT = 256  # per nat; a path may trail the best by about 120 nats before its cost saturates
+
+
+class Costs(NamedTuple):
+    """The costs of every element.
+
+    Attributes:
+        nearest: For each element, the cell nearest to its aim.
+        branches: Shape ``(elements, 3, 4)``: for the cells below, at and above that one, a shape and then the
+            ``a``, ``b`` and ``c`` of ``butterflies.step``.
+    """
+
+    nearest: Integers
+    branches: NDArray[np.int16]
+
+
+@inline
+def _short(value: float) -> int:
+    return int(min(max(value, -LARGEST), LARGEST))
+
+
+@kernel
+def _parabolas(
+    geometry: Geometry, grades: Grades, aims: Floats, stiffnesses: Floats
+) -> tuple[Integers, NDArray[np.int16]]:
+    centres, width, variances, _, log_densities = geometry
+    centre_logs = np.log(2 * centres / width)  # a wider cell has sparser points
+    nearest, costs = np.empty(len(aims), np.int64), np.empty((len(aims), 3, 4), np.int16)
+    middles, reaches = np.empty((2, grades.max() + 1, 2 * _NEAR + 1))
+    shapes = np.empty(middles.shape, np.int64)
+    for grade in range(grades.min(), len(shapes)):
+        for place in range(2 * _NEAR + 1):
+            described = describe_cell(centres[grade], width, variances[grade], place - _NEAR)
+            middles[grade, place], reaches[grade, place], shapes[grade, place] = described
+    for i in range(len(aims)):
+        grade, stiffness = grades[i], stiffnesses[i]
+        nearest[i] = cell_of(centres[grade], width, aims[i])
+        for option in range(3):
+            cell = nearest[i] + option - 1
+            if abs(cell) <= _NEAR:
+                middle, reach, shape = (
+                    middles[grade, _NEAR + cell],
+                    reaches[grade, _NEAR + cell],
+                    shapes[grade, _NEAR + cell],
+                )
+            else:
+                middle, reach, shape = describe_cell(centres[grade], width, variances[grade], cell)
+            gap = middle - aims[i]
+            constant = stiffness * gap * gap / 2 + log_densities[shape, 0] - centre_logs[grade] * (cell == 0)
+            costs[i, option, 0] = shape
+            costs[i, option, 1] = _short(4 * _COST_UNIT * (stiffness * reach * reach / 2 + log_densities[shape, 2]))
+            costs[i, option, 2] = _short(2 * _COST_UNIT * (stiffness * reach * gap + log_densities[shape, 1]))
+            costs[i, option, 3] = _short(_COST_UNIT * constant)
+    return nearest, costs
+
+
+def costs_of(y: Floats, grades: Grades, geometry: Geometry, tuning: Tuning) -> Costs:
+    return Costs(*_parabolas(geometry, grades, *aim(y, grades, *tuning.by_grade)))

@@ -1,0 +1,128 @@
+"""The cells of the trellis code, and the points inside them.
+
+The line is split into a centre cell ``[-t, t]`` and cells of width ``d`` on either side. Every state
+has one point in every cell, at the same quantile of each cell's *shape*: a density that follows the
+prior inside the cell. The *level* sets ``t`` and ``d``, and so how many bits the cells spend beyond the KL.
+"""
+
+import math
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_rcc.coding.arithmetic import portable
+from torch_rcc.coding.arithmetic.kernels import Floats, inline, kernel
+from torch_rcc.coding.arithmetic.priors import GRADE_SCALES
+from torch_rcc.coding.arithmetic.randomness import shuffled_ring
+
+LANES = 32  # 16-bit costs in one 512-bit vector
+RANKS = 1 << 13  # quantiles per shape
+POINT_UNIT = 1 << 15  # points are 16-bit fractions of half a cell
+
+LEVEL_BITS = 7
+_ZERO_LEVEL, LEVELS_PER_NAT = 48, 256
+NOISE_ENTROPY_NATS = 1.4189385332046727  # of a standard normal
+DEADEST_GRADE = int(np.searchsorted(GRADE_SCALES, 2.0**-5))  # narrower priors are all coded as this one
+_EVEN_SCALE = 32.0  # from here up, the centre cell is like any other
+
+_CENTRE_SHAPES, _CENTRE_STEP = 48, 1 / 8  # truncated normals, by t in units of the prior's scale
+_STEEPEST, _SLOPE_STEP = 16, 1 / 8  # exponentials exp(slope * x), for x from -1 to 1
+_FLAT_SHAPE = _CENTRE_SHAPES + _STEEPEST
+_TAIL_DEGREES = 8.0  # slopes follow a Student's t, so that the cells of far outliers are flat
+
+
+class Geometry(NamedTuple):
+    """The cells and points at one level.
+
+    Attributes:
+        centres: ``t`` for each grade.
+        width: ``d``.
+        variances: Of the prior of ``z``, for each grade.
+        points: For each shape, its quantiles in shuffled order.
+        log_densities: For each shape, the coefficients of 1, ``x`` and ``x**2`` in its log density.
+    """
+
+    centres: Floats
+    width: float
+    variances: Floats
+    points: NDArray[np.int16]
+    log_densities: Floats
+
+
+@kernel
+def _slope_quantiles(slope: float) -> Floats:
+    low, high = portable.exp(-slope), portable.exp(slope)
+    points = np.empty(RANKS)
+    for rank in range(RANKS):
+        share = (rank + 0.5) / RANKS
+        points[rank] = portable.log(low + share * (high - low)) / slope if slope else 2 * share - 1
+    return points
+
+
+@cache
+def _shapes() -> tuple[NDArray[np.int16], Floats]:
+    points, log_densities = [], []
+    for reach in (np.arange(_CENTRE_SHAPES) + 0.5) * _CENTRE_STEP:
+        mass = 1 - 2 * portable.normal_tail(reach)
+        points.append(portable.normal_quantiles(RANKS, mass) / reach)
+        log_densities.append((math.log(reach / (mass * math.sqrt(2 * math.pi))), 0, -(reach**2) / 2))
+    for slope in np.arange(-_STEEPEST, _STEEPEST + 1) * _SLOPE_STEP:
+        points.append(_slope_quantiles(slope))
+        log_densities.append((math.log(slope / (2 * math.sinh(slope)) if slope else 0.5), slope, 0))
+    return np.rint(shuffled_ring(np.array(points), LANES) * POINT_UNIT).astype(np.int16), np.array(log_densities)
+
+
+@kernel
+def _cell_entropy(centre: float, width: float, sigma: float) -> float:
+    tail = portable.normal_tail(centre / sigma)
+    entropy = -(1 - 2 * tail) * portable.log(1 - 2 * tail)
+    edge = centre
+    while tail > 1e-12:
+        edge += width
+        beyond = portable.normal_tail(edge / sigma)
+        entropy -= 2 * (tail - beyond) * portable.log(tail - beyond)
+        tail = beyond
+    return float(entropy)
+
+
+@kernel
+def _centres(scales: Floats, width: float, slack: float) -> Floats:
+    """Return each ``t`` at which the cell's entropy exceeds the mean KL by ``slack`` times the signal's share."""
+    centres = np.full(len(scales), width / 2)
+    for grade, scale in enumerate(scales):
+        if grade >= DEADEST_GRADE and scale < _EVEN_SCALE:
+            variance = 1 + scale * scale
+            goal = portable.log(variance) / 2 + slack * (1 - 1 / variance)
+            step = 2.0
+            for _ in range(12):
+                if _cell_entropy(centres[grade] + step, width, math.sqrt(variance)) > goal:
+                    centres[grade] += step
+                step /= 2
+    return centres
+
+
+@lru_cache(1 << LEVEL_BITS)
+def geometry_at(level: int) -> Geometry:
+    slack = (level - _ZERO_LEVEL) / LEVELS_PER_NAT
+    width = portable.exp(NOISE_ENTROPY_NATS - slack)
+    return Geometry(_centres(GRADE_SCALES, width, slack), width, 1 + GRADE_SCALES * GRADE_SCALES, *_shapes())
+
+
+@inline
+def cell_of(centre: float, width: float, z: float) -> int:
+    distance = 0 if abs(z) <= centre else 1 + int((abs(z) - centre) / width)
+    return distance if z >= 0 else -distance
+
+
+@inline
+def describe_cell(centre: float, width: float, variance: float, cell: int) -> tuple[float, float, int]:
+    """Return a cell's middle, half of its width, and its shape."""
+    if cell == 0:
+        return 0.0, centre, min(int(centre / math.sqrt(variance) / _CENTRE_STEP), _CENTRE_SHAPES - 1)
+    half = width / 2
+    middle = centre + (2 * abs(cell) - 1) * half
+    slope = half * middle * (_TAIL_DEGREES + 1) / (_TAIL_DEGREES * variance + middle * middle)
+    steps = min(int(slope / _SLOPE_STEP + 0.5), _STEEPEST)
+    return (middle, half, _FLAT_SHAPE - steps) if cell > 0 else (-middle, half, _FLAT_SHAPE + steps)

@@ -1,0 +1,95 @@
+"""The trellis itself: the order of the elements, the states, and replaying one path through them.
+
+A state is a side (left or right) and a position. At each element shared randomness pairs every left
+state with a right one. The pair, a *butterfly*, has one point in each cell; an odd cell moves the path
+to the other state of its butterfly, and an even cell leaves it where it is.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_rcc.coding.arithmetic.kernels import Floats, Grades, Integers, inline, kernel
+from torch_rcc.coding.arithmetic.randomness import Key, below, permutation, subkey, word
+from torch_rcc.coding.methods.trellis.cells.geometry import POINT_UNIT, RANKS, Geometry, describe_cell
+
+_RUN = 16  # consecutive elements that go to one block, so that it reads whole cache lines
+
+
+class Block(NamedTuple):
+    """One path. It visits ``elements[order]``, and ``key`` gives the shifts of each visit."""
+
+    elements: Integers
+    order: Integers
+    key: Key
+
+
+@kernel
+def _deal(key: Key, count: int, block: int, blocks: int) -> Integers:
+    rows = (count + blocks * _RUN - 1) // (blocks * _RUN)
+    elements, size = np.empty(rows * _RUN, np.int64), 0
+    for row in range(rows):
+        first = (row * blocks + (block + below(key, row, blocks)) % blocks) * _RUN
+        for element in range(first, min(first + _RUN, count)):
+            elements[size] = element
+            size += 1
+    return elements[:size]
+
+
+def block_of(key: Key, count: int, block: int, blocks: int) -> Block:
+    """Deal runs of elements out at random, so that every block gets a like share of work and of slack."""
+    elements = _deal(subkey(key, 0), count, block, blocks)
+    return Block(elements, permutation(subkey(key, 1, block), len(elements)), subkey(key, 2, block))
+
+
+@inline
+def shifts_of(key: Key, member: int, half: int) -> tuple[int, int]:
+    """Return how far the right states are turned against the left, and the offset into the shapes."""
+    bits = np.int64(word(key, member) >> np.uint64(1))
+    return int(bits & (half - 1)), int((bits >> 32) & (RANKS - 1))
+
+
+@inline
+def butterfly_of(side: int, position: int, turn: int, half: int) -> int:
+    """Left states (side 0) keep their place, and right ones are turned. ``half`` is a power of two."""
+    return (position - (-side & turn)) & (half - 1)
+
+
+@inline
+def position_of(side: int, butterfly: int, turn: int, half: int) -> int:
+    return (butterfly + (-side & turn)) & (half - 1)
+
+
+@kernel
+def _slots(order: Integers, key: Key, crossings: NDArray[np.uint8], half: int, start: int) -> NDArray[np.int16]:
+    """Walk the path, and return where in its shape each member's point is."""
+    side, position, slots = start // half, start % half, np.empty(len(order), np.int16)
+    for place in range(len(order)):
+        member = np.uint32(order[place])  # unsigned, so that Numba does not test for a negative index
+        turn, offset = shifts_of(key, member, half)
+        butterfly = butterfly_of(side, position, turn, half)
+        slots[member] = (butterfly + offset) & (RANKS - 1)
+        side ^= crossings[member]
+        position = position_of(side, butterfly, turn, half)
+    return slots
+
+
+@kernel
+def replay(geometry: Geometry, block: Block, grades: Grades, cells: Integers, half: int, start: int, z: Floats) -> None:
+    """Follow ``cells`` from state ``start``, and write the points passed into ``z``."""
+    centres, width, variances, points, _ = geometry
+    elements, centre_shapes = block.elements, np.empty(len(centres), np.int64)
+    for each, centre in enumerate(centres):
+        centre_shapes[each] = describe_cell(centre, width, variances[each], 0)[2]
+    crossings = np.empty(len(elements), np.uint8)
+    for member in range(len(elements)):
+        crossings[member] = cells[elements[member]] & 1
+    slots = _slots(block.order, block.key, crossings, half, start)
+    for member in range(len(elements)):
+        i = np.uint64(elements[member])
+        grade = np.uint16(grades[i])
+        middle, reach, shape = 0.0, centres[grade], centre_shapes[grade]
+        if cells[i]:
+            middle, reach, shape = describe_cell(reach, width, variances[grade], cells[i])
+        z[i] = middle + reach * (points[np.uint64(shape), np.uint16(slots[member])] / POINT_UNIT)

@@ -1,0 +1,59 @@
+"""The encoder's constants that are fitted for each effort. They are not part of the format."""
+
+import json
+from dataclasses import dataclass
+from functools import cache, cached_property
+from pathlib import Path
+
+import numpy as np
+
+from torch_rcc.coding.arithmetic.kernels import Floats, Grades, kernel
+from torch_rcc.coding.arithmetic.priors import GRADE_SCALES
+
+FITTED_PATH = Path(__file__).with_name("fitted.json")  # written by benchmarks/fit_cells.py
+SCALE_KNOTS = np.array([0.5, 1.0, 2.0, 4.0, 8.0])
+SIGMA_KNOTS, KNOTS_PER_SIGMA = 15, 2  # along |y| / sqrt(1 + scale**2)
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What one effort needs. Tables are indexed by ``SCALE_KNOTS`` and ``SIGMA_KNOTS``.
+
+    Attributes:
+        wide_slack_nats: Per unit of ``Histogram.wide_weight``.
+        narrow_slack_nats: Per unit of ``Histogram.narrow_weight``.
+        pushes: How much further from 0 than ``y`` to aim: with finitely many states, paths fall short.
+        stiffnesses: The factor on the squared error.
+    """
+
+    wide_slack_nats: float
+    narrow_slack_nats: float
+    pushes: Floats
+    stiffnesses: Floats
+
+    @cached_property
+    def by_grade(self) -> tuple[Floats, Floats]:
+        places = np.interp(np.log(GRADE_SCALES), np.log(SCALE_KNOTS), np.arange(len(SCALE_KNOTS)))
+        shares = np.maximum(1 - np.abs(places[:, None] - np.arange(len(SCALE_KNOTS))), 0)
+        return shares @ self.pushes, shares @ self.stiffnesses
+
+
+@cache
+def tuning_for(effort: int) -> Tuning:
+    fitted = json.loads(FITTED_PATH.read_text())[str(effort)]
+    tables = np.array(fitted["pushes"]), np.array(fitted["stiffnesses"])
+    return Tuning(fitted["wide_slack_nats"], fitted["narrow_slack_nats"], *tables)
+
+
+@kernel
+def aim(y: Floats, grades: Grades, pushes: Floats, stiffnesses: Floats) -> tuple[Floats, Floats]:
+    """Return the aim and the stiffness for each ``y``, from tables given by grade."""
+    aims, factors = np.empty(len(y)), np.empty(len(y))
+    knots_per_unit = KNOTS_PER_SIGMA / np.sqrt(1 + GRADE_SCALES**2)
+    for i, grade in enumerate(grades):
+        place = min(abs(y[i]) * knots_per_unit[grade], SIGMA_KNOTS - 1.001)
+        knot = int(place)
+        share = place - knot
+        aims[i] = y[i] + np.sign(y[i]) * ((1 - share) * pushes[grade, knot] + share * pushes[grade, knot + 1])
+        factors[i] = (1 - share) * stiffnesses[grade, knot] + share * stiffnesses[grade, knot + 1]
+    return aims, factors

@@ -1,0 +1,51 @@
+"""The encoder's check of its own sample. Chance alone trips it less than once in a million."""
+
+import numpy as np
+
+from torch_rcc.coding.arithmetic.kernels import Floats, Grades, kernel
+from torch_rcc.coding.arithmetic.priors import GRADE_COUNT, GRADE_SCALES, GRADES_PER_OCTAVE, grades_of
+
+_BAND = 2 * GRADES_PER_OCTAVE
+_STANDARD_ERRORS = 5.5
+_NOISE_TOLERANCE = 0.06  # of the noise's power, and of its pull towards 0 in units of the noise
+_SLOPE_TOLERANCE = 0.05
+_LEAST_SHARE = 0.01  # of the KL; losing less signal than that does not matter
+_PRECISIONS = 1 / (1 + GRADE_SCALES**2)
+_FURTHEST = 4 / np.sqrt(_PRECISIONS)
+_HALF_LOGS = -np.log(_PRECISIONS) / 2
+
+
+@kernel
+def is_faithful(y: Floats, z: Floats, grades: Grades) -> bool:
+    """Tell whether, in every two octaves of scale, the noise's power and pull and the slope of ``z`` are plausible.
+
+    The slope is in units of the signal: a weak signal can vanish whole and leave the noise looking right.
+    """
+    by_grade = np.zeros((GRADE_COUNT, 5))
+    for i in range(len(y)):
+        grade, noise = np.uint16(grades[i]), z[i] - y[i]
+        signal = min(max(y[i], -_FURTHEST[grade]), _FURTHEST[grade])  # so that one outlier does not hide the rest
+        by_grade[grade, 0] += 1
+        by_grade[grade, 1] += noise * noise - 1
+        by_grade[grade, 2] += noise * ((y[i] > 0) - np.float64(y[i] < 0))
+        by_grade[grade, 3] += signal * signal
+        by_grade[grade, 4] += noise * signal
+    sums, kl_nats = np.zeros((GRADE_COUNT // _BAND + 1, 6)), 0.0
+    for each, row in enumerate(by_grade):
+        for column in range(5):
+            sums[each // _BAND, column] += row[column]
+        sums[each // _BAND, 5] += row[4] * _PRECISIONS[each]
+        kl_nats += row[0] * (_HALF_LOGS[each] - 0.5) + (row[0] + row[3]) * _PRECISIONS[each] / 2
+    for count, excess_power, pull, signal, gain, gained_nats in sums:
+        limit = _NOISE_TOLERANCE * count + _STANDARD_ERRORS * np.sqrt(count)
+        if abs(excess_power) > limit + 3 * np.sqrt(count) + 20 or abs(pull) > limit:
+            return False
+        is_plausible = abs(gain) <= _SLOPE_TOLERANCE * signal + _STANDARD_ERRORS * np.sqrt(signal)
+        if not is_plausible and abs(gained_nats) / 2 > _LEAST_SHARE * kl_nats:
+            return False
+    return True
+
+
+def is_faithful_posterior(means: Floats, scales: Floats, z: Floats) -> bool:
+    """The same, in units of each element's noise, where its prior has a scale of ``sqrt(1 / scale**2 - 1)``."""
+    return bool(is_faithful(means / scales, z / scales, grades_of(np.sqrt((1 / scales**2 - 1).clip(0)))))

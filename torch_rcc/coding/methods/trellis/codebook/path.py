@@ -1,0 +1,117 @@
+"""The codebook trellis itself: which elements share a step, and the codeword that a path picks for them.
+
+States and butterflies are those of ``cells/path.py``. At each step every butterfly has one random value for each of
+the step's elements. A path that stays on its side takes those values, and one that crosses takes their *opposites*:
+the negatives of normal values, or dithers moved by half a cell.
+
+Each element has a *place* from 0 to 2**32. The blocks share that range equally, and so do the steps of a block.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_rcc.coding.arithmetic import portable
+from torch_rcc.coding.arithmetic.kernels import Floats, Integers, Singles, inline, kernel
+from torch_rcc.coding.arithmetic.randomness import Key, below, shuffled_ring, word
+from torch_rcc.coding.methods.trellis.cells.path import butterfly_of, position_of
+
+TABLE_SIZE = 1 << 12  # fits the first-level cache, and reaches 3.7 sigma
+MOST_BUTTERFLIES = 1 << 13
+ABSENT, LIGHT = -1, 0  # the weights of an element that goes another way, and of one that needs no balancing
+
+Weights = NDArray[np.int32]
+Places = NDArray[np.uint32]
+Picks = NDArray[np.int16]  # for each step: twice the path's butterfly, plus 1 if it crosses
+
+
+class Path(NamedTuple):
+    """``crossings`` has one bit for each step."""
+
+    start: int
+    crossings: NDArray[np.uint8]
+
+
+@cache
+def table(is_dither: bool) -> Singles:
+    """Return the mid-quantiles of a standard normal, or of ``[-1/2, 1/2]``, as a shuffled ring."""
+    dithers = (np.arange(TABLE_SIZE) + 0.5) / TABLE_SIZE - 0.5
+    values = dithers if is_dither else portable.normal_quantiles(TABLE_SIZE, 1.0)
+    return shuffled_ring(values, MOST_BUTTERFLIES).astype(np.float32)
+
+
+@kernel
+def places_of(key: Key, weights: Weights) -> Places:
+    """Lay the weighted elements end to end in random order, so that steps hold like weights. Scatter the light ones."""
+    places, order = np.empty(len(weights), np.uint32), np.empty(len(weights) + 1, np.uint32)
+    count, total = 0, 0
+    for element, weight in enumerate(weights):
+        places[element], order[count] = word(key, 2 * element) >> np.uint64(32), element
+        count, total = count + (weight > LIGHT), total + max(weight, 0)
+    for last in range(count):
+        other = np.uint64(below(key, 2 * last + 1, last + 1))
+        order[last], order[other] = order[other], order[last]
+    running, per_weight = 0, 2.0**32 / max(total, 1)
+    for element in order[:count]:
+        running += weights[element]
+        places[element] = min(int((running - 0.5) * per_weight), 2**32 - 1)
+    return places
+
+
+@inline
+def block_at(place: int, blocks: int) -> np.uint64:
+    return (np.uint64(place) * np.uint64(blocks)) >> np.uint64(32)
+
+
+@inline
+def step_at(place: int, blocks: int, steps: int) -> np.uint64:
+    """``steps`` are those of the block at ``place``."""
+    return block_at(np.uint32(np.uint64(place) * np.uint64(blocks)), steps)
+
+
+@inline
+def turn_of(key: Key, step: int, half: int) -> int:
+    """Return how far the right states are turned against the left. ``key`` is the block's."""
+    return int(np.int64(word(key, step) >> np.uint64(32)) & (half - 1))
+
+
+@inline
+def entry_of(key: Key, element: int) -> int:
+    """Return twice the place in the table at which an element's values start, plus 1 if it has their opposites."""
+    return int(np.int64(word(key, element) >> np.uint64(32)) & (2 * TABLE_SIZE - 1))
+
+
+@inline
+def flipped(value: float, is_dither: bool, flips: int) -> Any:
+    """Return the opposite of ``value`` if ``flips`` is odd. A branch on that would be mispredicted half of the time."""
+    bit = np.float32(flips & 1)
+    return value - np.copysign(bit / np.float32(2), value) if is_dither else value * (np.float32(1) - bit - bit)
+
+
+@inline
+def value_at(values: Singles, is_dither: bool, entry: int, pick: int) -> float:
+    return flipped(values[np.uint64((entry >> 1) + (pick >> 1))], is_dither, entry ^ pick)
+
+
+@kernel
+def picks_of(path: Path, key: Key, half: int) -> Picks:
+    picks, side, position = np.empty(len(path.crossings), np.int16), path.start // half, path.start % half
+    for step, crosses in enumerate(path.crossings):
+        turn = turn_of(key, step, half)
+        butterfly = butterfly_of(side, position, turn, half)
+        picks[step], side = 2 * butterfly + crosses, side ^ crosses
+        position = position_of(side, butterfly, turn, half)
+    return picks
+
+
+@kernel
+def replay(values: Singles, is_dither: bool, key: Key, places: Places, picks: Picks, firsts: Integers) -> Floats:
+    """Return each element's value, which means nothing for an absent one. ``firsts`` bound the blocks' ``picks``."""
+    picked, blocks = np.empty(len(places)), len(firsts) - 1
+    for element, place in enumerate(places):
+        block = block_at(place, blocks)
+        step = step_at(place, blocks, firsts[block + np.uint64(1)] - firsts[block])
+        picked[element] = value_at(values, is_dither, entry_of(key, element), picks[np.uint64(firsts[block]) + step])
+    return picked

@@ -1,0 +1,162 @@
+"""The encoder's choices that make the best path a sample of the target. None of them is part of the format.
+
+The best path's score falls short of a true sample's if there are too few steps, and overshoots if there are too many.
+The encoder predicts the number, measures the shortfall, and searches again if that is off. With finitely many states a
+path also gives way where an element asks for more bits than its neighbours, so such elements are made to pull harder.
+"""
+
+import json
+from functools import cache
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from torch_rcc.coding.arithmetic.kernels import Singles, kernel
+from torch_rcc.coding.methods.trellis.cells.geometry import NOISE_ENTROPY_NATS
+from torch_rcc.coding.methods.trellis.codebook.viterbi import Costs
+
+FITTED_PATH = Path(__file__).with_name("fitted.json")  # written by benchmarks/fit_codebook.py
+FITTED_STATE_BITS = 10
+FREE_REACH = 0.5  # below it a faint element's cost stays linear, which is twice as fast
+_FALL_WITH_STATES = 1.5  # every correction falls as about this power of the state bits
+
+Use = Literal["signal", "posterior", "dither"]  # each has its own constants
+
+
+class Targets(NamedTuple):
+    """Each element's normal law: in scales of the prior, or for dithers in cells, about a centre within one.
+
+    Attributes:
+        excesses: By how many nats each is narrower than its step allows for.
+    """
+
+    means: Singles
+    deviations: Singles
+    excesses: Singles
+    is_dither: bool
+
+    @classmethod
+    def of(cls, means: np.ndarray, deviations: np.ndarray, is_dither: bool) -> "Targets":
+        """For elements whose widths the steps do not know."""
+        logs = np.log(deviations)
+        return cls(
+            means.astype(np.float32), deviations.astype(np.float32), (logs.mean() - logs).astype(np.float32), is_dither
+        )
+
+    def part(self, elements: np.ndarray | slice) -> "Targets":
+        return Targets(self.means[elements], self.deviations[elements], self.excesses[elements], self.is_dither)
+
+
+class Tuning(NamedTuple):
+    """Fitted for ``FITTED_STATE_BITS``. An element's *reach* is the size of its mean, in scales of the prior.
+
+    Attributes:
+        slack: Nats of choice beyond the KL, for each unit of the variance of a true sample's score.
+        reach_slack: The same for the cube of the reach.
+        excess_slack: The same for the square of the excess.
+        push: How much further from 0 to aim, as a share, for each unit of reach times deviation.
+        stiffness: How much more stiffly to aim, as a share, for each unit of ``1 - deviation**2``.
+        reach_stiffness: The same for each unit of reach past ``FREE_REACH``.
+        excess_stiffness: The same for each nat of excess.
+        excess_curve: The same for its square.
+    """
+
+    slack: float
+    reach_slack: float
+    excess_slack: float
+    push: float
+    stiffness: float
+    reach_stiffness: float
+    excess_stiffness: float
+    excess_curve: float
+
+
+@cache
+def tuning_for(state_bits: int, use: Use) -> Tuning:
+    fitted = json.loads(FITTED_PATH.read_text())[use]
+    return Tuning(
+        **{name: value * (FITTED_STATE_BITS / state_bits) ** _FALL_WITH_STATES for name, value in fitted.items()}
+    )
+
+
+@kernel
+def costs_of(targets: Targets, tuning: Tuning) -> tuple[Costs, float]:
+    """Return what the search is to minimise, and the nats of choice that it needs."""
+    means, deviations, excesses, is_dither = targets
+    costs, nats = Costs(np.empty(len(means), np.float32), np.empty(len(means), np.float32)), 0.0
+    product = 1.0  # of the variances, which saves a logarithm for each
+    for i, mean in enumerate(means):
+        variance, reach, excess = deviations[i] ** 2, 0.0 if is_dither else abs(mean), max(excesses[i], -1.5)
+        stiffness = (
+            1 + tuning.stiffness * (1 - variance) + tuning.reach_stiffness * max(reach - FREE_REACH, 0)
+        ) / variance
+        if excess:
+            stiffness *= np.exp((tuning.excess_stiffness + tuning.excess_curve * excess) * excess)
+        nats += tuning.excess_slack * excess * excess
+        if is_dither:
+            costs.slopes[i], costs.curvatures[i] = mean, stiffness / 2
+            nats += tuning.slack / 2 - np.log(deviations[i]) - NOISE_ENTROPY_NATS
+            continue
+        costs.slopes[i], costs.curvatures[i] = (
+            stiffness * mean * (1 + tuning.push * reach * deviations[i]),
+            (stiffness - 1) / 2,
+        )
+        nats += mean * mean / 2 + tuning.reach_slack * reach**3
+        nats += tuning.slack * ((1 - variance) ** 2 / 2 + mean * mean * variance)
+        nats, product = nats + (variance - 1) / 2, product * variance
+        if product < 1e-100:
+            nats, product = nats - np.log(product) / 2, 1.0
+    return costs, nats - np.log(product) / 2
+
+
+class Shortfall(NamedTuple):
+    """By how many nats a path's score is below a true sample's mean, and the variance of that score.
+
+    Each is split into the part that comes from the noise's mean and the part that comes from its power. The
+    *tilt* is the second part again, with each element weighed by its excess.
+    """
+
+    mean_nats: float
+    mean_variance: float
+    power_nats: float
+    power_variance: float
+    tilt_nats: float
+    tilt_variance: float
+    tilt_overlap: float
+
+    @property
+    def nats(self) -> float:
+        return self.mean_nats + self.power_nats
+
+    @property
+    def variance(self) -> float:
+        return self.mean_variance + self.power_variance + 1e-9
+
+    @property
+    def extra_power(self) -> float:
+        """Return the share by which the noise is too strong, beyond what the shortfall as a whole explains."""
+        return self.power_nats / (self.power_variance + 1e-9) - self.nats / self.variance
+
+    @property
+    def tilt(self) -> tuple[float, float]:
+        """Return how much the noise's power rises for each nat of excess, and the variance behind that figure."""
+        middle = self.tilt_overlap / (self.power_variance + 1e-9)
+        variance = self.tilt_variance - middle * self.tilt_overlap + 1e-9
+        return (self.tilt_nats - middle * self.power_nats) / variance, variance
+
+
+@kernel
+def shortfall(targets: Targets, values: Singles) -> Shortfall:
+    means, deviations, excesses, is_dither = targets
+    mean_nats = mean_variance = power_nats = power_variance = tilt_nats = tilt_variance = tilt_overlap = 0.0
+    for i, mean in enumerate(means):
+        error, variance = values[i] - mean, deviations[i] ** 2
+        error, pull, share = (error - np.rint(error), 0.0, 1.0) if is_dither else (error, mean, 1 - variance)
+        mean_nats -= pull * error
+        mean_variance += pull * pull * variance
+        nats, spread, excess = share * (error * error / variance - 1) / 2, share * share / 2, excesses[i]
+        power_nats, power_variance = power_nats + nats, power_variance + spread
+        tilt_nats, tilt_overlap = tilt_nats + nats * excess, tilt_overlap + spread * excess
+        tilt_variance += spread * excess * excess
+    return Shortfall(mean_nats, mean_variance, power_nats, power_variance, tilt_nats, tilt_variance, tilt_overlap)

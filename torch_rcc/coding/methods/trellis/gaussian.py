@@ -1,0 +1,178 @@
+"""One pass of the Gaussian channel: correct the prior, part the weak elements from the strong, code each, and check.
+
+                           ┌─ weak ───► codebook trellis ─┐
+y, prior ──► correction ───┤                              ├──► check ──► z
+                           └─ strong ─► cell trellis ─────┘      └─► if it fails: hybrid, then dither
+"""
+
+from enum import IntEnum
+
+import numpy as np
+
+from torch_rcc.coding.arithmetic.kernels import Floats, Grades, Integers, kernel
+from torch_rcc.coding.arithmetic.portable import LN2
+from torch_rcc.coding.arithmetic.priors import GRADE_COUNT, GRADE_SCALES, GRADES_PER_OCTAVE, Prior
+from torch_rcc.coding.arithmetic.randomness import Key, subkey
+from torch_rcc.coding.entropy.symbols import Reader, Writer, damaged
+from torch_rcc.coding.methods import dither, hybrid
+from torch_rcc.coding.methods.chunked.search import NEGLIGIBLE_SHARE, unsearched_normals
+from torch_rcc.coding.methods.trellis import weak
+from torch_rcc.coding.methods.trellis.cells import coder as cells
+from torch_rcc.coding.methods.trellis.check import is_faithful
+from torch_rcc.coding.methods.trellis.correction import read_corrections, write_corrections
+from torch_rcc.coding.methods.trellis.states import STATE_BITS
+from torch_rcc.coding.settings import Settings
+from torch_rcc.errors import RCCError
+
+_FEWEST_ELEMENTS = 64  # below this a pass goes by dither
+_SPLITS = np.searchsorted(GRADE_SCALES, [0.5, 0.75, 1.25, 3.0])  # the first strong grade
+_OUTLIER_SIGMAS = 3.3  # the codebook has few values further out
+_OUTLIER_GRADE = int(np.searchsorted(GRADE_SCALES, 4.0))
+_MOST_ATTEMPTS = 8
+
+_LEAST_CELL_NATS, _LEAST_CODEBOOK_NATS = 300 * LN2, 40 * LN2  # a shorter path is mostly start and end
+_NO_NATS, _LARGEST_UNSENT = 0.01, 0.1
+_HEAVY_SHARE = 0.2  # of the KL, in elements past two deviations; a normal signal of scale 1 has 0.03
+_STAND_IN = Settings("hybrid", chunk_bits=6, extra_bits=7)
+_THOROUGH = Settings("hybrid", chunk_bits=6, extra_bits=9)  # with little to send it can afford to be
+_PRECISIONS = 1 / weak.SIGMAS**2
+_IDLE_NATS = np.log(weak.SIGMAS) + (_PRECISIONS - 1) / 2
+
+
+class _Way(IntEnum):
+    """How the weak elements go."""
+
+    TRELLIS = 0
+    CHUNKS = 1
+    UNSENT = 2
+
+
+@kernel
+def _survey(y: Floats, grades: Grades) -> tuple[Floats, Floats, Integers]:
+    """Return each grade's KL, with an outlier as a few bits; the part of it that is far out; and the outliers."""
+    nats, far, outliers = np.zeros((2, GRADE_COUNT)), np.zeros(GRADE_COUNT), []
+    for i in range(len(y)):
+        grade = np.uint16(grades[i])
+        square = min(y[i] * y[i] * _PRECISIONS[grade], 16.0)
+        nats[i & 1, grade] += _IDLE_NATS[grade] + square / 2  # two sums, so that neighbours need not wait
+        if square > 4:
+            far[grade] += square / 2
+            if square > _OUTLIER_SIGMAS**2:
+                outliers.append(i)
+    return nats[0] + nats[1], far, np.array(outliers, np.int64)
+
+
+def _choose_split(nats: Floats, far: Floats) -> int:
+    """Cells are entropy-coded, and do best in the middle if tails are heavy or most bits are in cells anyway."""
+    middle = slice(_SPLITS[1], _SPLITS[2])
+    split = (
+        1
+        if far[middle].sum() > _HEAVY_SHARE * nats[middle].sum() or nats[_SPLITS[2] :].sum() > nats[: _SPLITS[2]].sum()
+        else 2
+    )
+    while split < len(_SPLITS) - 1 and 0 < nats[_SPLITS[split] :].sum() < _LEAST_CELL_NATS:
+        split += 1
+    return split
+
+
+def _widened(grades: Grades, outliers: Integers) -> Grades:
+    """An outlier among the weak elements joins the strong ones."""
+    if len(outliers):
+        grades = grades.copy()
+        grades[outliers] = np.maximum(grades[outliers] + 2 * GRADES_PER_OCTAVE, _OUTLIER_GRADE)
+    return grades
+
+
+def _encode_parts(writer: Writer, y: Floats, grades: Grades, key: Key, effort: int) -> Floats:
+    nats, far, outliers = _survey(y, grades)
+    split = _choose_split(nats, far)
+    first_strong, outliers = int(_SPLITS[split]), outliers[grades[outliers] < _SPLITS[split]]
+    writer.field(split, 2)
+    writer.field(int(len(outliers) > 0), 1)
+    if len(outliers):
+        writer.positions(outliers)
+        nats -= _survey(y[outliers], grades[outliers])[0]
+        grades = _widened(grades, outliers)
+        nats += _survey(y[outliers], grades[outliers])[0]
+    strong = np.flatnonzero(grades >= first_strong)
+    z = np.empty(len(y))
+    if len(strong) < len(y):
+        z = _encode_weak(writer, y, grades, first_strong, nats, subkey(key, 4), effort)
+    if len(strong):
+        is_short = nats[first_strong:].sum() < _LEAST_CELL_NATS or len(strong) < _FEWEST_ELEMENTS
+        writer.field(int(is_short), 1)
+        if is_short:
+            z[strong] = hybrid.encode(writer, y[strong], Prior(grades[strong]), subkey(key, 5), _THOROUGH)
+        else:
+            z[strong] = cells.encode(writer, y[strong], grades[strong], subkey(key, 5), effort)
+    return z
+
+
+def _encode_weak(
+    writer: Writer, y: Floats, grades: Grades, first_strong: int, nats: Floats, key: Key, effort: int
+) -> Floats:
+    weak_nats = nats[:first_strong].sum()
+    if weak_nats >= _LEAST_CODEBOOK_NATS:
+        writer.count(_Way.TRELLIS)
+        return weak.encode(writer, y, grades, first_strong, key, effort, (weak_nats, nats.sum()))
+    is_weak = grades < first_strong
+    if weak_nats <= max(NEGLIGIBLE_SHARE * nats.sum(), _NO_NATS) and np.abs(y[is_weak]).max() < _LARGEST_UNSENT:
+        writer.count(_Way.UNSENT)
+        return weak.scaled(unsearched_normals(key, len(y)), grades)
+    writer.count(_Way.CHUNKS)
+    z = np.empty(len(y))
+    z[is_weak] = hybrid.encode(writer, y[is_weak], Prior(grades[is_weak]), key, _THOROUGH)
+    return z
+
+
+def _decode_parts(reader: Reader, grades: Grades, key: Key, effort: int) -> Floats:
+    first_strong = int(_SPLITS[reader.field(2)])
+    outliers = reader.positions(len(grades)) if reader.field(1) else np.empty(0, np.int64)
+    if (grades[outliers] >= first_strong).any():
+        raise damaged("an outlier is not a weak element")
+    grades, z = _widened(grades, outliers), np.empty(len(grades))
+    strong = np.flatnonzero(grades >= first_strong)
+    if len(strong) < len(z):
+        z = _decode_weak(reader, grades, first_strong, subkey(key, 4), effort)
+    if len(strong) and reader.field(1):
+        z[strong] = hybrid.decode(reader, Prior(grades[strong]), subkey(key, 5), _THOROUGH)
+    elif len(strong):
+        z[strong] = cells.decode(reader, grades[strong], subkey(key, 5), STATE_BITS[effort])
+    return z
+
+
+def _decode_weak(reader: Reader, grades: Grades, first_strong: int, key: Key, effort: int) -> Floats:
+    way = reader.count("the way of the weak elements", max(_Way))
+    if way == _Way.TRELLIS:
+        return weak.decode(reader, grades, first_strong, key, effort)
+    if way == _Way.UNSENT:
+        return weak.scaled(unsearched_normals(key, len(grades)), grades)
+    z, is_weak = np.empty(len(grades)), grades < first_strong
+    z[is_weak] = hybrid.decode(reader, Prior(grades[is_weak]), key, _THOROUGH)
+    return z
+
+
+def encode(writer: Writer, y: Floats, prior: Prior, key: Key, settings: Settings) -> Floats:
+    if len(y) < _FEWEST_ELEMENTS:
+        return dither.encode(writer, y, prior, key)
+    grades = write_corrections(writer, y, prior)
+    for attempt in range(_MOST_ATTEMPTS):
+        trial, trial_key = writer.branch(), subkey(key, attempt)
+        trial.count(attempt)
+        if attempt == 0:
+            z = _encode_parts(trial, y, grades, trial_key, settings.effort)
+        else:
+            z = (hybrid if attempt == 1 else dither).encode(trial, y, Prior(grades), trial_key, _STAND_IN)
+        if is_faithful(y, z, grades):
+            writer.adopt(trial)
+            return z
+    raise RCCError("even exact coding gives a sample that fails the encoder's check; y is too large for its noise")
+
+
+def decode(reader: Reader, prior: Prior, key: Key, settings: Settings) -> Floats:
+    if len(prior) < _FEWEST_ELEMENTS:
+        return dither.decode(reader, prior, key)
+    grades, attempt = read_corrections(reader, prior.grades), reader.count("the attempt", _MOST_ATTEMPTS - 1)
+    if attempt == 0:
+        return _decode_parts(reader, grades, subkey(key, 0), settings.effort)
+    return (hybrid if attempt == 1 else dither).decode(reader, Prior(grades), subkey(key, attempt), _STAND_IN)

@@ -1,0 +1,31 @@
+"""The coding methods. A new one is a module in ``methods/`` with ``encode`` and ``decode``, and a line here.
+
+Modules are named, not imported, so that reading a header needs no compiler.
+"""
+
+from importlib import import_module
+from typing import Any, NamedTuple
+
+
+class Entry(NamedTuple):
+    """How headers name a method.
+
+    Attributes:
+        code: Its number in a header of version 2. It never changes.
+        version: Of the strings that it writes.
+    """
+
+    code: int
+    version: int = 2
+
+
+TABLE = {
+    "dither": Entry(1, version=1),
+    "orc": Entry(2, version=1),
+    "hybrid": Entry(3, version=1),
+    "trellis": Entry(0),
+}
+
+
+def module_of(method: str) -> Any:
+    return import_module(f"torch_rcc.coding.methods.{method}")
