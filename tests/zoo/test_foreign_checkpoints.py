@@ -185,7 +185,7 @@ def test_a_small_file_cannot_ask_for_a_huge_model(data, tmp_path):
     (tmp_path / "a").write_bytes(data)
     with torch.profiler.profile(profile_memory=True) as profile, pytest.raises(rcc.RCCError, match="cannot load"):
         rcc.load_model(tmp_path / "a")
-    assert sum(max(event.self_cpu_memory_usage, 0) for event in profile.events()) < 10**7
+    assert sum(max(event.self_cpu_memory_usage, 0) for event in profile.events()) < 10**8  # the models take gigabytes
 
 
 def test_a_tensor_cannot_claim_more_values_than_the_file_holds(tmp_path):

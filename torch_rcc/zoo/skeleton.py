@@ -1,5 +1,6 @@
 """Checking a checkpoint's shapes before its model is built, since a small file can describe a huge one."""
 
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
@@ -36,7 +37,10 @@ def check_shapes(blueprint: Blueprint, weights: Weights) -> None:
         for number in value if isinstance(value, list) else [value]:
             if isinstance(number, int | float) and number > (len(weights) if name == "depths" else widest):
                 raise RCCError(f"it gives {name} as {number}, and holds no weights of that shape")
-    if blueprint.architecture not in (COMPACT, COMPACT2) or blueprint.channel == "rounding":
+    if (blueprint.architecture, blueprint.channel) == (COMPACT, "rounding"):  # that channel's tables are of one size
+        blueprint = replace(blueprint, channel="gaussian")
+        weights = {name: value for name, value in weights.items() if not name.startswith("channel.")}
+    if blueprint.architecture not in (COMPACT, COMPACT2):
         import_module("torch_rcc.plugin")  # what CompressAI makes on import must be real
     with _LargeTensorsTakeNoMemory():
         skeleton = blueprint.bare()
