@@ -36,6 +36,7 @@ _LEAST_SENT_SCALE = 0.125  # in units of the noise; a weaker element is not sent
 _OUTLIER_SIZE, _OUTLIER_SCALE, _OUTLIER_BITS = 5.0, 8.0, 16.0
 _PRIOR_COUNT = 10  # elements' worth of belief that a scale is right as it is
 _HYPER_SHARPNESS = 8.0
+_EFFORT = 2  # 1% larger than the usual effort, and about as fast as CompressAI's coder
 # The rate is charged under heavy tails, as trellis coding does: (weight, factor on the variance).
 _MIXTURE = ((0.8, 0.55), (0.19, 2.2), (0.01, 14.0))
 
@@ -77,7 +78,7 @@ class CalibratedChannel(GaussianChannel):
     pass_widths: Tensor
 
     def __init__(self, pass_widths: Sequence[int]) -> None:
-        super().__init__(ROUNDING_NOISE_SCALE, "trellis")
+        super().__init__(ROUNDING_NOISE_SCALE, "trellis", effort=_EFFORT)
         self._widths = list(pass_widths)
         self.register_buffer("pass_widths", torch.tensor(self._widths))
         self.spread_curve = nn.Parameter(torch.zeros(1, _KNOTS))
@@ -125,29 +126,50 @@ class CalibratedChannel(GaussianChannel):
 
     @torch.no_grad()
     def _send_item(self, encoder: Encoder, residuals: Floats, scales: Floats, cdf_tables: Floats | None) -> Floats:
-        maps = self._maps(torch.from_numpy(scales)[None], encoder.header.parameter)
-        sent, is_outlier = maps.encode(torch.from_numpy(residuals)[None])
-        encoder.encode_positions(np.flatnonzero(is_outlier.numpy()))
+        strengths, log_weights = self._strengths(torch.from_numpy(scales)[None], encoder.header.parameter)
+        is_large = (torch.from_numpy(residuals) * log_weights.exp()).abs() > _OUTLIER_SIZE
+        live, maps = self._live_maps(strengths, log_weights, is_large)
+        sent, is_outlier = maps.encode(torch.from_numpy(residuals.take(live)))
+        encoder.encode_positions(live[is_outlier.numpy()])
         positions, prior = _what_is_sent(maps, is_outlier)
-        return _delivered(
-            maps, is_outlier, positions, encoder.encode(self._within_reach(sent.numpy().take(positions)), prior)
-        )
+        sample, z = encoder.encode(self._within_reach(sent.numpy().take(positions)), prior), np.zeros(scales.shape)
+        z.put(live, _delivered(maps, is_outlier, positions, sample))
+        return z
 
     @torch.no_grad()
     def _receive_item(self, decoder: Decoder, scales: Floats, cdf_tables: Floats | None) -> Floats:
-        maps = self._maps(torch.from_numpy(scales)[None], decoder.header.parameter)
-        is_outlier = torch.zeros(maps.scales.shape, dtype=torch.bool)
+        strengths, log_weights = self._strengths(torch.from_numpy(scales)[None], decoder.header.parameter)
+        is_outlier = torch.zeros(strengths.shape, dtype=torch.bool)
         is_outlier.numpy().put(decoder.decode_positions(scales.size), True)
+        live, maps = self._live_maps(strengths, log_weights, is_outlier)
+        is_outlier, z = torch.from_numpy(is_outlier.numpy().take(live)), np.zeros(scales.shape)
         positions, prior = _what_is_sent(maps, is_outlier)
-        return _delivered(maps, is_outlier, positions, decoder.decode(prior))
+        z.put(live, _delivered(maps, is_outlier, positions, decoder.decode(prior)))
+        return z
+
+    def _live_maps(self, strengths: Tensor, log_weights: Tensor, is_needed: Tensor) -> tuple[np.ndarray, _Maps]:
+        """Return the elements that may be sent, and their maps. Most are too weak for that, and take no time."""
+        first, spacing = _STRENGTH_KNOTS
+        tried = torch.linspace(first - 5, first + _KNOTS * spacing, 1000, dtype=torch.float64)
+        is_dead = self._maps_at(tried, torch.zeros_like(tried)).scales < 0.9 * _LEAST_SENT_SCALE
+        floor = tried[dead - 1] if (dead := int(is_dead.cumprod(0).sum())) else -math.inf
+        live = np.flatnonzero((is_needed | ~(strengths < floor)).numpy())
+        channels = live // (strengths.numel() // log_weights.numel())
+        parts = strengths.numpy().take(live), log_weights.numpy().take(channels)
+        return live, self._maps_at(*map(torch.from_numpy, parts))
 
     def _maps(self, scales: Tensor, noise_scale: float) -> _Maps:
-        """An element's *strength* is the log of its spread, weighted and in units of the noise."""
+        return self._maps_at(*self._strengths(scales, noise_scale))
+
+    def _strengths(self, scales: Tensor, noise_scale: float) -> tuple[Tensor, Tensor]:
+        """Return the log of each element's spread, weighted and in units of the noise, and of each channel's weight."""
         spread_offsets, log_weights = self._offsets_for(scales)
         log_weights = log_weights + _like(self.level, scales) - math.log(noise_scale)
         log_scales = scales.clamp_min(math.exp(_LOG_SCALE_KNOTS[0])).log()
         (correction,) = _curves_at(self.spread_curve, _LOG_SCALE_KNOTS, log_scales)
-        strengths = log_scales + correction + (spread_offsets + log_weights)
+        return log_scales + correction + (spread_offsets + log_weights), log_weights
+
+    def _maps_at(self, strengths: Tensor, log_weights: Tensor) -> _Maps:
         log_gains, stretches, log_shrinks, *dead_zones = _curves_at(self.strength_curves, _STRENGTH_KNOTS, strengths)
         gains, spreads = torch.exp(log_gains + 0.5 * F.logsigmoid(6 * strengths - 1.5)), strengths.exp()
         sent_scales = spreads * gains * stretches.exp()
@@ -180,8 +202,9 @@ def _curves_at(curves: Tensor, knots: tuple[float, float], x: Tensor) -> list[Te
     places = ((x - knots[0]) / knots[1]).clamp(0, _KNOTS - 1.001)
     below = places.detach().nan_to_num().long().flatten()
     shares, curves = places - below.view_as(x), _like(curves, x)
+    pick = torch.gather if torch.is_grad_enabled() else torch.index_select  # the faster backward, or forward
     return [
-        torch.addcmul(curve.gather(0, below).view_as(x), curve.diff().gather(0, below).view_as(x), shares)
+        torch.addcmul(pick(curve, 0, below).view_as(x), pick(curve.diff(), 0, below).view_as(x), shares)
         for curve in curves
     ]
 
@@ -197,4 +220,4 @@ def _what_is_sent(maps: _Maps, is_outlier: Tensor) -> tuple[np.ndarray, Prior]:
 def _delivered(maps: _Maps, is_outlier: Tensor, positions: np.ndarray, sample: Floats) -> Floats:
     z = np.zeros(maps.scales.shape)
     z.put(positions, sample)
-    return maps.decode(torch.from_numpy(z), is_outlier)[0].numpy()
+    return maps.decode(torch.from_numpy(z), is_outlier).numpy()

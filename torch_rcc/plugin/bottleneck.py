@@ -34,6 +34,7 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
     matrices: nn.ParameterList
     biases: nn.ParameterList
     factors: nn.ParameterList
+    _kept_prior: tuple[Any, Floats, Floats, Floats | None] | None = None  # and the weights that it is of
 
     def __init__(self, channels: int, *args: Any, channel: Channel | None = None, **kwargs: Any) -> None:
         super().__init__(channels, *args, **kwargs)
@@ -87,9 +88,9 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
         """Return the logit of each channel's CDF at ``values``, of shape ``(channels, n)``, in their dtype."""
         logits = values[:, None]
         for layer, (matrix, bias) in enumerate(zip(self.matrices, self.biases, strict=True)):
-            logits = torch.baddbmm(bias.to(logits), F.softplus(matrix.to(logits)), logits)
+            logits = torch.baddbmm(_like(bias, logits), F.softplus(_like(matrix, logits)), logits)
             if layer < len(self.factors):
-                logits = torch.addcmul(logits, torch.tanh(self.factors[layer].to(logits)), torch.tanh(logits))
+                logits = torch.addcmul(logits, torch.tanh(_like(self.factors[layer], logits)), torch.tanh(logits))
         return logits[:, 0]
 
     def _mass(self, values: Tensor) -> Tensor:
@@ -109,6 +110,13 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
     @torch.no_grad()
     def _coding_prior(self, shape: Sequence[int]) -> tuple[Tensor, Tensor, Floats | None]:
         """Return scales, means and CDF tables that are the same on every machine."""
+        weights = torch.cat([part.cpu().double().flatten() for part in (*self.matrices, *self.biases, *self.factors)])
+        key, kept = (type(self.channel), weights.numpy().tobytes()), self._kept_prior
+        if kept is None or kept[0] != key:
+            self._kept_prior = kept = key, *self._prior_by_channel()
+        return _spread(torch.tensor(kept[1]), shape), _spread(torch.tensor(kept[2]), shape), kept[3]
+
+    def _prior_by_channel(self) -> tuple[Floats, Floats, Floats | None]:
         means, scales = self._moments(torch.empty(0, dtype=torch.float64))
         means, tables = torch.round(means * _MEAN_GRID) / _MEAN_GRID, None
         if isinstance(self.channel, UniformChannel):
@@ -118,7 +126,11 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
                 raise RCCError("the entropy bottleneck's weights hold NaN or infinity")
             tables = np.maximum.accumulate(np.rint(cdfs.numpy() * _CDF_GRID) / _CDF_GRID, axis=1)
             tables[:, 0], tables[:, -1] = 0, 1
-        return _spread(scales, shape), _spread(means, shape), tables
+        return scales.numpy(), means.numpy(), tables
+
+
+def _like(weight: Tensor, x: Tensor) -> Tensor:
+    return weight.to(x.device).to(x.dtype)
 
 
 def _mass_between(lower: Tensor, upper: Tensor) -> Tensor:

@@ -33,6 +33,7 @@ _OCTAVES = -(-GRADE_COUNT // GRADES_PER_OCTAVE)
 
 _SAMPLE = 8191  # elements on which shifts are chosen
 _WORTH_IT = 0.02  # the share of the KL that a correction must save; the coders absorb smaller errors
+_WORTH_ANOTHER = 0.005  # once the prior is known to be wrong, a closer look is worth its time
 _WORTH_A_POLISH, _MOST_POLISH, _DOUBT = 0.001, 6, 20.0  # a share of the KL; grades; curvature in favour of no shift
 _FAR = 11.0  # past this many variances an element is an outlier, whose cost grows slowly
 _SHORTEST_STRETCH, _MOST_STRETCHES = 16, 1 << 14
@@ -90,11 +91,11 @@ def write_corrections(writer: Writer, y: Floats, prior: Prior) -> Grades:
 
 def _write_corrections(writer: Writer, y: Floats, prior: Prior, fit: _Fit) -> Grades:
     grades = prior.grades
-    for _ in range(_MOST_REPAIRS):
+    for share in (_WORTH_IT, *[_WORTH_ANOTHER] * (_MOST_REPAIRS - 1)):
         _measure(y, grades, fit)
         kl_nats = max(float(fit.nats.sum()), 0)
-        best = max([_shifts(y, grades), *_maps(fit, prior.shape)], key=lambda option: option.saved_nats)
-        if best.saved_nats > _WORTH_IT * kl_nats:
+        best = max([_shifts(y, grades), *_maps(fit, prior.shape, share)], key=lambda option: option.saved_nats)
+        if best.saved_nats > share * kl_nats:
             grades = _write(writer, best, grades)
             continue
         # The prior is about right, and a step of Newton's method along each axis can polish it.
@@ -195,12 +196,12 @@ def _promised_nats(kept: Floats, energies: Floats, sizes: Integers) -> float:
         sums = np.add.reduceat(sums, np.arange(0, sums.shape[1], 4), axis=1)
 
 
-def _maps(fit: _Fit, shape: tuple[int, ...]) -> Iterator[_Correction]:
+def _maps(fit: _Fit, shape: tuple[int, ...], share: float) -> Iterator[_Correction]:
     count = len(fit.nats)
     run = max(_SHORTEST_STRETCH, -(-count // _MOST_STRETCHES))
     for layout in (Layout.of_stretches(count, run), *layouts_of_axes(shape)):
         kept, energies, sizes = layout.sums(fit.nats), layout.sums(fit.powers), layout.sizes(count)
-        if _promised_nats(kept, energies, sizes) <= _WORTH_IT * kept.sum() / 2:  # as for any prior that fits
+        if _promised_nats(kept, energies, sizes) <= share * kept.sum() / 2:  # as for any prior that fits
             continue
         highest = min(2 + int(grades_of(np.sqrt(energies / sizes)).max()) // _STEP, 1 + GRADE_COUNT // _STEP)
         choices = np.append(0, np.arange(_FAINTEST_LABEL, max(highest, _FAINTEST_LABEL) + 1))
