@@ -7,8 +7,9 @@ import shlex
 
 import numpy as np
 import pytest
+import torch
 
-from tests.helpers import ROOT, scene
+from tests.helpers import ROOT, scene, small_model
 from torch_rcc.cli import _parser
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("models/**/*.md"))]
@@ -16,6 +17,7 @@ LAYERS = [
     "errors",
     "binary",
     "files",
+    "devices",
     "calling",
     "sampling",
     "coding",
@@ -32,10 +34,15 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
+@pytest.mark.filterwarnings("ignore:calibration gains nothing")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_the_python_in_the_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scene(128, 64).save("photo.png")
+    (tmp_path / "photos").mkdir()
+    for seed in range(3):
+        scene(64, 64, seed).save(f"photos/{seed}.png")
+    torch.save({"state_dict": small_model("mbt2018-mean").state_dict()}, "checkpoint.pth.tar")
     names = {"__name__": "manual"}
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), names)

@@ -5,6 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from torch_rcc.coding.settings import HIGHEST_EFFORT, METHODS
@@ -25,9 +26,9 @@ def _quality(text: str) -> float:
 
 
 def _flags(args: argparse.Namespace) -> ModelFlags:
-    if args.architecture:
+    if args.architecture or getattr(args, "distortion", None):
         sys.path.append(str(Path.cwd()))  # where a user's own module usually is; python -m looks there too
-    return ModelFlags(getattr(args, "channel", None), args.architecture, args.options)
+    return ModelFlags(getattr(args, "channel", None), args.architecture, args.options, getattr(args, "device", None))
 
 
 def _demo(args: argparse.Namespace) -> bool:
@@ -57,8 +58,6 @@ def _info(args: argparse.Namespace) -> bool:
 
 
 def _train(args: argparse.Namespace) -> bool:
-    from dataclasses import replace
-
     from torch_rcc.training.recipe import Recipe
 
     recipe = Recipe.load(args.recipe)
@@ -68,9 +67,8 @@ def _train(args: argparse.Namespace) -> bool:
 
     from torch_rcc.training.loop import train
 
-    path = train(
-        args.photos, recipe, args.output, resume=args.resume, force=args.force, init=args.init, named=flags.architecture
-    )
+    choices = {name: getattr(args, name) for name in ("resume", "force", "init", "distortion", "device")}
+    path = train(args.photos, recipe, args.output, named=flags.architecture, **choices)
     if os.environ.get("RANK", "0") == "0":
         print(f"wrote {path}")
     return True
@@ -80,7 +78,7 @@ def _eval(args: argparse.Namespace) -> bool:
     from torch_rcc.evaluation.run import Evaluation, evaluate
 
     given = {name: value for name, value in vars(args).items() if name in Evaluation.__dataclass_fields__}
-    return evaluate(Evaluation(**given, flags=_flags(args)))
+    return evaluate(Evaluation(**given, flags=replace(_flags(args), device=None)))
 
 
 def _calibrate(args: argparse.Namespace) -> bool:
@@ -119,6 +117,7 @@ def _add_files(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", type=Path, metavar="IN", help="files or folders")
     parser.add_argument("-o", "--output", required=True, metavar="OUT", help="a file for one input, or a folder")
     parser.add_argument("--model", help=f"{_MODEL_HELP} (default: the shipped model)")
+    parser.add_argument("--device", help="for the networks (default: cpu)")
     _add_channel(parser)
     _add_force(parser)
 
@@ -130,6 +129,10 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--steps", type=int, help="instead of the recipe's")
     parser.add_argument("--init", metavar="MODEL", help=f"weights to start from: {_MODEL_HELP}")
     parser.add_argument("--resume", action="store_true", help="continue the run in the output folder, if there is one")
+    parser.add_argument(
+        "--distortion", metavar="MODULE:FUNCTION", help="of (x_hat, x), in place of the recipe's metric"
+    )
+    parser.add_argument("--device", help="(default: an accelerator if there is one)")
     _add_architecture(parser)
     _add_force(parser)
 

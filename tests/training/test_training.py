@@ -62,7 +62,7 @@ def interrupt_at(monkeypatch, target, name, call):
     monkeypatch.setattr(target, name, interrupted)
 
 
-@pytest.mark.parametrize("write", [1, 2, 3, 4])
+@pytest.mark.parametrize("write", [1, 2, 3, 4, 6])
 def test_a_run_stopped_during_any_write_resumes_to_the_same_weights(write, photos, tmp_path, monkeypatch):
     recipe = replace(SMALL, matrix_learning_rate=0.01)
     loop.train(photos, recipe, tmp_path / "whole")

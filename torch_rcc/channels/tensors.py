@@ -77,6 +77,13 @@ def at_least_single(tensor: Tensor) -> Tensor:
     return tensor if tensor.dtype == torch.float64 else tensor.float()
 
 
+def beside(likelihoods: Tensor, x: Tensor) -> Tensor:
+    """Move likelihoods to the device of ``x``, which may have no float64."""
+    if likelihoods.device == x.device or x.dtype == torch.float64:
+        return likelihoods.to(x.device)
+    return likelihoods.float().clamp_min(torch.finfo(torch.float32).tiny).to(x.device)
+
+
 def to_rows(tensor: Tensor) -> Floats:
     """Return shape ``(batch, elements)``. The result may share the tensor's memory."""
     if tensor.ndim == 0:

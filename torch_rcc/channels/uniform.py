@@ -110,7 +110,7 @@ class UniformChannel(Channel):
         if not self.rounds_softly:
             return mass(received)
         residuals = at_least_single(y) if means is None else at_least_single(y) - means
-        rounded = soft_round(residuals, self._sharpness_tensor.float())
+        rounded = soft_round(residuals, self._sharpness_tensor.float().to(y.device))
         with torch.no_grad():  # the slope of the log likelihood, averaged over the noise
             slope = torch.log(mass(residuals + 0.5)) - torch.log(mass(residuals - 0.5))
         return mass(received.detach()) * torch.exp(slope * (rounded - rounded.detach()))

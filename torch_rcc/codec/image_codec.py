@@ -1,8 +1,9 @@
 """One image to the bytes of one ``.rcc`` file, and back."""
 
+import copy
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -78,6 +79,8 @@ class ImageCodec:
                 A model with one rate codes at that rate whatever this is.
             method: By default the model's own, as is ``effort``.
         """
+        if (single := self._in_float32()) is not self:
+            return single.encode(image, quality, method=method, effort=effort, seed=seed)
         picture, seed = _as_picture(image), check_integer("seed", seed, 0, LARGEST_SEED)
         rate, planes = choose_rate(self.model, quality), self._planes(picture)
         height, width, _ = planes.shape
@@ -101,7 +104,7 @@ class ImageCodec:
     def decode(self, data: bytes | Container) -> Image.Image:
         """Return the picture, in mode RGB, RGBA, L or LA. Raises ``RCCError`` on a bad file."""
         container = data if isinstance(data, Container) else Container.unpack(data)
-        pixels = self._pixels(container)
+        pixels = (self if container.version == 1 else self._in_float32())._pixels(container)
         return _with_pixels(with_extras(pixels, container), pixels).to_image()
 
     def estimate(self, image: Image.Image | Picture, quality: float | None = None, *, seed: int = 0) -> Estimate:
@@ -116,6 +119,13 @@ class ImageCodec:
                 canvas.paint(tile, levels)
                 bits += tile_bits
         return Estimate(bits, _with_pixels(picture, canvas.pixels).to_image())
+
+    def _in_float32(self) -> "ImageCodec":
+        """Samples reach later priors in the model's dtype. Since version 2 that is float32, so any dtype decodes."""
+        if all(parameter.dtype == torch.float32 for parameter in self.model.parameters()):
+            return self
+        with self._lock:
+            return ImageCodec(copy.deepcopy(self.model).float())
 
     def _planes(self, picture: Picture) -> Pixels:
         with self._running():
@@ -141,7 +151,10 @@ class ImageCodec:
 
     @contextmanager
     def _running(self, **changes: Any) -> Iterator[None]:
-        with self._lock, torch.no_grad(), configured(self.model, **changes):
+        with self._lock, torch.no_grad(), configured(self.model, **changes), ExitStack() as stack:
+            for kind in {"cpu", *(parameter.device.type for parameter in self.model.parameters())}:
+                if torch.amp.is_autocast_available(kind):
+                    stack.enter_context(torch.autocast(kind, enabled=False))
             yield
 
     def _check_fits(self, container: Container) -> None:

@@ -18,6 +18,7 @@ from torch_rcc.channels import configured
 from torch_rcc.codec.image_files import find_files, read_picture
 from torch_rcc.codec.rates import choose_rate, highest_quality
 from torch_rcc.coding.settings import Method
+from torch_rcc.devices import usable_device
 from torch_rcc.errors import RCCError, check_integer
 from torch_rcc.evaluation import report
 from torch_rcc.evaluation.curves import RATE, Curve
@@ -88,10 +89,7 @@ def evaluate(request: Evaluation) -> bool:
 
 def _join_ranks(device: str) -> tuple[int, int, str]:
     """Return this process's rank, the number of ranks and its device, under ``torchrun`` or alone."""
-    try:
-        torch.empty(0, device=device)
-    except (RuntimeError, AssertionError) as error:
-        raise RCCError(f"cannot use the device {device!r}: {str(error).splitlines()[0]}") from None
+    usable_device(device)
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
         return 0, 1, device
     from accelerate import PartialState

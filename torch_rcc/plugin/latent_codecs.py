@@ -55,6 +55,7 @@ class RCCGaussianLatentCodec(stock.GaussianConditionalLatentCodec):
 
     def compress(self, y: Tensor, ctx_params: Tensor) -> dict[str, Any]:
         sender = self.gaussian_conditional.channel.sender()
+        y = self.gaussian_conditional.as_model_tensor(y)  # under autocast too, y_hat must be the decoder's
         z = sender.send(y, *self.prior(ctx_params))
         return {"strings": [sender.finish()], "shape": y.shape[1:], "y_hat": z}
 
@@ -120,7 +121,8 @@ class RCCCheckerboardLatentCodec(stock.CheckerboardLatentCodec):
         return {"likelihoods": {"y": self.embed(torch.stack(likelihoods))}, "y_hat": z}
 
     def compress(self, y: Tensor, side_params: Tensor) -> dict[str, Any]:
-        sender, halves = self.y.gaussian_conditional.channel.sender(), self.unembed(y)
+        conditional = self.y.gaussian_conditional
+        sender, halves = conditional.channel.sender(), self.unembed(conditional.as_model_tensor(y))
         z = self._walk(side_params, lambda half, *prior: sender.send(halves[half], *prior))
         return {"strings": [sender.finish()], "shape": y.shape[1:], "y_hat": z}
 
@@ -151,6 +153,11 @@ class RCCChannelGroupsLatentCodec(stock.ChannelGroupsLatentCodec):
             return side_params
         earlier = matching(self.merge_y(*y_hat_[:k]), side_params)
         return self.merge_params(follow(self.channel_context[f"y{k}"], earlier), side_params)
+
+    def compress(self, y: Tensor, side_params: Tensor) -> dict[str, Any]:
+        """The stock method keeps samples in the dtype of ``y``, which autocast makes narrower than the decoder's."""
+        layer = next((layer for layer in self.modules() if isinstance(layer, RCCGaussianConditional)), None)
+        return super().compress(y if layer is None else layer.as_model_tensor(y), side_params)
 
     def decompress(self, strings: Strings, shape: Sequence[Any], side_params: Tensor, **kwargs: Any) -> dict[str, Any]:
         each = len(strings) // len(self.groups)

@@ -18,7 +18,7 @@ def portable(x: Tensor) -> Tensor:
 
 def matching(x: Tensor, side: Tensor) -> Tensor:
     """Make ``x`` portable if the side information that it joins is."""
-    return x.to(side) if side.dtype == torch.float64 else x
+    return x.to(side.device).to(side.dtype) if side.dtype == torch.float64 else x
 
 
 def follow(module: nn.Module, x: Tensor) -> Tensor:
@@ -26,7 +26,7 @@ def follow(module: nn.Module, x: Tensor) -> Tensor:
     if x.dtype != torch.float64:
         return module(x)
     tensors = chain(module.named_parameters(), module.named_buffers())
-    cast = {name: value.to(x) if value.is_floating_point() else value.to(x.device) for name, value in tensors}
+    cast = {name: matching(value, x) if value.is_floating_point() else value.to(x.device) for name, value in tensors}
     return torch.func.functional_call(module, cast, (x,))
 
 
@@ -37,5 +37,5 @@ def masked_convolution(layer: nn.Module, x: Tensor) -> Tensor:
     convolution: MaskedConv2d = layer
     weight, bias = convolution.weight * convolution.mask, convolution.bias
     if x.dtype == torch.float64:
-        weight, bias = weight.to(x), None if bias is None else bias.to(x)
+        weight, bias = matching(weight, x), None if bias is None else matching(bias, x)
     return F.conv2d(x, weight, bias, convolution.stride, convolution.padding, convolution.dilation, convolution.groups)

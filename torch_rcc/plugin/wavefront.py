@@ -74,9 +74,10 @@ class Autoregression:
 
     def compress(self, y: Tensor, side: Tensor) -> tuple[list[bytes], Tensor]:
         refuse_soft_rounding(self.conditional.channel)
-        sender = self.conditional.channel.sender()
-        z = self._walk(side, lambda rows, columns, *prior: sender.send(y[:, :, rows, columns], *prior)).to(y)
-        return sender.finish(), z
+        sender, as_model = self.conditional.channel.sender(), self.conditional.as_model_tensor
+        y = as_model(y)  # under autocast too, the context must see each sample as the decoder will
+        z = self._walk(side, lambda rows, columns, *prior: sender.send(y[:, :, rows, columns], *prior))
+        return sender.finish(), as_model(z)
 
     def decompress(self, strings: Sequence[bytes], side: Tensor) -> Tensor:
         receiver, as_model = self.conditional.channel.receiver(strings), self.conditional.as_model_tensor

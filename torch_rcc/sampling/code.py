@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_rcc.sampling import zipf
 from torch_rcc.sampling.bounds import zipf_exponent
+from torch_rcc.sampling.distributions import double
 from torch_rcc.sampling.hybrid import checked_cells_per_axis
 
 
@@ -47,7 +48,7 @@ class Code:
     def from_bytes(cls, data: bytes, kl_bits: float, *, cells_per_axis: Any = None, step: Any = None) -> "Code":
         """Undo ``to_bytes``. Give ``cells_per_axis`` or ``step``, in the sample's shape, if the code had one."""
         if step is not None:
-            step = torch.as_tensor(step, dtype=torch.float64)
+            step = double(step) if isinstance(step, Tensor) else torch.as_tensor(step, dtype=torch.float64)
             numbers, _ = zipf.unpack(data, zipf_exponent(kl_bits / step.numel()), step.numel(), [])
             signed = [-(number // 2) if number % 2 else number // 2 for number in numbers]
             return cls(1, cells=torch.tensor(signed).view(step.shape), step=step)

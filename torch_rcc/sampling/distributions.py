@@ -1,6 +1,7 @@
 """What the algorithms ask of a distribution: its shape, its log density, and its n-th candidate."""
 
 import math
+import weakref
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,23 @@ def shape_of(distribution: td.Distribution) -> tuple[int, ...]:
 
 def double(parameter: Tensor) -> Tensor:
     return parameter.detach().cpu().double()
+
+
+def on_cpu(value: Any, copies: dict[int, Any] | None = None) -> Any:
+    """Return a distribution, or any part of one, with its tensors on the CPU, where float64 is always to be had."""
+    copies = {} if copies is None else copies
+    if isinstance(value, Tensor):
+        return value.detach().cpu()
+    if type(value) in (list, tuple):
+        return type(value)(on_cpu(part, copies) for part in value)
+    if isinstance(value, weakref.ref):  # a transform's memory of its inverse, in older torch
+        return None
+    if isinstance(value, torch.nn.Module) or not isinstance(value, td.Distribution | td.Transform):
+        return value
+    if id(value) not in copies:  # a transform and its inverse hold each other
+        copies[id(value)] = moved = object.__new__(type(value))
+        vars(moved).update({name: on_cpu(part, copies) for name, part in vars(value).items()})
+    return copies[id(value)]
 
 
 def as_sample(values: Tensor, proposal: Any) -> Tensor:
@@ -68,7 +86,7 @@ def quantile(distribution: Any, levels: Tensor) -> Tensor:
     if isinstance(distribution, td.Uniform):
         return torch.lerp(double(distribution.low), double(distribution.high), levels)
     try:
-        return double(distribution.icdf(levels.to(as_sample(levels, distribution).device)))
+        return double(on_cpu(distribution).icdf(levels))
     except (NotImplementedError, AttributeError):
         raise RCCError(
             f"{type(distribution).__name__} has no inverse CDF. A proposal must have one, or be a Categorical, "

@@ -21,6 +21,7 @@ from torch_rcc.sampling.distributions import (
     candidate_uniforms,
     double,
     log_density,
+    on_cpu,
     quantile,
     shape_of,
     unwrap,
@@ -38,7 +39,7 @@ def _cdf(proposal: Any, values: Tensor) -> Tensor:
         torch.as_tensor(getattr(support, name, end)).cpu().double()
         for name, end in (("lower_bound", -math.inf), ("upper_bound", math.inf))
     )
-    return double(proposal.cdf(values.clamp(low, high).to(as_sample(values, proposal).device)))
+    return double(on_cpu(proposal).cdf(values.clamp(low, high)))
 
 
 def _widest_share(proposal: Any, width: Tensor) -> Tensor:

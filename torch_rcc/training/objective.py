@@ -1,21 +1,19 @@
 """The rate-distortion loss, as one module around the model."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
-from pytorch_msssim import ms_ssim
 from torch import Tensor, nn
 
 from torch_rcc.errors import RCCError
+from torch_rcc.training.distortions import clipped_cost, ms_ssim_loss
 from torch_rcc.training.recipe import Recipe
+from torch_rcc.zoo.named import is_import_path
 
 # Rate grows as about this power of lambda. Dividing by it makes a 1% gain count alike at every quality.
 _RATE_EXPONENT = 0.45
 _LEVEL_POWER = 1.2  # draws continuous qualities a little more often at the low end, where most files are written
 _LEVEL_OVERHANG = 0.3  # in qualities; it gives each end of the range draws of its own
-_BLANK_BLOCK = 8  # a pixel is blank if the 3 x 3 blocks around it are all white, or all black
-_BLANK_MARGIN = 3 / 255  # how far past the range blank pixels are aimed, so that clipping removes their noise
 
 
 class Losses(NamedTuple):
@@ -32,9 +30,16 @@ class Objective(nn.Module):
 
     lambdas: Tensor
 
-    def __init__(self, model: nn.Module, recipe: Recipe, precision: torch.dtype = torch.float32) -> None:
+    def __init__(
+        self,
+        model: nn.Module,
+        recipe: Recipe,
+        precision: torch.dtype = torch.float32,
+        distortion: nn.Module | None = None,
+    ) -> None:
         super().__init__()
         self.model, self.metric, self.precision = model, recipe.metric, precision
+        self.distortion, self._layout = distortion, _layout_for(model, recipe)
         self.qualities = getattr(model, "qualities", 1)
         if len(recipe.lambdas) != self.qualities:
             raise RCCError(
@@ -56,19 +61,25 @@ class Objective(nn.Module):
         above = (below + 1).clamp_max(self.qualities - 1)
         return self.lambdas[below] * (self.lambdas[above] / self.lambdas[below]) ** (levels - below)
 
-    def forward(self, crops: Tensor, levels: Tensor) -> Losses:
-        """``crops`` is uint8 of shape ``(batch, 3, H, W)``; ``levels`` are qualities counted from 0."""
-        x = crops.contiguous(memory_format=torch.channels_last) / 255
+    def run(self, crops: Tensor, levels: Tensor) -> tuple[Tensor, dict[str, Any]]:
+        """Return the model's input and output."""
+        x = crops.contiguous(memory_format=self._layout) / 255
         with torch.autocast(x.device.type, self.precision, enabled=self.precision != torch.float32):
-            output = self.model(x, levels + 1) if self.qualities > 1 else self.model(x)
+            return x, self.model(x, levels + 1) if self.qualities > 1 else self.model(x)
+
+    def forward(self, crops: Tensor, levels: Tensor) -> Losses:
+        """``crops`` is uint8 of shape ``(batch, planes, H, W)``; ``levels`` are qualities counted from 0."""
+        x, output = self.run(crops, levels)
         bits = torch.stack([-part.float().log2().flatten(1).sum(1) for part in output["likelihoods"].values()])
         rate_bpp, x_hat = bits.sum(0) / x[0, 0].numel(), output["x_hat"].float()
         mse = (x_hat - x).square().mean((1, 2, 3))
         lambdas = self._lambdas_at(levels)
-        if self.metric == "ms-ssim":
-            cost = lambdas * (1 - ms_ssim(x_hat, x, 1, size_average=False))
+        if self.distortion is not None:
+            cost = lambdas * self.distortion(x_hat, x)
+        elif self.metric == "ms-ssim":
+            cost = lambdas * ms_ssim_loss(x_hat, x)
         elif self.blank_lambda:
-            cost = 255**2 * _clipped_cost(x_hat, x, lambdas, self.blank_lambda)
+            cost = 255**2 * clipped_cost(x_hat, x, lambdas, self.blank_lambda)
         else:
             cost = lambdas * 255**2 * mse
         loss = (lambdas / self.lambdas.log().mean().exp()) ** -_RATE_EXPONENT * (rate_bpp + cost)
@@ -76,14 +87,11 @@ class Objective(nn.Module):
         return Losses(loss.mean(), rate_bpp.detach().mean(), -10 * mse.detach().log10().mean(), auxiliary)
 
 
-def _clipped_cost(x_hat: Tensor, x: Tensor, lambdas: Tensor, blank_lambda: float) -> Tensor:
-    """Return lambda times the MSE, where overshooting white or black is free and blank areas are held to more."""
-    block = (_BLANK_BLOCK, _BLANK_BLOCK * x.shape[1])
-    x_hat, x = (image.permute(0, 2, 3, 1).flatten(2)[:, None] for image in (x_hat, x))  # rows of pixels are fastest
-    outward = x.floor() - (1 - x).floor()  # 1 where white, -1 where black, else 0
-    means = F.avg_pool2d(outward, block)
-    blank = torch.maximum(*(-F.max_pool2d(sign * means, 3, stride=1, padding=1) for sign in (1, -1))) == 1
-    blank = F.interpolate(blank.float(), x.shape[2:])
-    errors = x_hat - torch.addcmul(x, outward, blank, value=_BLANK_MARGIN)
-    weights = torch.maximum(lambdas.view(-1, 1, 1, 1), blank_lambda * blank) * (errors.detach() * outward <= 0)
-    return (errors.square() * weights).mean((1, 2, 3))
+def _layout_for(model: nn.Module, recipe: Recipe) -> torch.memory_format:
+    """Channels last is faster, but oneDNN's backward pass of a strided 1x1 convolution can crash in it, or be wrong.
+
+    A user's own model gets the layout that it was written for.
+    """
+    convolutions = (layer for layer in model.modules() if isinstance(layer, nn.Conv2d))
+    is_risky = any(max(layer.kernel_size) == 1 < max(layer.stride) for layer in convolutions)
+    return torch.contiguous_format if is_risky or is_import_path(recipe.architecture) else torch.channels_last

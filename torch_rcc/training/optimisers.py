@@ -31,6 +31,8 @@ class Optimisers:
         groups: dict[str, list[nn.Parameter]] = {}
         hidden = {id(module.weight) for module in model.modules() if _is_hidden_layer(module)}
         for name, parameter in model.named_parameters():
+            if not parameter.requires_grad:
+                continue
             kind = "matrix" if id(parameter) in hidden else name.rsplit(".", 1)[-1]
             special = kind in rates or (kind == "matrix" and recipe.matrix_learning_rate)
             groups.setdefault(kind if special else "other", []).append(parameter)
@@ -38,7 +40,10 @@ class Optimisers:
 
         matrices = groups.pop("matrix", [])
         adam_groups = [{"params": group, "lr": rates.get(kind, recipe.learning_rate)} for kind, group in groups.items()]
-        self._all: list[torch.optim.Optimizer] = [torch.optim.Adam(adam_groups, betas=(0.9, 0.99), fused=True)]
+        fused = device.type in ("cpu", "cuda") or None
+        self._all: list[torch.optim.Optimizer] = []
+        if adam_groups:
+            self._all.append(torch.optim.Adam(adam_groups, betas=(0.9, 0.99), fused=fused))
         if recipe.matrix_learning_rate:
             if not matrices:
                 raise RCCError("matrix_learning_rate selects Muon, and this model has no layer for it to train")

@@ -21,6 +21,7 @@ _MAY_BE_ZERO = (
     "hold_out_every",
     "graphics_share",
     "blank_lambda",
+    "ema_decay",
 )
 _SMALLEST_MS_SSIM_CROP = 161  # five scales of an 11-pixel window
 
@@ -48,6 +49,8 @@ class Recipe:
     warmup_steps: int = 0
     decay_share: float = 0.2
     clip_norm: float = 1.0
+    freeze: list[str] = field(default_factory=list)
+    ema_decay: float = 0.0
     precision: Literal["auto", "float32", "bfloat16", "float16"] = "float32"
     compile: bool = False
     workers: int = 0
@@ -61,6 +64,8 @@ class Recipe:
         for name in ("decay_share", "graphics_share"):
             if getattr(self, name) > 1:
                 raise RCCError(f"{name} is a share, so at most 1, not {getattr(self, name)}")
+        if self.ema_decay >= 1:
+            raise RCCError(f"ema_decay must be below 1, such as 0.999, not {self.ema_decay}")
         if len(self.sharpness) not in (0, 2) or (self.sharpness and self.channel != "uniform"):
             raise RCCError('sharpness is [first, last], and needs channel = "uniform"')
         if self.metric == "ms-ssim" and self.crop_size < _SMALLEST_MS_SSIM_CROP:
@@ -113,4 +118,4 @@ def _check_value(name: str, value: object, kind: Any) -> None:
         raise RCCError(f"{name} must be a {'table' if origin is dict else origin.__name__}, not {value!r}")
     elif isinstance(value, list):
         for item in value:
-            _check_value(f"each of {name}", item, float)
+            _check_value(f"each of {name}", item, get_args(kind)[0])

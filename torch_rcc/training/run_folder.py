@@ -1,13 +1,15 @@
 """The files of a training run. Each is whole on its own, so a run can be killed at any moment."""
 
 import io
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
+from torch.optim.swa_utils import AveragedModel
+from torch.utils._pytree import tree_map_only
 
 from torch_rcc.errors import RCCError
 from torch_rcc.files import write_atomically
@@ -16,40 +18,80 @@ from torch_rcc.training.recipe import Recipe
 from torch_rcc.zoo.checkpoints import save_model
 from torch_rcc.zoo.state_dicts import read_torch_file
 
-VERSION = 1
-_FIXED_KEYS = ("architecture", "options", "channel")
+VERSION = 2  # version 1 has no average, best or distortion
+_FIXED_KEYS = ("architecture", "options", "channel", "freeze")
+_LOSS_KEYS = ("metric", "lambdas", "blank_lambda", "crop_size", "hold_out_every")  # losses under others do not compare
+
+
+@dataclass
+class Run:
+    """All that a run needs in order to go on.
+
+    Attributes:
+        distortion: The import path of the user's own.
+        best: The least validation loss so far, and its step.
+    """
+
+    model: nn.Module
+    average: AveragedModel | None
+    optimisers: Optimisers
+    recipe: Recipe
+    distortion: str | None
+    step: int = 0
+    best: tuple[float, int] | None = None
+
+    @property
+    def result(self) -> nn.Module:
+        """The model that is validated and written."""
+        return self.model if self.average is None else self.average.module
 
 
 class RunFolder:
     def __init__(self, path: Path) -> None:
-        self.model_path, self.state_path, self.log_path = (
-            path / "model.safetensors",
-            path / "state.pt",
-            path / "logs",
-        )
+        self.model_path, self.best_path = path / "model.safetensors", path / "best.safetensors"
+        self.state_path, self.log_path = path / "state.pt", path / "logs"
 
     def check_is_free(self) -> None:
         if self.state_path.exists():
             raise RCCError(
                 f"{self.state_path} already exists; use --resume to continue that run or --force to replace it"
             )
-        if self.model_path.exists():
-            raise RCCError(
-                f"{self.model_path} already exists, with no state.pt to resume; "
-                "start from it with --init and another output folder, or replace it with --force"
-            )
+        for path in (self.model_path, self.best_path):
+            if path.exists():
+                raise RCCError(
+                    f"{path} already exists, with no state.pt to resume; "
+                    "start from it with --init and another output folder, or replace it with --force"
+                )
 
-    def save(self, model: nn.Module, optimisers: Optimisers, recipe: Recipe, step: int) -> None:
-        weights = model.state_dict()
+    def save(self, run: Run) -> None:
+        weights = run.model.state_dict()
         if not all(value.isfinite().all() for value in weights.values()):
-            raise RCCError(f"the weights are not finite at step {step}; the last checkpoint is kept")
-        state = {"version": VERSION, "step": step, "recipe": asdict(recipe), "model": weights}
+            raise RCCError(f"the weights are not finite at step {run.step}; the last checkpoint is kept")
+        state = {
+            "version": VERSION,
+            "step": run.step,
+            "recipe": asdict(run.recipe),
+            "model": weights,
+            "optimisers": run.optimisers.state_dict(),
+            "average": None if run.average is None else run.average.state_dict(),
+            "distortion": run.distortion,
+            "best": run.best,
+        }
         buffer = io.BytesIO()
-        torch.save({**state, "optimisers": optimisers.state_dict()}, buffer)
+        torch.save(tree_map_only(torch.Tensor, torch.Tensor.cpu, state), buffer)
         write_atomically(self.state_path, buffer.getvalue(), overwrite=True)
-        save_model(model, self.model_path, half=recipe.half_weights, overwrite=True)
+        save_model(run.result, self.model_path, half=run.recipe.half_weights, overwrite=True)
+        self.save_if_best(run)
+        if run.best is None:  # one that is there is of another run, or of another loss
+            self.best_path.unlink(missing_ok=True)
 
-    def check_resumes(self, recipe: Recipe) -> None:
+    def save_if_best(self, run: Run) -> None:
+        if run.best is not None and run.best[1] == run.step:
+            save_model(run.result, self.best_path, half=run.recipe.half_weights, overwrite=True)
+
+    def check_resumes(self, recipe: Recipe, distortion: str | None) -> None:
+        if (used := self._state.get("distortion")) and distortion is None:
+            raise RCCError(f"cannot resume: the run has the distortion {used}; give it as --distortion again")
         before = Recipe(**self._state["recipe"])
         recipe = replace(recipe, options=before.options | recipe.options)  # --init may have filled them in
         for key in _FIXED_KEYS:
@@ -58,14 +100,20 @@ class RunFolder:
         if bool(before.matrix_learning_rate) != bool(recipe.matrix_learning_rate):
             raise RCCError("cannot resume: matrix_learning_rate cannot change to or from 0")
 
-    def restore(self, optimisers: Optimisers) -> int:
-        """Return the number of steps already taken. The weights are read as any checkpoint's are."""
-        optimisers.load_state_dict(self._state["optimisers"])
-        return int(vars(self).pop("_state")["step"])
+    def restore(self, run: Run) -> None:
+        """Restore all but the model's weights, which are read as any checkpoint's are."""
+        state = self._state
+        run.optimisers.load_state_dict(state["optimisers"])
+        if run.average is not None and state.get("average"):
+            run.average.load_state_dict(state["average"])
+        run.step, before = int(state["step"]), Recipe(**state["recipe"])
+        is_same_loss = all(getattr(before, key) == getattr(run.recipe, key) for key in _LOSS_KEYS)
+        run.best = state.get("best") if is_same_loss and state.get("distortion") == run.distortion else None
+        del self._state
 
     @cached_property
     def _state(self) -> dict[str, Any]:
         state = read_torch_file(self.state_path)
-        if not isinstance(state, dict) or state.get("version") != VERSION:
-            raise RCCError(f"{self.state_path} is not a training state of version {VERSION}")
+        if not isinstance(state, dict) or state.get("version") not in range(1, VERSION + 1):
+            raise RCCError(f"{self.state_path} is not a training state of version 1 to {VERSION}")
         return state

@@ -9,6 +9,7 @@ from torch_rcc.calling import USUAL_MULTIPLE, first_layer
 from torch_rcc.channels import configured
 from torch_rcc.errors import RCCError
 from torch_rcc.training.recipe import Recipe
+from torch_rcc.training.weights import freeze
 from torch_rcc.zoo.architectures import COMPACT, COMPACT2, Blueprint, blueprint_of
 from torch_rcc.zoo.checkpoints import load_model
 from torch_rcc.zoo.compact2.growth import grow
@@ -29,6 +30,7 @@ def starting_model(recipe: Recipe, init: str | None = None, named: str | None = 
     else:
         model, recipe = _from_weights(recipe, init, named)
     _check_it_trains(model.train(), recipe)
+    freeze(model, recipe.freeze)
     return model, recipe
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_rcc.channels import GaussianChannel, UniformChannel
-from torch_rcc.channels.tensors import at_least_single
+from torch_rcc.channels.tensors import at_least_single, beside
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
 from torch_rcc.coding.settings import Method
 from torch_rcc.errors import RCCError, check_integer
@@ -76,7 +76,7 @@ class CompactModel(nn.Module):
 
         x_hat = self._synthesise(self._send(x, levels, send_and_score, portable=not noisy), levels)
         streams = {"y": torch.cat(likelihoods[1:], dim=1), "z": likelihoods[0]}
-        return {"x_hat": x_hat, "likelihoods": {name: value.to(x.device) for name, value in streams.items()}}
+        return {"x_hat": x_hat, "likelihoods": {name: beside(value, x) for name, value in streams.items()}}
 
     @torch.no_grad()
     def compress(self, x: Tensor, quality: int = DEFAULT_QUALITY) -> dict[str, Any]:
@@ -135,7 +135,7 @@ class CompactModel(nn.Module):
         return z * (signal / (signal + 1))
 
     def _synthesise(self, latents: Tensor, levels: Tensor) -> Tensor:
-        pixels = self.g_s(latents.to(self.pixel_noise.device, self.pixel_noise.dtype), levels)
+        pixels = self.g_s(latents.to(self.pixel_noise.dtype).to(self.pixel_noise.device), levels)
         return (pixels * self.pixel_noise[levels].view(-1, 1, 1, 1) + MEAN_PIXEL).permute(0, 3, 1, 2)
 
 

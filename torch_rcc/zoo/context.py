@@ -65,7 +65,7 @@ class ContextModel(nn.Module):
         return self.hyper_head(to_patches(self.hyper_stem(_describe(y, y, self.spreads)), 2))
 
     def hyper_scales(self, levels: Tensor, like: Tensor) -> Tensor:
-        log_scales = self.hyper_log_scales[levels].to(like.device, like.dtype)
+        log_scales = self.hyper_log_scales[levels].to(like.device).to(like.dtype)
         return torch.exp(4 * log_scales).expand_as(like)  # the factor lets them learn as fast as they must
 
     def forward(self, hyper: Tensor, levels: Tensor, exchange: Callable[[Prediction], Tensor]) -> Tensor:
@@ -74,12 +74,12 @@ class ContextModel(nn.Module):
         ``exchange`` sends or receives one pass, and returns the best estimate of what was sent.
         """
         state = from_patches(self.hyper_lift(hyper), 2)
-        state = self.hyper_block(state + self.quality_bias[levels].to(state.device, state.dtype))
+        state = self.hyper_block(state + self.quality_bias[levels].to(state.device).to(state.dtype))
         batch, height, width, _ = state.shape
         colours = _checkerboard(height, width, state.device)
         decoded: list[Tensor] = []
         for group, channels in enumerate(self.groups):
-            spreads = self.spreads[channels].to(hyper.device, hyper.dtype)
+            spreads = self.spreads[channels].to(hyper.device).to(hyper.dtype)
             values = hyper.new_zeros(batch, height * width, len(spreads))
             for colour, positions in enumerate(colours):
                 number = 2 * group + colour

@@ -70,7 +70,7 @@ def blocks(channels: int, count: int) -> nn.Sequential:
 
 
 def _like(weight: Tensor, x: Tensor) -> Tensor:
-    return weight.to(x.device, x.dtype)
+    return weight.to(x.device).to(x.dtype)  # in one step, it could make float64 on a device that has none
 
 
 def to_patches(x: Tensor, size: int) -> Tensor:

@@ -23,7 +23,7 @@ def import_path_of(model: nn.Module) -> str:
 
 def build_named(architecture: str | Factory, options: dict[str, Any]) -> nn.Module:
     """``architecture`` is a class, a function that returns a model, or ``"package.module:Name"`` for either."""
-    factory: Any = _imported(architecture) if isinstance(architecture, str) else architecture
+    factory: Any = imported(architecture) if isinstance(architecture, str) else architecture
     if isinstance(factory, nn.Module) or not callable(factory):
         raise RCCError(f"architecture must be a class, or a function that builds a model, not {type(factory).__name__}")
     title = getattr(factory, "__name__", "the architecture")
@@ -37,9 +37,9 @@ def build_named(architecture: str | Factory, options: dict[str, Any]) -> nn.Modu
     return model
 
 
-def _imported(path: str) -> Any:
+def imported(path: str) -> Any:
     if not (match := re.fullmatch(r"(\w[\w.]*):([\w.]+)", path)):
-        raise RCCError(f"{path!r} does not name a class; write package.module:Class")
+        raise RCCError(f"{path!r} does not name a class or a function; write package.module:Name")
     try:
         found: Any = importlib.import_module(match[1])
     except Exception as error:  # the user's code can raise anything

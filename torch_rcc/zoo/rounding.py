@@ -30,6 +30,8 @@ class Rounding(nn.Module):
         return quantize_ste(y)
 
     def likelihoods(self, y: Tensor, z: Tensor, scales: Tensor) -> Tensor:
+        bound = self.scorer.scale_bound  # while coding, y is float64 on the CPU wherever the model is
+        y, scales = (part if part.device == bound.device else part.float().to(bound.device) for part in (y, scales))
         return self.scorer(y, scales)[1]
 
     def sender(self) -> "_Sender":

@@ -12,11 +12,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class ModelFlags:
-    """``--channel``, ``--architecture`` and ``--options``, which go with ``--model``."""
+    """``--channel``, ``--architecture``, ``--options`` and ``--device``, which go with ``--model``."""
 
     channel: str | None = None
     architecture: str | None = None
     options_json: str | None = None
+    device: str | None = None
 
     @property
     def options(self) -> dict[str, Any] | None:
@@ -31,6 +32,8 @@ class ModelFlags:
         return options
 
     def load(self, source: str) -> "nn.Module":
+        from torch_rcc.devices import usable_device
         from torch_rcc.zoo.checkpoints import load_model
 
-        return load_model(source, channel=self.channel, architecture=self.architecture, options=self.options)
+        device = usable_device(self.device or "cpu")
+        return load_model(source, channel=self.channel, architecture=self.architecture, options=self.options).to(device)

@@ -61,7 +61,8 @@ def _wide(x: Tensor) -> Tensor:
 
 
 def _like(x: Tensor, other: Tensor) -> Tensor:
-    return (x.to(other.dtype) if x.is_floating_point() and other.is_floating_point() else x).to(other.device)
+    dtype = other.dtype if x.is_floating_point() and other.is_floating_point() else x.dtype
+    return x.to(other.device).to(dtype) if dtype == torch.float64 else x.to(dtype).to(other.device)
 
 
 class PortablePriors(TorchFunctionMode):

@@ -1,0 +1,125 @@
+"""The tests that run on the second device. ``test_devices.py`` starts them."""
+
+from copy import deepcopy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from torch import distributions as td
+
+import torch_rcc as rcc
+from tests import idioms
+from tests.devices.elsewhere import DEVICE, NAME, Away, Everywhere
+from tests.helpers import SMALL_COMPACT, cosine_model, scene, scene_tensor, small_model
+from torch_rcc.cli import main
+from torch_rcc.plugin.stock import ARCHITECTURES
+from torch_rcc.training import loop
+from torch_rcc.training.recipe import Recipe
+
+COMPACT = Recipe(options=SMALL_COMPACT, lambdas=[0.01] * 8, steps=1, batch_size=1, crop_size=64, method="dither")
+RECIPES = {
+    "compact": replace(COMPACT, method="trellis", matrix_learning_rate=0.01, ema_decay=0.9, precision="auto"),
+    "compact soft": replace(COMPACT, channel="uniform", sharpness=[1, 5]),
+    "compact rounding": replace(COMPACT, channel="rounding"),
+    "compact2": replace(COMPACT, architecture="compact2", lambdas=[0.01] * 12, blank_lambda=0.01),
+}
+for name in ARCHITECTURES:
+    options = {"N": 8} if name.startswith("cheng") else {"N": 8, "M": 12}
+    options |= {"groups": [4, 8]} if "elic" in name else {}
+    for channel in ("gaussian", "uniform"):
+        RECIPES[f"{name} {channel}"] = replace(
+            COMPACT, architecture=name, options=options, lambdas=[0.01], channel=channel
+        )
+RECIPES["mbt2018-mean soft"] = replace(RECIPES["mbt2018-mean uniform"], sharpness=[1, 5])
+RECIPES["mbt2018-mean rounding"] = replace(RECIPES["mbt2018-mean uniform"], channel="rounding")
+
+
+@pytest.fixture(autouse=True)
+def on_device():
+    with Everywhere():
+        yield
+
+
+def check_codes_as_on_the_cpu(model):
+    here, there, image = rcc.ImageCodec(model), rcc.ImageCodec(deepcopy(model).to(DEVICE)), scene(64, 64)
+    output = there.model.eval()(scene_tensor().to(DEVICE))
+    assert {part.device for part in (output["x_hat"], *output["likelihoods"].values())} == {DEVICE}
+    assert there.estimate(image).bits == pytest.approx(here.estimate(image).bits, rel=0.1)
+    for data in {here.encode(image), there.encode(image)}:
+        assert np.abs(np.asarray(here.decode(data), int) - np.asarray(there.decode(data))).max() <= 1
+
+
+def test_the_device_refuses_what_real_ones_do():
+    x = torch.ones(2, device=DEVICE)
+    assert isinstance(x, Away)
+    with pytest.raises(RuntimeError, match="both"):
+        x + torch.ones(2)
+    with pytest.raises(TypeError, match="float64"):
+        x.double()
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_every_model_trains_resumes_and_codes(name, photos, tmp_path, monkeypatch):
+    monkeypatch.setattr(loop, "_report_real_bytes", lambda *arguments: None)  # that is on the CPU
+    for steps, hold_out_every in ((1, 0), (2, 3)):
+        recipe = replace(RECIPES[name], steps=steps, hold_out_every=hold_out_every)
+        path = loop.train(photos, recipe, tmp_path / "run", resume=True, device=NAME)
+    check_codes_as_on_the_cpu(rcc.load_model(path))
+
+
+@pytest.mark.parametrize("kind", [idioms.Slices, idioms.Strings, idioms.Checkerboard])
+def test_models_with_their_own_methods_train_and_code(kind):
+    model = rcc.convert(idioms.built(kind), method="dither")
+    moved = deepcopy(model).to(DEVICE).train()
+    moved(scene_tensor().to(DEVICE))["x_hat"].sum().backward()
+    assert next(moved.g_a.parameters()).grad.device == DEVICE
+    check_codes_as_on_the_cpu(model)
+
+
+@pytest.mark.filterwarnings("ignore:calibration gains nothing")
+@pytest.mark.parametrize("build", [cosine_model, lambda: small_model("mbt2018")])
+def test_calibration(build, photos):
+    tuned = rcc.calibrate(build().to(DEVICE), photos, steps=2, quiet=True)
+    assert {parameter.device for parameter in tuned.parameters()} == {DEVICE}
+    check_codes_as_on_the_cpu(rcc.convert(tuned, method="trellis").cpu())
+
+
+@pytest.mark.parametrize("method", ["orc", "trellis"])
+def test_posteriors(method):
+    channel, means = rcc.PosteriorChannel(method).eval(), torch.randn(1, 200).to(DEVICE)
+    z, bits = channel(means, torch.full_like(means, 0.3))
+    assert (z.device, bits.device) == (DEVICE, DEVICE)
+    assert torch.equal(channel.decompress(channel.compress(means, torch.full_like(means, 0.3)), (200,)), z.cpu())
+
+
+PAIRS = {
+    "normal": lambda t: (td.Normal(t(0.5), t(0.1)), td.Normal(t(0.0), t(1.0))),
+    "laplace": lambda t: (td.Laplace(t(0.5), t(0.05)), td.Laplace(t(0.0), t(1.0))),
+    "log-normal": lambda t: (td.LogNormal(t(0.5), t(0.1)), td.LogNormal(t(0.0), t(1.0))),
+    "uniform": lambda t: (td.Uniform(t(0.2), t(0.4)), td.Uniform(t(0.0), t(1.0))),
+    "bernoulli": lambda t: (td.Bernoulli(t(0.9)), td.Bernoulli(t(0.5))),
+}
+CASES = [(pair, method) for pair in list(PAIRS)[:4] for method in ("orc", "mrc", "hybrid")]
+CASES += [("uniform", "dither"), ("uniform", "pfr"), ("bernoulli", "rs"), ("bernoulli", "greedy")]
+
+
+@pytest.mark.parametrize(("pair", "method"), CASES)
+def test_sampling(pair, method):
+    samples = []
+    for device in (DEVICE, torch.device("cpu")):
+        target, proposal = PAIRS[pair](lambda value, device=device: torch.tensor([value], device=device))
+        code = rcc.sampling.encode(
+            target, proposal, method, max_candidates=256 if method in ("orc", "hybrid") else None
+        )
+        samples += [code.sample, rcc.sampling.decode(code, proposal)]
+        assert samples[-1].device == device
+    assert len({sample.item() for sample in samples}) == 1
+
+
+def test_the_commands_take_a_device(photos, tmp_path):
+    coded, decoded = str(tmp_path / "a.rcc"), str(tmp_path / "a.png")
+    assert main(["compress", str(photos / "0.png"), "-o", coded, "--device", NAME]) == 0
+    assert main(["decompress", coded, "-o", decoded, "--device", NAME]) == 0
+    assert np.abs(np.asarray(Image.open(decoded), int) - np.asarray(scene())).mean() < 6

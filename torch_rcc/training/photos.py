@@ -1,0 +1,81 @@
+"""The photos of a run: which train and which validate, and keeping enough of them decoded."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from pathlib import Path
+from statistics import fmean
+
+import torch
+from torch import Tensor
+
+from torch_rcc.codec.image_files import find_files, read_picture
+from torch_rcc.codec.planes import planes_of
+from torch_rcc.errors import RCCError
+from torch_rcc.training.recipe import Recipe
+
+CACHE_BYTES = 1 << 30  # of decoded photos, per process
+_MOST_HELD_OUT = 64
+_SIZE_SAMPLE = 16
+_VALIDATION_FOLDERS = ("valid", "val", "validation", "test")  # the first that is there
+
+
+class Photos:
+    """Photos that are decoded on use. An unreadable one is reported once, then passed over."""
+
+    def __init__(self, paths: list[Path], smallest_side: int, planes: int, report: Callable[[str], None]) -> None:
+        self.paths, self.planes = paths, planes
+        self._smallest_side = smallest_side
+        self._report = report
+        self._cache: OrderedDict[Path, Tensor] = OrderedDict()
+        self._unreadable: set[Path] = set()
+        self._cached_bytes = 0
+
+    def read(self, path: Path) -> Tensor | None:
+        """Return uint8 of shape ``(planes, H, W)``, repeated if it is smaller than a crop."""
+        if path in self._cache:
+            self._cache.move_to_end(path)
+            return self._cache[path]
+        if path in self._unreadable:
+            return None
+        try:
+            photo = torch.tensor(planes_of(read_picture(path), self.planes)).permute(2, 0, 1)
+        except RCCError as error:
+            self._report(f"skipping {path}: {error}")
+            self._unreadable.add(path)
+            return None
+        if min(photo.shape[1:]) < self._smallest_side:
+            photo = photo.repeat(1, *(-(-self._smallest_side // side) for side in photo.shape[1:]))
+        self._cache[path] = photo
+        self._cached_bytes += photo.numel()
+        while self._cached_bytes > CACHE_BYTES and len(self._cache) > 1:
+            self._cached_bytes -= self._cache.popitem(last=False)[1].numel()
+        return photo
+
+    def at(self, number: int) -> Tensor:
+        """Return that photo, or the next that can be read."""
+        for offset in range(len(self.paths)):
+            if (photo := self.read(self.paths[(number + offset) % len(self.paths)])) is not None:
+                return photo
+        raise RCCError("none of the training images can be read")
+
+    def usual_bytes(self) -> float:
+        """Return the mean decoded size of a few."""
+        count = len(self.paths)
+        return fmean(self.at(number).numel() for number in range(0, count, -(-count // _SIZE_SAMPLE)))
+
+
+def split_paths(folder: Path, recipe: Recipe, report: Callable[[str], None]) -> tuple[list[Path], list[Path]]:
+    """Return the photos to train on, and those held out for validation."""
+    parts = {path.name.lower(): path for path in sorted(folder.iterdir()) if path.is_dir()} if folder.is_dir() else {}
+    other = next((parts[name] for name in _VALIDATION_FOLDERS if name in parts), None)
+    if "train" in parts and other is not None:
+        paths, held_out = find_files(parts["train"]), find_files(other)
+        held_out = held_out[:: -(-len(held_out) // _MOST_HELD_OUT)]
+        report(
+            f"note: training on the {len(paths)} photos in {parts['train']}, "
+            f"and validating on {len(held_out)} in {other}"
+        )
+        return paths, held_out
+    paths = find_files(folder)
+    held_out = paths[:: recipe.hold_out_every][:_MOST_HELD_OUT] if recipe.hold_out_every > 1 and len(paths) > 1 else []
+    return [path for path in paths if path not in held_out], held_out

@@ -1,0 +1,29 @@
+"""Where this process trains, alone or as one of many."""
+
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from accelerate import Accelerator
+
+from torch_rcc.devices import usable_device
+
+
+class Rank(NamedTuple):
+    """``prepare`` makes a module share its gradients with the other ranks."""
+
+    number: int
+    device: torch.device
+    prepare: Callable[[Any], Any]
+    finish: Callable[[], None]
+
+
+def join_ranks(device_name: str | None) -> Rank:
+    """With no name, take any accelerator. Among several ranks a name gives only the kind of device."""
+    device = None if device_name is None else usable_device(device_name)
+    if device is not None and int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        return Rank(0, device, lambda module: module, lambda: None)
+    on_cpu = not torch.accelerator.is_available() if device is None else device.type == "cpu"
+    accelerator = Accelerator(cpu=on_cpu, mixed_precision="no")
+    return Rank(accelerator.process_index, accelerator.device, accelerator.prepare, accelerator.end_training)

@@ -1,0 +1,66 @@
+"""Measuring a run: the loss and pictures on held-out crops as it goes, and real files at its end."""
+
+import math
+from collections.abc import Callable
+from statistics import fmean
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor, nn
+from torch.utils.tensorboard import SummaryWriter
+from torchvision.transforms.v2.functional import center_crop
+
+from torch_rcc.channels import configured
+from torch_rcc.codec.image_codec import ImageCodec
+from torch_rcc.errors import RCCError
+from torch_rcc.evaluation.metrics import psnr_db
+from torch_rcc.training.objective import Losses, Objective
+from torch_rcc.training.recipe import Recipe
+
+_SHOWN = 4
+_LARGEST_CODED_SIDE = 512
+
+
+@torch.no_grad()
+def validate(
+    objective: Objective, held_out: Tensor, recipe: Recipe, log: SummaryWriter, step: int, report: Callable[[str], None]
+) -> float:
+    """Log losses and pictures at the lowest, a middle and the highest quality. Return the mean loss."""
+    device, lines, losses = objective.lambdas.device, [], []
+    torch.manual_seed(recipe.seed)  # the same noise each time, so that changes are the model's
+    log.add_images("validation/original", held_out[:_SHOWN, :3], step)
+    for level in sorted({0, (objective.qualities - 1) // 2, objective.qualities - 1}):
+        totals, levels = torch.zeros(3), torch.full((len(held_out),), level, device=device)
+        with configured(objective, simulate=True):
+            for crops in held_out.to(device).split(recipe.batch_size):
+                totals += len(crops) * torch.stack(objective(crops, levels[: len(crops)])[:3]).cpu()
+            pictures = objective.run(held_out[:_SHOWN].to(device), levels[:_SHOWN])[1]["x_hat"]
+        loss, rate_bpp, db = (totals / len(held_out)).tolist()
+        if not math.isfinite(loss):
+            raise RCCError(f"the validation loss is not finite at step {step}; the last checkpoint is kept")
+        for name, value in zip(Losses._fields, (loss, rate_bpp, db), strict=False):
+            log.add_scalar(f"validation/{name}/quality{level + 1}", value, step)
+        log.add_images(f"validation/decoded/quality{level + 1}", pictures[:, :3].float().clamp(0, 1).cpu(), step)
+        lines.append(f"loss {loss:.4f}, {rate_bpp:.3f} bpp, {db:.2f} dB")
+        losses.append(loss)
+    report(f"step {step}, held out: {' | '.join(lines)}")
+    return fmean(losses)
+
+
+def real_bytes(model: nn.Module, photos: list[Tensor]) -> str:
+    """Describe the files of the photos' middles, at the default quality, beside what training estimates."""
+    codec, rows = ImageCodec(model), []
+    for photo in photos:
+        middle = center_crop(photo, [min(side, _LARGEST_CODED_SIDE) for side in photo.shape[1:]])
+        image = Image.fromarray(middle.permute(1, 2, 0).squeeze(2).numpy())
+        data, estimate = codec.encode(image), codec.estimate(image)
+        real_db, estimated_db = (
+            psnr_db(np.asarray(image.convert("RGB")), np.asarray(result.convert("RGB")))
+            for result in (codec.decode(data), estimate.image)
+        )
+        rows.append((len(data), real_db, estimate.bits / 8, estimated_db))
+    size, db, estimated_size, estimated_db = np.mean(rows, axis=0)
+    return (
+        f"real files: {size:,.0f} bytes at {db:.2f} dB; estimate: {estimated_size:,.0f} bytes at {estimated_db:.2f} dB"
+    )
