@@ -33,6 +33,7 @@ def test_the_conditional_serves_compressais_own_calls():
 @pytest.mark.parametrize(
     ("channel", "limit"), [(rcc.GaussianChannel(STEP_NOISE, "trellis"), 1.1), (rcc.UniformChannel(), 1.02)]
 )
+@pytest.mark.filterwarnings("ignore:the model drops or rounds")
 def test_the_bottleneck_learns_each_channels_prior_and_codes_under_it(channel, limit):
     layer = plugin.RCCEntropyBottleneck(3, channel=channel)
     spread, centre = torch.tensor([[0.5], [2.0], [6.0]]), torch.tensor([[1.0], [-3.0], [0.0]])

@@ -50,6 +50,7 @@ class RunFolder:
     def __init__(self, path: Path) -> None:
         self.model_path, self.best_path = path / "model.safetensors", path / "best.safetensors"
         self.state_path, self.log_path = path / "state.pt", path / "logs"
+        self._is_resumed = False
 
     def check_is_free(self) -> None:
         if self.state_path.exists():
@@ -82,7 +83,7 @@ class RunFolder:
         write_atomically(self.state_path, buffer.getvalue(), overwrite=True)
         save_model(run.result, self.model_path, half=run.recipe.half_weights, overwrite=True)
         self.save_if_best(run)
-        if run.best is None:  # one that is there is of another run, or of another loss
+        if run.best is None and not self._is_resumed:  # one that is there is of the run that --force replaces
             self.best_path.unlink(missing_ok=True)
 
     def save_if_best(self, run: Run) -> None:
@@ -102,7 +103,7 @@ class RunFolder:
 
     def restore(self, run: Run) -> None:
         """Restore all but the model's weights, which are read as any checkpoint's are."""
-        state = self._state
+        state, self._is_resumed = self._state, True
         run.optimisers.load_state_dict(state["optimisers"])
         if run.average is not None and state.get("average"):
             run.average.load_state_dict(state["average"])

@@ -33,7 +33,7 @@ _OCTAVES = -(-GRADE_COUNT // GRADES_PER_OCTAVE)
 
 _SAMPLE = 8191  # elements on which shifts are chosen
 _WORTH_IT = 0.02  # the share of the KL that a correction must save; the coders absorb smaller errors
-_WORTH_ANOTHER = 0.005  # once the prior is known to be wrong, a closer look is worth its time
+_WORTH_ANOTHER = 0.005  # once a signal is known to lie in parts, a closer look is worth its time
 _WORTH_A_POLISH, _MOST_POLISH, _DOUBT = 0.001, 6, 20.0  # a share of the KL; grades; curvature in favour of no shift
 _FAR = 11.0  # past this many variances an element is an outlier, whose cost grows slowly
 _SHORTEST_STRETCH, _MOST_STRETCHES = 16, 1 << 14
@@ -90,13 +90,13 @@ def write_corrections(writer: Writer, y: Floats, prior: Prior) -> Grades:
 
 
 def _write_corrections(writer: Writer, y: Floats, prior: Prior, fit: _Fit) -> Grades:
-    grades = prior.grades
-    for share in (_WORTH_IT, *[_WORTH_ANOTHER] * (_MOST_REPAIRS - 1)):
+    grades, share = prior.grades, _WORTH_IT
+    for _ in range(_MOST_REPAIRS):
         _measure(y, grades, fit)
         kl_nats = max(float(fit.nats.sum()), 0)
         best = max([_shifts(y, grades), *_maps(fit, prior.shape, share)], key=lambda option: option.saved_nats)
         if best.saved_nats > share * kl_nats:
-            grades = _write(writer, best, grades)
+            grades, share = _write(writer, best, grades), _WORTH_ANOTHER if best.kind == _Kind.SCALES else share
             continue
         # The prior is about right, and a step of Newton's method along each axis can polish it.
         for correction in islice(_axis_shifts(fit, prior.shape, _WORTH_A_POLISH * kl_nats), _MOST_POLISHES):
