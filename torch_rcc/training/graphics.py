@@ -130,11 +130,10 @@ def _chart(photo: Image.Image, random: Random) -> Image.Image:
 
 
 def _cut_out(photo: Image.Image, random: Random) -> Image.Image:
-    """A piece of the photo on a flat ground, or the ground alone."""
+    """A piece of the photo on a flat ground."""
     mask = Image.new("L", photo.size)
     draw = ImageDraw.Draw(mask)
-    if random.random() < 0.75:
-        (draw.ellipse if random.random() < 0.5 else draw.rectangle)(_box(photo, random), 255)
+    (draw.ellipse if random.random() < 0.5 else draw.rectangle)(_box(photo, random), 255)
     return Image.composite(
         photo, _page(photo, random)[0], mask.filter(ImageFilter.GaussianBlur(random.choice((0, 0.7, 3))))
     )
@@ -166,10 +165,10 @@ def _palette(photo: Image.Image, random: Random) -> Image.Image:
 
 
 _PAINTERS: dict[Callable[[Image.Image, Random], Image.Image], float] = {
-    _text: 0.27,
+    _text: 0.33,
     _caption: 0.1,
     _chart: 0.15,
-    _cut_out: 0.28,
+    _cut_out: 0.18,
     _stars: 0.12,
-    _palette: 0.08,
+    _palette: 0.12,
 }

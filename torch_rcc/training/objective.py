@@ -84,7 +84,8 @@ class Objective(nn.Module):
             cost = lambdas * 255**2 * mse
         loss = (lambdas / self.lambdas.log().mean().exp()) ** -_RATE_EXPONENT * (rate_bpp + cost)
         auxiliary = self.model.aux_loss() if hasattr(self.model, "aux_loss") else x.new_zeros(())  # type: ignore[operator]
-        return Losses(loss.mean(), rate_bpp.detach().mean(), -10 * mse.detach().log10().mean(), auxiliary)
+        psnr_db = -10 * mse.detach().clamp_min(1e-10).log10()  # a flat crop may come back exactly
+        return Losses(loss.mean(), rate_bpp.detach().mean(), psnr_db.mean(), auxiliary)
 
 
 def _layout_for(model: nn.Module, recipe: Recipe) -> torch.memory_format:

@@ -45,6 +45,7 @@ class ContextModel(nn.Module):
         self.hyper_mix = Block(width)
         self.hyper_head = Conv(4 * width, HYPER_CHANNELS)
         self.hyper_lift = Conv(HYPER_CHANNELS, 4 * width)
+        self.flat_embedding = Conv(1 + groups[0], width, gain=0)
         self.quality_bias = QualityBias(width)
         self.hyper_block = Block(width)
         self.blocks = nn.ModuleList(Block(width) for _ in sizes)
@@ -71,17 +72,20 @@ class ContextModel(nn.Module):
             for piece in group.split([len(part) for part in positions], dim=1)
         ]
 
-    def forward(self, hyper: Tensor, levels: Tensor, exchange: Exchange) -> tuple[Tensor, Tensor]:
-        """Return the decoded latents, in the dtype of ``hyper``, and the last state."""
-        state = from_patches(self.hyper_lift(hyper), 2)
+    def forward(
+        self, hyper: Tensor, flat: Tensor, known: Tensor, levels: Tensor, exchange: Exchange
+    ) -> tuple[Tensor, Tensor]:
+        """Return the decoded latents, in the dtype of ``hyper``, and the last state.
+
+        Where the mask ``flat`` holds, nothing is sent: the first group is ``known``, and the others are 0.
+        """
+        hints = torch.cat([flat.to(known.dtype), known / (self._units(levels)[0][:, None])], dim=-1) * flat
+        state = from_patches(self.hyper_lift(hyper), 2) + self.flat_embedding(hints)
         state = self.hyper_block(state + self.quality_bias(levels).to(state.dtype))
         grid = state.shape[1:3]
         passes, number = self._passes(grid[0], grid[1], state.device), 0
         decoded: list[Tensor] = []
-        for spreads, group in zip(
-            self.spreads.to(hyper.device).to(hyper.dtype).split(self.groups), passes, strict=True
-        ):
-            units = spreads * magnification(levels)
+        for spreads, units, group in zip(self._spreads(levels), self._units(levels), passes, strict=True):
             found: list[Tensor] = []
             for positions in group:
                 state = self.blocks[number](state)
@@ -91,6 +95,7 @@ class ContextModel(nn.Module):
                         self._interpolate(torch.cat(found, dim=1) / units, group, grid, number), positions
                     )
                 prior = gated_prior(means * units, log_scales + torch.log(spreads / 2), gates)
+                prior = prior.knowing(at(flat, positions), means.new_zeros(()) if decoded else at(known, positions))
                 estimate = exchange(prior)
                 found.append(prior.means + estimate / prior.gains)
                 if number < len(self.embeddings):
@@ -101,6 +106,13 @@ class ContextModel(nn.Module):
             decoded.append(torch.cat(found, dim=1))
         latents = torch.cat(decoded, dim=-1).index_select(1, torch.cat(passes[0]).argsort())
         return latents.unflatten(1, grid), F.rms_norm(at_least_single(state), state.shape[-1:], eps=1.0)
+
+    def _spreads(self, like: Tensor) -> tuple[Tensor, ...]:
+        return self.spreads.to(like.device).to(like.dtype).split(self.groups)
+
+    def _units(self, levels: Tensor) -> list[Tensor]:
+        """Return the typical size of each group's latents, of shape ``(batch, 1, channels)``."""
+        return [spreads * magnification(levels) for spreads in self._spreads(levels)]
 
     def _passes(self, height: int, width: int, device: torch.device) -> list[list[Tensor]]:
         """Return the positions of each pass of each group. Joined, they are in one order for all groups."""

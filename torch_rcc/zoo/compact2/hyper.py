@@ -13,6 +13,7 @@ SPACING = 4  # of the first pass's lattice
 _REACHES = (SPACING, 2)  # within which a position of the second and of the third pass has a known neighbour
 PASSES = 1 + len(_REACHES)
 _WIDTH = 96
+_WEIGHT_OF_A_GUESS = 1 / 128  # beside a value that was sent
 
 
 class HyperPrior(nn.Module):
@@ -23,15 +24,19 @@ class HyperPrior(nn.Module):
         self.stems = nn.ModuleList(Conv(2 * HYPER_CHANNELS, _WIDTH) for _ in _REACHES)
         self.heads = nn.ModuleList(Conv(_WIDTH, 4 * HYPER_CHANNELS, gain=0) for _ in _REACHES)
 
-    def forward(self, height: int, width: int, levels: Tensor, exchange: Exchange) -> Tensor:
-        """Return the decoded hyper-latent, ``(batch, height, width, channels)``, in the dtype of ``levels``."""
+    def forward(self, flat: Tensor, levels: Tensor, exchange: Exchange) -> Tensor:
+        """Return the decoded hyper-latent, ``(batch, height, width, channels)``, in the dtype of ``levels``.
+
+        Where the mask ``flat`` holds, it is not sent.
+        """
+        height, width = flat.shape[1:3]
         values = levels.new_zeros(len(levels), height * width, HYPER_CHANNELS)
-        known = levels.new_zeros(1, height * width, 1)
+        known = levels.new_zeros(len(levels), height * width, 1)
         usual = (4 * self.first(levels)[:, 0]).chunk(3, dim=-1)  # the factor lets them learn as fast as they must
         for number, positions in enumerate(lattices(height, width, SPACING, levels.device)):
             means, log_scales, gates = (part.expand(-1, len(positions), -1) for part in usual)
             if number:
-                moments = torch.cat([values, values * values, known.expand(len(levels), -1, -1)], dim=-1)
+                moments = torch.cat([values * known, values * values * known, known], dim=-1)
                 sums = at(_blur(moments.unflatten(1, (height, width)), _REACHES[number - 1]), positions)
                 nearby, squares = (sums[..., :-1] / sums[..., -1:]).chunk(2, dim=-1)
                 features = torch.cat([torch.asinh(nearby), torch.log(squares - nearby * nearby + 0.1) / 2], dim=-1)
@@ -40,9 +45,10 @@ class HyperPrior(nn.Module):
                 trust, shifts, stretches, openings = outputs.chunk(4, dim=-1)
                 means = means + shifts + (nearby - means) * (0.5 + trust)
                 log_scales, gates = log_scales + stretches, gates + openings
-            prior = gated_prior(means, log_scales, gates)
+            unsent = at(flat, positions)
+            prior = gated_prior(means, log_scales, gates).knowing(unsent, means)
             values = values.index_copy(1, positions, prior.means + exchange(prior) / prior.gains)
-            known = known.index_fill(1, positions, 1)
+            known = known.index_copy(1, positions, 1 - (1 - _WEIGHT_OF_A_GUESS) * unsent.to(known.dtype))
         return values.unflatten(1, (height, width))
 
 

@@ -10,6 +10,7 @@ from torch_rcc.channels import GaussianChannel
 from torch_rcc.errors import RCCError, check_number
 from torch_rcc.zoo.compact import DEFAULT_QUALITY, MEAN_PIXEL, check_input, check_qualities
 from torch_rcc.zoo.compact2.context import ContextModel
+from torch_rcc.zoo.compact2.flat import FlatAreas
 from torch_rcc.zoo.compact2.hyper import PASSES, SPACING, HyperPrior
 from torch_rcc.zoo.compact2.passes import Exchange, Prior, at, lattices
 from torch_rcc.zoo.compact2.quality import QUALITIES, pixel_noise
@@ -58,28 +59,40 @@ class Compact2Model(nn.Module):
             likelihoods.append(self.channel.likelihoods(y, z, scales).flatten(1))
             return z
 
-        x_hat = self._synthesise(*self._send(x, levels, send_and_score, portable=not noisy), levels)
-        streams = {"y": torch.cat(likelihoods[PASSES:], dim=1), "z": torch.cat(likelihoods[:PASSES], dim=1)}
+        flat = self._flat_areas(x)
+        x_hat = self._synthesise(*self._send(x, flat, levels, send_and_score, portable=not noisy), flat, levels)
+        streams = {
+            "y": torch.cat(likelihoods[PASSES:], dim=1),
+            "z": torch.cat(likelihoods[:PASSES], dim=1),
+            "flat": flat.likelihoods(),
+        }
         return {"x_hat": x_hat, "likelihoods": {name: value.float().to(x.device) for name, value in streams.items()}}
 
     @torch.no_grad()
     def compress(self, x: Tensor, quality: float = DEFAULT_QUALITY) -> dict[str, Any]:
-        sender = self.channel.sender()
-        self._send(x, self._levels(quality, len(x)), sender.send, portable=True)
-        return {"strings": [sender.finish()], "shape": tuple(side // self.downsampling_factor for side in x.shape[2:])}
+        """The streams are the channel's strings, and the maps of flat areas."""
+        sender, flat = self.channel.sender(), self._flat_areas(x)
+        self._send(x, flat, self._levels(quality, len(x)), sender.send, portable=True)
+        shape = tuple(side // self.downsampling_factor for side in x.shape[2:])
+        return {"strings": [sender.finish(), flat.pack()], "shape": shape}
 
     @torch.no_grad()
     def decompress(
         self, strings: list[list[bytes]], shape: Sequence[int], quality: float = DEFAULT_QUALITY
     ) -> dict[str, Tensor]:
-        if len(strings) != 1:
-            raise RCCError(f"the compact2 model writes one stream, not {len(strings)}")
+        if len(strings) != 2 or len(strings[0]) != len(strings[1]):
+            raise RCCError(f"the compact2 model writes two streams of one length, not {list(map(len, strings))}")
         receiver, levels = self.channel.receiver(strings[0]), self._levels(quality, len(strings[0]))
+        flat = FlatAreas.unpack(strings[1], [2 * side for side in shape])
         decoded = self._walk(
-            shape, levels.cpu().double(), lambda prior: _estimate(receiver.receive(prior.scales), prior.scales)
+            flat, levels.cpu().double(), lambda prior: _estimate(receiver.receive(prior.scales), prior.scales)
         )
         receiver.finish()
-        return {"x_hat": self._synthesise(*decoded, levels).clamp_(0, 1)}
+        return {"x_hat": self._synthesise(*decoded, flat, levels).clamp_(0, 1)}
+
+    def _flat_areas(self, x: Tensor) -> FlatAreas:
+        check_input(x, self.downsampling_factor)
+        return FlatAreas.find(x)
 
     def _levels(self, quality: float | Tensor, batch: int) -> Tensor:
         if isinstance(quality, Tensor):
@@ -88,29 +101,34 @@ class Compact2Model(nn.Module):
         level = check_number("quality", quality, 1, QUALITIES) - 1
         return torch.full((batch,), level, device=self.g_a.spreads.device)
 
-    def _send(self, x: Tensor, levels: Tensor, send: Send, portable: bool) -> tuple[Tensor, Tensor]:
+    def _send(self, x: Tensor, flat: FlatAreas, levels: Tensor, send: Send, portable: bool) -> tuple[Tensor, Tensor]:
         """Return the latents as the decoder gets them, and its state. ``portable`` predicts in float64 on the CPU."""
-        check_input(x, self.downsampling_factor)
-        y = self.g_a((x.permute(0, 2, 3, 1) - MEAN_PIXEL) / pixel_noise(levels).to(x.dtype), levels)
+        y = self.g_a(_in_noise_units(x.permute(0, 2, 3, 1), levels), levels)
         hyper = self.context.hyper_latent(y, levels.to(y.dtype))
         if portable:
             y, hyper, levels = y.cpu().double(), hyper.cpu().double(), levels.cpu().double()
-        height, width = hyper.shape[1:3]
-        hyper_pieces = (at(hyper, part) for part in lattices(height, width, SPACING, hyper.device))
+        hyper_pieces = (at(hyper, part) for part in lattices(hyper.shape[1], hyper.shape[2], SPACING, hyper.device))
         pieces = iter([*hyper_pieces, *self.context.pieces(y)])
 
         def exchange(prior: Prior) -> Tensor:
-            return _estimate(send((next(pieces) - prior.means) * prior.gains, prior.scales), prior.scales)
+            sent = (next(pieces) - prior.means) * prior.gains * (prior.scales > 0)
+            return _estimate(send(sent, prior.scales), prior.scales)
 
-        return self._walk((height, width), levels, exchange)
+        return self._walk(flat, levels, exchange)
 
-    def _walk(self, grid: Sequence[int], levels: Tensor, exchange: Exchange) -> tuple[Tensor, Tensor]:
-        return self.context(self.hyper_prior(*grid, levels, exchange), levels, exchange)
+    def _walk(self, flat: FlatAreas, levels: Tensor, exchange: Exchange) -> tuple[Tensor, Tensor]:
+        hyper = self.hyper_prior(flat.hyper_mask.to(levels.device), levels, exchange)
+        known = self.g_a.of_flat_patches(_in_noise_units(flat.colours(levels), levels), self.context.groups[0])
+        return self.context(hyper, flat.mask.to(levels.device), known, levels, exchange)
 
-    def _synthesise(self, latents: Tensor, state: Tensor, levels: Tensor) -> Tensor:
+    def _synthesise(self, latents: Tensor, state: Tensor, flat: FlatAreas, levels: Tensor) -> Tensor:
         like = self.g_s.spreads
         pixels = self.g_s(latents.to(like.dtype).to(like.device), state.to(like.dtype).to(like.device), levels)
-        return (pixels * pixel_noise(levels).to(pixels.dtype) + MEAN_PIXEL).permute(0, 3, 1, 2)
+        return flat.paint(pixels * pixel_noise(levels).to(pixels.dtype) + MEAN_PIXEL).permute(0, 3, 1, 2)
+
+
+def _in_noise_units(pixels: Tensor, levels: Tensor) -> Tensor:
+    return (pixels - MEAN_PIXEL) / pixel_noise(levels).to(pixels.dtype)
 
 
 def _estimate(z: Tensor, scales: Tensor) -> Tensor:

@@ -18,6 +18,10 @@ class Prior(NamedTuple):
     gains: Tensor
     scales: Tensor
 
+    def knowing(self, mask: Tensor, values: Tensor) -> "Prior":
+        """Where ``mask`` holds, both sides have ``values`` already. A scale of 0 says that nothing is sent."""
+        return Prior(torch.where(mask, values, self.means), self.gains, self.scales * ~mask)
+
 
 # Sends or receives the next pass, and returns the best estimate of what was sent.
 Exchange = Callable[[Prior], Tensor]
