@@ -18,7 +18,7 @@ from torchvision.transforms.functional import to_tensor
 
 import torch_rcc as rcc
 from benchmarks.common import best_seconds
-from torch_rcc.codec.image_files import find_files
+from torch_rcc.pictures.finding import find_files
 
 
 @torch.no_grad()

@@ -21,7 +21,8 @@ from torch import Tensor
 import torch_rcc as rcc
 from benchmarks.common import FIGURES, best_seconds
 from benchmarks.latents import faithfulness, kl_bits, load_latents
-from torch_rcc.evaluation.report import png_bytes, table
+from torch_rcc.evaluation.plots import png_bytes
+from torch_rcc.evaluation.report import table
 
 SETTINGS: dict[str, dict[str, Any]] = {name: {"method": name} for name in ("dither", "orc", "hybrid")}
 SETTINGS |= {f"trellis {effort}": {"method": "trellis", "effort": effort} for effort in range(1, 6)}

@@ -17,10 +17,11 @@ from PIL import Image
 
 import torch_rcc as rcc
 from benchmarks.common import OTHER_MACHINE
-from torch_rcc.codec.image_files import find_files, read_picture
 from torch_rcc.coding.settings import METHODS
-from torch_rcc.evaluation.metrics import psnr_db
 from torch_rcc.evaluation.report import table
+from torch_rcc.pictures.difference import psnr_db
+from torch_rcc.pictures.finding import find_files
+from torch_rcc.pictures.reading import read_picture
 
 LARGE = (6000, 4000)
 

@@ -14,7 +14,8 @@ from benchmarks import trellis_picture
 from benchmarks.common import FIGURES
 from torch_rcc.cli import main as command_line
 from torch_rcc.coding.settings import METHODS
-from torch_rcc.evaluation import curves, report
+from torch_rcc.evaluation import curves, plots, report
+from torch_rcc.evaluation.curve_files import load_curve
 from torch_rcc.evaluation.curves import Curve, bd_rate_percent
 
 MODELS = Path(__file__).parent.parent / "models"
@@ -34,14 +35,14 @@ def measure(kodak: str, runs: Path) -> None:
 
 
 def stored(model: str, stem: str, name: str) -> Curve:
-    return replace(Curve.load(MODELS / model / "kodak" / f"{stem}.json"), name=name)
+    return replace(load_curve(MODELS / model / "kodak" / f"{stem}.json"), name=name)
 
 
 def shipped_model(published: list[Curve]) -> None:
     ours = [stored("compact-v1", f"compact-v1-{method}", f"torch_rcc, {method}") for method in ("trellis", "hybrid")]
     others = [stored("compact-v1", name.lower(), name) for name in ("JPEG", "WebP", "AVIF")] + published
     print(report.points_table(ours[0]), report.bd_rate_table(ours, others), sep="\n\n", end="\n\n")
-    (FIGURES / "rate-distortion.png").write_bytes(report.plot(ours[:1], others, "Kodak, from real files"))
+    (FIGURES / "rate-distortion.png").write_bytes(plots.plot(ours[:1], others, "Kodak, from real files"))
 
 
 def twins() -> None:
@@ -56,7 +57,7 @@ def twins() -> None:
         rows.append([curve.name, f"{bd_rate_percent(curve, rounding):+.1f}%", *points, *seconds])
     qualities = [f"quality {quality}" for quality in TWIN_QUALITIES]
     print(report.table(["bpp / PSNR", "BD-rate", *qualities, "encode s", "decode s"], rows))
-    plot = report.plot([gaussian[0], rounding], [kl, gaussian[1], uniform], "One network, trained through each channel")
+    plot = plots.plot([gaussian[0], rounding], [kl, gaussian[1], uniform], "One network, trained through each channel")
     (FIGURES / "twins.png").write_bytes(plot)
 
 
@@ -68,7 +69,7 @@ def main() -> None:
     args = parser.parse_args()
     if args.measure:
         measure(args.measure, args.runs)
-    shipped_model([Curve.load(path) for path in args.compare])
+    shipped_model([load_curve(path) for path in args.compare])
     twins()
     (FIGURES / "trellis.png").write_bytes(trellis_picture.draw())
 

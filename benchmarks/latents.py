@@ -10,8 +10,9 @@ import torch
 from scipy import stats
 
 import torch_rcc as rcc
-from torch_rcc.codec.image_files import find_files, read_picture
 from torch_rcc.coding.arithmetic.kernels import Floats
+from torch_rcc.pictures.finding import find_files
+from torch_rcc.pictures.reading import read_picture
 
 KODAK_ELEMENTS = 590_000
 BAND_EDGES = (0.0, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4, np.inf)

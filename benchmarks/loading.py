@@ -17,7 +17,7 @@ from PIL import Image
 
 from benchmarks.common import best_seconds
 from benchmarks.training_speed import step_of
-from torch_rcc.codec.image_files import find_files
+from torch_rcc.pictures.finding import find_files
 from torch_rcc.training.data import Batches
 from torch_rcc.training.photos import CACHE_BYTES, Photos
 from torch_rcc.training.recipe import Recipe

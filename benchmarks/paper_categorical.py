@@ -9,7 +9,8 @@ from torch.distributions import Categorical
 from benchmarks.sparse_simulation import LARGEST_INDEX, LIMITS, METHODS, OUTCOMES, simulate
 from torch_rcc import sampling
 from torch_rcc.coding.arithmetic.kernels import Floats
-from torch_rcc.evaluation.report import png_bytes, table
+from torch_rcc.evaluation.plots import png_bytes
+from torch_rcc.evaluation.report import table
 
 CONCENTRATION, TARGETS, SAMPLES = 3e-4, 20, 100_000
 NEGLIGIBLE = 1e-6  # smaller probabilities, about 2e-5 of the mass in all, are set to 0

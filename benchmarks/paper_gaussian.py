@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 from torch.distributions import Normal
 
 from torch_rcc import sampling
-from torch_rcc.evaluation.report import png_bytes, table
+from torch_rcc.evaluation.plots import png_bytes
+from torch_rcc.evaluation.report import table
 from torch_rcc.sampling.hybrid import Bridge
 
 DIMENSIONS = (1, 2, 4)

@@ -14,7 +14,8 @@ import torch_rcc as rcc
 from benchmarks.common import FIGURES
 from benchmarks.latents import kl_bits
 from torch_rcc.coding.settings import METHODS
-from torch_rcc.evaluation.report import png_bytes, table
+from torch_rcc.evaluation.plots import png_bytes
+from torch_rcc.evaluation.report import table
 
 SCALES = (0.05, 0.1, 0.2, 0.5, 1, 2, 5, 20)
 KL_NATS = 5000  # of each signal; its slope then has a standard error of at most 0.01

@@ -14,9 +14,9 @@ import torch
 
 from benchmarks.common import best_seconds
 from torch_rcc.evaluation.report import table
+from torch_rcc.precision import choose_precision
 from torch_rcc.training.objective import Objective
 from torch_rcc.training.optimisers import Optimisers
-from torch_rcc.training.precision import choose_precision
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.training.start import starting_model
 

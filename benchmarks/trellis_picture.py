@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 from torch_rcc.coding.arithmetic.priors import grades_of
 from torch_rcc.coding.methods.trellis.cells.geometry import POINT_UNIT, describe_cell, geometry_at
-from torch_rcc.evaluation.report import png_bytes
+from torch_rcc.evaluation.plots import png_bytes
 
 HALF, SCALE, Y = 4, 2.0, 1.3
 TURNS, CELLS = (1, 3, 0, 2, 1, 3), (0, 1, 0, -1, 2, 1)

@@ -10,24 +10,12 @@ import pytest
 import torch
 
 from tests.helpers import ROOT, scene, small_model
-from torch_rcc.cli import _parser
+from torch_rcc.commands.arguments import parser
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("models/**/*.md"))]
-LAYERS = [
-    "errors",
-    "binary",
-    "files",
-    "devices",
-    "calling",
-    "sampling",
-    "coding",
-    "channels",
-    "plugin",
-    "zoo",
-    "codec",
-    "evaluation",
-]
-LAYERS += ["calibration", "training", "cli", "__init__", "__main__"]
+LAYERS = ["errors", "terminal", "binary", "files", "devices", "precision", "protocol", "calling", "pictures"]
+LAYERS += ["sampling", "coding", "channels", "plugin", "zoo", "codec", "evaluation", "calibration", "training"]
+LAYERS += ["commands", "cli", "__init__", "__main__"]
 
 
 def blocks(page, language):
@@ -54,7 +42,7 @@ def test_the_commands_in_the_manual_parse():
     found = [re.search(r"(?:torch-rcc (\w+)|\b(train|eval)\.py)(.*)", line) for line in lines]
     commands = [[match[1] or match[2], *shlex.split(match[3], comments=True)] for match in found if match]
     assert len(commands) > 5
-    assert all(_parser().parse_args(command).run for command in commands)
+    assert all(parser().parse_args(command).command for command in commands)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -84,7 +72,8 @@ def test_imports_point_only_downward():
     upward = []
     for path in (ROOT / "torch_rcc").rglob("*.py"):
         layer = path.relative_to(ROOT / "torch_rcc").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
+        text = re.sub(r"\nif TYPE_CHECKING:\n(    .*\n)+", "\n", path.read_text())
+        for node in ast.walk(ast.parse(text)):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_rcc"):
                 imported = [*node.module.split(".")[1:], node.names[0].name][0]
                 upward += [(path.name, node.module)] * (LAYERS.index(imported) > LAYERS.index(layer))

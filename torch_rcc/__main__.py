@@ -1,6 +1,4 @@
-import sys
-
-from torch_rcc.cli import main
+from torch_rcc.cli import run
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run()

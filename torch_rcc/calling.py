@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torch_rcc.errors import RCCError
+from torch_rcc.protocol import as_codec_model, stock_class_of
 
 USUAL_MULTIPLE = 64
 _SIDES = (64, 128, 256, 192, 384, 320, 512, 448)  # every multiple of 64 up to 512, the common ones first
@@ -31,7 +32,7 @@ def needed_to_decode(model: nn.Module, coded: Any) -> Any:
 def decompress(model: nn.Module, coded: Any, *more: Any) -> Tensor:
     """Give ``decompress`` the result of ``compress``, and return the picture."""
     positional, named = decompress_arguments(model, coded)
-    return picture_in(model.decompress(*positional, *more, **named))  # type: ignore[operator]
+    return picture_in(as_codec_model(model).decompress(*positional, *more, **named))
 
 
 def decompress_arguments(model: nn.Module, coded: Any) -> tuple[list[Any], dict[str, Any]]:
@@ -46,7 +47,7 @@ def decompress_arguments(model: nn.Module, coded: Any) -> tuple[list[Any], dict[
 
 
 def _parameters(model: nn.Module) -> dict[str, inspect.Parameter]:
-    method = getattr(model, "stock_class", type(model)).decompress  # type: ignore[union-attr]
+    method = stock_class_of(model).decompress  # type: ignore[attr-defined]
     return dict(list(inspect.signature(method).parameters.items())[1:])
 
 
@@ -116,9 +117,9 @@ def survey(model: nn.Module) -> Inputs:
     """Find all that ``model``, which is in ``eval()`` mode, takes."""
 
     def round_trip(x: Tensor) -> Tensor:
-        return decompress(model, model.compress(x))  # type: ignore[operator]
+        return decompress(model, as_codec_model(model).compress(x))
 
-    smallest = getattr(model, "smallest_input", None) or smallest_input(model, round_trip)
+    smallest = as_codec_model(model).smallest_input or smallest_input(model, round_trip)
     for step in sorted(side for side in _sides(model) if smallest.least % side == 0 or side % smallest.least == 0):
         least = max(smallest.least, step)
         odd_multiple = (least // step + 1 | 1) * step  # small sizes may work by luck, and even multiples prove nothing
@@ -131,7 +132,11 @@ def survey(model: nn.Module) -> Inputs:
 
 
 def _sides(model: nn.Module) -> list[int]:
-    return list(dict.fromkeys((getattr(model, "downsampling_factor", USUAL_MULTIPLE), *_SIDES)))
+    return list(dict.fromkeys((stated_multiple(model), *_SIDES)))
+
+
+def stated_multiple(model: nn.Module) -> int:
+    return as_codec_model(model).downsampling_factor or USUAL_MULTIPLE
 
 
 def first_layer(model: nn.Module) -> tuple[int, int]:

@@ -1,7 +1,8 @@
 """The one exception that the package raises for bad input, and how it is checked for and reported."""
 
-import sys
 from numbers import Real
+
+_MEMORY_SIGNS = ("out of memory", "can't allocate memory", "not enough memory", "bad_alloc")
 
 
 class RCCError(ValueError):
@@ -21,6 +22,16 @@ def check_number(name: str, value: object, low: float, high: float) -> float:
     return float(value)
 
 
-def report_failure(path: object, error: Exception) -> None:
-    """Print one line about a file that a command passes over."""
-    print(f"torch-rcc: error: {path}: {getattr(error, 'strerror', None) or error}", file=sys.stderr)
+def is_out_of_memory(error: BaseException) -> bool:
+    """Torch reports it as a ``RuntimeError``, in words that differ by device."""
+    text = str(error).lower() if isinstance(error, RuntimeError) else ""
+    return isinstance(error, MemoryError) or any(sign in text for sign in _MEMORY_SIGNS)
+
+
+def cause_of(error: BaseException) -> str:
+    """Return why something failed, for a line that already names the file."""
+    if is_out_of_memory(error):
+        return "out of memory"
+    if isinstance(error, OSError | RCCError):
+        return getattr(error, "strerror", None) or str(error)
+    return f"{type(error).__name__}: {error}"

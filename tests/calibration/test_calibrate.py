@@ -16,7 +16,8 @@ from tests.helpers import cosine_model, factorized_in, scene, scene_tensor, smal
 from torch_rcc.calibration.report import Report
 from torch_rcc.calling import decompress
 from torch_rcc.cli import main
-from torch_rcc.evaluation.metrics import ms_ssim, psnr_db
+from torch_rcc.evaluation.metrics import ms_ssim
+from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.plugin.stock import ARCHITECTURES
 
 PHOTOS = [scene(192, 192, seed) for seed in range(10)]

@@ -15,7 +15,7 @@ from tests.helpers import METHODS, scene, small_model
 from torch_rcc.codec import tiling
 from torch_rcc.codec.canvas import Canvas
 from torch_rcc.codec.container import Container
-from torch_rcc.evaluation.metrics import psnr_db
+from torch_rcc.pictures.difference import psnr_db
 
 
 def psnr(first, second):

@@ -9,7 +9,8 @@ import torch_rcc as rcc
 from tests.helpers import ROOT, scene, small_model, torchrun
 from torch_rcc.cli import main
 from torch_rcc.evaluation.curves import Curve, bd_rate_percent
-from torch_rcc.evaluation.metrics import ms_ssim, psnr_db
+from torch_rcc.evaluation.metrics import ms_ssim
+from torch_rcc.pictures.difference import psnr_db
 
 QUICK = ["--quality", "2", "7", "--method", "dither"]
 

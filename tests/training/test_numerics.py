@@ -10,7 +10,8 @@ from torch import nn
 import torch_rcc as rcc
 from tests.helpers import python, scene, scene_tensor
 from tests.training.test_training import STOCK
-from torch_rcc.training import loop, precision
+from torch_rcc import precision
+from torch_rcc.training import loop
 from torch_rcc.training.distortions import ms_ssim_loss
 from torch_rcc.training.muon import Muon
 

@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torch_rcc as rcc
 from tests.helpers import ROOT, SMALL_COMPACT, scene, small_model, torchrun, uncorrelated
 from torch_rcc.codec.networks import fingerprint
-from torch_rcc.evaluation.metrics import psnr_db
+from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.training import loop
 from torch_rcc.training.objective import Objective
 from torch_rcc.training.recipe import Recipe
@@ -126,7 +126,7 @@ def test_a_model_trained_for_rounding_gives_the_same_picture_once_converted(phot
 RECORD_NOISE = """
 import os, sys, torch, torch_rcc
 from torch_rcc.cli import main
-from torch_rcc.evaluation.metrics import psnr_db
+from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.training import loop
 add_noise, build, kept = torch_rcc.GaussianChannel.add_noise, loop.starting_model, {}
 def recording(self, y, means=None):

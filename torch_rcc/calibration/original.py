@@ -11,12 +11,13 @@ from torch import Tensor, nn
 from torch_rcc.calling import decompress, strings_in
 from torch_rcc.plugin.base import ChannelOwner
 from torch_rcc.plugin.conversion import copy_of
-from torch_rcc.plugin.families import REPLACEMENTS, methods_for, stock_class_of
+from torch_rcc.plugin.families import REPLACEMENTS, methods_for
 from torch_rcc.plugin.interception.methods import InterceptedMethods
 from torch_rcc.plugin.interception.rebinding import WITHOUT_A_GPU, twin_of
 from torch_rcc.plugin.latent_codecs import RCCBottleneckLatentCodec
 from torch_rcc.plugin.models import FactorizedMethods
 from torch_rcc.plugin.slices import RCCSliceLatentCodec
+from torch_rcc.protocol import stock_class_of
 
 _STOCK = {ours: theirs for theirs, ours in REPLACEMENTS.items() if ours is not RCCBottleneckLatentCodec}
 _SCALES_PER_BAND = 3  # of the 64 in CompressAI's table

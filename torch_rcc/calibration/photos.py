@@ -1,7 +1,7 @@
 """The photos of a calibration, from whatever the user has, as tensors of shape ``(planes, ...)`` in [0, 1]."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -11,23 +11,41 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from torch_rcc import terminal
 from torch_rcc.calling import Inputs
-from torch_rcc.codec.image_files import find_files, read_picture
-from torch_rcc.codec.picture import Picture
-from torch_rcc.codec.planes import planes_of
 from torch_rcc.errors import RCCError
+from torch_rcc.pictures.finding import find_files
+from torch_rcc.pictures.limits import Reading
+from torch_rcc.pictures.picture import Picture
+from torch_rcc.pictures.planes import planes_of
+from torch_rcc.pictures.reading import picture_of, print_notes, read_picture
 
 _MOST_PHOTOS = 200
 _LONGEST_SIDE = 512  # of the central part that is kept
 
 
-def gather(photos: Any, inputs: Inputs, report: Callable[[str], None]) -> list[Tensor]:
+def pictures_in(folder: Path, reading: Reading | None = None) -> Iterator[Picture]:
+    """Return as many as are used, evenly spaced. Each is read when it is asked for."""
+    paths = find_files(folder)
+    return (picture for path in paths[:: -(-len(paths) // _MOST_PHOTOS)] for picture in _if_readable(path, reading))
+
+
+def _if_readable(path: Path, reading: Reading | None = None) -> Iterator[Picture]:
+    try:
+        picture = read_picture(path, reading)
+    except RCCError as error:
+        terminal.log(f"skipping {path}: {error}")
+        return
+    print_notes(path, picture)
+    yield picture
+
+
+def gather(photos: Any, inputs: Inputs) -> list[Tensor]:
     if isinstance(photos, str | os.PathLike):
-        paths = find_files(Path(photos))
-        photos = paths[:: -(-len(paths) // _MOST_PHOTOS)]
+        photos = pictures_in(Path(photos))
     if not isinstance(photos, Iterable):
         raise RCCError(f"photos must be a folder, or an iterable of pictures or batches, not {type(photos).__name__}")
-    found = (photo for item in photos for photo in _tensors_of(item, inputs, report))
+    found = (photo for item in photos for photo in _tensors_of(item, inputs))
     kept = [
         centre(photo, [min(side, _LONGEST_SIDE) for side in photo.shape[1:]]).clone()
         for photo in islice(found, _MOST_PHOTOS)
@@ -49,7 +67,7 @@ def random_crop(photo: Tensor, side: int) -> Tensor:
     return photo[None, :, *(slice(start, start + side) for start in starts)]
 
 
-def _tensors_of(item: Any, inputs: Inputs, report: Callable[[str], None]) -> Iterator[Tensor]:
+def _tensors_of(item: Any, inputs: Inputs) -> Iterator[Tensor]:
     if isinstance(item, Mapping | tuple | list):  # a data loader's batch, with or without labels
         parts = list(item.values() if isinstance(item, Mapping) else item)
         pictures = [
@@ -61,18 +79,15 @@ def _tensors_of(item: Any, inputs: Inputs, report: Callable[[str], None]) -> Ite
             getattr(part, "ndim", 0) <= inputs.dimensions + 1 for part in parts
         )
         for part in (pictures if is_plain_list else pictures[:1]) or parts[:1]:
-            yield from _tensors_of(part, inputs, report)
+            yield from _tensors_of(part, inputs)
     elif isinstance(item, str | os.PathLike):
-        try:
-            yield _from_picture(read_picture(Path(item)), inputs)
-        except RCCError as error:
-            report(f"skipping {item}: {error}")
+        yield from (_from_picture(picture, inputs) for picture in _if_readable(Path(item)))
     elif isinstance(item, np.ndarray) and item.dtype == np.uint8 and inputs.dimensions == 2 and item.ndim < 4:
-        yield _from_picture(Picture.from_image(Image.fromarray(item)), inputs)
+        yield _from_picture(picture_of(Image.fromarray(item)), inputs)
     elif isinstance(item, Tensor | np.ndarray):
         yield from _from_tensor(torch.as_tensor(item), inputs)
     else:
-        yield _from_picture(Picture.from_image(item), inputs)
+        yield _from_picture(picture_of(item), inputs)
 
 
 def _from_picture(picture: Picture, inputs: Inputs) -> Tensor:

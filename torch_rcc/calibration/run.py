@@ -22,6 +22,7 @@ from torch_rcc.channels.layer import main_channels
 from torch_rcc.errors import RCCError, check_integer
 from torch_rcc.evaluation.metrics import SMALLEST_MS_SSIM_SIDE
 from torch_rcc.plugin import convert
+from torch_rcc.protocol import as_codec_model
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -71,7 +72,7 @@ def calibrate(model: Model, photos: Any, *, metric: Metric = "mse", steps: int =
 
 class _Calibration:
     def __init__(self, model: Any, metric: Metric, progress: tqdm) -> None:
-        if not hasattr(model, "stock_class"):
+        if as_codec_model(model).stock_class is None:
             raise RCCError(f"calibrate needs a whole model, with its transforms, not a {type(model).__name__}")
         self._model, self._metric, self._progress = model, metric, progress
         self._like = next(model.parameters())
@@ -80,7 +81,7 @@ class _Calibration:
         self._original = Original(model)
 
     def run(self, source: Any, steps: int) -> Report:
-        photos = self._usable(gather(source, self._inputs, lambda note: tqdm.write(note, sys.stderr)))
+        photos = self._usable(gather(source, self._inputs))
         torch.default_generator.manual_seed(0)
         count = max(2, steps // 6)  # of the photos to trim on
         held_out = photos[1::_HOLD_OUT_EVERY][: max(1, count // 2)]

@@ -1,1 +1,1 @@
-"""Images to ``.rcc`` files and back."""
+"""One image to one file and back: the container, tiles, targets and refining."""

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_rcc.codec.picture import Pixels
 from torch_rcc.codec.tiling import OVERLAP, Tile
+from torch_rcc.pictures.picture import Pixels
 
 
 class Canvas:

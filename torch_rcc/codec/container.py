@@ -2,25 +2,24 @@
 
 import zlib
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Literal, get_args
+from typing import BinaryIO, get_args
 
 from torch_rcc.binary import Cursor, varint
-from torch_rcc.codec.limits import check_size
 from torch_rcc.codec.tiling import tiles_of
 from torch_rcc.errors import RCCError
+from torch_rcc.pictures.limits import Colour, check_size
 
-Colour = Literal["colour", "grey", "grey as RGB"]
 COLOURS: tuple[Colour, ...] = get_args(Colour)
 
 MAGIC = b"\x89RCC"
 VERSION = 2
 STEPS_PER_QUALITY = 20  # since version 2; a step changes the size by about 1.5%
 FINGERPRINT_BYTES = 4
-EXTRAS = ("alpha", "profile", "png_colour", "pixels")  # in the order of their flags and of their bytes
-_PIXELS_FLAG = 4 << EXTRAS.index("pixels")
-_OUTLINED_FLAG, _CODED_ALPHA_FLAG = 1 << 6, 1 << 7  # since version 2
-_FLAG_BITS = {1: 6, 2: 8}
+# The bit that flags each, in the order of their bytes. Bits from 6 up are of version 2.
+EXTRAS = {"alpha": 2, "profile": 3, "png_colour": 4, "pixels": 5, "signal": 8, "exif": 9, "xmp": 10, "resolution": 11}
+_PIXELS_FLAG = 1 << EXTRAS["pixels"]
+_OUTLINED_FLAG, _CODED_ALPHA_FLAG = 1 << 6, 1 << 7
+_FLAG_BITS = {1: 6, 2: 12}
 _CHECKSUM_BYTES = 4
 
 
@@ -49,8 +48,7 @@ class Container:
     version: int = VERSION
 
     def pack(self) -> bytes:
-        flags = sum(1 << place for place, name in enumerate(EXTRAS) if name in self.extras)
-        flags = flags << 2 | COLOURS.index(self.colour)
+        flags = sum(1 << EXTRAS[name] for name in self.extras) | COLOURS.index(self.colour)
         flags |= _OUTLINED_FLAG * self.is_outlined | _CODED_ALPHA_FLAG * self.has_coded_alpha
         sections = [
             *(self.extras[name] for name in EXTRAS if name in self.extras),
@@ -103,7 +101,7 @@ class Container:
         def section() -> bytes:
             return cursor.take(cursor.varint())
 
-        extras = {name: section() for place, name in enumerate(EXTRAS) if flags >> 2 + place & 1}
+        extras = {name: section() for name, bit in EXTRAS.items() if (flags >> bit) & 1}
         tiles = [[section() for _ in range(stream_count)] for _ in tiles_of(width, height)]
         cursor.take(_CHECKSUM_BYTES)
         if surplus := len(cursor.rest()):
@@ -128,8 +126,7 @@ def check_signature(start: bytes) -> None:
         raise RCCError(f"the file has format version {version}, and this release reads up to {VERSION}; {advice}")
 
 
-def read_container_file(path: Path) -> Container:
+def read_container(file: BinaryIO) -> Container:
     """Unpack a file, without reading all of one that is of another kind."""
-    with path.open("rb") as file:
-        check_signature(start := file.read(len(MAGIC) + 1))
-        return Container.unpack(start + file.read())
+    check_signature(start := file.read(len(MAGIC) + 1))
+    return Container.unpack(start + file.read())

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from torch_rcc import calling
-from torch_rcc.calling import USUAL_MULTIPLE, Inputs
+from torch_rcc.calling import Inputs
 from torch_rcc.codec import outline
 from torch_rcc.codec.fingerprint import fingerprint as fingerprint
-from torch_rcc.codec.picture import Pixels
-from torch_rcc.errors import RCCError
+from torch_rcc.errors import RCCError, is_out_of_memory
+from torch_rcc.pictures.picture import Pixels
+from torch_rcc.protocol import as_codec_model, has_coding_methods
 
 _MOST_PADDING = 512
 
@@ -22,11 +23,11 @@ class Network:
     """A model's result travels *plain* if the decoder can work out its nesting and its ``shape``; else outlined."""
 
     def __init__(self, model: nn.Module) -> None:
-        if not isinstance(model, nn.Module) or not all(hasattr(model, name) for name in ("compress", "decompress")):
+        if not has_coding_methods(model):
             raise RCCError(f"{type(model).__name__} is not a model with compress and decompress methods")
         self.model: Any = model
-        self.qualities: int = getattr(model, "qualities", 0)
-        self._multiple: int = getattr(model, "downsampling_factor", USUAL_MULTIPLE)
+        self.offers = as_codec_model(model)
+        self.qualities, self._multiple = self.offers.qualities, calling.stated_multiple(model)
 
     @cached_property
     def inputs(self) -> Inputs:
@@ -44,7 +45,7 @@ class Network:
     def is_outlined(self) -> bool:
         if self.qualities:
             return False
-        if hasattr(self.model, "findings") or self.inputs != Inputs(3, 2, self._multiple, self._multiple):
+        if self.offers.smallest_input or self.inputs != Inputs(3, 2, self._multiple, self._multiple):
             return True
         coded = calling.needed_to_decode(self.model, self._blank(3, 2))
         if not isinstance(coded, dict) or coded.keys() != {"strings", "shape"} or not _is_flat(coded["strings"]):
@@ -57,7 +58,7 @@ class Network:
     def compress(self, pixels: Pixels, quality: float) -> list[bytes]:
         """``pixels`` has the model's planes."""
         with _blaming(f"the model fails on a picture of {pixels.shape[1]} x {pixels.shape[0]}"):
-            coded = self.model.compress(self._padded(pixels), *self._rate(quality))
+            coded = self.model.compress(self.padded(pixels), *self._rate(quality))
         if self.is_outlined:
             return outline.to_streams(calling.needed_to_decode(self.model, coded))
         return [stream[0] for stream in coded["strings"]]
@@ -74,19 +75,22 @@ class Network:
 
     def forward(self, pixels: Pixels, quality: float) -> tuple[float, Tensor]:
         """Return the bits by the likelihoods, and the levels as ``decompress`` does."""
-        output = self.model(self._padded(pixels), *self._rate(quality))
+        output = self.run(self.padded(pixels), quality)
         bits = -sum(float(part.cpu().double().log2().sum()) for part in output["likelihoods"].values())
         return bits, _levels(output["x_hat"], *pixels.shape[:2])
+
+    def run(self, x: Tensor, quality: float) -> dict[str, Any]:
+        return self.model(x, *self._rate(quality))
 
     def _rate(self, quality: float) -> tuple[float, ...]:
         return (quality,) if self.qualities else ()
 
-    def _padded(self, pixels: Pixels) -> Tensor:
+    def padded(self, pixels: Pixels) -> Tensor:
         return self.inputs.pad(torch.tensor(pixels).permute(2, 0, 1)[None] / 255).to(next(self.model.parameters()))
 
     def _shape(self, rows: int, columns: int) -> Any:
         """Return the ``shape`` that ``compress`` gave, for a picture of so many multiples."""
-        if hasattr(self.model, "downsampling_factor") and not hasattr(self.model, "latent_codec"):
+        if self.offers.downsampling_factor and self.offers.latent_codec is None:
             return rows, columns
         return _scaled(*self._probed_shapes, {1: 1, 2: rows, 3: columns})
 
@@ -108,6 +112,8 @@ def _blaming(cause: str) -> Iterator[None]:
     except RCCError:
         raise
     except (AssertionError, ValueError, LookupError, TypeError, RuntimeError, AttributeError, StopIteration) as error:
+        if is_out_of_memory(error):
+            raise MemoryError(str(error)) from error
         raise RCCError(f"{cause} ({error!r})") from error
 
 

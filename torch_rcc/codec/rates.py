@@ -8,6 +8,7 @@ from torch_rcc.channels.calibrated import HIGHEST_QUALITY
 from torch_rcc.channels.layer import main_channels
 from torch_rcc.codec.container import STEPS_PER_QUALITY
 from torch_rcc.errors import RCCError, check_integer, check_number
+from torch_rcc.protocol import as_codec_model
 from torch_rcc.zoo.compact import DEFAULT_QUALITY
 from torch_rcc.zoo.transforms import QUALITIES
 
@@ -25,13 +26,23 @@ def _own_quality(model: nn.Module) -> float | None:
 
 def highest_quality(model: nn.Module) -> int:
     """Return 0 for a model with one rate."""
-    return getattr(model, "qualities", 0) or (0 if _own_quality(model) is None else HIGHEST_QUALITY)
+    return as_codec_model(model).qualities or (0 if _own_quality(model) is None else HIGHEST_QUALITY)
+
+
+def is_continuous(model: nn.Module) -> bool:
+    return as_codec_model(model).continuous_quality or _own_quality(model) is not None
+
+
+def all_rates(model: nn.Module) -> list[Rate]:
+    """Return every rate that a file can record, lowest first."""
+    steps, highest = STEPS_PER_QUALITY if is_continuous(model) else 1, max(highest_quality(model), 1)
+    return [choose_rate(model, step / steps if steps > 1 else step) for step in range(steps, highest * steps + 1)]
 
 
 def choose_rate(model: nn.Module, quality: float | None) -> Rate:
     own, highest = _own_quality(model), highest_quality(model)
     quality = (own or DEFAULT_QUALITY) if quality is None else quality
-    if own is None and not getattr(model, "continuous_quality", False):
+    if not is_continuous(model):
         return Rate(bool(highest) * check_integer("quality", quality, 1, highest or QUALITIES))
     quality = round(check_number("quality", quality, 1, highest) * STEPS_PER_QUALITY) / STEPS_PER_QUALITY
     return Rate(quality, None if own is None else quality)

@@ -1,20 +1,11 @@
-"""Distortion between two 8-bit pictures of shape ``(height, width, 3)``."""
+"""MS-SSIM between two 8-bit pictures of shape ``(height, width, 3)``."""
 
-import math
-
-import numpy as np
 import torch
 from pytorch_msssim import ms_ssim as _ms_ssim
 
-from torch_rcc.codec.picture import Pixels
+from torch_rcc.pictures.picture import Pixels
 
 SMALLEST_MS_SSIM_SIDE = 161  # five scales of an 11-pixel window
-_LOSSLESS_DB = 100.0  # stands in for infinity, which JSON cannot hold
-
-
-def psnr_db(original: Pixels, decoded: Pixels) -> float:
-    mse = float(np.square(original.astype(np.int32) - decoded).mean())
-    return min(_LOSSLESS_DB, 10 * math.log10(255**2 / mse)) if mse else _LOSSLESS_DB
 
 
 def ms_ssim(original: Pixels, decoded: Pixels) -> float | None:

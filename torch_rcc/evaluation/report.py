@@ -1,12 +1,11 @@
-"""Curves as text tables and as a plot."""
+"""Curves as Markdown, which also reads well in a terminal."""
 
-import io
+import re
 from collections.abc import Iterable, Sequence
-
-from matplotlib.figure import Figure
 
 from torch_rcc.evaluation import curves
 from torch_rcc.evaluation.curves import Curve, bd_rate_percent
+from torch_rcc.terminal import printable
 
 _COLUMNS = {
     curves.RATE: ("bpp", ".4f"),
@@ -17,11 +16,13 @@ _COLUMNS = {
     curves.ENCODING_TIME: ("encode s", ".3f"),
     curves.DECODING_TIME: ("decode s", ".3f"),
 }
+_METRIC_TITLES = {curves.PSNR: "BD-rate against", curves.MS_SSIM: "BD-rate in MS-SSIM against"}
+_MARKUP = re.compile(r"[`*$<>\[\]\\&~#]|\b_|_\b|://")
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """Return a Markdown table whose columns also line up as plain text."""
-    cells = [list(header), *([str(cell) for cell in row] for row in rows)]
+    cells = [[str(cell).replace("|", "\\|") for cell in row] for row in (header, *rows)]
     widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])
     return "\n".join("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in cells)
@@ -33,39 +34,26 @@ def points_table(curve: Curve) -> str:
     return table([title for title, _ in columns.values()], zip(*cells, strict=True))
 
 
-def bd_rate_table(ours: Sequence[Curve], anchors: Sequence[Curve]) -> str:
+def as_text(name: str) -> str:
+    """Return ``name`` so that Markdown shows it as it is."""
+    if not _MARKUP.search(text := printable(name)):
+        return text
+    fence = "`" * (1 + max(map(len, re.findall("`*", text))))
+    return f"{fence} {text} {fence}" if "`" in text else f"`{text}`"
+
+
+def bd_rate_table(ours: Sequence[Curve], anchors: Sequence[Curve], metric: str = curves.PSNR) -> str:
     def cell(curve: Curve, anchor: Curve) -> str:
-        percent = None if curve is anchor else bd_rate_percent(curve, anchor)
+        percent = None if curve is anchor else bd_rate_percent(curve, anchor, metric)
         return "" if percent is None else f"{percent:+.1f}%"
 
-    rows = [[anchor.name, *(cell(curve, anchor) for curve in ours)] for anchor in anchors]
-    return table(["BD-rate against", *(curve.name for curve in ours)], rows)
+    rows = [[as_text(each.name), *(cell(curve, each) for curve in ours)] for each in anchors if each.points(metric)]
+    return table([_METRIC_TITLES[metric], *(as_text(curve.name) for curve in ours)], rows)
 
 
-def png_bytes(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
-    return buffer.getvalue()
-
-
-def plot(ours: Sequence[Curve], others: Sequence[Curve], title: str) -> bytes:
-    """Return a PNG, framed on ``ours``."""
-    figure = Figure(figsize=(8, 5.5), layout="constrained")
-    axes = figure.subplots()
-    for curve in ours:
-        axes.plot(*zip(*curve.points(), strict=True), "o-", linewidth=2, markersize=4, label=curve.name, zorder=3)
-    axes.margins(0.08)
-    axes.set(
-        xlim=(0, axes.get_xlim()[1]),
-        ylim=axes.get_ylim(),
-        xlabel="bits per pixel",
-        ylabel="RGB PSNR (dB)",
-        title=title,
+def whole_report(ours: Sequence[Curve], others: Sequence[Curve], metrics: Sequence[str]) -> str:
+    sections = [f"## {as_text(curve.name)}\n\n{points_table(curve)}" for curve in ours]
+    anchors = [*others, *(ours if len(ours) > 1 else ())]
+    return (
+        "\n\n".join([ours[0].description, *sections, *(bd_rate_table(ours, anchors, each) for each in metrics)]) + "\n"
     )
-    if max(len(curve.points()) for curve in ours) == 1:  # one point gives no frame
-        axes.autoscale()
-    for curve in others:
-        axes.plot(*zip(*curve.points(), strict=True), ".--", linewidth=1, label=curve.name)
-    axes.grid(alpha=0.3)
-    axes.legend(loc="lower right", fontsize="small")
-    return png_bytes(figure)

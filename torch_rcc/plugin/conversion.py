@@ -19,10 +19,11 @@ from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
 from torch_rcc.coding.settings import Method
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.base import ChannelOwner
-from torch_rcc.plugin.families import REPLACEMENTS, methods_for, needs_interception, stock_class_of
+from torch_rcc.plugin.families import REPLACEMENTS, methods_for, needs_interception
 from torch_rcc.plugin.interception.layers import InterceptingBottleneck, InterceptingConditional
 from torch_rcc.plugin.interception.methods import InterceptedMethods
 from torch_rcc.plugin.interception.probe import probe
+from torch_rcc.protocol import stock_class_of
 
 Model = TypeVar("Model", bound=nn.Module)
 

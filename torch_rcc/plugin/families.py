@@ -19,6 +19,7 @@ from torch_rcc.plugin.models import (
 from torch_rcc.plugin.slices import RCCSliceLatentCodec
 from torch_rcc.plugin.stock import check_layout
 from torch_rcc.plugin.wavefront import is_causal, refuse_soft_rounding
+from torch_rcc.protocol import stock_class_of
 
 _METHODS_BY_FAMILY: dict[type, type] = {
     models.FactorizedPrior: FactorizedMethods,
@@ -40,10 +41,6 @@ REPLACEMENTS: dict[type, type] = {
 }
 _ENTRY_POINTS = ("forward", "compress", "decompress")
 _CODING_METHODS = (*_ENTRY_POINTS, "quantize", "dequantize", "build_indexes")
-
-
-def stock_class_of(module: nn.Module) -> type:
-    return getattr(type(module), "stock_class", type(module))
 
 
 def methods_for(stock_class: type) -> type | None:

@@ -1,6 +1,5 @@
 """The training loop. It runs unchanged in one process, or in many under ``torchrun`` or Accelerate."""
 
-import sys
 from collections.abc import Callable
 from pathlib import Path
 
@@ -11,16 +10,18 @@ from torch.utils.tensorboard import SummaryWriter
 from torchvision.transforms.v2.functional import center_crop
 from tqdm import tqdm
 
+from torch_rcc import terminal
 from torch_rcc.channels import UniformChannel
 from torch_rcc.channels.layer import main_channels
 from torch_rcc.errors import RCCError
+from torch_rcc.pictures.limits import Reading
+from torch_rcc.precision import choose_precision
 from torch_rcc.sampling.generator import derive
 from torch_rcc.training.data import Batches
 from torch_rcc.training.distortions import OwnDistortion
 from torch_rcc.training.objective import Losses, Objective
 from torch_rcc.training.optimisers import Optimisers
 from torch_rcc.training.photos import Photos, split_paths
-from torch_rcc.training.precision import choose_precision
 from torch_rcc.training.ranks import Rank, join_ranks
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.training.run_folder import Run, RunFolder
@@ -45,13 +46,14 @@ def train(
     named: str | None = None,
     distortion: str | None = None,
     device: str | None = None,
+    reading: Reading | None = None,
 ) -> Path:
     """Train as ``recipe`` says, and return the path of the checkpoint.
 
     ``init`` names weights to start from. ``named`` and ``distortion`` are import paths of the user's own code.
     """
     rank, folder = join_ranks(device), RunFolder(output)
-    note = _report if rank.number == 0 else lambda message: None
+    note = terminal.log if rank.number == 0 else lambda message: None
     resume = resume and folder.state_path.exists()
     if not (resume or force):
         folder.check_is_free()
@@ -59,7 +61,7 @@ def train(
         folder.check_resumes(recipe, distortion)
     model, recipe = starting_model(recipe, str(folder.state_path) if resume else init, named)
     paths, held_out = split_paths(photo_folder, recipe, note)
-    photos = Photos(paths, recipe.crop_size, planes_taken_by(model), _report)
+    photos = Photos(paths, recipe.crop_size, planes_taken_by(model), terminal.log, reading)
     precision = choose_precision(recipe.precision, rank.device, note)
     own = None if distortion is None else OwnDistortion(distortion)
     objective = Objective(model, recipe, precision, own).to(rank.device)
@@ -92,7 +94,7 @@ class _Keeper:
     def checkpoint(self) -> None:
         run = self._run
         if self._held_out:
-            loss = validate(self._objective, torch.stack(self._held_out), run.recipe, self.log, run.step, _report)
+            loss = validate(self._objective, torch.stack(self._held_out), run.recipe, self.log, run.step, terminal.log)
             run.best = min((loss, run.step), run.best or (loss, run.step))
         self._folder.save(run)
 
@@ -102,7 +104,8 @@ def _descend(run: Run, objective: Objective, batches: Batches, rank: Rank, keepe
     losses_of: Callable[[Tensor, Tensor], Losses] = rank.prepare(objective)
     losses_of = torch.compile(losses_of) if recipe.compile else losses_of
     loader = DataLoader(batches, None, sampler=range(run.step, recipe.steps), num_workers=recipe.workers)
-    progress = tqdm(loader, "training", recipe.steps, initial=run.step, unit="step", mininterval=1, disable=not keeper)
+    is_hidden = not keeper or terminal.manner().quiet
+    progress = tqdm(loader, "training", recipe.steps, initial=run.step, unit="step", mininterval=1, disable=is_hidden)
     for crops in progress:
         torch.manual_seed(derive(recipe.seed, 1, rank.number, run.step))  # each rank draws its own noise
         levels = objective.levels_at(len(crops), run.step + rank.number)
@@ -128,16 +131,12 @@ def _descend(run: Run, objective: Objective, batches: Batches, rank: Rank, keepe
         keeper.checkpoint()
 
 
-def _report(message: str) -> None:
-    tqdm.write(message, sys.stderr)
-
-
 def _report_real_bytes(path: Path, recipe: Recipe, named: str | None, photos: list[Tensor]) -> None:
     try:
         model = load_model(path, architecture=named, options=recipe.options if named else None)
-        _report(f"mean of {len(photos)} photo{'s' * (len(photos) > 1)}, {real_bytes(model, photos)}")
+        terminal.log(f"mean of {len(photos)} photo{'s' * (len(photos) > 1)}, {real_bytes(model, photos)}")
     except RCCError as error:
-        _report(f"warning: the checkpoint is written, but coding with it fails: {error}")
+        terminal.log(f"warning: the checkpoint is written, but coding with it fails: {error}")
 
 
 def _anneal(run: Run) -> None:

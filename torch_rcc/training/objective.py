@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_rcc.errors import RCCError
+from torch_rcc.protocol import as_codec_model
 from torch_rcc.training.distortions import clipped_cost, ms_ssim_loss
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.zoo.named import is_import_path
@@ -40,14 +41,14 @@ class Objective(nn.Module):
         super().__init__()
         self.model, self.metric, self.precision = model, recipe.metric, precision
         self.distortion, self._layout = distortion, _layout_for(model, recipe)
-        self.qualities = getattr(model, "qualities", 1)
+        self.qualities = as_codec_model(model).qualities or 1
         if len(recipe.lambdas) != self.qualities:
             raise RCCError(
                 f"{recipe.architecture} needs {self.qualities} lambdas, one per quality, not {len(recipe.lambdas)}"
             )
         lambdas = torch.tensor(recipe.lambdas, dtype=torch.float32)
         self.register_buffer("lambdas", lambdas)
-        self.blank_lambda, self.continuous = recipe.blank_lambda, getattr(model, "continuous_quality", False)
+        self.blank_lambda, self.continuous = recipe.blank_lambda, as_codec_model(model).continuous_quality
 
     def levels_at(self, count: int, turn: int) -> Tensor:
         """Return the qualities of a batch, counted from 0 and spread evenly over the model's range."""
@@ -83,7 +84,7 @@ class Objective(nn.Module):
         else:
             cost = lambdas * 255**2 * mse
         loss = (lambdas / self.lambdas.log().mean().exp()) ** -_RATE_EXPONENT * (rate_bpp + cost)
-        auxiliary = self.model.aux_loss() if hasattr(self.model, "aux_loss") else x.new_zeros(())  # type: ignore[operator]
+        auxiliary = x.new_zeros(()) + as_codec_model(self.model).aux_loss()
         psnr_db = -10 * mse.detach().clamp_min(1e-10).log10()  # a flat crop may come back exactly
         return Losses(loss.mean(), rate_bpp.detach().mean(), psnr_db.mean(), auxiliary)
 

@@ -8,9 +8,11 @@ from statistics import fmean
 import torch
 from torch import Tensor
 
-from torch_rcc.codec.image_files import find_files, read_picture
-from torch_rcc.codec.planes import planes_of
-from torch_rcc.errors import RCCError
+from torch_rcc.errors import RCCError, cause_of
+from torch_rcc.pictures.finding import find_files
+from torch_rcc.pictures.limits import Reading
+from torch_rcc.pictures.planes import planes_of
+from torch_rcc.pictures.reading import print_notes, read_picture
 from torch_rcc.training.recipe import Recipe
 
 CACHE_BYTES = 1 << 30  # of decoded photos, per process
@@ -20,14 +22,22 @@ _VALIDATION_FOLDERS = ("valid", "val", "validation", "test")  # the first that i
 
 
 class Photos:
-    """Photos that are decoded on use. An unreadable one is reported once, then passed over."""
+    """Photos that are decoded on use. Notes and errors are reported once, and an unreadable one is passed over."""
 
-    def __init__(self, paths: list[Path], smallest_side: int, planes: int, report: Callable[[str], None]) -> None:
-        self.paths, self.planes = paths, planes
+    def __init__(
+        self,
+        paths: list[Path],
+        smallest_side: int,
+        planes: int,
+        report: Callable[[str], None],
+        reading: Reading | None = None,
+    ) -> None:
+        self.paths, self.planes, self._reading = paths, planes, reading
         self._smallest_side = smallest_side
         self._report = report
         self._cache: OrderedDict[Path, Tensor] = OrderedDict()
         self._unreadable: set[Path] = set()
+        self._noted: set[Path] = set()
         self._cached_bytes = 0
 
     def read(self, path: Path) -> Tensor | None:
@@ -38,11 +48,15 @@ class Photos:
         if path in self._unreadable:
             return None
         try:
-            photo = torch.tensor(planes_of(read_picture(path), self.planes)).permute(2, 0, 1)
-        except RCCError as error:
-            self._report(f"skipping {path}: {error}")
+            picture = read_picture(path, self._reading)
+            photo = torch.tensor(planes_of(picture, self.planes)).permute(2, 0, 1)
+        except (RCCError, MemoryError) as error:
+            self._report(f"skipping {path}: {cause_of(error)}")
             self._unreadable.add(path)
             return None
+        if picture.notes and path not in self._noted:
+            self._noted.add(path)
+            print_notes(path, picture)
         if min(photo.shape[1:]) < self._smallest_side:
             photo = photo.repeat(1, *(-(-self._smallest_side // side) for side in photo.shape[1:]))
         self._cache[path] = photo
@@ -66,16 +80,20 @@ class Photos:
 
 def split_paths(folder: Path, recipe: Recipe, report: Callable[[str], None]) -> tuple[list[Path], list[Path]]:
     """Return the photos to train on, and those held out for validation."""
+
+    def find(under: Path) -> list[Path]:
+        return find_files(under, lambda remark: report(f"note: {remark}"))
+
     parts = {path.name.lower(): path for path in sorted(folder.iterdir()) if path.is_dir()} if folder.is_dir() else {}
     other = next((parts[name] for name in _VALIDATION_FOLDERS if name in parts), None)
     if "train" in parts and other is not None:
-        paths, held_out = find_files(parts["train"]), find_files(other)
+        paths, held_out = find(parts["train"]), find(other)
         held_out = held_out[:: -(-len(held_out) // _MOST_HELD_OUT)]
         report(
             f"note: training on the {len(paths)} photos in {parts['train']}, "
             f"and validating on {len(held_out)} in {other}"
         )
         return paths, held_out
-    paths = find_files(folder)
+    paths = find(folder)
     held_out = paths[:: recipe.hold_out_every][:_MOST_HELD_OUT] if recipe.hold_out_every > 1 and len(paths) > 1 else []
     return [path for path in paths if path not in held_out], held_out

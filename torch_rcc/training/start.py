@@ -5,9 +5,10 @@ from dataclasses import replace
 import torch
 from torch import nn
 
-from torch_rcc.calling import USUAL_MULTIPLE, first_layer
+from torch_rcc.calling import first_layer, stated_multiple
 from torch_rcc.channels import configured
 from torch_rcc.errors import RCCError
+from torch_rcc.protocol import as_codec_model
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.training.weights import freeze
 from torch_rcc.zoo.architectures import COMPACT, COMPACT2, Blueprint, blueprint_of
@@ -35,7 +36,7 @@ def starting_model(recipe: Recipe, init: str | None = None, named: str | None = 
 
 
 def planes_taken_by(model: nn.Module) -> int:
-    inputs = getattr(model, "smallest_input", None)
+    inputs = as_codec_model(model).smallest_input
     planes = inputs.planes if inputs else first_layer(model)[0]
     return planes if planes in (1, 4) else 3
 
@@ -75,7 +76,7 @@ def _from_weights(recipe: Recipe, init: str, named: str | None) -> tuple[nn.Modu
 
 def _check_it_trains(model: nn.Module, recipe: Recipe) -> None:
     if not is_import_path(recipe.architecture):
-        if recipe.crop_size % (multiple := getattr(model, "downsampling_factor", USUAL_MULTIPLE)):
+        if recipe.crop_size % (multiple := stated_multiple(model)):
             raise RCCError(
                 f"crop_size must be a multiple of {multiple} for {recipe.architecture}, not {recipe.crop_size}"
             )

@@ -14,7 +14,7 @@ from torchvision.transforms.v2.functional import center_crop
 from torch_rcc.channels import configured
 from torch_rcc.codec.image_codec import ImageCodec
 from torch_rcc.errors import RCCError
-from torch_rcc.evaluation.metrics import psnr_db
+from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.training.objective import Losses, Objective
 from torch_rcc.training.recipe import Recipe
 

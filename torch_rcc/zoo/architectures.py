@@ -10,6 +10,7 @@ from torch_rcc.channels import UniformChannel, configure
 from torch_rcc.channels.layer import coding_layers, main_channels
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
 from torch_rcc.errors import RCCError, check_integer
+from torch_rcc.protocol import as_codec_model, stock_class_of
 from torch_rcc.zoo.compact import CompactModel
 from torch_rcc.zoo.compact2.model import Compact2Model
 from torch_rcc.zoo.named import Factory, build_named, import_path_of, is_import_path
@@ -111,7 +112,7 @@ def blueprint_of(model: nn.Module) -> Blueprint:
         quality = {} if channels[0].quality is None else {"quality": channels[0].quality}
         sharpness = channels[0].sharpness if isinstance(channels[0], UniformChannel) else 0.0
         coding = {"channel": channels[0].kind, "settings": vars(channels[0].settings) | quality, "sharpness": sharpness}
-    is_converted, known = hasattr(model, "stock_class"), _known_design(model)
+    is_converted, known = as_codec_model(model).stock_class is not None, _known_design(model)
     if known is None:
         return Blueprint(import_path_of(model), layers=outline_of(model), converts=is_converted, **coding)
     is_compact = known["architecture"] in (COMPACT, COMPACT2)
@@ -123,14 +124,14 @@ def blueprint_of(model: nn.Module) -> Blueprint:
 
 
 def _known_design(model: nn.Module) -> dict[str, Any] | None:
-    if hasattr(model, "is_named_by_user"):
+    if as_codec_model(model).is_named_by_user:
         return None
     if type(model) in (CompactModel, Compact2Model):
         return {"architecture": COMPACT if type(model) is CompactModel else COMPACT2, "options": model.options}
     from torch_rcc.plugin import stock
 
     names = {kind: name for name, kind in stock.ARCHITECTURES.items()}
-    if (architecture := names.get(getattr(model, "stock_class", type(model)))) is None:
+    if (architecture := names.get(stock_class_of(model))) is None:
         return None
     weights = model.state_dict()
     try:

@@ -17,7 +17,7 @@ from torch_rcc.files import write_atomically
 from torch_rcc.zoo import state_dicts, structure
 from torch_rcc.zoo.architectures import Blueprint, blueprint_of, changed_model, guess_blueprint
 from torch_rcc.zoo.named import Factory, is_import_path
-from torch_rcc.zoo.shipped import DEFAULT_MODEL, FINGERPRINTS, WEIGHTS_FOLDER
+from torch_rcc.zoo.shipped import FINGERPRINTS, FIRST_MODEL, WEIGHTS_FOLDER
 from torch_rcc.zoo.skeleton import check_shapes
 from torch_rcc.zoo.state_dicts import Weights
 
@@ -68,7 +68,7 @@ def _check_it_rebuilds(model: nn.Module, blueprint: Blueprint) -> None:
 
 
 def load_model(
-    source: str | Path = DEFAULT_MODEL,
+    source: str | Path = FIRST_MODEL,
     *,
     channel: str | None = None,
     architecture: str | Factory | None = None,

@@ -35,6 +35,8 @@ class CompactModel(nn.Module):
 
     downsampling_factor = 32
     qualities = QUALITIES
+    analysis_steps = ("g_a.forward", "context.hyper_latent")
+    trained_in_half = True
     pixel_noise: Tensor
 
     def __init__(

@@ -8,6 +8,7 @@ from typing import Any
 from torch import nn
 
 from torch_rcc.errors import RCCError
+from torch_rcc.protocol import stock_class_of
 
 Factory = Callable[..., nn.Module]
 
@@ -17,7 +18,7 @@ def is_import_path(architecture: str) -> bool:
 
 
 def import_path_of(model: nn.Module) -> str:
-    kind = getattr(model, "stock_class", type(model))
+    kind = stock_class_of(model)
     return f"{kind.__module__}:{kind.__qualname__}"
 
 

@@ -3,5 +3,6 @@
 from pathlib import Path
 
 WEIGHTS_FOLDER = Path(__file__).parent / "weights"
-DEFAULT_MODEL = "compact-v1"
+FIRST_MODEL = "compact-v1"  # the default of load_model for good: its raw strings name no model
+NEWEST_MODEL = "compact-v1"  # which writes files
 FINGERPRINTS = {"4599c7d0": "compact-v1"}

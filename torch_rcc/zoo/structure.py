@@ -3,6 +3,7 @@
 from torch import nn
 
 from torch_rcc.channels.layer import CodingLayer
+from torch_rcc.protocol import stock_class_of
 
 _WITHOUT_EFFECT = (nn.Identity, nn.Sequential, nn.ModuleList, nn.ModuleDict, nn.ParameterList, nn.ParameterDict)
 _IGNORED_ATTRIBUTES = ("training", "inplace")
@@ -31,8 +32,9 @@ def difference(model: nn.Module, rebuilt: nn.Module) -> str | None:
         return f"it has the layer {name}" if name in ours else f"it lacks the layer {name}"
     for name, layer in ours.items():
         usual, title = theirs[name], name or "the model"
-        if repr(_kind(layer)) != repr(_kind(usual)):  # by name, since CompressAI defines some classes anew each time
-            return f"{title} is a {_kind(layer).__name__}, not a {_kind(usual).__name__}"
+        kind, usual_kind = stock_class_of(layer), stock_class_of(usual)
+        if repr(kind) != repr(usual_kind):  # by name, since CompressAI defines some classes anew each time
+            return f"{title} is a {kind.__name__}, not a {usual_kind.__name__}"
         if replaced := [key for key in vars(layer).keys() - vars(usual).keys() if callable(getattr(usual, key, None))]:
             return f"{title} has its own {replaced[0]}"
         for key, value in {} if isinstance(layer, CodingLayer) else vars(usual).items():
@@ -40,7 +42,3 @@ def difference(model: nn.Module, rebuilt: nn.Module) -> str | None:
             if is_setting and key not in _IGNORED_ATTRIBUTES and getattr(layer, key, None) != value:
                 return f"the {key} of {title} is {getattr(layer, key, None)}, not {value}"
     return None
-
-
-def _kind(layer: nn.Module) -> type:
-    return getattr(layer, "stock_class", type(layer))

@@ -57,7 +57,7 @@ class Analysis(_Transform):
         return torch.cat([precise, F.linear(patches, weak)], dim=-1) + correction * self.spreads.sqrt()
 
     def of_flat_patches(self, colours: Tensor, channels: int) -> Tensor:
-        """Return the linear path's first ``channels`` for patches of ``colours``, in their dtype and on their device."""
+        """Return the linear path's first ``channels`` for patches of ``colours``, in their dtype and device."""
         rows = self.linear_path[:channels].to(colours.device).to(colours.dtype)
         with torch.autocast(colours.device.type, enabled=False):
             return F.linear(colours, rows.unflatten(1, (-1, 3)).sum(1))

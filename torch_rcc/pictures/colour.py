@@ -1,4 +1,4 @@
-"""What to do with an embedded colour profile."""
+"""Colour information: ICC profiles, gamma with chromaticities, and the code points of video (ITU-T H.273)."""
 
 import io
 import struct
@@ -13,6 +13,11 @@ _SAME_TONE = 24  # levels: gamma 1.8 is within this of sRGB, and linear light is
 _SRGB_GAMMA = 0.45455
 _SRGB_CHROMATICITY = (0.3127, 0.329, 0.64, 0.33, 0.3, 0.6, 0.15, 0.06)
 _PNG_UNIT = 100_000
+SIGNAL_CHUNKS = {"cICP": 4, "mDCV": 24, "cLLI": 8}  # PNG's names and sizes; ``Image.info`` holds them under the same
+_PLAIN_PRIMARIES = (1, 2)  # sRGB's, and unspecified
+_PLAIN_TRANSFERS = (1, 2, 6, 13, 14, 15)  # viewers show all of these as sRGB
+_HDR_TRANSFERS = (16, 18)  # PQ and HLG
+ADOBE_RGB = {"gamma": 256 / 563, "chromaticity": (0.3127, 0.329, 0.64, 0.33, 0.21, 0.71, 0.15, 0.06)}
 
 
 def resolve_profile(image: Image.Image, profile: bytes, notes: list[str]) -> tuple[Image.Image, bytes]:
@@ -45,15 +50,13 @@ def resolve_profile(image: Image.Image, profile: bytes, notes: list[str]) -> tup
 
 
 def png_colour(info: dict[Any, Any]) -> bytes:
-    """Return the bodies of a PNG's gAMA chunk and, after it, any cHRM chunk, unless they say sRGB."""
-    gamma, chromaticity = info.get("gamma"), tuple(info.get("chromaticity", ()))
-    if not gamma or "srgb" in info:
-        return b""
+    """Return the bodies of a PNG's gAMA chunk, 0 for none, and of any cHRM chunk after it, unless they say sRGB."""
+    gamma, chromaticity = info.get("gamma") or 0, tuple(info.get("chromaticity", ()))
     if len(chromaticity) != 8 or np.allclose(chromaticity, _SRGB_CHROMATICITY, atol=0.005):
         chromaticity = ()
-    if not chromaticity and abs(gamma - _SRGB_GAMMA) < 0.005:
+    if "srgb" in info or (not chromaticity and (not gamma or abs(gamma - _SRGB_GAMMA) < 0.005)):
         return b""
-    return b"".join(struct.pack(">I", round(value * _PNG_UNIT)) for value in (gamma, *chromaticity))
+    return b"".join(struct.pack(">I", round(value * _PNG_UNIT) % 2**32) for value in (gamma, *chromaticity))
 
 
 def png_colour_info(chunks: bytes) -> dict[str, Any]:
@@ -61,3 +64,18 @@ def png_colour_info(chunks: bytes) -> dict[str, Any]:
     values = [value / _PNG_UNIT for (value,) in struct.iter_unpack(">I", chunks)]
     info = {"gamma": values[0] if values else None, "chromaticity": tuple(values[1:])}
     return {name: value for name, value in info.items() if value}
+
+
+def code_points(primaries: int, transfer: int) -> dict[str, bytes]:
+    """Return the ``info`` of full-range RGB that a video codec tags so. It is empty for sRGB."""
+    is_plain = primaries in _PLAIN_PRIMARIES and transfer in _PLAIN_TRANSFERS
+    return {} if is_plain or max(primaries, transfer) > 255 else {"cICP": bytes([primaries, transfer, 0, 1])}
+
+
+def signal_of(info: dict[Any, Any]) -> dict[str, bytes]:
+    """Return those of ``SIGNAL_CHUNKS`` that a picture has. An HDR profile holds its code points too."""
+    profile = info.get("icc_profile") or b""
+    if "cICP" not in info and (place := profile.rfind(b"cicp\0\0\0\0")) > 0:
+        points = profile[place + 8 : place + 10]
+        info = info | (code_points(*points) if len(points) == 2 and points[1] in _HDR_TRANSFERS else {})
+    return {name: info[name] for name, size in SIGNAL_CHUNKS.items() if len(info.get(name, b"")) == size}

@@ -7,8 +7,8 @@ from PIL import Image
 import torch_rcc as rcc
 from tests.helpers import ROOT, python, scene, small_model
 from torch_rcc.cli import main
-from torch_rcc.evaluation.metrics import psnr_db
 from torch_rcc.files import write_atomically
+from torch_rcc.pictures.difference import psnr_db
 
 
 @pytest.fixture

@@ -12,9 +12,10 @@ from PIL import Image, ImageCms, ImageOps
 import torch_rcc as rcc
 from tests.helpers import scene, shared_data
 from torch_rcc.codec.container import Container
-from torch_rcc.codec.image_files import find_files, image_bytes, read_picture
-from torch_rcc.codec.picture import Picture
-from torch_rcc.evaluation.metrics import psnr_db
+from torch_rcc.pictures.difference import psnr_db
+from torch_rcc.pictures.finding import find_files
+from torch_rcc.pictures.reading import picture_of, read_picture
+from torch_rcc.pictures.writing import image_bytes
 
 
 def reopened(image, file_format="PNG", **options):
@@ -72,9 +73,9 @@ def test_grey_stored_as_rgb_gets_no_tint(codec):
 
 
 def test_sixteen_bits_are_scaled_with_a_note():
-    grey = Picture.from_image(reopened(Image.fromarray(np.array([[0, 257 * 100, 65535]], np.uint16))))
+    grey = picture_of(reopened(Image.fromarray(np.array([[0, 257 * 100, 65535]], np.uint16))))
     assert grey.pixels[0, :, 0].tolist() == [0, 100, 255]
-    colour = Picture.from_image(Image.open(io.BytesIO(png(1, 1, 16, 2, [struct.pack(">3H", 0, 257 * 100, 65535)]))))
+    colour = picture_of(Image.open(io.BytesIO(png(1, 1, 16, 2, [struct.pack(">3H", 0, 257 * 100, 65535)]))))
     assert colour.pixels[0, 0].tolist() == [0, 100, 255]
     assert "depth is reduced" in grey.notes[0]
     assert grey.notes == colour.notes
@@ -109,15 +110,15 @@ def test_transparency_is_lossless(codec):
 def test_exif_orientation_is_applied(orientation, file_format):
     image, exif = scene(), Image.Exif()
     exif[0x0112] = orientation
-    found = Picture.from_image(reopened(image, file_format, exif=exif))
+    found = picture_of(reopened(image, file_format, exif=exif))
     image.info["exif"] = exif.tobytes()
     assert psnr_db(np.asarray(ImageOps.exif_transpose(image)), found.pixels) > 28
 
 
 def test_profiles_that_say_nothing_are_dropped():
     srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-    assert Picture.from_image(reopened(scene(), icc_profile=srgb)).profile == b""
-    assert "ignored" in Picture.from_image(reopened(scene(), icc_profile=b"not a profile")).notes[0]
+    assert picture_of(reopened(scene(), icc_profile=srgb)).profile == b""
+    assert "ignored" in picture_of(reopened(scene(), icc_profile=b"not a profile")).notes[0]
 
 
 def test_a_wide_gamut_profile_is_kept(codec):
@@ -137,13 +138,13 @@ def test_a_pngs_gamma_is_kept(codec):
 )
 def test_several_frames_are_refused(file_format, message):
     with pytest.raises(rcc.RCCError, match=message):
-        Picture.from_image(reopened(scene(), file_format, save_all=True, append_images=[scene(seed=1)]))
+        picture_of(reopened(scene(), file_format, save_all=True, append_images=[scene(seed=1)]))
 
 
 def test_a_phones_second_frame_is_ignored():
     image = reopened(scene(), "MPO", save_all=True, append_images=[scene(seed=1)])
     assert image.n_frames == 2
-    assert psnr_db(np.asarray(scene()), Picture.from_image(image).pixels) > 28
+    assert psnr_db(np.asarray(scene()), picture_of(image).pixels) > 28
 
 
 @pytest.mark.parametrize(

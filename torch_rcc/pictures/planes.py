@@ -3,8 +3,8 @@
 import numpy as np
 from PIL import Image
 
-from torch_rcc.codec.picture import Picture, Pixels
 from torch_rcc.errors import RCCError
+from torch_rcc.pictures.picture import Picture, Pixels
 
 
 def planes_of(picture: Picture, count: int) -> Pixels:

@@ -1,6 +1,5 @@
 """``torch-rcc demo``: one photo to a file and back, with nothing to download."""
 
-import sys
 import time
 from itertools import count
 from pathlib import Path
@@ -9,17 +8,19 @@ import matplotlib
 import numpy as np
 from PIL import Image
 
+from torch_rcc import terminal
+from torch_rcc.channels.layer import main_channels
 from torch_rcc.codec.image_codec import ImageCodec
-from torch_rcc.codec.image_files import image_bytes, output_format, read_picture
-from torch_rcc.evaluation.metrics import psnr_db
 from torch_rcc.files import refuse_existing, write_atomically
-from torch_rcc.zoo.architectures import main_channels
+from torch_rcc.pictures.difference import psnr_db
+from torch_rcc.pictures.reading import read_picture
+from torch_rcc.pictures.writing import image_bytes, output_format
 
 PHOTO = Path(matplotlib.get_data_path()) / "sample_data" / "grace_hopper.jpg"
 _GAP = 8
 
 
-def demo(output: Path | None, quality: int | None, force: bool) -> None:
+def demo(output: Path | None, quality: float | None, force: bool) -> None:
     if output is None:
         names = (Path(f"torch-rcc-demo{f'-{number}' if number > 1 else ''}.png") for number in count(1))
         output = next(name for name in names if force or not name.exists())
@@ -27,7 +28,7 @@ def demo(output: Path | None, quality: int | None, force: bool) -> None:
     if not force:
         refuse_existing(output)
     picture, codec = read_picture(PHOTO), ImageCodec.pretrained()
-    print("Loading the coders. The first run compiles them, which takes about a minute.", file=sys.stderr)
+    terminal.log("Loading the coders. The first run compiles them, which takes about half a minute.")
     codec.decode(codec.encode(picture, quality))
 
     start = time.perf_counter()
@@ -41,12 +42,11 @@ def demo(output: Path | None, quality: int | None, force: bool) -> None:
     write_atomically(output, image_bytes(Image.fromarray(side_by_side), file_format), overwrite=force)
     method, bits = main_channels(codec.model)[0].method, 8 * len(data)
     real_db, training_db = (psnr_db(picture.pixels, pixels) for pixels in (decoded, np.asarray(estimate.image)))
-    print(
+    terminal.say(
         f"photo  {PHOTO.name} from matplotlib, {width} x {height}",
         f"size   {len(data):,} bytes, {bits / (width * height):.3f} bpp, by {method}",
         f"KL     {estimate.bits / 8:,.0f} bytes; the file is {bits / estimate.bits:.3f} x that",
         f"PSNR   {real_db:.2f} dB; {training_db:.2f} dB under training noise",
         f"time   {middle - start:.2f} s to encode, {end - middle:.2f} s to decode",
         f"wrote  {output}: the original on the left, the decoded picture on the right",
-        sep="\n",
     )

@@ -1,0 +1,54 @@
+"""Moving a model's latents from outside it: an offset is added to what each step of its analysis returns."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+from torch import Tensor, nn
+
+from torch_rcc.channels.layer import main_channels
+from torch_rcc.errors import RCCError
+from torch_rcc.protocol import as_codec_model
+
+Offsets = dict[str, Tensor]  # by the name of the step
+Change = Callable[..., Tensor]  # of the step's name, its method and that method's arguments
+
+
+def analysis_steps(model: nn.Module) -> list[str]:
+    """Return the names of the methods that give the latent, and then any hyper-latents."""
+    if not main_channels(model):
+        raise cannot_refine(model, "it rounds its latents, so its loss has no gradient; convert or calibrate it first")
+    if steps := as_codec_model(model).analysis_steps:
+        return list(steps)
+    names = [name for name, _ in model.named_modules() if name == "g_a" or name.rpartition(".")[2] == "h_a"]
+    if "g_a" not in names:
+        raise cannot_refine(model, "it has no g_a, so its latents cannot be found")
+    return [f"{name}.forward" for name in sorted(names, key=lambda name: name != "g_a")]
+
+
+def cannot_refine(model: nn.Module, why: str) -> RCCError:
+    return RCCError(f"{type(model).__name__} cannot be refined: {why}")
+
+
+@contextmanager
+def changing(model: nn.Module, steps: list[str], change: Change) -> Iterator[None]:
+    """Pass every call of ``steps`` through ``change``, on this model alone."""
+    with ExitStack() as stack:
+        for step in steps:
+            path, _, name = step.rpartition(".")
+            owner = model.get_submodule(path)
+            own, method = vars(owner), getattr(owner, name)
+            stack.callback(partial(own.__setitem__, name, method) if name in own else partial(own.pop, name))
+            own[name] = partial(change, step, method)
+        yield
+
+
+def moved(model: nn.Module, offsets: Offsets) -> Any:
+    """Return a context in which ``model`` codes its latents plus ``offsets``."""
+
+    def change(step: str, method: Callable[..., Tensor], *arguments: Any, **named: Any) -> Tensor:
+        latents = method(*arguments, **named)
+        return latents + offsets[step].to(latents)
+
+    return changing(model, list(offsets), change)

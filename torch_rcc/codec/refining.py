@@ -1,0 +1,91 @@
+"""Descending one tile's true loss in its latents. The channel is the one that is shipped, so nothing is annealed.
+
+No lambda is needed: the loss is ``log(bits) + weight * log(MSE)``, and the weight is steered so that the MSE ends a
+little below where it began. Most of the gain then goes to the size.
+"""
+
+import math
+from collections.abc import Callable
+from statistics import fmean
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_rcc.channels.layer import main_channels
+from torch_rcc.codec.networks import Network
+from torch_rcc.codec.offsets import Offsets, analysis_steps, cannot_refine, changing
+from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
+from torch_rcc.pictures.picture import Pixels
+from torch_rcc.precision import fastest_precision
+
+# Chosen on photos that were held out of the shipped models' training.
+_RATES = (0.1, 0.05)  # of the latent and of the hyper-latent, in units of the noise, for 100 steps
+_RATE_POWER = 0.4  # a shorter descent takes longer steps
+_BETAS = (0.8, 0.99)
+_FIRST_WEIGHT, _PROPORTIONAL, _INTEGRAL, _MOST_TURN = 0.8, 4.0, 1.0, 0.15
+_SHARE_FOR_QUALITY = 0.2  # of the fall in log(bits), which log(MSE) is to fall too: a margin for the sample's luck
+_FIRST_DRAWS = 2
+
+
+class _Descent:
+    def __init__(self, network: Network, pixels: Pixels, quality: float, is_grey: bool) -> None:
+        self._network, self._quality, self._is_grey = network, quality, is_grey
+        self._x, self._size = network.padded(pixels), pixels.shape[:2]
+        self._steps, self._latent = analysis_steps(network.model), None
+        self._precision = fastest_precision(self._x.device) if network.offers.trained_in_half else torch.float32
+        self.offsets: Offsets = {}
+
+    def _move(self, step: str, method: Callable[..., Any], *arguments: Any, **named: Any) -> Tensor:
+        if step != self._steps[0]:
+            latents = method(*arguments, **named)
+        else:
+            if self._latent is None:  # it is the same at every step
+                with torch.no_grad(), torch.autocast(self._x.device.type, enabled=False):
+                    self._latent = method(*arguments, **named)
+            latents = self._latent
+        if not isinstance(latents, Tensor) or self.offsets.get(step, latents).shape != latents.shape:
+            raise cannot_refine(self._network.model, f"its {step} does not return one tensor of latents")
+        if step not in self.offsets:
+            self.offsets[step] = torch.zeros_like(latents, dtype=torch.float32, requires_grad=True)
+        return latents + self.offsets[step]
+
+    def losses(self) -> Tensor:
+        """Return the logs of the bits and of the MSE, under one draw of the noise."""
+        half = torch.autocast(self._x.device.type, self._precision, enabled=self._precision != torch.float32)
+        with half, changing(self._network.model, self._steps, self._move):
+            output = self._network.run(self._x, self._quality)
+        bits = -torch.stack([part.float().log2().sum() for part in output["likelihoods"].values()]).sum()
+        x, x_hat = (each[..., : self._size[0], : self._size[1]] for each in (self._x, output["x_hat"].float()))
+        x_hat = x_hat.clamp(0, 1)
+        if self._is_grey and x_hat.shape[1] == 3:
+            x_hat = x_hat.mean(1, keepdim=True)
+        return torch.stack([bits + 1, (x_hat - x).square().mean() + 1e-10]).log()
+
+
+def refine(
+    network: Network, pixels: Pixels, quality: float, is_grey: bool, steps: int, tick: Callable[[], object]
+) -> Offsets:
+    """Return offsets for the latents of ``pixels``. The model's channels must be set to simulate."""
+    descent = _Descent(network, pixels, quality, is_grey)
+    with torch.no_grad():
+        start = [fmean(each) for each in zip(*(descent.losses().tolist() for _ in range(_FIRST_DRAWS)), strict=True)]
+    offsets, turned = list(descent.offsets.values()), 0.0
+    unit = getattr(main_channels(network.model)[0], "noise_scale", ROUNDING_NOISE_SCALE)
+    peaks = [_RATES[number > 0] * unit * (100 / max(steps, 10)) ** _RATE_POWER for number in range(len(offsets))]
+    optimiser = torch.optim.Adam([{"params": [each]} for each in offsets], betas=_BETAS, eps=1e-12, foreach=False)
+    for step in range(steps):
+        with torch.enable_grad():
+            losses = descent.losses()
+            if not offsets or not losses.requires_grad:
+                raise cannot_refine(network.model, "its loss has no gradient in its latents")
+            bits_change, mse_change = (now - first for now, first in zip(losses.tolist(), start, strict=True))
+            excess = min(max(mse_change - _SHARE_FOR_QUALITY * min(bits_change, 0), -_MOST_TURN), _MOST_TURN)
+            turned += _INTEGRAL * excess
+            weight = _FIRST_WEIGHT * math.exp(min(max(turned + _PROPORTIONAL * excess, -5), 5))
+            gradients = torch.autograd.grad(losses[0] + weight * losses[1], offsets, materialize_grads=True)
+        for each, gradient, group, peak in zip(offsets, gradients, optimiser.param_groups, peaks, strict=True):
+            each.grad, group["lr"] = gradient.nan_to_num(0, 0, 0), peak * min(1, 1.5 * (1 - step / steps))
+        optimiser.step()
+        tick()
+    return {step: each.detach().cpu().half() for step, each in descent.offsets.items()}

@@ -1,0 +1,233 @@
+"""The flags of every command."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from torch_rcc.coding.settings import HIGHEST_EFFORT, METHODS
+from torch_rcc.pictures.limits import MAX_PIXELS
+from torch_rcc.terminal import printable
+
+_MODEL_HELP = "a checkpoint file, a shipped model, or a CompressAI zoo name and quality such as mbt2018-mean:3"
+_HIGHEST_QUALITY = 12  # of any architecture; each model checks its own range
+# The start of one of these still means it, though later flags start alike.
+_FIRST_FLAGS = (
+    "--quality",
+    "--method",
+    "--seed",
+    "--force",
+    "--effort",
+    "--device",
+    "--output",
+    "--recipe",
+    "--resume",
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def parse_known_args(self, args: Sequence[str] | None = None, namespace: Any = None) -> Any:  # type: ignore[override]
+        own = [flag for flag in _FIRST_FLAGS if flag in self._option_string_actions]
+
+        def in_full(word: str) -> str:
+            start, sign, value = word.partition("=")
+            matches = [flag for flag in own if len(start) > 2 and flag.startswith(start)]
+            return matches[0] + sign + value if len(matches) == 1 else word
+
+        return super().parse_known_args(args and [in_full(word) for word in args], namespace)
+
+    def error(self, message: str) -> NoReturn:
+        super().error(printable(message))
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:  # type: ignore[override]
+        from importlib.metadata import version  # slow to import
+
+        print(f"torch-rcc {version('torch-rcc')}")
+        parser.exit()
+
+
+def _number(kind: type, low: float, high: float) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            if low <= (value := kind(text)) <= high:
+                return int(value) if value == int(value) else value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"{text!r} is not a {'whole ' * (kind is int)}number from {low:,} to {high:,}")
+
+    return parse
+
+
+def _place(text: str) -> Path:
+    if text == "-":
+        raise argparse.ArgumentTypeError("this cannot be a standard stream; for the name itself, write ./-")
+    return Path(text)
+
+
+_quality = _number(float, 1, _HIGHEST_QUALITY)
+_QUALITY_HELP = "from 1 to 12, where 12 is best; fractions count (default: 4)"
+
+
+def _add_force(parser: Any) -> None:
+    parser.add_argument("--force", action="store_true", help="overwrite existing files")
+
+
+def _add_architecture(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--architecture", metavar="MODULE:CLASS", help="a model's class of your own, to be imported")
+    parser.add_argument("--options", metavar="JSON", help="""its arguments, such as '{"N": 128}'""")
+
+
+def _add_channel(parser: argparse.ArgumentParser) -> None:
+    _add_architecture(parser)
+    parser.add_argument(
+        "--channel",
+        choices=("gaussian", "uniform", "rounding"),
+        help="for CompressAI's own checkpoints, which record none (default: gaussian)",
+    )
+
+
+def _add_coding(parser: argparse.ArgumentParser) -> None:
+    efforts = range(1, HIGHEST_EFFORT + 1)
+    parser.add_argument("--effort", type=int, choices=efforts, help="of trellis: higher is smaller and slower")
+    parser.add_argument("--seed", type=int, default=0, help="of the shared randomness (default: 0)")
+    steps = _number(int, 0, 10**6)
+    parser.add_argument("--refine", type=steps, default=0, metavar="STEPS", help="of descent on each picture's latents")
+
+
+def _add_limit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--max-pixels",
+        type=_number(int, 1, MAX_PIXELS),
+        default=MAX_PIXELS,
+        metavar="N",
+        help=f"refuse larger pictures from their headers (default: {MAX_PIXELS:,})",
+    )
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    _add_limit(parser)
+    parser.add_argument("--depth", type=_number(int, 8, 32), metavar="BITS", help="that deep samples really use")
+
+
+def _add_jobs(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--jobs", type=_number(int, 1, 1024), default=1, help="processes to share the files (default: 1)"
+    )
+
+
+def _add_files(parser: argparse.ArgumentParser, default_model: str) -> None:
+    parser.add_argument("inputs", nargs="+", metavar="IN", help="files, folders, or - for standard input")
+    parser.add_argument(
+        "-o", "--output", required=True, metavar="OUT", help="a folder; for one input also a file, or -"
+    )
+    parser.add_argument("--model", help=f"{_MODEL_HELP} (default: {default_model})")
+    parser.add_argument("--device", help="for the networks (default: cpu)")
+    _add_channel(parser)
+    _add_jobs(parser)
+    _add_force(existing := parser.add_mutually_exclusive_group())
+    existing.add_argument("--skip-existing", action="store_true", help="pass over inputs whose output exists")
+
+
+def _add_demo(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", type=_place, help="(default: torch-rcc-demo.png, numbered if that exists)")
+    parser.add_argument("-q", "--quality", type=_quality, help=_QUALITY_HELP)
+    _add_force(parser)
+
+
+def _add_compression(parser: argparse.ArgumentParser) -> None:
+    _add_files(parser, "the newest shipped model")
+    rate = parser.add_mutually_exclusive_group()
+    rate.add_argument("-q", "--quality", type=_quality, help=_QUALITY_HELP)
+    rate.add_argument("--max-bytes", type=_number(int, 1, 10**12), metavar="N", help="the best quality that fits")
+    rate.add_argument("--psnr", type=_number(float, 1, 100), metavar="DB", help="the smallest file that reaches this")
+    parser.add_argument("--method", choices=METHODS, help="(default: the model's own)")
+    _add_coding(parser)
+    parser.add_argument("--metadata", action="store_true", help="keep EXIF, XMP and resolution")
+    parser.add_argument("--print-psnr", action="store_true", help="decode each file, and print its PSNR")
+    _add_reading(parser)
+
+
+def _add_decompression(parser: argparse.ArgumentParser) -> None:
+    _add_files(parser, "the shipped model that wrote each file")
+    formats = ("png", "tiff", "webp", "ppm", "pgm", "jpeg")
+    parser.add_argument("--format", choices=formats, help="where OUT has no extension (default: png)")
+    _add_limit(parser)
+
+
+def _add_info(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("inputs", nargs="+", metavar="IN", help="files, folders, or - for standard input")
+    parser.add_argument("--json", action="store_true", help="print a list with one object per file")
+
+
+def _add_training(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("photos", type=_place, help="a folder of photos")
+    parser.add_argument("--recipe", required=True, type=Path, help="a recipe.toml, or its folder")
+    parser.add_argument("-o", "--output", required=True, type=_place, help="the folder for checkpoints and logs")
+    parser.add_argument("--steps", type=int, help="instead of the recipe's")
+    parser.add_argument("--init", metavar="MODEL", help=f"weights to start from: {_MODEL_HELP}")
+    parser.add_argument("--resume", action="store_true", help="continue the run in the output folder, if there is one")
+    parser.add_argument("--distortion", metavar="MODULE:FUNCTION", help="of (x_hat, x), in place of the metric")
+    parser.add_argument("--device", help="(default: an accelerator if there is one)")
+    _add_architecture(parser)
+    _add_reading(parser)
+    _add_force(parser)
+
+
+def _add_calibration(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("checkpoint", help="a checkpoint file, or a CompressAI zoo name such as mbt2018-mean:3")
+    parser.add_argument("photos", type=_place, help="a folder of photos like those to be coded")
+    parser.add_argument("-o", "--output", required=True, type=_place, help="the checkpoint to write, for --model")
+    parser.add_argument("--metric", choices=("mse", "ms-ssim"), help="what to hold (default: mse, for PSNR)")
+    parser.add_argument("--steps", type=int, help="of the fit; the time is about proportional (default: 150)")
+    _add_architecture(parser)
+    _add_reading(parser)
+    _add_force(parser)
+
+
+def _add_evaluation(parser: argparse.ArgumentParser) -> None:
+    many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+    parser.add_argument("photos", type=_place, help="a folder of photos")
+    parser.add_argument("-o", "--output", required=True, type=_place, help="the folder for the results")
+    parser.add_argument("--model", dest="models", help=f"each {_MODEL_HELP} (default: every shipped model)", **many)
+    parser.add_argument("--method", dest="methods", choices=METHODS, help="one curve each (default: its own)", **many)
+    parser.add_argument("--quality", dest="qualities", type=_quality, help="(default: every whole one)", **many)
+    parser.add_argument("--compare", type=Path, metavar="FILE.json", help="curves in CompressAI's schema", **many)
+    usual = ["jpeg", "webp", "avif"]
+    parser.add_argument(
+        "--baselines", nargs="*", choices=[*usual, "avif-tuned"], default=usual, help="(default: jpeg webp avif)"
+    )
+    parser.add_argument("--estimate", action="store_true", help="quick: the training channel, with no files coded")
+    parser.add_argument("--keep", action="store_true", help="keep every coded file and decoded picture")
+    parser.add_argument("--device", default="cpu", help="for the networks (default: cpu)")
+    _add_jobs(parser)
+    _add_coding(parser)
+    _add_channel(parser)
+    _add_reading(parser)
+    _add_force(parser)
+
+
+_COMMANDS = {
+    "demo": (_add_demo, "code a sample photo and write a side-by-side picture"),
+    "compress": (_add_compression, "write one .rcc file per image"),
+    "decompress": (_add_decompression, "turn .rcc files back into images"),
+    "info": (_add_info, "describe .rcc files"),
+    "calibrate": (_add_calibration, "make a trained model write smaller files"),
+    "train": (_add_training, "train a codec on a folder of photos"),
+    "eval": (_add_evaluation, "measure rate and distortion from real files"),
+}
+
+
+def parser() -> argparse.ArgumentParser:
+    """``command`` is the name of the one that was chosen."""
+    top = _Parser(prog="torch-rcc", description="Image compression by reverse channel coding.")
+    top.add_argument("--version", action=_Version, nargs=0, help="print the version")
+    top.add_argument("--quiet", action="store_true", help=argparse.SUPPRESS)
+    top.set_defaults(architecture=None, distortion=None, channel=None, device=None)
+    commands = top.add_subparsers(required=True, metavar="COMMAND", dest="command")
+    for name, (add, summary) in _COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        add(command)
+        command.add_argument("--quiet", action="store_true", default=argparse.SUPPRESS, help="print only errors")
+    return top

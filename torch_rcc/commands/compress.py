@@ -1,0 +1,55 @@
+"""``torch-rcc compress``: pictures in, one ``.rcc`` file each out."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torch_rcc.commands.batch import BadModel, Batch, Outcome, load_codec, run_batch
+from torch_rcc.commands.jobs import PICTURES, Job
+from torch_rcc.errors import RCCError
+from torch_rcc.pictures.difference import psnr_db
+from torch_rcc.pictures.limits import Reading
+from torch_rcc.pictures.reading import read_picture
+from torch_rcc.zoo.shipped import NEWEST_MODEL
+from torch_rcc.zoo.source import ModelFlags
+
+
+@dataclass(frozen=True)
+class Compression:
+    """``choices`` are arguments of ``ImageCodec.encode``."""
+
+    model: str | None
+    flags: ModelFlags
+    reading: Reading
+    choices: dict[str, Any]
+    print_psnr: bool
+
+    def run(self, batch: Batch) -> bool:
+        return run_batch(batch, PICTURES, ".rcc", self)
+
+    def __call__(self, job: Job, outcome: Outcome) -> None:
+        picture = read_picture(job.source.open(), self.reading)
+        outcome.notes += picture.notes
+        codec = load_codec(self.model or NEWEST_MODEL, self.flags)
+        self._check_model(codec.model, outcome)
+        if any(picture.metadata) and not self.choices["metadata"]:
+            outcome.general_notes.append("EXIF, XMP and resolution are dropped; --metadata keeps them")
+        outcome.data = data = codec.encode(picture, **self.choices)
+        outcome.summary = f"{len(data):,} bytes, {8 * len(data) / picture.pixels[..., 0].size:.3f} bpp"
+        if self.print_psnr or self.choices["psnr"] is not None:
+            decoded = np.asarray(codec.decode(data).convert("RGB"))
+            outcome.summary += f", PSNR {psnr_db(picture.pixels, decoded):.2f} dB"
+
+    def _check_model(self, model: Any, outcome: Outcome) -> None:
+        from torch_rcc.codec.offsets import analysis_steps  # late, as the codec is
+        from torch_rcc.codec.rates import choose_rate, highest_quality
+
+        try:
+            choose_rate(model, self.choices["quality"])
+            if self.choices["refine"]:
+                analysis_steps(model)
+        except RCCError as error:
+            raise BadModel(str(error)) from None
+        if self.choices["quality"] is not None and not highest_quality(model):
+            outcome.general_notes.append("the model has one rate, so --quality has no effect")

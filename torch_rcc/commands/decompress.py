@@ -1,0 +1,48 @@
+"""``torch-rcc decompress``: ``.rcc`` files in, pictures out."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from torch_rcc.codec.container import read_container
+from torch_rcc.commands.batch import Batch, Outcome, load_codec, run_batch
+from torch_rcc.commands.jobs import RCC_FILES, Job
+from torch_rcc.errors import RCCError
+from torch_rcc.pictures.limits import check_size
+from torch_rcc.pictures.writing import image_bytes, output_format
+from torch_rcc.zoo.shipped import FINGERPRINTS, NEWEST_MODEL
+from torch_rcc.zoo.source import ModelFlags
+
+
+@dataclass(frozen=True)
+class Decompression:
+    model: str | None
+    flags: ModelFlags
+    max_pixels: int
+    format: str | None
+
+    def run(self, batch: Batch) -> bool:
+        return run_batch(batch, RCC_FILES, self._suffix, self)
+
+    @property
+    def _suffix(self) -> str:
+        return {None: ".png", "jpeg": ".jpg", "tiff": ".tif"}.get(self.format, f".{self.format}")
+
+    def __call__(self, job: Job, outcome: Outcome) -> None:
+        file_format = self._format_of(job.target)
+        with job.source.open() as file:
+            container = read_container(file)
+        check_size(container.width, container.height, self.max_pixels)
+        model = self.model or FINGERPRINTS.get(container.fingerprint.hex(), NEWEST_MODEL)
+        image = load_codec(model, self.flags).decode(container)
+        outcome.data = image_bytes(image, file_format, outcome.notes.append)
+        outcome.summary = f"{image.width} x {image.height}"
+        if file_format == "jpeg":
+            outcome.general_notes.append("JPEG compresses a picture a second time; the other formats lose nothing")
+
+    def _format_of(self, target: Path | None) -> str:
+        asked = output_format(Path(f"any{self._suffix}"))
+        if target is None or not target.suffix:
+            return asked
+        if self.format and output_format(target) != asked:
+            raise RCCError(f"--format is {self.format}, and {target.name} names another")
+        return output_format(target)

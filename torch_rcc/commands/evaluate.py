@@ -1,0 +1,124 @@
+"""``torch-rcc eval``: models and a folder of photos in; each image's figures, curves, BD-rates and plots out."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from tqdm import tqdm
+
+from torch_rcc import terminal
+from torch_rcc.commands.workers import KILLED, Ranks, spread
+from torch_rcc.devices import usable_device
+from torch_rcc.errors import RCCError, cause_of
+from torch_rcc.evaluation import plots, report
+from torch_rcc.evaluation.curve_files import load_curve
+from torch_rcc.evaluation.curves import MS_SSIM, PSNR, Curve
+from torch_rcc.evaluation.images import ImageResult, means, measure_image, to_csv
+from torch_rcc.evaluation.plan import Evaluation, Plan, file_stems, plan_baselines, plan_models, unused
+from torch_rcc.files import refuse_existing, write_atomically
+from torch_rcc.pictures.finding import find_files
+
+_PLOTS = {PSNR: "rate-distortion.png", MS_SSIM: "rate-ms-ssim.png"}
+_REPORT, _TABLE, _KEPT = "report.md", "images.csv", "files"
+
+
+def evaluate(request: Evaluation) -> bool:
+    ranks = Ranks.of_launcher()
+    request = replace(request, flags=replace(request.flags, device=ranks.device(request.flags.device)))
+    with terminal.behaving(terminal.manner() if ranks.number == 0 else terminal.Manner(quiet=True)):
+        paths, published = find_files(request.photos), _load_curves(request.compare)
+        usable_device(request.flags.device or "cpu")
+        own_plan = plan_models(request)
+        plan = own_plan | plan_baselines(request.baselines, own_plan)
+    outputs = [*(f"{stem}.json" for stem in file_stems(plan).values()), *_PLOTS.values(), _REPORT, _TABLE]
+    for name in () if request.force else (*outputs, *[_KEPT] * request.keep):
+        refuse_existing(request.output / name)
+    if any(folder.is_file() for folder in (request.output, *request.output.parents)):
+        raise RCCError(f"{request.output} is a file, or lies in one; -o names the folder for the results")
+    with ranks.joined() as gather:
+        images = gather(list(_measure_all(request, plan, ranks.share(paths), shows_progress=ranks.number == 0)))
+    if not images:
+        raise RCCError(f"none of the images in {request.photos} can be measured")
+    return ranks.number > 0 or _publish(request, plan, own_plan, sorted(images, key=lambda each: each.name), published)
+
+
+def _load_curves(paths: list[Path]) -> dict[Path, Curve]:
+    """Report every bad file, not only the first."""
+    curves, errors = {}, []
+    for path in paths:
+        try:
+            curves[path] = load_curve(path)
+        except RCCError as error:
+            errors.append(error)
+    for earlier in errors[:-1]:
+        terminal.fail(earlier)
+    if errors:
+        raise errors[-1]
+    return curves
+
+
+def _measure_all(request: Evaluation, plan: Plan, paths: Sequence[Path], shows_progress: bool) -> Iterator[ImageResult]:
+    results = spread(partial(measure_image, request, plan), paths, request.jobs)
+    is_hidden = terminal.manner().quiet or not shows_progress
+    for path, result in tqdm(results, total=len(paths), unit="image", leave=False, disable=is_hidden):
+        for text in result.notes if result else ():
+            terminal.note(f"{path}: {text}")
+        if result is None or result.error:
+            terminal.fail(f"skipping {path}: {result.error if result else KILLED}")
+            continue
+        try:
+            for name, data in result.files.items():
+                write_atomically(request.output / _KEPT / name, data, overwrite=request.force)
+        except (RCCError, OSError) as error:
+            terminal.fail(f"cannot write {request.output / _KEPT / name}: {cause_of(error)}")
+            result.error = cause_of(error)
+        yield replace(result, files={})
+
+
+def _publish(
+    request: Evaluation, plan: Plan, own: Collection[str], images: list[ImageResult], published: dict[Path, Curve]
+) -> bool:
+    """Write what was measured before anything that could fail on it. Return whether all was written."""
+
+    def write(name: str, data: bytes) -> None:
+        write_atomically(request.output / name, data, overwrite=request.force)
+
+    write(_TABLE, to_csv(plan, images))
+    curves = {}
+    for name, stem in file_stems(plan).items():
+        origin = "estimated by the training channel, with no file written" if request.estimate and name in own else None
+        description = f"Means over {len(images)} images, {origin or 'from real files'}"
+        curves[name] = Curve(name, description, means([image.figures[name] for image in images]))
+        write(f"{stem}.json", curves[name].to_json())
+    ours = [curves[name] for name in own]
+    others = [curves[name] for name in plan if name not in own] + _told_apart(published, list(plan))
+    metrics, succeeded = [metric for metric in _PLOTS if ours[0].points(metric)], not any(each.error for each in images)
+    title = request.photos.resolve().name
+    makers = {_REPORT: lambda: _report(ours, others, metrics)}
+    makers |= {_PLOTS[metric]: partial(plots.plot, ours, others, title, metric) for metric in metrics}
+    for name, make in makers.items():
+        try:
+            write(name, make())
+        except Exception as error:  # matplotlib can fail in any way, on a user's settings or fonts
+            terminal.fail(f"cannot write {request.output / name}: {cause_of(error)}. The figures are in {_TABLE}")
+            succeeded = False
+    terminal.say(f"wrote {len(curves)} curves and each image's figures to {request.output}")
+    return succeeded
+
+
+def _report(ours: list[Curve], others: list[Curve], metrics: list[str]) -> bytes:
+    text = report.whole_report(ours, others, metrics)
+    terminal.say(*text.split("\n"))
+    return text.encode()
+
+
+def _told_apart(published: dict[Path, Curve], taken: list[str]) -> list[Curve]:
+    """Where names meet, each takes its file's."""
+    names, stems = [*taken, *(curve.name for curve in published.values())], [path.stem for path in published]
+    found = []
+    for path, curve in published.items():
+        file = path.name if stems.count(path.stem) == 1 else Path(*path.parts[-2:]).as_posix()
+        taken = [*taken, unused(curve.name if names.count(curve.name) == 1 else f"{curve.name} ({file})", taken)]
+        found.append(replace(curve, name=taken[-1]))
+    return found

@@ -1,0 +1,92 @@
+"""``torch-rcc info``: describing files from their headers. Nothing here imports torch, so the answer is quick."""
+
+import json
+from typing import Any
+
+from torch_rcc import terminal
+from torch_rcc.binary import Cursor
+from torch_rcc.codec.container import Container, read_container
+from torch_rcc.coding.header import Header
+from torch_rcc.commands.jobs import RCC_FILES, STANDARD_STREAM, find_inputs
+from torch_rcc.errors import RCCError, cause_of
+from torch_rcc.zoo.shipped import FINGERPRINTS
+
+_SETTINGS_BY_METHOD = {"dither": (), "trellis": ("effort",)}
+
+
+def _coding_of(stream: bytes) -> dict[str, Any]:
+    try:
+        header = Header.read(Cursor(stream, "stream"))
+    except RCCError:
+        return {}
+    names = _SETTINGS_BY_METHOD.get(header.settings.method, ("chunk_bits", "extra_bits"))
+    settings = {name: vars(header.settings)[name] for name in names}
+    return {"channel": header.kind, "method": header.settings.method, "settings": settings}
+
+
+def describe(container: Container) -> dict[str, Any]:
+    size, fingerprint = len(container.pack()), container.fingerprint.hex()
+    streams = [
+        {
+            "bytes": sum(map(len, parts)),
+            **({"outline": True} if container.is_outlined and not number else _coding_of(parts[0])),
+        }
+        for number, parts in enumerate(zip(*container.tiles, strict=True))
+    ]
+    return {
+        "version": container.version,
+        "width": container.width,
+        "height": container.height,
+        "colour": container.colour,
+        "tiles": len(container.tiles),
+        "model": FINGERPRINTS.get(fingerprint),
+        "fingerprint": fingerprint,
+        "quality": container.quality or None,
+        "seed": container.seed,
+        "bytes": size,
+        "bpp": 8 * size / (container.width * container.height),
+        "streams": streams,
+        "extras": {name: len(data) for name, data in container.extras.items()},
+    }
+
+
+def _lines_of(file: dict[str, Any]) -> list[str]:
+    lines = [
+        f"format    version {file['version']}",
+        f"picture   {file['width']} x {file['height']}, {file['colour']}, tiles: {file['tiles']}",
+        f"model     {file['model'] or 'not a shipped one'}, fingerprint {file['fingerprint']}",
+        f"quality   {file['quality'] or 'fixed by the model'}",
+        f"seed      {file['seed']}",
+        f"size      {file['bytes']} bytes, {file['bpp']:.4f} bpp",
+    ]
+    for number, stream in enumerate(file["streams"]):
+        coding = "the outline of the others" if "outline" in stream else "not a channel string"
+        if "method" in stream:
+            settings = ", ".join(f"{name} {value}" for name, value in stream["settings"].items())
+            coding = f"{stream['channel']} channel, method {stream['method']}" + f" ({settings})" * bool(settings)
+        if stream["bytes"]:
+            lines.append(f"stream {number:<2} {8 * stream['bytes']} bits, {coding}")
+    lines += [f"extra     {8 * size} bits, {name}" for name, size in file["extras"].items()]
+    payload = sum(stream["bytes"] for stream in file["streams"]) + sum(file["extras"].values())
+    return [*lines, f"overhead  {file['bytes'] - payload} bytes"]
+
+
+def describe_files(arguments: list[str], as_json: bool) -> bool:
+    """Return whether all could be read."""
+    inputs, described = find_inputs(arguments, RCC_FILES), []
+    for remark in inputs.remarks:
+        terminal.note(remark)
+    for message in inputs.errors:
+        terminal.fail(message)
+    for source in inputs.files:
+        try:
+            with source.open() as file:
+                described.append({"path": str(source.path or STANDARD_STREAM), **describe(read_container(file))})
+        except (RCCError, OSError, MemoryError) as error:
+            terminal.fail(f"{source}: {cause_of(error)}")
+            continue
+        if not as_json:
+            terminal.show(source, *(f"  {line}" for line in _lines_of(described[-1])))
+    if as_json:
+        terminal.show(*json.dumps(described, indent=1).splitlines())
+    return len(described) == len(inputs.files) and not inputs.errors

@@ -1,0 +1,90 @@
+"""Reading other people's curves. An error gives the cause, and the line where it lies."""
+
+import json
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+from torch_rcc.errors import RCCError
+from torch_rcc.evaluation.curves import MS_SSIM, PSNR, RATE, Curve
+from torch_rcc.terminal import note
+
+_KEYS = {PSNR: (PSNR, "psnr"), MS_SSIM: (MS_SSIM, "ms-ssim")}  # CompressAI's, and its older ones
+_RANGES = {RATE: (1e-12, math.inf, "above 0"), PSNR: (-math.inf, math.inf, "finite"), MS_SSIM: (0, 1, "from 0 to 1")}
+
+
+def load_curve(path: Path) -> Curve:
+    try:
+        data = path.read_bytes()
+        text = data.decode(json.detect_encoding(data))
+        contents = json.loads(text)
+    except OSError as error:
+        raise RCCError(f"cannot read {path}: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        line = error.object[: error.start].count(b"\n") + 1
+        raise RCCError(f"{path} is not JSON: line {line} is not UTF-8 text") from None
+    except json.JSONDecodeError as error:
+        where = f"line {error.lineno}, column {error.colno}: {error.msg}" if error.doc.strip() else "it is empty"
+        raise RCCError(f"{path} is not JSON: {where}") from None
+    except (RecursionError, ValueError):
+        raise RCCError(f"{path} is not a curve: it nests too deeply, or a number is too long") from None
+    results = contents.get("results", contents) if isinstance(contents, dict) else contents
+    columns = _Columns(path, text, results).read()
+    return Curve(str(contents.get("name") or path.stem), str(contents.get("description", "")), columns)
+
+
+class _Columns:
+    def __init__(self, path: Path, text: str, results: Any) -> None:
+        self._path, self._text, self._results = path, text, results
+
+    def read(self) -> dict[str, list[float]]:
+        if not isinstance(self._results, dict):
+            raise self._error("results", f'"results" must be an object of lists, not {_shown(self._results)}')
+        keys = {metric: key for metric, names in _KEYS.items() for key in names[::-1] if key in self._results}
+        if RATE not in self._results or not keys:
+            wanted = f'"{PSNR}" or "{MS_SSIM}"' if RATE in self._results else f'"{RATE}"'
+            raise self._error("results", f"there is no {wanted}; the keys are {_shown(list(self._results))}")
+        columns = {RATE: self._column(RATE, RATE, None)}
+        for metric, key in keys.items():
+            try:
+                columns[metric] = self._column(key, metric, len(columns[RATE]))
+            except RCCError as error:
+                if PSNR not in columns:
+                    raise
+                note(f"{error}; only its PSNR is used")
+        return self._results | columns if MS_SSIM in columns else _without(self._results, MS_SSIM) | columns
+
+    def _column(self, key: str, figure: str, count: int | None) -> list[float]:
+        values, (low, high, rule) = self._results[key], _RANGES[figure]
+        if not isinstance(values, list) or not values:
+            raise self._error(key, f'"{key}" must be a list of one or more numbers, not {_shown(values)}')
+        if count not in (None, len(values)):
+            raise self._error(key, f'"{key}" has {len(values)} values, and "{RATE}" has {count}')
+        for index, value in enumerate(values):
+            is_number = type(value) in (int, float)
+            if not (is_number and low <= value <= high and abs(value) < 1e300):
+                wanted = rule if is_number else "a number"
+                raise self._error(key, f'value {index + 1} of "{key}" is {_shown(value)}; it must be {wanted}', index)
+        return values
+
+    def _error(self, key: str, cause: str, index: int | None = None) -> RCCError:
+        """Find the line of ``key``, or of that item of its list."""
+        match = re.search(rf'"{re.escape(key)}"\s*:\s*', self._text)
+        place = (match.start() if index is None else match.end()) if match else 0
+        for _ in range(index or 0) if match else ():
+            place = self._after_space(json.JSONDecoder().raw_decode(self._text, self._after_space(place + 1))[1])
+        place = place if index is None else self._after_space(place + 1)
+        return RCCError(f"{self._path}, line {self._text.count(chr(10), 0, place) + 1}: {cause}")
+
+    def _after_space(self, place: int) -> int:
+        return len(self._text) - len(self._text[place:].lstrip())
+
+
+def _without(results: dict[str, Any], key: str) -> dict[str, Any]:
+    return {name: values for name, values in results.items() if name != key}
+
+
+def _shown(value: Any) -> str:
+    text = json.dumps(value, ensure_ascii=False)
+    return text if len(text) <= 80 else f"{text[:77]}..."

@@ -1,0 +1,109 @@
+"""Which curves an evaluation measures, and their names."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+
+from PIL import features
+from torch import nn
+
+from torch_rcc.channels import configured
+from torch_rcc.codec.loading import codec_for
+from torch_rcc.codec.offsets import analysis_steps
+from torch_rcc.codec.rates import all_rates, choose_rate, highest_quality
+from torch_rcc.coding.settings import Method
+from torch_rcc.errors import RCCError
+from torch_rcc.evaluation.measure import BASELINES, BaselinePoint, ModelPoint
+from torch_rcc.pictures.limits import Reading
+from torch_rcc.terminal import note
+from torch_rcc.zoo.architectures import blueprint_of
+from torch_rcc.zoo.shipped import FINGERPRINTS, NEWEST_MODEL
+from torch_rcc.zoo.source import ModelFlags
+
+Plan = dict[str, list[ModelPoint | BaselinePoint]]  # the points of each curve
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The command's arguments."""
+
+    photos: Path
+    output: Path
+    models: list[str]
+    methods: list[Method]
+    qualities: list[float]
+    baselines: list[str]
+    compare: list[Path]
+    effort: int | None
+    seed: int
+    refine: int
+    estimate: bool
+    keep: bool
+    flags: ModelFlags
+    reading: Reading
+    jobs: int
+    force: bool
+
+
+def plan_models(request: Evaluation) -> Plan:
+    """A variable-rate model is a curve. Fixed-rate models of one architecture and channel share one."""
+    if request.estimate and request.refine:
+        raise RCCError("--refine changes real files, and --estimate writes none; give only one of them")
+    plan: Plan = {}
+    owners: dict[str, str] = {}
+    for source in dict.fromkeys(request.models or [NEWEST_MODEL, *FINGERPRINTS.values()]):
+        model = codec_for(source, request.flags).model
+        blueprint, is_variable, path = blueprint_of(model), bool(highest_quality(model)), Path(source)
+        label = f"{blueprint.architecture.rpartition(':')[2]}, {blueprint.channel}"
+        if is_variable:
+            label = path.resolve().parent.name if path.stem == "model" else path.stem
+            label = label if owners.setdefault(label, source) == source else f"{label} {len(plan) + 1}"
+        if request.refine:
+            analysis_steps(model)  # here and below, refuse now what would fail later
+        qualities, rounds = _qualities(request, source, model), blueprint.channel == "rounding"
+        effort = None if rounds else request.effort
+        methods = [None] if rounds or request.estimate else request.methods or [blueprint.settings["method"]]
+        for method in dict.fromkeys(methods) if qualities else ():
+            with configured(model, method=method, effort=effort, seed=request.seed):
+                coding = method, effort, request.seed, request.refine, request.estimate
+            parts = label, method, "estimate" * request.estimate, f"refine {request.refine}" * bool(request.refine)
+            points = [ModelPoint(source, request.flags, quality, *coding) for quality in qualities]
+            plan.setdefault(", ".join(filter(None, parts)), []).extend(points)
+    return plan
+
+
+def _qualities(request: Evaluation, source: str, model: nn.Module) -> list[float] | list[None]:
+    if not (highest := highest_quality(model)):
+        return [None]
+    qualities = sorted(set(request.qualities or range(1, highest + 1)))
+    if request.models or source == NEWEST_MODEL:
+        return list(dict.fromkeys(choose_rate(model, quality).quality for quality in qualities))
+    own = {rate.quality for rate in all_rates(model)}
+    if lacking := [f"{quality:g}" for quality in qualities if quality not in own]:
+        note(f"{source} has no quality {' or '.join(lacking)}")
+    return [quality for quality in qualities if quality in own]
+
+
+def plan_baselines(names: list[str], taken: Collection[str]) -> Plan:
+    plan: Plan = {}
+    for baseline in (BASELINES[name] for name in dict.fromkeys(names)):
+        if baseline.format == "jpeg" or features.check(baseline.format):
+            plan[unused(baseline.name, taken)] = [BaselinePoint(baseline, quality) for quality in baseline.qualities]
+        else:
+            note(f"this Pillow cannot write {baseline.format}, so that curve is left out")
+    return plan
+
+
+def unused(name: str, taken: Collection[str], pattern: str = "{} ({})") -> str:
+    return next(
+        each for number in count(1) if (each := pattern.format(name, number) if number > 1 else name) not in taken
+    )
+
+
+def file_stems(names: Collection[str]) -> dict[str, str]:
+    stems: dict[str, str] = {}
+    for name in names:
+        stems[name] = unused(re.sub(r"[^\w.]+", "-", name.lower()).strip("-.") or "curve", stems.values(), "{}-{}")
+    return stems

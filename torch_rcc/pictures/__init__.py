@@ -1,0 +1,1 @@
+"""Picture files: finding, reading and writing them. Nothing here imports torch."""

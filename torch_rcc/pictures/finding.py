@@ -1,0 +1,98 @@
+"""Finding the files in a folder, and saying what is passed over."""
+
+import os
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from torch_rcc.errors import RCCError, cause_of
+from torch_rcc.terminal import note
+
+
+def _suffixes(names: str) -> frozenset[str]:
+    return frozenset(f".{name}" for name in names.split())
+
+
+# These are taken by name, so that a damaged one is an error. Any other file is taken by its first bytes.
+USUAL_SUFFIXES = _suffixes(
+    "apng avif bmp gif heic heif jfif jp2 jpe jpeg jpg mpo pbm pgm png pnm ppm tga tif tiff webp"
+)
+_RARE_SUFFIXES = _suffixes("hif j2c j2k jpx jxl qoi")
+_RAW_SUFFIXES = _suffixes("3fr arw cr2 cr3 dcr dng erf iiq kdc mef mos nef nrw orf pef raf rw2 sr2 srf srw")
+_MOST_NAMED = 20
+
+
+@dataclass
+class Listing:
+    """``passed`` holds what was passed over, by reason. ``unreadable`` holds the folders that could not be listed."""
+
+    folder: Path
+    files: list[Path] = field(default_factory=list)
+    passed: dict[str, list[Path]] = field(default_factory=lambda: defaultdict(list))
+    unreadable: dict[Path, str] = field(default_factory=dict)
+
+    def remarks(self) -> list[str]:
+        lines = []
+        for reason, paths in self.passed.items():
+            names = [str(path.relative_to(self.folder)) for path in paths[:_MOST_NAMED]]
+            more = f", and {len(paths) - len(names):,} more" * (len(paths) > len(names))
+            lines.append(f"{self.folder}: passed over {len(paths):,} ({reason}): {', '.join(names)}{more}")
+        return lines
+
+
+def list_folder(folder: Path, kind: str, objection: Callable[[Path], str | None]) -> Listing:
+    """Walk ``folder``, through its links. ``objection`` says why a file is not of the ``kind`` that is wanted."""
+    if not folder.is_dir():
+        raise RCCError(f"{folder} is not a folder")
+    listing = Listing(folder)
+    _walk(folder, {os.path.realpath(folder)}, listing, objection)
+    if folder in listing.unreadable:
+        raise RCCError(f"cannot read {folder}: {listing.unreadable[folder]}")
+    if not listing.files:
+        others = sum(map(len, listing.passed.values())) + len(listing.unreadable)
+        raise RCCError(f"{folder} holds no {kind}" + f", and {others:,} of other kinds" * bool(others))
+    return listing
+
+
+def _walk(folder: Path, above: set[str], listing: Listing, objection: Callable[[Path], str | None]) -> None:
+    try:
+        entries = sorted(folder.iterdir())
+    except OSError as error:
+        listing.unreadable[folder] = cause_of(error)
+        return
+    for path in entries:
+        reason = None
+        if path.name.startswith("."):
+            reason = "hidden"
+        elif not os.path.isdir(path):  # noqa: PTH112 (Path's raises where it may not look)
+            is_special = os.path.exists(path) and not path.is_file()  # noqa: PTH110
+            reason = "not a plain file" if is_special else objection(path)
+            listing.files += [path] * (reason is None)
+        elif any(Path(each).is_relative_to(os.path.realpath(path)) for each in above):
+            reason = "a link to a folder that holds it"
+        else:
+            _walk(path, above | {os.path.realpath(path)}, listing, objection)
+        if reason:
+            listing.passed[reason].append(path)
+
+
+def why_no_picture(path: Path) -> str | None:
+    if path.suffix.lower() in USUAL_SUFFIXES | _RARE_SUFFIXES:
+        return None
+    if path.suffix.lower() in _RAW_SUFFIXES:
+        return "camera raw"
+    from torch_rcc.pictures.formats.table import is_picture  # Pillow takes longer to import than ``info`` to run
+
+    try:
+        return None if is_picture(path) else "not a picture"
+    except OSError as error:
+        return cause_of(error)
+
+
+def find_files(folder: Path, report: Callable[[str], None] = note) -> list[Path]:
+    """Return the pictures under ``folder``."""
+    listing = list_folder(folder, "images", why_no_picture)
+    for remark in (*listing.remarks(), *(f"passed over {path}: {why}" for path, why in listing.unreadable.items())):
+        report(remark)
+    return listing.files

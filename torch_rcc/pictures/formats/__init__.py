@@ -1,0 +1,1 @@
+"""What each format declares and Pillow passes over. ``table.py`` says which module reads which."""

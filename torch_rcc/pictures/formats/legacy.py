@@ -1,0 +1,125 @@
+"""The simple and the rare formats that Pillow reads, each with the part of its header that Pillow does not."""
+
+import re
+import struct
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from torch_rcc.errors import RCCError
+from torch_rcc.pictures.samples import eight_bit
+from torch_rcc.pictures.source import DEPTH_NOTE, Source, several_pictures, surplus_bands
+
+_BMP_HEADER = 14
+_TGA_FOOTER, _TGA_ALPHA_KIND = b"TRUEVISION-XFILE.\0", 494
+_PSD_MULTICHANNEL, _PSD_DUOTONE = 7, 8
+_DDS_CUBE, _DDS_VOLUME = 0x200, 0x200000
+
+
+def check_signature(head: bytes) -> None:
+    """Name the kinds that Pillow would call no image at all."""
+    if head.startswith(b"8BPS") and len(head) >= 26 and (depth := int.from_bytes(head[22:24])) > 8:
+        raise RCCError(f"a Photoshop file of {depth} bits cannot be read; save it as TIFF or PNG")
+    if head.startswith((b"P7\n", b"PF\n", b"#?RADIANCE", b"v/1\x01")):
+        raise RCCError("PAM, colour PFM, Radiance and OpenEXR files cannot be read; save it as TIFF or PNG")
+
+
+def _netpbm(image: Any, source: Source) -> Image.Image:
+    decoder, _, start, arguments = image.tile[0]
+    if image.mode == "F":
+        return image
+    white = {"ppm": arguments[-1], "ppm_plain": arguments[-1]}.get(decoder, 65535 if arguments == "I;16B" else 255)
+    bands, is_deep = len(image.getbands()), image.mode != "1" and white > 255
+    if decoder == "ppm_plain":
+        if not is_deep:
+            return image
+        values = np.array(re.sub(rb"#.*", b"", source.read(start)).split(), np.int64)
+    else:
+        row_bytes = -(-image.width // 8) if image.mode == "1" else image.width * bands * (1 + is_deep)
+        if re.match(rb"\s*P[1-7]\s", source.read(start + row_bytes * image.height, 8)):
+            raise several_pictures("a file of several pictures")
+        if not is_deep:
+            return image
+        values = np.frombuffer(source.read(start, row_bytes * image.height), ">u2")
+    return eight_bit(values.reshape(image.height, image.width, bands), white, "L" if bands == 1 else "RGB", source)
+
+
+def _bmp(image: Image.Image, source: Source) -> Image.Image:
+    """Headers of version 4 and 5 have a colour space."""
+    start = _BMP_HEADER if image.format == "BMP" else 0
+    header = source.read(start, 124)
+    size = int.from_bytes(header[:4], "little")
+    space = header[56:60][::-1] if size >= 108 else b"sRGB"
+    if space == b"MBED" and size >= 124:
+        offset, length = struct.unpack_from("<II", header, 112)
+        image.info["icc_profile"] = source.read(start + offset, length)
+    elif space == b"LINK" or (space == bytes(4) and any(header[60:108])):
+        source.notes.append("its calibration or linked profile is left out, and the colours are taken as sRGB")
+    return image
+
+
+def _tga(image: Image.Image, source: Source) -> Image.Image:
+    """The header counts the bits of alpha, and an extension may say what they mean."""
+    if image.mode != "RGBA":
+        return image
+    data, kind = source.read(), None
+    if data.endswith(_TGA_FOOTER) and (extension := int.from_bytes(data[-26:-22], "little")):
+        kind = data[extension + _TGA_ALPHA_KIND]
+    if kind == 4:
+        return Image.frombytes("RGBa", image.size, image.tobytes()).convert("RGBA")
+    is_unused = not data[17] & 15 and (data[16] == 16 or not image.getchannel("A").getbbox())
+    return image.convert("RGB") if is_unused or kind in (0, 1) else image
+
+
+def _psd(image: Image.Image, source: Source) -> Image.Image:
+    count, space = struct.unpack(">H10xH", source.read(12, 14))
+    if count > len(image.mode) or space == _PSD_MULTICHANNEL:
+        raise surplus_bands([*image.mode.rstrip("A"), *["unspecified"] * count][:count])
+    if space == _PSD_DUOTONE:
+        source.notes.append("the inks of the duotone are left out, and it is coded as grey")
+    return image
+
+
+def _sgi(image: Image.Image, source: Source) -> Image.Image:
+    if source.read(3, 1) == b"\2":
+        source.notes.append(DEPTH_NOTE)
+    return image
+
+
+def _dds(image: Image.Image, source: Source) -> Image.Image:
+    header = source.read(0, 148)
+    layers = int.from_bytes(header[140:144], "little") if header[84:88] == b"DX10" else 1
+    if int.from_bytes(header[112:116], "little") & (_DDS_CUBE | _DDS_VOLUME) or layers > 1:
+        raise several_pictures("a texture of several faces or layers")
+    return image
+
+
+def _fits(image: Image.Image, source: Source) -> Image.Image:
+    cards = dict(re.findall(rb"(NAXIS\d|BZERO|BSCALE) *= *([-\d.Ee+]+)", source.read(0, image.tile[0][2])))  # type: ignore[attr-defined]
+    if float(cards.get(b"NAXIS3", 1)) > 1:
+        raise several_pictures(f"a cube of {int(cards[b'NAXIS3'])} planes")
+    if image.mode != "L" or float(cards.get(b"BZERO", 0)) or float(cards.get(b"BSCALE", 1)) != 1:
+        raise RCCError("a FITS file of more than 8 bits, or with a scale, has no black and white; save it as TIFF")
+    return image
+
+
+def _icon(image: Image.Image, source: Source) -> Image.Image:
+    if len(image.info.get("sizes", ())) > 1:
+        source.notes.append(f"only the largest of its {len(image.info['sizes'])} sizes is coded")
+    return image
+
+
+AMENDMENTS: dict[str | None, Callable[[Image.Image, Source], Image.Image]] = {
+    "PPM": _netpbm,
+    "BMP": _bmp,
+    "DIB": _bmp,
+    "TGA": _tga,
+    "PSD": _psd,
+    "SGI": _sgi,
+    "DDS": _dds,
+    "FITS": _fits,
+    "ICO": _icon,
+    "ICNS": _icon,
+}

@@ -1,0 +1,120 @@
+"""Reading a picture right, or saying why not. Compression, training and evaluation all come through here."""
+
+import io
+import logging
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from PIL import Image, UnidentifiedImageError
+
+from torch_rcc.errors import RCCError, is_out_of_memory
+from torch_rcc.pictures.conversion import to_picture
+from torch_rcc.pictures.formats import table
+from torch_rcc.pictures.limits import Reading
+from torch_rcc.pictures.picture import Picture
+from torch_rcc.pictures.samples import COLLAPSE_NOTE
+from torch_rcc.pictures.source import Source
+from torch_rcc.terminal import note
+
+for _library in ("tifffile", "imagecodecs", "PIL"):  # what they would print of a damaged file, our error says
+    logging.getLogger(_library).addHandler(logging.NullHandler())
+
+
+def read_picture(file: Path | BinaryIO, reading: Reading | None = None) -> Picture:
+    with _explaining(), file.open("rb") if isinstance(file, Path) else file as opened:
+        source = Source(opened if opened.seekable() else io.BytesIO(opened.read()), reading or Reading())
+        image = table.open_image(source)
+        image.load()
+        return to_picture(image, image.info, source)
+
+
+def print_notes(name: object, picture: Picture) -> None:
+    for text in picture.notes:
+        note(f"{name}: {text}")
+
+
+def picture_of(image: Image.Image | Picture) -> Picture:
+    """Read a PIL image. One that came from a file is corrected by what that file declares."""
+    if isinstance(image, Picture):
+        return image
+    if not isinstance(image, Image.Image):
+        raise RCCError(f"expected a PIL image, not {type(image).__name__}; open a file with PIL.Image.open")
+    with _explaining(), _file_behind(image) as file:
+        source = Source(file or io.BytesIO())
+        source.check_size(*image.size)
+        if file is None:
+            table.check_single_frame(image)
+            image.load()
+        image, info = _corrected(image, source) if file else (image, image.info)
+        picture = to_picture(image, info, source)
+    for text in picture.notes:
+        if COLLAPSE_NOTE in text:
+            warnings.warn(f"{text.removeprefix('warning: ').partition(';')[0]}; scale them first", stacklevel=3)
+    return picture
+
+
+def _corrected(image: Image.Image, source: Source) -> tuple[Image.Image, dict[Any, Any]]:
+    """Apply to ``image`` how our reading of its file differs from Pillow's. The caller's own edits stay."""
+    ours, plain = table.open_image(source), source.by_pillow()
+    changes = {name: value for name, value in ours.info.items() if plain.info.get(name) != value}
+    if ours.format is None and (plain.size, plain.mode) == (image.size, image.mode):  # we read the pixels otherwise
+        is_unloaded = bool(getattr(image, "tile", None))
+        if is_unloaded or plain.tobytes() == image.tobytes():
+            return ours, ours.info
+    image.load()
+    if ours.format is None:  # the rest describes pixels that are not used
+        changes = {name: value for name, value in changes.items() if name not in ("exif", "xmp", "transparency")}
+    return image, image.info | changes
+
+
+@contextmanager
+def _file_behind(image: Any) -> Iterator[BinaryIO | None]:
+    """Pillow lets go of a file once it is loaded; it keeps the name, and for some formats a second handle."""
+    handles = [vars(image).get(name) for name in ("fp", "_fp")] if image.format else []
+    for handle in handles:
+        if isinstance(handle, io.IOBase) and not handle.closed:
+            place = handle.tell()
+            handle.seek(0)
+            data = handle.read()
+            handle.seek(place)
+            yield _if_of(image, io.BytesIO(data))
+            return
+    name = vars(image).get("filename") if image.format else None
+    if name and os.access(name, os.R_OK) and Path(os.fsdecode(name)).is_file():
+        with Path(os.fsdecode(name)).open("rb") as file:
+            yield _if_of(image, file)
+    else:
+        yield None
+
+
+def _if_of(image: Image.Image, file: BinaryIO) -> BinaryIO | None:
+    """A name may hold another file by now."""
+    try:
+        return file if Image.open(file).format == image.format else None
+    except OSError:
+        return None
+
+
+@contextmanager
+def _explaining() -> Iterator[None]:
+    # Pillow's own limit is below what some cameras make; check_size stands in for it.
+    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=UserWarning, module="PIL|pillow|tifffile")
+            yield
+    except RCCError:
+        raise
+    except UnidentifiedImageError:
+        raise RCCError("not an image, or of a format that cannot be read") from None
+    except Exception as error:  # decoders meet a damaged file in every way
+        if is_out_of_memory(error):
+            raise
+        cause = getattr(error, "strerror", None) or f"the image is damaged or cannot be converted: {error}"
+        raise RCCError(cause) from None
+    finally:
+        Image.MAX_IMAGE_PIXELS = limit

@@ -1,0 +1,60 @@
+"""Samples of any depth to 8 bits."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image
+
+from torch_rcc.errors import RCCError
+from torch_rcc.pictures.source import DEPTH_NOTE, Source
+
+COLLAPSE_NOTE = "the range collapses"
+_SPARE_BITS = 2  # a picture this much darker than its depth allows is more likely to be of a smaller depth
+_ROWS_AT_ONCE = 256
+
+
+def eight_bit(values: NDArray[Any], white: float, mode: str, source: Source, inverted: bool = False) -> Image.Image:
+    """Scale ``values``, of shape ``(height, width, bands)``, to an image of ``mode``.
+
+    A mode that ends in ``a`` has premultiplied alpha, which is divided out before any precision is lost.
+    """
+    colours = len(mode.rstrip("Aa"))
+    whites = np.full(len(mode), white, np.float32)
+    whites[:colours] = _true_white(values[..., :colours], white, source)
+    if colours < len(mode) and values[..., -1].max() <= whites[0]:  # alpha may share the smaller depth, or not
+        whites[-1] = whites[0]
+    if white > 255 or values.dtype.kind == "f":
+        source.notes.append(DEPTH_NOTE)
+    levels = np.empty(values.shape, np.uint8)
+    for start in range(0, len(values), _ROWS_AT_ONCE):
+        shares = values[start : start + _ROWS_AT_ONCE].astype(np.float32) / whites
+        if mode.endswith("a"):
+            shares[..., :-1] /= np.maximum(shares[..., -1:], 1e-12)
+        if inverted:
+            shares[..., :colours] = 1 - shares[..., :colours]
+        levels[start : start + _ROWS_AT_ONCE] = np.rint(255 * shares.clip(0, 1))
+    return Image.frombytes(mode.upper(), (values.shape[1], len(values)), levels.tobytes())
+
+
+def _true_white(values: NDArray[Any], white: float, source: Source) -> float:
+    least, most, depth = values.min(), values.max(), source.reading.depth
+    is_deep = white > 255 and values.dtype.kind != "f"
+    if is_deep and depth is not None:
+        white = 2**depth - 1
+    if not (least >= 0 and most <= white):
+        advice = f"they do not fit --depth {depth}" if is_deep and depth else f"scale them to between 0 and {white:g}"
+        raise RCCError(f"its samples have values from {least:g} to {most:g}; {advice}")
+    if is_deep and depth is None and 0 < most <= white / 2**_SPARE_BITS:
+        source.notes.append(
+            f"warning: its samples reach only {int(most):,} of {int(white):,}, so {COLLAPSE_NOTE} to "
+            f"{round(255 * int(most) / white) + 1} levels; if they are of {int(most).bit_length()} bits, say so with "
+            f"--depth {max(8, int(most).bit_length())}"
+        )
+    return white
+
+
+def with_colour_key(values: NDArray[Any], key: Any, white: int) -> NDArray[Any]:
+    """Append an alpha band that is clear wherever all bands equal ``key``."""
+    opaque = (values != np.asarray(key)).any(axis=-1, keepdims=True)
+    return np.concatenate([values, opaque * values.dtype.type(white)], axis=-1)
