@@ -30,6 +30,10 @@ def shared_data(name):
     return path
 
 
+def names(folder):
+    return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
+
+
 def scene(width=96, height=64, seed=0):
     """A picture with gradients, an edge and texture."""
     y, x = np.mgrid[:height, :width]
@@ -120,11 +124,11 @@ def python(*arguments, env=None, cwd=ROOT, check=True):
     return result
 
 
-def torchrun(*arguments, cwd=ROOT):
+def torchrun(*arguments, cwd=ROOT, check=True):
     """Run two ranks on the CPU, over loopback."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
     env = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "CUDA_VISIBLE_DEVICES": ""}
-    return python(*launcher, *arguments, env=env, cwd=cwd)
+    return python(*launcher, *arguments, env=env, cwd=cwd, check=check)

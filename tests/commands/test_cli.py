@@ -5,26 +5,10 @@ import pytest
 from PIL import Image
 
 import torch_rcc as rcc
-from tests.helpers import ROOT, python, scene, small_model
-from torch_rcc.cli import main
+from tests.helpers import ROOT, names, python, scene, small_model
 from torch_rcc.files import write_atomically
 from torch_rcc.pictures.difference import psnr_db
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments, status=0):
-        assert main([str(argument) for argument in arguments]) == status
-        captured = capsys.readouterr()
-        return captured.err if status else captured.out
-
-    return run
-
-
-def names(folder):
-    return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
+from torch_rcc.zoo.shipped import NEWEST_MODEL
 
 
 def test_one_file_there_and_back(run, photos, tmp_path):
@@ -32,7 +16,7 @@ def test_one_file_there_and_back(run, photos, tmp_path):
     run("decompress", "a.rcc", "-o", "a.png")
     assert psnr_db(np.asarray(scene()), np.asarray(Image.open("a.png"))) > 32
     info = run("info", "a.rcc")
-    assert all(part in info for part in ("96 x 64", "compact-v1", "method orc", "quality   8", "bits"))
+    assert all(part in info for part in ("96 x 64", NEWEST_MODEL, "method orc", "quality   8", "bits"))
     assert f"{(tmp_path / 'a.rcc').stat().st_size} bytes" in info
 
 
@@ -43,9 +27,10 @@ def test_a_folder_keeps_every_picture_and_passes_over_the_rest(run, tmp_path):
         scene(width, 8).save(tmp_path / "in" / name)
     for name in ("notes.txt", "._a.png", "broken.png"):
         (tmp_path / "in" / name).write_text("text")
-    errors = run("compress", "in", "-o", "coded", status=1).splitlines()
-    assert len(errors) == 1
-    assert "broken.png: not an image" in errors[0]
+    hidden, other, error = run("compress", "in", "-o", "coded", status=1).splitlines()
+    assert hidden.endswith("passed over 1 (hidden): ._a.png")
+    assert other.endswith("passed over 1 (not a picture): notes.txt")
+    assert "broken.png: not an image" in error
     assert {"a.png.rcc", "a.jpg.rcc", "Été à Nîmes.rcc", "sub/a.rcc"} < set(names(tmp_path / "coded"))
     run("decompress", "coded", "-o", "out")
     assert sorted(Image.open(tmp_path / "out" / name).width for name in names(tmp_path / "out")) == [10, 11, 12, 13, 14]
@@ -89,8 +74,17 @@ def test_another_model_is_needed_to_decode_its_files(run, photos):
         ("compress photos -o out --model nothing", "there is no model"),
         ("compress photos -o out --model photos/0.png", "checkpoint"),
         ("decompress photos/0.png -o a.png", "not an .rcc file"),
-        ("decompress photos/0.png -o a.jpg", "without loss"),
+        ("decompress photos/0.png -o a.gif", "are saved as"),
         ("decompress photos -o out", "holds no .rcc files"),
+        ("compress photos -o -", "takes one file"),
+        ("compress photos -o out --model compact-v1 --quality 4.5", "whole number"),
+        ("compress photos/0.png -o a.rcc --max-bytes 20", "out of reach"),
+        ("compress photos/0.png -o a.rcc --psnr 70", "out of reach"),
+        ("compress photos/0.png -o a.rcc --max-pixels 100", "limit of 100 pixels"),
+        ("compress photos/0.png -o photos/1.png/a.rcc", "cannot write photos/1.png/a.rcc"),
+        ("decompress photos/0.png -o a.png --format ppm", "names another"),
+        ("eval photos -o photos/0.png", "is a file"),
+        ("eval photos -o out --estimate --refine 5", "only one"),
         ("info photos/0.png", "not an .rcc file"),
         ("train photos --recipe missing.toml -o out", "cannot read the recipe"),
         ("eval photos -o out --compare photos/0.png", "is not JSON"),

@@ -2,7 +2,6 @@
 
 import io
 import struct
-import zlib
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +10,7 @@ from PIL import Image, ImageCms, ImageOps
 
 import torch_rcc as rcc
 from tests.helpers import scene, shared_data
+from tests.pictures.files import png, saved, swapped_profile
 from torch_rcc.codec.container import Container
 from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.pictures.finding import find_files
@@ -19,19 +19,7 @@ from torch_rcc.pictures.writing import image_bytes
 
 
 def reopened(image, file_format="PNG", **options):
-    buffer = io.BytesIO()
-    image.save(buffer, file_format, **options)
-    return Image.open(buffer)
-
-
-def png(width, height, depth, colour_type, rows, **chunks):
-    """A PNG of a kind that Pillow does not write."""
-    parts = {"IHDR": struct.pack(">IIBBBBB", width, height, depth, colour_type, 0, 0, 0), **chunks}
-    parts |= {"IDAT": zlib.compress(b"".join(b"\0" + row for row in rows)), "IEND": b""}
-    named = [name.encode() + body for name, body in parts.items()]
-    return b"\x89PNG\r\n\x1a\n" + b"".join(
-        struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in named
-    )
+    return Image.open(io.BytesIO(saved(image, file_format, **options)))
 
 
 def as_shown(image):
@@ -55,7 +43,8 @@ def test_modes(codec, mode, decoded_mode):
     assert psnr_db(as_shown(image), as_shown(decoded)) > 27
 
 
-def test_a_graphic_that_the_model_would_ruin_is_stored_without_loss(codec):
+def test_a_graphic_that_the_model_would_ruin_is_stored_without_loss():
+    codec = rcc.ImageCodec.pretrained("compact-v1")
     icon = Image.fromarray(np.uint8([[255, 0, 0], [0, 255, 0], [0, 0, 255]])[np.arange(16 * 16).reshape(16, 16) % 3])
     assert psnr_db(np.asarray(icon), np.asarray(codec.estimate(icon).image)) < 20
     data = codec.encode(icon)
@@ -93,9 +82,10 @@ def test_sixteen_bits_are_scaled_with_a_note():
     ],
     ids=["rgb", "rgb16", "grey16", "grey4", "grey1", "palette"],
 )
+@pytest.mark.filterwarnings("ignore:its samples reach")
 def test_a_colour_key_becomes_transparency(codec, data):
     image = Image.open(io.BytesIO(data))
-    for _ in range(1 + (data[24] == 8)):  # encoding leaves the image as it was
+    for _ in range(2):  # encoding leaves the image as it was
         assert np.asarray(codec.decode(codec.encode(image)).getchannel("A")).tolist() == [[0, 255]]
 
 
@@ -122,8 +112,7 @@ def test_profiles_that_say_nothing_are_dropped():
 
 
 def test_a_wide_gamut_profile_is_kept(codec):
-    srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-    swapped = srgb.replace(b"rXYZ", b"....").replace(b"gXYZ", b"rXYZ").replace(b"....", b"gXYZ")
+    swapped = swapped_profile()
     decoded = codec.decode(codec.encode(reopened(scene(), icc_profile=swapped)))
     assert Image.open(io.BytesIO(image_bytes(decoded))).info["icc_profile"] == swapped
 

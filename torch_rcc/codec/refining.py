@@ -20,9 +20,9 @@ from torch_rcc.pictures.picture import Pixels
 from torch_rcc.precision import fastest_precision
 
 # Chosen on photos that were held out of the shipped models' training.
-_RATES = (0.1, 0.05)  # of the latent and of the hyper-latent, in units of the noise, for 100 steps
+_RATES = (0.2, 0.1)  # of the latent and of the hyper-latent, in units of the noise, for 100 steps
 _RATE_POWER = 0.4  # a shorter descent takes longer steps
-_BETAS = (0.8, 0.99)
+_BETAS = (0.6, 0.99)
 _FIRST_WEIGHT, _PROPORTIONAL, _INTEGRAL, _MOST_TURN = 0.8, 4.0, 1.0, 0.15
 _SHARE_FOR_QUALITY = 0.2  # of the fall in log(bits), which log(MSE) is to fall too: a margin for the sample's luck
 _FIRST_DRAWS = 2

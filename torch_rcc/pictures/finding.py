@@ -51,7 +51,7 @@ def list_folder(folder: Path, kind: str, objection: Callable[[Path], str | None]
         raise RCCError(f"cannot read {folder}: {listing.unreadable[folder]}")
     if not listing.files:
         others = sum(map(len, listing.passed.values())) + len(listing.unreadable)
-        raise RCCError(f"{folder} holds no {kind}" + f", and {others:,} of other kinds" * bool(others))
+        raise RCCError(f"{folder} holds no {kind}" + f"; passed over {others:,} other files" * bool(others))
     return listing
 
 

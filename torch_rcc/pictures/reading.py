@@ -61,14 +61,21 @@ def _corrected(image: Image.Image, source: Source) -> tuple[Image.Image, dict[An
     """Apply to ``image`` how our reading of its file differs from Pillow's. The caller's own edits stay."""
     ours, plain = table.open_image(source), source.by_pillow()
     changes = {name: value for name, value in ours.info.items() if plain.info.get(name) != value}
-    if ours.format is None and (plain.size, plain.mode) == (image.size, image.mode):  # we read the pixels otherwise
-        is_unloaded = bool(getattr(image, "tile", None))
-        if is_unloaded or plain.tobytes() == image.tobytes():
-            return ours, ours.info
+    if ours.format is None and _is_unedited(image, plain):  # we read the pixels otherwise
+        return ours, ours.info
     image.load()
     if ours.format is None:  # the rest describes pixels that are not used
         changes = {name: value for name, value in changes.items() if name not in ("exif", "xmp", "transparency")}
     return image, image.info | changes
+
+
+def _is_unedited(image: Any, plain: Image.Image) -> bool:
+    if image.tile:  # not loaded yet
+        return (image.size, image.mode) == (plain.size, plain.mode)
+    if image.filename and Path(os.fsdecode(image.filename)).is_file():
+        with Image.open(image.filename) as by_name:  # Pillow maps such a file, and may read it otherwise than a stream
+            return (by_name.tobytes(), by_name.size) == (image.tobytes(), image.size)
+    return (plain.tobytes(), plain.size) == (image.tobytes(), image.size)
 
 
 @contextmanager

@@ -17,7 +17,8 @@ _ROWS_AT_ONCE = 256
 def eight_bit(values: NDArray[Any], white: float, mode: str, source: Source, inverted: bool = False) -> Image.Image:
     """Scale ``values``, of shape ``(height, width, bands)``, to an image of ``mode``.
 
-    A mode that ends in ``a`` has premultiplied alpha, which is divided out before any precision is lost.
+    A mode that ends in ``a`` has premultiplied alpha, which is divided out before any precision is lost. Grey
+    that is ``inverted`` has white at 0.
     """
     colours = len(mode.rstrip("Aa"))
     whites = np.full(len(mode), white, np.float32)
@@ -26,15 +27,21 @@ def eight_bit(values: NDArray[Any], white: float, mode: str, source: Source, inv
         whites[-1] = whites[0]
     if white > 255 or values.dtype.kind == "f":
         source.notes.append(DEPTH_NOTE)
-    levels = np.empty(values.shape, np.uint8)
-    for start in range(0, len(values), _ROWS_AT_ONCE):
-        shares = values[start : start + _ROWS_AT_ONCE].astype(np.float32) / whites
-        if mode.endswith("a"):
-            shares[..., :-1] /= np.maximum(shares[..., -1:], 1e-12)
-        if inverted:
-            shares[..., :colours] = 1 - shares[..., :colours]
-        levels[start : start + _ROWS_AT_ONCE] = np.rint(255 * shares.clip(0, 1))
+    is_premultiplied = mode.endswith("a")
+    if colours > 1 and (whites == 65535).all() and not is_premultiplied:
+        levels = (values >> 8).astype(np.uint8)  # as libpng and Pillow show 16-bit colour
+    else:
+        parts = np.split(values, range(_ROWS_AT_ONCE, len(values), _ROWS_AT_ONCE))
+        levels = np.concatenate([_levels(part / whites, is_premultiplied, inverted) for part in parts])
     return Image.frombytes(mode.upper(), (values.shape[1], len(values)), levels.tobytes())
+
+
+def _levels(shares: NDArray[Any], is_premultiplied: bool, is_inverted: bool) -> NDArray[np.uint8]:
+    if is_premultiplied:
+        shares[..., :-1] /= np.maximum(shares[..., -1:], 1e-12)
+    if is_inverted:
+        shares[..., 0] = 1 - shares[..., 0]
+    return np.rint(255 * shares.clip(0, 1)).astype(np.uint8)
 
 
 def _true_white(values: NDArray[Any], white: float, source: Source) -> float:

@@ -2,16 +2,19 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from PIL import Image
 
 from torch_rcc.pictures.formats.boxes import boxes_in
 from torch_rcc.pictures.metadata import take_orientation
-from torch_rcc.pictures.source import DEPTH_NOTE, Source, missing_extra, several_pictures, surplus_bands
+from torch_rcc.pictures.samples import eight_bit
+from torch_rcc.pictures.source import Source, missing_extra, several_pictures, surplus_bands
 
 _CODESTREAM, _SIGNATURE = b"\xff\x0a", b"\0\0\0\x0cJXL \r\n\x87\n"
 _RATIOS = (None, (1, 1), (12, 10), (4, 3), (3, 2), (16, 9), (5, 4), (2, 1))
 _EXTRA_BANDS = {0: "alpha", 1: "depth", 2: "spot colour", 3: "selection", 4: "black", 5: "raw", 6: "thermal"}
 _HEADER_BYTES = 256
+_OVERSHOOT = 0.25  # lossy coding rings this far past black and white
 # The four ways in which each field can be written, as (least value, bits).
 _SIDE = ((1, 9), (1, 13), (1, 18), (1, 30))
 _PREVIEW_EIGHTHS, _PREVIEW_SIDE = ((16, 0), (32, 0), (1, 5), (33, 9)), ((1, 6), (65, 8), (321, 10), (1345, 12))
@@ -72,13 +75,17 @@ def read(source: Source) -> Image.Image:
         image.info["xmp"] = bytes(xmp)
     if not image.jpeg:  # the decoder has turned the picture, and what EXIF says of that does not count
         image.info.update(take_orientation(image.info, source.notes)[1].to_info())
-    if declared.depth > 8:
-        source.notes.append(DEPTH_NOTE)
-    if declared.is_premultiplied:
-        straight = Image.frombytes(image.mode[:-1] + "a", image.size, image.tobytes()).convert(image.mode)
-        straight.info = image.info
-        return straight
-    return image
+    if declared.depth <= 8 and not declared.is_premultiplied:
+        return image
+    import imagecodecs  # the plug-in gives the profile, but misreads some deep pictures
+
+    values = np.atleast_3d(imagecodecs.jpegxl_decode(data))
+    mode = ("L", "LA", "RGB", "RGBA")[values.shape[2] - 1].replace("A", "a" if declared.is_premultiplied else "A")
+    if values.dtype.kind == "f" and values.min() > -_OVERSHOOT and values.max() < 1 + _OVERSHOOT:
+        values = values.clip(0, 1)
+    result = eight_bit(values, 1 if values.dtype.kind == "f" else 2**declared.depth - 1, mode, source)
+    result.info = image.info
+    return result
 
 
 def _declared(bits: _Bits) -> _Declared:
