@@ -22,7 +22,6 @@ class CodecModel(Protocol):
         is_named_by_user: Its class was imported on request, so no checkpoint can rebuild it by name.
         analysis_steps: The methods whose results are the latents, which refining moves. By default they are the
             ``forward`` of ``g_a`` and of every ``h_a``.
-        is_full_rank: Its latents can describe any picture, so none needs storing without loss.
         trained_in_half: Its networks bear bfloat16.
     """
 
@@ -34,7 +33,6 @@ class CodecModel(Protocol):
     smallest_input: "Inputs | None" = None
     is_named_by_user: bool = False
     analysis_steps: Sequence[str] = ()
-    is_full_rank: bool = False
     trained_in_half: bool = False
 
     def __call__(self, x: Tensor, *quality: Any) -> dict[str, Any]:

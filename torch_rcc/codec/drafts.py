@@ -57,7 +57,7 @@ class Drafts:
         file = Container(
             self._fingerprint, width, height, rate.quality, self.picture.colour, seed, tiles, self._extras, *marks
         )
-        if not (self._has_coded_alpha or self.engine.network.offers.is_full_rank):
+        if not self._has_coded_alpha:
             coded_bytes = sum(len(stream) for streams in tiles for stream in streams)
             if stored := lossless_if_better(self.picture, coded_bytes, lambda: self.engine.decompress(file)):
                 return Draft(

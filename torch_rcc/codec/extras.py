@@ -20,6 +20,7 @@ _DEFLATED = {"profile": "colour profile", "exif": "EXIF data", "xmp": "XMP data"
 _RESOLUTION = struct.Struct("<dd")
 _PNG_COLOUR_SIZES = (4, 36)
 _MOST_GRAPHIC_COLOURS = 256
+_PIXELS_PER_COLOUR = 4  # at the least, in a graphic; any tiny photo has few colours
 _ALWAYS_CHEAP_BYTES = 1024
 _RUINOUS_DB = 27
 
@@ -80,13 +81,16 @@ def _resolution_in(extras: dict[str, bytes]) -> tuple[float, float] | None:
 
 
 def lossless_if_better(picture: Picture, coded_bytes: int, decode: Callable[[], Pixels]) -> bytes | None:
-    """Return the pixels compressed without loss, for a graphic that the model would ruin and that is cheap to store.
+    """Return a graphic's pixels compressed without loss, if that is smaller, or is cheap and the model would ruin them.
 
-    Models trained on photos have no latents for saturated colour that changes from pixel to pixel.
+    Saturated colour that changes from pixel to pixel is the dearest thing that a model of photos can send.
     """
-    if picture.colour != "colour" or Image.fromarray(picture.pixels).getcolors(_MOST_GRAPHIC_COLOURS) is None:
+    colours = Image.fromarray(picture.pixels).getcolors(_MOST_GRAPHIC_COLOURS) if picture.colour == "colour" else None
+    if colours is None:
         return None
     stored = zlib.compress(picture.pixels.tobytes())
+    if len(stored) < coded_bytes and 1 < len(colours) <= picture.pixels[..., 0].size // _PIXELS_PER_COLOUR:
+        return stored
     if len(stored) > max(2 * coded_bytes, _ALWAYS_CHEAP_BYTES):
         return None
     return stored if psnr_db(picture.pixels, decode()) < _RUINOUS_DB else None

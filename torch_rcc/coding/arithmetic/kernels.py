@@ -18,6 +18,7 @@ Grades = NDArray[np.int16]
 Flags = NDArray[np.bool_]
 Task = TypeVar("Task")
 
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _MOST_KEPT_WORDS = 1 << 24
 _spare_buffers: SimpleQueue[NDArray[np.uint32]] = SimpleQueue()
 
@@ -25,17 +26,18 @@ _spare_buffers: SimpleQueue[NDArray[np.uint32]] = SimpleQueue()
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile ``function`` for this CPU on first use.
 
-    There is no ``fastmath``: every result must be the same, bit for bit, on every machine.
+    There is no ``fastmath``: every result must be the same, bit for bit, on every machine. NumPy's
+    reductions take longer to compile than a whole kernel, so leave them to its caller or write the loop.
     """
     try:
-        return numba.njit(function, cache=True, nogil=True, error_model="numpy")
+        return numba.njit(function, cache=True, **_OPTIONS)
     except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return numba.njit(function, nogil=True, error_model="numpy")
+        return numba.njit(function, **_OPTIONS)
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A ``kernel`` that is pasted into its callers, which spares a hot loop the cost of passing arrays."""
-    return numba.njit(function, inline="always", nogil=True, error_model="numpy")
+    """A ``kernel`` that is pasted into its callers. LLVM does that, since Numba's own inlining is slow to compile."""
+    return numba.njit(function, forceinline=True, **_OPTIONS)
 
 
 @contextmanager

@@ -35,7 +35,9 @@ def grade_bounds(grades: Grades) -> Integers:
     sizes = np.zeros(GRADE_COUNT + 1, np.int64)
     for grade in grades:
         sizes[grade + 1] += 1
-    return np.cumsum(sizes)
+    for each in range(GRADE_COUNT):
+        sizes[each + 1] += sizes[each]
+    return sizes
 
 
 @kernel

@@ -54,7 +54,6 @@ def _soft_cell_edges(dithers: Floats, sharpness: float) -> Floats:
     return edges
 
 
-@kernel
 def _cells(y: Floats, edges: Floats, steps: Floats) -> Integers:
     return np.floor(y / steps - edges).astype(np.int64)
 

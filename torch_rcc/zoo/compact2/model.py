@@ -32,7 +32,7 @@ class Compact2Model(nn.Module):
     downsampling_factor = 32
     qualities = QUALITIES
     analysis_steps = ("g_a.forward", "context.hyper_latent")
-    continuous_quality = is_full_rank = trained_in_half = True
+    continuous_quality = trained_in_half = True
 
     def __init__(
         self,

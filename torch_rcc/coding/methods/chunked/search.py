@@ -138,13 +138,17 @@ def read_indices(reader: Reader, name: str, count: int) -> Integers:
 
 
 @kernel
+def _energies_by_size(y: Floats, per_size: float) -> Floats:
+    energies, stride = np.zeros(_SIZE_STEPS + 1), len(y) // _SIZE_SAMPLE | 1
+    for i in range(0, len(y), stride):
+        energies[np.uint64(min(abs(y[i]) * per_size, _SIZE_STEPS))] += stride * y[i] * y[i] / 2
+    return energies
+
+
 def negligible_size(y: Floats, kl_nats: float, largest: float) -> float:
     """Return a size, at most ``largest``, under which all of ``y`` together holds a negligible share of ``kl_nats``."""
-    energies, per_size = np.zeros(_SIZE_STEPS + 1), _SIZE_STEPS / largest
-    stride = len(y) // _SIZE_SAMPLE | 1
-    for value in y[::stride]:
-        energies[np.uint64(min(abs(value) * per_size, _SIZE_STEPS))] += stride * value * value / 2
-    return np.count_nonzero(np.cumsum(energies[:-1]) <= NEGLIGIBLE_SHARE * kl_nats) / per_size
+    per_size = _SIZE_STEPS / largest
+    return np.count_nonzero(np.cumsum(_energies_by_size(y, per_size)[:-1]) <= NEGLIGIBLE_SHARE * kl_nats) / per_size
 
 
 @kernel

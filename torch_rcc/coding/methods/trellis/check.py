@@ -16,11 +16,7 @@ _HALF_LOGS = -np.log(_PRECISIONS) / 2
 
 
 @kernel
-def is_faithful(y: Floats, z: Floats, grades: Grades) -> bool:
-    """Tell whether, in every two octaves of scale, the noise's power and pull and the slope of ``z`` are plausible.
-
-    The slope is in units of the signal: a weak signal can vanish whole and leave the noise looking right.
-    """
+def _moments(y: Floats, z: Floats, grades: Grades) -> Floats:
     by_grade = np.zeros((GRADE_COUNT, 5))
     for i in range(len(y)):
         grade, noise = np.uint16(grades[i]), z[i] - y[i]
@@ -30,17 +26,22 @@ def is_faithful(y: Floats, z: Floats, grades: Grades) -> bool:
         by_grade[grade, 2] += noise * ((y[i] > 0) - np.float64(y[i] < 0))
         by_grade[grade, 3] += signal * signal
         by_grade[grade, 4] += noise * signal
-    sums, kl_nats = np.zeros((GRADE_COUNT // _BAND + 1, 6)), 0.0
-    for each, row in enumerate(by_grade):
-        for column in range(5):
-            sums[each // _BAND, column] += row[column]
-        sums[each // _BAND, 5] += row[4] * _PRECISIONS[each]
-        kl_nats += row[0] * (_HALF_LOGS[each] - 0.5) + (row[0] + row[3]) * _PRECISIONS[each] / 2
-    for count, excess_power, pull, signal, gain, gained_nats in sums:
-        limit = _NOISE_TOLERANCE * count + _STANDARD_ERRORS * np.sqrt(count)
-        if abs(excess_power) > limit + 3 * np.sqrt(count) + 20 or abs(pull) > limit:
+    return by_grade
+
+
+def is_faithful(y: Floats, z: Floats, grades: Grades) -> bool:
+    """Tell whether, in every two octaves of scale, the noise's power and pull and the slope of ``z`` are plausible.
+
+    The slope is in units of the signal: a weak signal can vanish whole and leave the noise looking right.
+    """
+    moments = _moments(y, z, grades)
+    kl_nats = moments[:, 0] @ (_HALF_LOGS - 0.5) + (moments[:, 0] + moments[:, 3]) @ _PRECISIONS / 2
+    sums = np.add.reduceat(np.column_stack([moments, moments[:, 4] * _PRECISIONS]), range(0, GRADE_COUNT, _BAND))
+    for count, excess_power, pull, signal, gain, gained_nats in sums[sums[:, 0] > 0].tolist():
+        limit = _NOISE_TOLERANCE * count + _STANDARD_ERRORS * count**0.5
+        if abs(excess_power) > limit + 3 * count**0.5 + 20 or abs(pull) > limit:
             return False
-        is_plausible = abs(gain) <= _SLOPE_TOLERANCE * signal + _STANDARD_ERRORS * np.sqrt(signal)
+        is_plausible = abs(gain) <= _SLOPE_TOLERANCE * signal + _STANDARD_ERRORS * signal**0.5
         if not is_plausible and abs(gained_nats) / 2 > _LEAST_SHARE * kl_nats:
             return False
     return True

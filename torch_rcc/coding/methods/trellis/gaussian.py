@@ -48,18 +48,24 @@ class _Way(IntEnum):
 
 
 @kernel
-def _survey(y: Floats, grades: Grades) -> tuple[Floats, Floats, Integers]:
-    """Return each grade's KL, with an outlier as a few bits; the part of it that is far out; and the outliers."""
-    nats, far, outliers = np.zeros((2, GRADE_COUNT)), np.zeros(GRADE_COUNT), []
+def _tally(y: Floats, grades: Grades) -> tuple[Floats, Floats, Integers]:
+    nats, far, outliers = np.zeros((GRADE_COUNT, 2)), np.zeros(GRADE_COUNT), np.empty(len(y), np.int64)
+    count = 0
     for i in range(len(y)):
         grade = np.uint16(grades[i])
         square = min(y[i] * y[i] * _PRECISIONS[grade], 16.0)
-        nats[i & 1, grade] += _IDLE_NATS[grade] + square / 2  # two sums, so that neighbours need not wait
+        nats[grade, i & 1] += _IDLE_NATS[grade] + square / 2  # two sums, so that neighbours need not wait
         if square > 4:
             far[grade] += square / 2
             if square > _OUTLIER_SIGMAS**2:
-                outliers.append(i)
-    return nats[0] + nats[1], far, np.array(outliers, np.int64)
+                outliers[count], count = i, count + 1
+    return nats, far, outliers[:count]
+
+
+def _survey(y: Floats, grades: Grades) -> tuple[Floats, Floats, Integers]:
+    """Return each grade's KL, with an outlier as a few bits; the part of it that is far out; and the outliers."""
+    nats, far, outliers = _tally(y, grades)
+    return nats.sum(axis=1), far, outliers
 
 
 def _choose_split(nats: Floats, far: Floats) -> int:

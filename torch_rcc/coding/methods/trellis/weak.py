@@ -18,6 +18,7 @@ from torch_rcc.coding.methods.trellis.codebook.sizing import Targets
 # Below a scale of 1/8 the prior of z counts as standard normal, which costs under 1% and halves the search's time.
 FAINT_GRADES = int(np.searchsorted(GRADE_SCALES, 1 / 8))
 SIGMAS = np.where(np.arange(len(GRADE_SCALES)) < FAINT_GRADES, 1.0, np.sqrt(1 + GRADE_SCALES * GRADE_SCALES))
+_INVERSE_SIGMAS = 1 / SIGMAS
 _LARGEST_UNSEARCHED = 0.08  # the noise of an element that is not searched has a mean of -y
 _WEIGHT_UNIT = 1 << 16  # per nat
 
@@ -49,7 +50,7 @@ def targets_of(y: Floats, grades: Grades, first_strong: int, unsearched: float) 
     for i, grade in enumerate(grades):
         searched[count] = i
         count += (grade < first_strong) & ((grade >= FAINT_GRADES) | (abs(y[i]) >= unsearched))
-    means, deviations, inverses = np.empty(count, np.float32), np.empty(count, np.float32), 1 / SIGMAS
+    means, deviations, inverses = np.empty(count, np.float32), np.empty(count, np.float32), _INVERSE_SIGMAS
     for place, i in enumerate(searched[:count]):
         deviations[place] = inverse = inverses[np.uint16(grades[i])]
         means[place] = y[i] * inverse

@@ -38,14 +38,13 @@ def _short(value: float) -> int:
 
 @kernel
 def _parabolas(
-    geometry: Geometry, grades: Grades, aims: Floats, stiffnesses: Floats
+    geometry: Geometry, centre_logs: Floats, grades: Grades, span: tuple[int, int], aims: Floats, stiffnesses: Floats
 ) -> tuple[Integers, NDArray[np.int16]]:
     centres, width, variances, _, log_densities = geometry
-    centre_logs = np.log(2 * centres / width)  # a wider cell has sparser points
     nearest, costs = np.empty(len(aims), np.int64), np.empty((len(aims), 3, 4), np.int16)
-    middles, reaches = np.empty((2, grades.max() + 1, 2 * _NEAR + 1))
-    shapes = np.empty(middles.shape, np.int64)
-    for grade in range(grades.min(), len(shapes)):
+    size = span[1], 2 * _NEAR + 1
+    middles, reaches, shapes = np.empty(size), np.empty(size), np.empty(size, np.int64)
+    for grade in range(span[0], span[1]):
         for place in range(2 * _NEAR + 1):
             described = describe_cell(centres[grade], width, variances[grade], place - _NEAR)
             middles[grade, place], reaches[grade, place], shapes[grade, place] = described
@@ -72,4 +71,6 @@ def _parabolas(
 
 
 def costs_of(y: Floats, grades: Grades, geometry: Geometry, tuning: Tuning) -> Costs:
-    return Costs(*_parabolas(geometry, grades, *aim(y, grades, *tuning.by_grade)))
+    centre_logs = np.log(2 * geometry.centres / geometry.width)  # a wider cell has sparser points
+    span = int(grades.min()), int(grades.max()) + 1
+    return Costs(*_parabolas(geometry, centre_logs, grades, span, *aim(y, grades, *tuning.by_grade)))

@@ -90,8 +90,9 @@ def _cell_entropy(centre: float, width: float, sigma: float) -> float:
 @kernel
 def _centres(scales: Floats, width: float, slack: float) -> Floats:
     """Return each ``t`` at which the cell's entropy exceeds the mean KL by ``slack`` times the signal's share."""
-    centres = np.full(len(scales), width / 2)
+    centres = np.empty(len(scales))
     for grade, scale in enumerate(scales):
+        centres[grade] = width / 2
         if grade >= DEADEST_GRADE and scale < _EVEN_SCALE:
             variance = 1 + scale * scale
             goal = portable.log(variance) / 2 + slack * (1 - 1 / variance)

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from torch_rcc.coding.arithmetic.kernels import Floats, Grades, kernel
+from torch_rcc.coding.arithmetic.kernels import Floats, Grades, Integers, kernel
 from torch_rcc.coding.arithmetic.priors import GRADE_COUNT, GRADE_SCALES
 from torch_rcc.coding.methods.trellis.cells.geometry import (
     LEVEL_BITS,
@@ -21,12 +21,17 @@ from torch_rcc.coding.methods.trellis.cells.geometry import (
 )
 
 _USUAL_LEVEL = 56
+_PRECISIONS = 1 / (1 + GRADE_SCALES**2)
 _BINS_PER_UNIT, _Y_BINS, _NOISE_BINS = 8, 160, 36
+_OFFSETS = (np.arange(2 * _NOISE_BINS) - _NOISE_BINS + 0.5) / _BINS_PER_UNIT
+# Sharing each element between two edges has already added some variance.
+_NOISE = np.exp(-0.5 * _OFFSETS**2 / (1 - 1 / (6 * _BINS_PER_UNIT**2)))
+_NOISE /= _NOISE.sum()
 
 
 @kernel
 def _count(y: Floats, grades: Grades) -> tuple[Floats, float, float, float]:
-    counts, precisions = np.zeros((GRADE_COUNT, _Y_BINS + 1)), 1 / (1 + GRADE_SCALES**2)
+    counts, precisions = np.zeros((GRADE_COUNT, _Y_BINS + 1)), _PRECISIONS
     wide = narrow = beyond = 0.0
     for i, grade in enumerate(grades):
         size, precision = abs(y[i]), precisions[grade]
@@ -43,36 +48,32 @@ def _count(y: Floats, grades: Grades) -> tuple[Floats, float, float, float]:
 
 @kernel
 def _add_noise(counts: Floats) -> Floats:
-    """Turn a histogram of ``|y|`` at bin edges into one of ``|z|`` over bins."""
-    offsets = (np.arange(2 * _NOISE_BINS) - _NOISE_BINS + 0.5) / _BINS_PER_UNIT
-    # Sharing each element between two edges already added this variance.
-    noise = np.exp(-0.5 * offsets**2 / (1 - 1 / (6 * _BINS_PER_UNIT**2)))
-    noise /= noise.sum()
-    blurred = np.zeros((GRADE_COUNT, _Y_BINS + _NOISE_BINS))
-    for grade, row in enumerate(counts):
-        for edge in np.flatnonzero(row):
-            for offset, share in enumerate(noise):
+    """Turn histograms of ``|y|`` at bin edges into those of ``|z|`` over bins."""
+    blurred = np.zeros((len(counts), _Y_BINS + _NOISE_BINS))
+    for row in range(len(counts)):
+        for edge in range(_Y_BINS + 1):
+            for offset in range(len(_NOISE) if counts[row, edge] else 0):
                 place = edge + offset - _NOISE_BINS
-                blurred[grade, place if place >= 0 else -1 - place] += row[edge] * share
+                blurred[row, place if place >= 0 else -1 - place] += counts[row, edge] * _NOISE[offset]
     return blurred
 
 
 @kernel
-def _log_density_sum(geometry: Geometry, counts: Floats) -> float:
-    """Return the total log density of the points, over a histogram of ``|z|``."""
+def _log_density_sum(geometry: Geometry, present: Integers, counts: Floats) -> float:
+    """Return the total log density of the points, over a histogram of ``|z|`` for each grade ``present``."""
     centres, width, variances, _, log_densities = geometry
     total = 0.0
-    for grade in np.flatnonzero(counts.sum(axis=1)):
+    for row, grade in enumerate(present):
         cell, low = 0, 0.0
         while low * _BINS_PER_UNIT < counts.shape[1]:
             middle, reach, shape = describe_cell(centres[grade], width, variances[grade], cell)
-            constant, linear, square = log_densities[shape]
-            constant -= math.log(reach)
+            constant = log_densities[shape, 0] - math.log(reach)
+            linear, square = log_densities[shape, 1], log_densities[shape, 2]
             first, last = low * _BINS_PER_UNIT, (middle + reach) * _BINS_PER_UNIT
             for place in range(int(first), min(int(last) + 1, counts.shape[1])):
                 start, stop = max(place, first), min(place + 1, last)
                 x = ((start + stop) / (2 * _BINS_PER_UNIT) - middle) / reach
-                total += counts[grade, place] * (stop - start) * (constant + (linear + square * x) * x)
+                total += counts[row, place] * (stop - start) * (constant + (linear + square * x) * x)
             cell, low = cell + 1, middle + reach
     return total
 
@@ -87,11 +88,12 @@ class Histogram:
 
     def __init__(self, y: Floats, grades: Grades) -> None:
         counts, self._beyond, self.wide_weight, self.narrow_weight = _count(y, grades)
-        self._size, self._counts = len(y), _add_noise(counts)
+        self._size, self._present = len(y), np.flatnonzero(counts.any(axis=1))
+        self._counts = _add_noise(counts[self._present])
 
     def slack_nats(self, level: int) -> float:
         geometry = geometry_at(level)
-        log_density = _log_density_sum(geometry, self._counts) - self._beyond * math.log(geometry.width)
+        log_density = _log_density_sum(geometry, self._present, self._counts) - self._beyond * math.log(geometry.width)
         return float(log_density + self._size * NOISE_ENTROPY_NATS)
 
     def level_for(self, slack_nats: float) -> int:

@@ -41,16 +41,16 @@ def _first_distance(symbol: int) -> int:
 
 
 @kernel
-def _sort_symbols(cells: Integers, grades: Grades, bounds: Integers) -> tuple[NDArray[np.int32], Integers, Integers]:
-    """Return the symbols sorted by grade, then the elements of non-zero cell and their symbols."""
-    ordered, places, away = np.zeros(len(cells), np.int32), bounds.copy(), np.flatnonzero(cells)
-    symbols, count = np.empty(len(away), np.int64), 0
+def _sort_symbols(cells: Integers, grades: Grades, bounds: Integers) -> tuple[NDArray[np.int32], Integers]:
+    """Return the symbols sorted by grade, then those of the non-zero cells in their own order."""
+    ordered, places = np.zeros(len(cells), np.int32), bounds.copy()
+    symbols, count = np.empty(len(cells), np.int64), 0
     for i in range(len(cells)):
         if cells[i]:
             ordered[places[grades[i]]] = symbols[count] = _symbol_of(abs(cells[i]))
             count += 1
         places[grades[i]] += 1
-    return ordered, away, symbols
+    return ordered, symbols[:count]
 
 
 @kernel
@@ -66,10 +66,13 @@ def _unsort_symbols(ordered: NDArray[np.int32], grades: Grades, bounds: Integers
 def _histograms(ordered: NDArray[np.int32], bounds: Integers, alphabet: int) -> Integers:
     counts = np.zeros((GRADE_COUNT, alphabet), np.int64)
     for grade in range(GRADE_COUNT):
+        zeros = 0
         for symbol in ordered[bounds[grade] : bounds[grade + 1]]:
             if symbol:
                 counts[grade, symbol] += 1
-        counts[grade, 0] = bounds[grade + 1] - bounds[grade] - counts[grade].sum()
+            else:
+                zeros += 1
+        counts[grade, 0] = zeros
     return counts
 
 
@@ -102,31 +105,28 @@ def _weights(normal: Floats, centre: float, width: float, scale: float, factors:
 
 
 @kernel
-def _best_mixture(normal: Floats, centres: Floats, width: float, scales: Floats, counts: Integers) -> int:
+def _nats_under(mixture: int, normal: Floats, centres: Floats, width: float, scales: Floats, counts: Integers) -> float:
+    weights, factors, nats = np.empty(counts.shape[1]), _multipliers(mixture), 0.0
+    for row in range(len(counts)):
+        _weights(normal, centres[row], width, scales[row], factors, weights)
+        for symbol in range(len(weights)):
+            if counts[row, symbol]:
+                nats -= counts[row, symbol] * portable.log(weights[symbol] + 2.0**-25)
+    return nats
+
+
+def _best_mixture(geometry: Geometry, present: list[int], counts: Integers) -> int:
     """Descend from the Gaussian, one step of stretch or spread at a time."""
-    weights = np.empty(counts.shape[1])
-    present = np.flatnonzero(counts.sum(axis=1))
-    best, best_nats, tried = -1, np.inf, np.zeros(2 ** (_SPREAD_BITS + _STRETCH_BITS), np.bool_)
-    queue = [_UNSTRETCHED + (2 << _STRETCH_BITS)]
+    band = normal_cdf_table(), geometry.centres[present], geometry.width, GRADE_SCALES[present], counts[present]
+    best, best_nats, tried, row = -1, np.inf, set(), 1 << _STRETCH_BITS
+    queue = [_UNSTRETCHED + 2 * row]
     while queue:
         mixture = queue.pop()
-        if 0 <= mixture < len(tried) and not tried[mixture]:
-            tried[mixture], factors, nats = True, _multipliers(mixture), 0.0
-            for grade in present:
-                _weights(normal, centres[grade], width, scales[grade], factors, weights)
-                for symbol, count in enumerate(counts[grade]):
-                    if count:
-                        nats -= count * portable.log(weights[symbol] + 2.0**-25)
-            if nats < best_nats:
-                best, best_nats, row = mixture, nats, 1 << _STRETCH_BITS
-                queue += [
-                    mixture + row + 1,
-                    mixture - row - 1,
-                    mixture - 1,
-                    mixture + 1,
-                    mixture - row,
-                    mixture + row,
-                ]
+        if 0 <= mixture < 2 ** (_SPREAD_BITS + _STRETCH_BITS) and mixture not in tried:
+            tried.add(mixture)
+            if (nats := _nats_under(mixture, *band)) < best_nats:
+                best, best_nats = mixture, nats
+                queue += [mixture + step for step in (row + 1, -row - 1, -1, 1, -row, row)]
     return best
 
 
@@ -149,14 +149,13 @@ def _raw_widths(symbols: Integers) -> Integers:
 
 def write_cells(writer: Writer, cells: Integers, grades: Grades, geometry: Geometry) -> None:
     bounds = grade_bounds(grades)
-    ordered, away, symbols = _sort_symbols(cells, grades, bounds)
+    (ordered, symbols), away = _sort_symbols(cells, grades, bounds), np.flatnonzero(cells != 0)
     alphabet = int(symbols.max(initial=1)) + 1
     writer.number("the alphabet", alphabet - 2)
     counts = _histograms(ordered, bounds, alphabet)
     for low, high in pairwise(BAND_EDGES):
         if runs := _runs(bounds, low, high):
-            band = (geometry.centres[low:high], geometry.width, GRADE_SCALES[low:high], counts[low:high])
-            mixture = _best_mixture(normal_cdf_table(), *band)
+            mixture = _best_mixture(geometry, [grade for grade, _ in runs], counts)
             writer.field(mixture, _SPREAD_BITS + _STRETCH_BITS)
             factors = _multipliers(mixture)
             for grade, run in runs:

@@ -13,6 +13,7 @@ from torch_rcc.coding.arithmetic.priors import GRADE_SCALES
 FITTED_PATH = Path(__file__).with_name("fitted.json")  # written by benchmarks/fit_cells.py
 SCALE_KNOTS = np.array([0.5, 1.0, 2.0, 4.0, 8.0])
 SIGMA_KNOTS, KNOTS_PER_SIGMA = 15, 2  # along |y| / sqrt(1 + scale**2)
+_KNOTS_PER_UNIT = KNOTS_PER_SIGMA / np.sqrt(1 + GRADE_SCALES**2)
 
 
 @dataclass(frozen=True)
@@ -49,9 +50,8 @@ def tuning_for(effort: int) -> Tuning:
 def aim(y: Floats, grades: Grades, pushes: Floats, stiffnesses: Floats) -> tuple[Floats, Floats]:
     """Return the aim and the stiffness for each ``y``, from tables given by grade."""
     aims, factors = np.empty(len(y)), np.empty(len(y))
-    knots_per_unit = KNOTS_PER_SIGMA / np.sqrt(1 + GRADE_SCALES**2)
     for i, grade in enumerate(grades):
-        place = min(abs(y[i]) * knots_per_unit[grade], SIGMA_KNOTS - 1.001)
+        place = min(abs(y[i]) * _KNOTS_PER_UNIT[grade], SIGMA_KNOTS - 1.001)
         knot = int(place)
         share = place - knot
         aims[i] = y[i] + np.sign(y[i]) * ((1 - share) * pushes[grade, knot] + share * pushes[grade, knot + 1])

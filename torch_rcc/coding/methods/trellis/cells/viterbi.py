@@ -1,5 +1,7 @@
 """The encoder's search for the cheapest path."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -57,8 +59,17 @@ def _extend_paths(
         upcoming = _runs_of(branches, np.uint64(rows[following]), shifts_of(key, visits[following], half)[1])
         least = step(costs, points, decisions, layout, options, upcoming)  # type: ignore[call-arg]
         source, target, last_turn = target, source, turn
-    left, right = np.argmin(costs[:half]), np.argmin(costs[source : source + half])
-    return int(half + position_of(1, right, last_turn, half) if costs[source + right] < costs[left] else left)
+    return best_state(costs, source, last_turn, half)
+
+
+@inline
+def best_state(costs: NDArray[Any], source: int, turn: int, half: int) -> int:
+    """The left states' costs come first, and the right ones' from ``source``."""
+    left, right = 0, 0
+    for place in range(half):
+        left = place if costs[place] < costs[left] else left
+        right = place if costs[source + place] < costs[source + right] else right
+    return int(half + position_of(1, right, turn, half) if costs[source + right] < costs[left] else left)
 
 
 @inline
@@ -79,7 +90,9 @@ def search(
 ) -> int:
     """Write the best path's non-zero cells into ``cells``, and return its first state."""
     (nearest, branches), (elements, visits, key) = table, block
-    rows = elements[visits]
+    rows = np.empty(len(visits), np.int64)
+    for i in range(len(visits)):
+        rows[i] = elements[visits[i]]
     end = _extend_paths(points.reshape(-1), table, visits, rows, key, half, decisions)
     side, position, words = end // half, end % half, 2 * half // LANES
     for i in range(len(visits) - 1, -1, -1):

@@ -9,7 +9,7 @@ from torch_rcc.coding.arithmetic.kernels import Integers, Singles, kernel
 from torch_rcc.coding.arithmetic.randomness import Key
 from torch_rcc.coding.methods.trellis.cells.geometry import LANES
 from torch_rcc.coding.methods.trellis.cells.path import butterfly_of, position_of
-from torch_rcc.coding.methods.trellis.cells.viterbi import has_crossed
+from torch_rcc.coding.methods.trellis.cells.viterbi import best_state, has_crossed
 from torch_rcc.coding.methods.trellis.codebook.butterflies import step
 from torch_rcc.coding.methods.trellis.codebook.path import Path, Picks, Places, flipped, turn_of
 
@@ -38,7 +38,9 @@ def sort_by_step(costs: Costs, is_dither: bool, entries: Picks, steps_of: Places
     bounds = np.zeros(2 * count + 2, np.int64)
     for i, step_number in enumerate(steps_of):
         bounds[np.uint64(2 * step_number + 2 + (curvatures[i] != 0))] += 1
-    bounds, size = np.cumsum(bounds), len(slopes)
+    for each in range(1, len(bounds)):
+        bounds[each] += bounds[each - 1]
+    size = len(slopes)
     steps = Steps(bounds[:-1], np.empty(size, np.int32), np.empty(size, np.float32), np.empty(size, np.float32))
     for i, step_number in enumerate(steps_of):
         group = np.uint64(2 * step_number + 1 + (curvatures[i] != 0))
@@ -68,8 +70,7 @@ def _extend_paths(
             origin = totals[0]
             for state in range(len(totals)):
                 totals[state] -= origin
-    left, right = np.argmin(totals[:half]), np.argmin(totals[source : source + half])
-    return int(half + position_of(1, right, last_turn, half) if totals[source + right] < totals[left] else left)
+    return best_state(totals, source, last_turn, half)
 
 
 @kernel
