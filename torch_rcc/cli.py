@@ -128,8 +128,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def run() -> NoReturn:
-    """Be the whole process. Importing torch makes a million objects that live to the end, so collect seldom."""
+    """Be the whole process. Its imports make many objects that live to the end, and collecting them is wasted time."""
     gc.set_threshold(1_000_000)
+    gc.callbacks.append(lambda *_: gc.set_threshold(50_000))  # by the first collection, the imports are over
     status = main()
     gc.freeze()
     sys.exit(status)

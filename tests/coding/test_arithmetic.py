@@ -1,11 +1,16 @@
 """The portable functions and compiled draws, against SciPy and the plain generator."""
 
+import zlib
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from torch_rcc.coding.arithmetic import portable, randomness
 from torch_rcc.coding.arithmetic.priors import GRADE_SCALES, cdf, grades_of, normal_cdf_table, order_by_grade
+from torch_rcc.coding.methods.chunked.search import normal_candidates
+from torch_rcc.coding.methods.trellis.cells import geometry
+from torch_rcc.coding.methods.trellis.codebook.path import table
 from torch_rcc.sampling import generator
 
 KEY = np.uint64(2**63 + 5)
@@ -51,3 +56,8 @@ def test_a_scale_gets_the_nearest_grade():
     assert grades[1] == len(GRADE_SCALES) - 1
     assert (grades == np.abs(scales.clip(max=2.0**31)[:, None] - GRADE_SCALES).argmin(1)).all()
     assert (order_by_grade(grades) == np.argsort(grades, kind="stable")).all()
+
+
+def test_the_tables_of_quantiles_are_those_of_the_format():
+    tables = geometry.geometry_at(0).points, table(False), normal_candidates()
+    assert [zlib.crc32(each.tobytes()) for each in tables] == [3320060393, 2091859231, 3590878970]

@@ -66,6 +66,10 @@ def _place(text: str) -> Path:
     return Path(text)
 
 
+def _file_or_stream(text: str) -> str:
+    return "-" if text == "/dev/stdout" else text  # which may lead to a file that the shell has just made
+
+
 _quality = _number(float, 1, _HIGHEST_QUALITY)
 _QUALITY_HELP = "from 1 to 12, where 12 is best; fractions count (default: 4)"
 
@@ -120,7 +124,12 @@ def _add_jobs(parser: argparse.ArgumentParser) -> None:
 def _add_files(parser: argparse.ArgumentParser, default_model: str) -> None:
     parser.add_argument("inputs", nargs="+", metavar="IN", help="files, folders, or - for standard input")
     parser.add_argument(
-        "-o", "--output", required=True, metavar="OUT", help="a folder; for one input also a file, or -"
+        "-o",
+        "--output",
+        required=True,
+        type=_file_or_stream,
+        metavar="OUT",
+        help="a folder; for one input also a file, or -",
     )
     parser.add_argument("--model", help=f"{_MODEL_HELP} (default: {default_model})")
     parser.add_argument("--device", help="for the networks (default: cpu)")

@@ -1,5 +1,6 @@
 """``torch-rcc eval``: models and a folder of photos in; each image's figures, curves, BD-rates and plots out."""
 
+import sys
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -65,7 +66,7 @@ def _measure_all(request: Evaluation, plan: Plan, paths: Sequence[Path], shows_p
         for text in result.notes if result else ():
             terminal.note(f"{path}: {text}")
         if result is None or result.error:
-            terminal.fail(f"skipping {path}: {result.error if result else KILLED}")
+            terminal.show(f"skipping {path}: {result.error if result else KILLED}", stream=sys.stderr)
             continue
         try:
             for name, data in result.files.items():

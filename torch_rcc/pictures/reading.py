@@ -3,6 +3,7 @@
 import io
 import logging
 import os
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,12 +21,14 @@ from torch_rcc.pictures.samples import COLLAPSE_NOTE
 from torch_rcc.pictures.source import Source
 from torch_rcc.terminal import note
 
+_SETTINGS_LOCK = threading.RLock()  # the filters of warnings, and Pillow's limit, belong to the whole process
+
 for _library in ("tifffile", "imagecodecs", "PIL"):  # what they would print of a damaged file, our error says
     logging.getLogger(_library).addHandler(logging.NullHandler())
 
 
 def read_picture(file: Path | BinaryIO, reading: Reading | None = None) -> Picture:
-    with _explaining(), file.open("rb") if isinstance(file, Path) else file as opened:
+    with _explaining(), _with_our_own_limit(), file.open("rb") if isinstance(file, Path) else file as opened:
         source = Source(opened if opened.seekable() else io.BytesIO(opened.read()), reading or Reading())
         image = table.open_image(source)
         image.load()
@@ -107,12 +110,20 @@ def _if_of(image: Image.Image, file: BinaryIO) -> BinaryIO | None:
 
 
 @contextmanager
-def _explaining() -> Iterator[None]:
-    # Pillow's own limit is below what some cameras make; check_size stands in for it.
+def _with_our_own_limit() -> Iterator[None]:
+    """Pillow's is below what some cameras make."""
     limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", category=UserWarning, module="PIL|pillow|tifffile")
+        yield
+    finally:
+        Image.MAX_IMAGE_PIXELS = limit
+
+
+@contextmanager
+def _explaining() -> Iterator[None]:
+    try:
+        with _SETTINGS_LOCK, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="PIL|pillow|tifffile")
             yield
     except RCCError:
         raise
@@ -123,5 +134,3 @@ def _explaining() -> Iterator[None]:
             raise
         cause = getattr(error, "strerror", None) or f"the image is damaged or cannot be converted: {error}"
         raise RCCError(cause) from None
-    finally:
-        Image.MAX_IMAGE_PIXELS = limit

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from constriction import stream
-from scipy.special import zeta
 
 from torch_rcc.errors import RCCError
 
@@ -20,6 +19,8 @@ _PIECE = 1 << 16
 
 @lru_cache(16)
 def _model(exponent: float) -> Any:
+    from scipy.special import zeta  # slow to import, and a codec's commands never need it
+
     tails = zeta(exponent, _FIRST_OF_SYMBOL.astype(np.float64))
     weights = -np.diff(tails) / (tails[0] - tails[-1])
     return stream.model.Categorical(np.rint(weights * 2**23) + 1, perfect=False)

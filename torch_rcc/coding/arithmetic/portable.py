@@ -13,6 +13,7 @@ from torch_rcc.coding.arithmetic.kernels import Floats, kernel
 LN2 = 0.6931471805599453
 _ROOT_TWO_PI = 2.5066282746310002
 _SERIES_LIMIT = 3.0  # past this the normal tail is summed as a continued fraction
+_SETTLED = 1e-6  # a step of Newton's method after which the error is far below the rounding of any table
 
 
 @kernel
@@ -81,7 +82,10 @@ def normal_quantiles(count: int, mass: float) -> Floats:
     for rank in range(count // 2):
         tail = 0.5 - mass * (rank + 0.5) / count
         for _ in range(6):  # Newton's method, from the slice before
-            x += (normal_tail(x) - tail) / normal_density(x)
+            step = (normal_tail(x) - tail) / normal_density(x)
+            x += step
+            if abs(step) < _SETTLED:
+                break
         points[count // 2 + rank] = x
         points[count // 2 - 1 - rank] = -x
     return points
