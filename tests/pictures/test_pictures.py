@@ -55,12 +55,13 @@ def test_a_graphic_that_the_model_would_ruin_is_stored_without_loss():
     assert "pixels" not in Container.unpack(codec.encode(scene().quantize())).extras
 
 
-def test_a_graphic_that_is_smaller_without_loss_is_stored_so(codec):
+def test_a_graphic_that_is_smaller_without_loss_is_stored_so(codec, monkeypatch):
     chart = scene(24, 16).quantize(6).convert("RGB").resize((96, 64), Image.Resampling.NEAREST)
     assert psnr_db(np.asarray(chart), np.asarray(codec.estimate(chart, 8).image)) > 27
     data = codec.encode(chart, 8)
     assert codec.decode(data).tobytes() == chart.tobytes()
-    assert 8 * len(data) < codec.estimate(chart, 8).bits
+    monkeypatch.setattr("torch_rcc.codec.drafts.lossless_if_better", lambda *_: None)
+    assert len(data) < len(codec.encode(chart, 8))
 
 
 def test_grey_stored_as_rgb_gets_no_tint(codec):

@@ -119,7 +119,9 @@ def test_photos_that_outgrow_the_cache_are_seldom_decoded_and_all_used(tmp_path,
     for seed, path in enumerate(paths):
         scene(128, 128, seed).save(path)
     monkeypatch.setattr(photo_module, "CACHE_BYTES", 4 * 128 * 128 * 3)
-    monkeypatch.setattr(photo_module, "read_picture", lambda path: read.append(path) or original(path))
+    monkeypatch.setattr(
+        photo_module, "read_picture", lambda path, reading: read.append(path) or original(path, reading)
+    )
 
     def batches():
         return Batches(Photos(paths, 16, 3, print), replace(STOCK, crop_size=16, batch_size=8), 0)

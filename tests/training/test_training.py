@@ -103,7 +103,7 @@ def test_small_stray_and_broken_files_do_not_stop_training(photos, tmp_path, cap
     assert loop.train(photos, replace(SMALL, batch_size=8), tmp_path / "run").exists()
     errors = capsys.readouterr().err
     assert errors.count("broken.jpg") == 1
-    assert "notes.txt" not in errors
+    assert errors.count("notes.txt") == 1
 
 
 def test_training_can_start_from_a_compressai_checkpoint(photos, tmp_path):
