@@ -17,6 +17,7 @@ from torch_rcc.cli import main
 from torch_rcc.plugin.stock import ARCHITECTURES
 from torch_rcc.training import loop
 from torch_rcc.training.recipe import Recipe
+from torch_rcc.zoo.compact2.model import Compact2Model
 
 COMPACT = Recipe(options=SMALL_COMPACT, lambdas=[0.01] * 8, steps=1, batch_size=1, crop_size=64, method="dither")
 RECIPES = {
@@ -116,6 +117,12 @@ def test_sampling(pair, method):
         samples += [code.sample, rcc.sampling.decode(code, proposal)]
         assert samples[-1].device == device
     assert len({sample.item() for sample in samples}) == 1
+
+
+def test_flat_areas_and_refining():
+    codec, page = rcc.ImageCodec(Compact2Model(**SMALL_COMPACT).to(DEVICE)), Image.new("RGB", (96, 64), "white")
+    page.paste(scene(32, 64))
+    assert np.asarray(codec.decode(codec.encode(page, refine=2, method="dither")))[:, 32:].min() == 255
 
 
 def test_the_commands_take_a_device(photos, tmp_path):

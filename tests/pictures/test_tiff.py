@@ -158,6 +158,11 @@ def test_colour_tags_and_metadata_are_read():
         (tiff((GREY.astype(np.float32), {})), "values from 0 to 255"),
         (tiff((np.full((4, 4), np.nan, np.float32), {})), "nan"),
         (tiff((COLOUR, RGB))[:2000], "truncated"),
+        (
+            retagged(tiff((GREY, {"compression": "lzw", "rowsperstrip": 8})), ImageLength=64),
+            "strips or tiles are missing",
+        ),
+        (retagged(tiff((GREY, {})), BitsPerSample=60_000), "60,000 bits"),
         (tiff((COLOUR, RGB))[:20], "damaged"),
         (retagged(tiff((GREY, {})), ImageWidth=60_000, ImageLength=60_000), "past the limit"),
     ],

@@ -42,6 +42,11 @@ def test_the_decoder_gets_the_picture_that_forward_gives(model):
     assert [len(string) > 0 for string in coded["strings"][1]] == [True, False]
 
 
+def test_the_training_forward_is_one_graph(model):
+    output = torch.compile(model.train(), fullgraph=True, backend="eager")(page(), torch.tensor([1.5, 11.0]))
+    assert output["x_hat"].shape == page().shape
+
+
 def test_nothing_is_out_of_its_reach(model):
     """With its gates held open, even noise comes back."""
     for head in model.context.heads:

@@ -15,8 +15,7 @@ from PIL import Image
 from torch_rcc.codec.loading import codec_for
 from torch_rcc.coding.settings import Method
 from torch_rcc.evaluation import curves
-from torch_rcc.evaluation.metrics import ms_ssim
-from torch_rcc.pictures.difference import psnr_db
+from torch_rcc.evaluation.metrics import ms_ssim, psnr_db
 from torch_rcc.pictures.picture import Picture, Pixels
 from torch_rcc.zoo.source import ModelFlags
 

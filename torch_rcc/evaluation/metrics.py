@@ -1,8 +1,9 @@
-"""MS-SSIM between two 8-bit pictures of shape ``(height, width, 3)``."""
+"""Distortion between two 8-bit pictures of shape ``(height, width, 3)``."""
 
 import torch
 from pytorch_msssim import ms_ssim as _ms_ssim
 
+from torch_rcc.pictures.difference import psnr_db as psnr_db
 from torch_rcc.pictures.picture import Pixels
 
 SMALLEST_MS_SSIM_SIDE = 161  # five scales of an 11-pixel window

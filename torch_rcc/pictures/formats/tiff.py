@@ -1,5 +1,6 @@
 """TIFF, by tifffile: which page is the picture, and what its samples mean."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -95,11 +96,7 @@ def _by_tifffile(page: Any, alpha: str, source: Source) -> Image.Image:
     if isinstance(page.bitspersample, tuple):
         raise RCCError(f"its bands have different depths, {page.bitspersample}, and cannot be read")
     white = _white_of(page, source)
-    if any(
-        start + size > page.parent.filehandle.size
-        for start, size in zip(page.dataoffsets, page.databytecounts, strict=False)
-    ):
-        raise EOFError("the file is truncated")
+    _check_is_whole(page)
     planes = page.asarray(squeeze=False, maxworkers=1)[:, 0]
     values = np.concatenate(planes, axis=-1) if len(planes) > 1 else planes[0]
     values = values.view(np.uint8) if values.dtype == bool else values
@@ -113,8 +110,18 @@ def _by_tifffile(page: Any, alpha: str, source: Source) -> Image.Image:
     return eight_bit(values, white, mode, source, inverted=page.photometric == _WHITE_IS_ZERO)
 
 
+def _check_is_whole(page: Any) -> None:
+    """tifffile would fill in black."""
+    ends = [start + size for start, size in zip(page.dataoffsets, page.databytecounts, strict=False)]
+    if max(ends, default=0) > page.parent.filehandle.size:
+        raise EOFError("the file is truncated")
+    if len(ends) < math.prod(page.chunked) and not page.is_contiguous:
+        raise ValueError("some of its strips or tiles are missing")
+
+
 def _white_of(page: Any, source: Source) -> int:
-    bits = page.bitspersample
+    if not 1 <= (bits := page.bitspersample) <= 64:
+        raise ValueError(f"it claims {bits:,} bits a sample")
     if page.sampleformat == _FLOAT:
         return 1
     if page.sampleformat == _SIGNED and (bits == 32 or (bits > 8 and source.reading.depth)):
