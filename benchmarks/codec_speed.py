@@ -25,7 +25,7 @@ def main(path: str) -> None:
     stock, x = MeanScaleHyperprior(128, 192).eval(), to_tensor(image)[None]
     stock.update()
     coded, rows = stock.compress(x), []
-    for quality in (1, 4, 8):
+    for quality in (1, 4, 8, 12):
         data = codec.encode(image, quality)
         encode, stock_encode, decode, stock_decode = best_seconds(
             partial(codec.encode, image, quality),

@@ -2,7 +2,8 @@
 
     python -m benchmarks.figures [--compare PUBLISHED.json ...] [--measure KODAK [--runs RUNS]]
 
-``--measure`` first measures the shipped model again, and each twin that has a run ``RUNS/twin-CHANNEL``.
+``--measure`` first measures the shipped models again, and each twin that has a run ``RUNS/twin-CHANNEL``. With
+refining, that takes about two hours on one core.
 """
 
 import argparse
@@ -19,7 +20,9 @@ from torch_rcc.evaluation.curve_files import load_curve
 from torch_rcc.evaluation.curves import Curve, bd_rate_percent
 
 MODELS = Path(__file__).parent.parent / "models"
-TWIN_QUALITIES = ["1", "3", "6", "8"]
+FEW_QUALITIES = ["1", "3", "6", "8"]  # of the twins, and for refining
+COMPARED_QUALITIES = 8  # the range that both shipped models have
+BASELINES = {"jpeg": "JPEG", "webp": "WebP", "avif": "AVIF", "avif-tuned": "AVIF, tuned"}
 
 
 def measure(kodak: str, runs: Path) -> None:
@@ -27,22 +30,30 @@ def measure(kodak: str, runs: Path) -> None:
         if command_line(["eval", kodak, "-o", str(MODELS / name / "kodak"), "--force", *arguments]):
             raise SystemExit(1)
 
-    evaluate("compact-v1", "--method", "trellis", "hybrid")
+    evaluate("compact-v1", "--model", "compact-v1", "--method", "trellis", "hybrid", "--baselines")
+    evaluate("compact-v2", "--model", "compact-v2", "--baselines", *BASELINES)
+    evaluate("compact-v2", "--model", "compact-v2", "--baselines", "--refine", "100", "--quality", *FEW_QUALITIES)
     for channel in ("rounding", "uniform", "gaussian"):
         if (weights := runs / f"twin-{channel}" / "model.safetensors").exists():
             methods = ["--method", *METHODS] if channel == "gaussian" else []
-            evaluate(f"twin-{channel}", "--model", str(weights), "--baselines", "--quality", *TWIN_QUALITIES, *methods)
+            evaluate(f"twin-{channel}", "--model", str(weights), "--baselines", "--quality", *FEW_QUALITIES, *methods)
 
 
 def stored(model: str, stem: str, name: str) -> Curve:
     return replace(load_curve(MODELS / model / "kodak" / f"{stem}.json"), name=name)
 
 
-def shipped_model(published: list[Curve]) -> None:
-    ours = [stored("compact-v1", f"compact-v1-{method}", f"torch_rcc, {method}") for method in ("trellis", "hybrid")]
-    others = [stored("compact-v1", name.lower(), name) for name in ("JPEG", "WebP", "AVIF")] + published
-    print(report.points_table(ours[0]), report.bd_rate_table(ours, others), sep="\n\n", end="\n\n")
-    (FIGURES / "rate-distortion.png").write_bytes(plots.plot(ours[:1], others, "Kodak, from real files"))
+def shipped_models(published: list[Curve]) -> None:
+    whole = stored("compact-v2", "compact-v2-trellis", "compact-v2")
+    plain = replace(whole, results={key: values[:COMPARED_QUALITIES] for key, values in whole.results.items()})
+    refined = stored("compact-v2", "compact-v2-trellis-refine-100", "compact-v2, refine=100")
+    first = stored("compact-v1", "compact-v1-trellis", "compact-v1")
+    hybrid = stored("compact-v1", "compact-v1-hybrid", "compact-v1, hybrid")
+    others = [stored("compact-v2", stem, name) for stem, name in BASELINES.items()] + published
+    tables = [report.points_table(whole), report.points_table(refined)]
+    print(*tables, report.bd_rate_table([plain, refined, first, hybrid], [first, *others]), sep="\n\n", end="\n\n")
+    plot = plots.plot([refined, plain], [first, *others], "Kodak, from real files")
+    (FIGURES / "rate-distortion.png").write_bytes(plot)
 
 
 def twins() -> None:
@@ -55,7 +66,7 @@ def twins() -> None:
         times = [curve.results.get(key) for key in (curves.ENCODING_TIME, curves.DECODING_TIME)]
         seconds = [f"{fmean(values):.2f}" if values else "" for values in times]
         rows.append([curve.name, f"{bd_rate_percent(curve, rounding):+.1f}%", *points, *seconds])
-    qualities = [f"quality {quality}" for quality in TWIN_QUALITIES]
+    qualities = [f"quality {quality}" for quality in FEW_QUALITIES]
     print(report.table(["bpp / PSNR", "BD-rate", *qualities, "encode s", "decode s"], rows))
     plot = plots.plot([gaussian[0], rounding], [kl, gaussian[1], uniform], "One network, trained through each channel")
     (FIGURES / "twins.png").write_bytes(plot)
@@ -69,7 +80,7 @@ def main() -> None:
     args = parser.parse_args()
     if args.measure:
         measure(args.measure, args.runs)
-    shipped_model([load_curve(path) for path in args.compare])
+    shipped_models([load_curve(path) for path in args.compare])
     twins()
     (FIGURES / "trellis.png").write_bytes(trellis_picture.draw())
 

@@ -12,7 +12,9 @@ import torch
 from tests.helpers import ROOT, scene, small_model
 from torch_rcc.commands.arguments import parser
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("models/**/*.md"))]
+PAGES = sorted(
+    page for under in (".", "docs", "models", "torch_rcc/zoo/weights") for page in (ROOT / under).glob("*.md")
+)
 LAYERS = ["errors", "terminal", "binary", "files", "devices", "precision", "protocol", "calling", "pictures"]
 LAYERS += ["sampling", "coding", "channels", "plugin", "zoo", "codec", "evaluation", "calibration", "training"]
 LAYERS += ["commands", "cli", "__init__", "__main__"]

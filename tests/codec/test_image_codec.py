@@ -40,13 +40,14 @@ def test_the_file_gives_the_picture_that_training_promises(codec, method):
     data, estimate = codec.encode(image, 6, method=method), codec.estimate(image, 6)
     assert psnr(image, codec.decode(data)) == pytest.approx(psnr(image, estimate.image), abs=0.15)
     assert 0.9 < 8 * len(data) / estimate.bits < {"dither": 3.5, "trellis": 1.15}.get(method, 1.65)
-    assert len(data) - len(Container.unpack(data).tiles[0][0]) <= 24
+    string, flat_areas = Container.unpack(data).tiles[0]
+    assert len(data) - len(string) - len(flat_areas) <= 24
     assert codec.model.channel.method == "trellis"
 
 
 def test_quality_buys_psnr_with_bytes_and_the_seed_picks_the_sample(codec):
     image = scene(192, 128)
-    files = [codec.encode(image, quality) for quality in range(1, 9)]
+    files = [codec.encode(image, quality) for quality in range(1, 13)]
     assert (np.diff([len(data) for data in files]) > 0).all()
     assert (np.diff([psnr(image, codec.decode(data)) for data in files]) > 0).all()
     assert codec.encode(image) == files[3] != codec.encode(image, seed=1)
@@ -123,9 +124,9 @@ def test_each_cause_is_named(codec, file):
         (file[:4] + b"\x03" + file[5:], "format version 3.*upgrade"),
         (replace(container, fingerprint=b"abcd").pack(), "wrong model"),
         (replace(container, width=30_000, height=30_000).pack(), "past the limit"),
-        (replace(container, quality=9).pack(), "no quality 9"),
+        (replace(container, quality=12.5).pack(), "no quality 12.5"),
         (replace(container, quality=6).pack(), "does not decode"),
-        (replace(container, tiles=[container.tiles[0] * 2]).pack(), "one stream"),
+        (replace(container, tiles=[container.tiles[0] * 2]).pack(), "two streams"),
         (replace(container, extras={"alpha": zlib.compress(bytes(10**7))}).pack(), "transparency"),
         ("a.rcc", "expected the bytes"),
     ):
@@ -163,7 +164,7 @@ def test_damage_behind_a_valid_checksum_is_refused_or_harmless(codec, file, edit
     ("arguments", "message"),
     [
         ((scene(), 0), "quality"),
-        ((scene(), 2.5), "quality"),
+        ((scene(), 12.5), "quality"),
         (("a.png",), "PIL image"),
         ((Image.new("L", (0, 3)),), "empty"),
     ],

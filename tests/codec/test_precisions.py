@@ -49,7 +49,11 @@ def test_a_codec_can_be_copied(duplicate, codec):
         assert np.array_equal(pixels(duplicate(one), data), pixels(one, data))
 
 
-@pytest.mark.parametrize("quality", [[0], [9], [-1], [2.5]])
-def test_a_tensor_of_qualities_is_checked(quality, codec):
-    with pytest.raises(rcc.RCCError, match="qualit"):
-        codec.model(scene_tensor(), torch.tensor(quality))
+@pytest.mark.parametrize(
+    ("name", "qualities"), [("compact-v1", [0, 9, -1, 2.5]), ("compact-v2", [0, 0.9, 12.1, np.nan])]
+)
+def test_a_tensor_of_qualities_is_checked(name, qualities):
+    model = rcc.load_model(name)
+    for quality in qualities:
+        with pytest.raises(rcc.RCCError, match="qualit"):
+            model(scene_tensor(), torch.tensor([quality]))

@@ -6,18 +6,13 @@ import torch
 
 import torch_rcc as rcc
 from tests import idioms
-from tests.helpers import ROOT, cosine_model, scene, small_model
+from tests.helpers import cosine_model, scene, small_model
 from torch_rcc.codec import refining
 from torch_rcc.codec.container import Container
 from torch_rcc.codec.offsets import analysis_steps
 from torch_rcc.pictures.difference import psnr_db
 
 IMAGE = scene(160, 128)
-
-
-@pytest.fixture(scope="module")
-def codec():
-    return rcc.ImageCodec.pretrained(ROOT / "models" / "compact-v2" / "in-progress.safetensors")
 
 
 def measured(codec, data, image=IMAGE):

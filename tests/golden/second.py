@@ -8,11 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from PIL import Image
 
 import torch_rcc as rcc
 from tests import idioms
 from tests.golden import cases
 from tests.helpers import scene, small_model
+from torch_rcc.pictures.metadata import Metadata
+from torch_rcc.pictures.picture import Picture
 from torch_rcc.sampling.generator import uniforms
 
 RELEASED = Path(__file__).parent / "v2"
@@ -24,6 +27,9 @@ MODELS = {
         {"architecture": idioms.Slices, "options": {"planes": 4}},
     ),
 }
+SHIPPED = ("compact-v1", "compact-v2")
+SIGNAL = {"cICP": bytes([9, 16, 0, 1]), "cLLI": bytes(range(8))}
+METADATA = Metadata(b"II*\0\x08\0\0\0" + bytes(6), b"<x:xmpmeta/>", (300.0, 72.5))
 
 
 def about_normal(seed, *shape):
@@ -64,8 +70,23 @@ def posteriors():
     }
 
 
+def newest_files():
+    """Return the picture and the choices of each further file of compact-v2."""
+    page = Image.new("RGB", (130, 100), "white")
+    page.paste((10, 200, 30), (0, 64, 130, 100))
+    page.paste(scene(40, 30))
+    tagged = Picture(np.asarray(scene(24, 20)), "colour", signal=SIGNAL, metadata=METADATA)
+    return {
+        "flat": (page, {"quality": 1}),
+        "blank": (Image.new("RGB", (1030, 4), (10, 200, 30)), {}),
+        "finest": (scene(40, 30), {"quality": 12}),
+        "tagged": (tagged, {"quality": 4.35, "metadata": True}),
+        **{method: (scene(40, 30), {"method": method}) for method in ("dither", "orc", "hybrid")},
+    }
+
+
 def codec_of(name):
-    if name == "compact-v1":
+    if name in SHIPPED:
         return rcc.ImageCodec.pretrained(name)
     return rcc.ImageCodec.pretrained(RELEASED / f"{name}.safetensors", **MODELS[name][1])
 
@@ -81,8 +102,9 @@ def decode_all(folder):
             [string], means.shape[1:], dtype=means.dtype
         )
     found = {name: z.flatten()[:: z.numel() // 100 + 1].numpy() for name, z in found.items()}
-    for name in ("compact-v1", *MODELS):
-        found[f"{name}.rcc"] = np.asarray(codec_of(name).decode((folder / f"{name}.rcc").read_bytes()))
+    for name in (*SHIPPED, *MODELS):
+        codec = codec_of(name)
+        found |= {path.name: np.asarray(codec.decode(path.read_bytes())) for path in folder.glob(f"{name}.*rcc")}
     return found
 
 
@@ -96,13 +118,16 @@ def write(folder):
         (folder / f"posterior-{name}.string").write_bytes(rcc.PosteriorChannel("trellis").compress(*posterior)[0])
     picture = scene(70, 40)
     picture.putalpha(scene(70, 40, 1).convert("L").point(lambda level: level & 0xE0))
-    for name in ("compact-v1", *MODELS):
+    for name in (*SHIPPED, *MODELS):
         if name in MODELS and not (RELEASED / f"{name}.safetensors").exists():
             model, photos = MODELS[name][0](), [scene(64, 64, seed) for seed in range(3)]
             model = rcc.calibrate(model, photos, steps=8) if "calibrated" in name else rcc.convert(model)
             rcc.save_model(model, RELEASED / f"{name}.safetensors", half=True)
         quality = 5.5 if "calibrated" in name else 8
         (folder / f"{name}.rcc").write_bytes(codec_of(name).encode(picture, quality, method="trellis"))
+    codec = codec_of("compact-v2")
+    for name, (picture, choices) in newest_files().items():
+        (folder / f"compact-v2.{name}.rcc").write_bytes(codec.encode(picture, **choices))
     np.savez_compressed(folder / "decoded.npz", **decode_all(folder))
 
 

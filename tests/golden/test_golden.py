@@ -6,6 +6,8 @@ import pytest
 from benchmarks.common import OTHER_MACHINE
 from tests.golden import cases, second
 from tests.helpers import python
+from torch_rcc.codec.container import Container
+from torch_rcc.codec.extras import with_extras
 
 CROSS_OVER = """
 import pathlib, sys, numpy
@@ -18,7 +20,7 @@ for kind, name in ((cases, "first"), (second, "second")):
 
 
 def assert_same(found, expected):
-    assert len(expected) in (len(cases.CHANNELS) + 26, len(second.signals()) + len(second.posteriors()) + 4)
+    assert len(expected) in (len(cases.CHANNELS) + 26, len(second.signals()) + len(second.posteriors()) + 12)
     assert found.keys() == expected.keys()
     for name, values in found.items():
         assert values.shape == expected[name].shape, name
@@ -28,6 +30,12 @@ def assert_same(found, expected):
 @pytest.mark.parametrize("kind", [cases, second], ids=["version 1", "version 2"])
 def test_released_files_and_strings_decode_as_they_did(kind):
     assert_same(kind.decode_all(kind.RELEASED), np.load(kind.RELEASED / "decoded.npz"))
+
+
+def test_released_tags_and_metadata_come_back():
+    container = Container.unpack((second.RELEASED / "compact-v2.tagged.rcc").read_bytes())
+    picture = with_extras(np.zeros((20, 24, 3), np.uint8), container)
+    assert (container.quality, picture.signal, picture.metadata) == (4.35, second.SIGNAL, second.METADATA)
 
 
 def test_the_chunked_and_dithered_encoders_write_what_they_did():

@@ -141,10 +141,10 @@ def test_init_brings_its_sizes(photos, tmp_path):
 
 
 @pytest.mark.parametrize("twin", ["twin-uniform", "twin-rounding"])
-def test_init_takes_weights_of_another_channel(twin, codec):
+def test_init_takes_weights_of_another_channel(twin):
     model = starting_model(Recipe.load(ROOT / "models" / twin), "compact-v1")[0]
     assert model.channel_name == twin.removeprefix("twin-")
-    assert all(map(torch.equal, model.g_s.parameters(), codec.model.g_s.parameters()))
+    assert all(map(torch.equal, model.g_s.parameters(), rcc.load_model("compact-v1").g_s.parameters()))
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -12,7 +12,9 @@ from torch_rcc.zoo.shipped import FINGERPRINTS, WEIGHTS_FOLDER
 
 @pytest.mark.parametrize(("digest", "name"), FINGERPRINTS.items())
 def test_shipped_weights_are_small_and_unchanged(digest, name):
-    assert (WEIGHTS_FOLDER / f"{name}.safetensors").stat().st_size <= 10**7
+    assert (WEIGHTS_FOLDER / f"{name}.safetensors").stat().st_size <= {"compact-v1": 10**7, "compact-v2": 15 * 10**6}[
+        name
+    ]
     assert fingerprint(rcc.load_model(name)).hex() == digest
 
 
@@ -105,9 +107,9 @@ def test_a_saved_model_is_the_same_model(blueprint, tmp_path):
 
 
 @torch.no_grad()
-def test_the_compact_model_trains_on_what_it_codes(codec):
+def test_the_compact_model_trains_on_what_it_codes():
     """Training predicts in float32 and coding in float64, by different convolutions."""
-    context, levels, hyper = codec.model.context, torch.tensor([3]), torch.randn(1, 2, 3, 32)
+    context, levels, hyper = rcc.load_model("compact-v1").context, torch.tensor([3]), torch.randn(1, 2, 3, 32)
     single, double = (
         context(hyper.to(dtype), levels, lambda p: p.scales / 2) for dtype in (torch.float32, torch.float64)
     )

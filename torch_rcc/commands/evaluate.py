@@ -89,7 +89,7 @@ def _publish(
     curves = {}
     for name, stem in file_stems(plan).items():
         origin = "estimated by the training channel, with no file written" if request.estimate and name in own else None
-        description = f"Means over {len(images)} images, {origin or 'from real files'}"
+        description = f"Means over {len(images)} image{'s' * (len(images) > 1)}, {origin or 'from real files'}"
         curves[name] = Curve(name, description, means([image.figures[name] for image in images]))
         write(f"{stem}.json", curves[name].to_json())
     ours = [curves[name] for name in own]

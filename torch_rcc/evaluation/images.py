@@ -69,7 +69,8 @@ def to_csv(plan: Plan, images: list[ImageResult]) -> bytes:
             for point, figures in zip(points, image.figures[name], strict=True):
                 values = [value and round(value, 6) for value in map(figures.get, _FIGURES)]
                 names = _cell(image.name.as_posix(), "./"), _cell(name, "'"), _cell(point.model, "./")
-                writer.writerow([names[0], *image.size, *names[1:], point.quality, *values])
+                quality = "" if point.quality is None else f"{point.quality:g}"
+                writer.writerow([names[0], *image.size, *names[1:], quality, *values])
     return text.getvalue().encode()
 
 

@@ -82,6 +82,8 @@ def _check_own(model: nn.Module, channel: Channel) -> None:
     if any(kind.__module__ == "compressai.models.vbr" for kind in type(model).__mro__):
         raise ModelRefused("it is one of CompressAI's variable-rate models, which round magnitudes by themselves")
     layers = [(name, module) for name, module in model.named_modules() if isinstance(module, EntropyModel)]
+    if not layers and any(isinstance(module, Channel) for module in model.modules()):
+        raise ModelRefused("it is built on a channel layer already, and has no rounding to replace; use it as it is")
     if not layers:
         raise ModelRefused(
             "it has no EntropyBottleneck or GaussianConditional of CompressAI's, so its coder is unknown"

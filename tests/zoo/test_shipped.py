@@ -1,0 +1,94 @@
+"""The models in the package: which is the default, and what the newest one promises of pictures."""
+
+import numpy as np
+import pytest
+from PIL import Image, ImageDraw
+
+import torch_rcc as rcc
+from tests.helpers import ROOT, scene, shared_data
+from torch_rcc.cli import main
+from torch_rcc.codec.container import Container
+from torch_rcc.codec.networks import fingerprint
+from torch_rcc.pictures.difference import psnr_db
+from torch_rcc.zoo.shipped import FINGERPRINTS, WEIGHTS_FOLDER
+
+
+def coded(codec, image, quality):
+    """Return the pixels as the model decodes them, with a check that they were not stored instead."""
+    data = codec.encode(image, quality)
+    assert "pixels" not in Container.unpack(data).extras
+    return np.asarray(codec.decode(data))
+
+
+def luma(pixels):
+    return np.asarray(Image.fromarray(np.asarray(pixels)).convert("L"))[..., None]
+
+
+def test_files_are_written_by_the_newest_model_and_raw_strings_by_the_first(codec):
+    assert FINGERPRINTS[Container.unpack(codec.encode(scene())).fingerprint.hex()] == "compact-v2"
+    assert FINGERPRINTS[fingerprint(rcc.load_model()).hex()] == "compact-v1"
+
+
+@pytest.mark.parametrize("name", FINGERPRINTS.values())
+def test_every_model_has_its_card_beside_it(name):
+    card = (WEIGHTS_FOLDER / f"{name}.md").read_text()
+    assert all(part in card for part in (f"# {name}", "## Limits", "CC BY-SA"))
+
+
+@pytest.mark.parametrize("writer", FINGERPRINTS.values())
+def test_every_shipped_codec_and_the_command_line_open_every_shipped_models_files(writer, tmp_path):
+    own = rcc.ImageCodec.pretrained(writer)
+    (tmp_path / "a.rcc").write_bytes(data := own.encode(scene()))
+    assert main(["decompress", str(tmp_path / "a.rcc"), "-o", str(tmp_path / "a.png")]) == 0
+    found = [rcc.ImageCodec.pretrained(reader).decode(data) for reader in FINGERPRINTS.values()]
+    assert {image.tobytes() for image in (*found, Image.open(tmp_path / "a.png"))} == {own.decode(data).tobytes()}
+
+
+def test_the_default_codec_opens_a_file_of_the_first_release(codec):
+    folder = ROOT / "tests" / "golden" / "v1"
+    found = np.asarray(codec.decode((folder / "compact-v1.trellis.rcc").read_bytes()), int)
+    assert np.abs(found - np.load(folder / "decoded.npz")["compact-v1.trellis.rcc"]).max() <= 1
+
+
+@pytest.mark.parametrize("name", FINGERPRINTS.values())
+def test_a_shipped_model_has_nothing_to_calibrate(name, photos):
+    with pytest.raises(rcc.RCCError, match="built on a channel layer already"):
+        rcc.calibrate(rcc.load_model(name), photos)
+
+
+def test_the_first_model_keeps_to_its_whole_qualities():
+    first = rcc.ImageCodec.pretrained("compact-v1")
+    for quality in (2.5, 9):
+        with pytest.raises(rcc.RCCError, match="quality"):
+            first.encode(scene(), quality)
+
+
+@pytest.mark.parametrize("quality", [1, 4, 12])
+@pytest.mark.parametrize("ground", [0, 255])
+def test_white_and_black_around_a_picture_come_back(codec, ground, quality):
+    page = Image.new("RGB", (200, 150), (ground,) * 3)
+    page.paste(scene(60, 45), (70, 50))
+    errors = np.abs(coded(codec, page, quality).astype(int) - ground)
+    errors[50 - 16 : 95 + 16, 70 - 16 : 130 + 16] = 0
+    assert errors.max() <= 1
+
+
+@pytest.mark.parametrize("ink", [(0, 255, 0), (255, 0, 255)])
+def test_coloured_text_stays_crisp(codec, ink):
+    page = Image.fromarray(np.asarray(scene(192, 96)) // 8)
+    for line in range(6):
+        ImageDraw.Draw(page).text((4, 15 * line), "the quick brown fox 0123456789", ink, font_size=12)
+    assert psnr_db(luma(page), luma(coded(codec, page, 8))) > 33
+
+
+def test_the_sample_of_green_text_is_crisp(codec):
+    page = Image.open(shared_data("awkward") / "green-text.png").convert("RGB")
+    assert psnr_db(luma(page), luma(codec.estimate(page, 8).image)) > 35
+
+
+def test_single_pixel_stars_survive(codec):
+    random = np.random.default_rng(0)
+    sky = random.integers(8, 16, (96, 96, 3), np.uint8)
+    places = tuple(random.integers(96, size=(2, 40)))
+    sky[places] = random.integers(100, 256, (40, 1))
+    assert np.abs(coded(codec, Image.fromarray(sky), 10)[places].astype(int) - sky[places]).max() < 20
