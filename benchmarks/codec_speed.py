@@ -1,6 +1,6 @@
 """Time the shipped codec against CompressAI's mbt2018-mean (N=128, M=192), in one run.
 
-python -m benchmarks.codec_speed PHOTO
+python -m benchmarks.codec_speed PHOTO [PHOTO ...]
 
 Ours goes from a PIL image to bytes and back. CompressAI's is only ``compress`` and ``decompress`` of a
 ready tensor, with untrained weights, which cost the same to run.
@@ -9,6 +9,7 @@ ready tensor, with untrained weights, which cost the same to run.
 import sys
 from functools import partial
 
+import numpy as np
 import torch
 from compressai.models import MeanScaleHyperprior
 from PIL import Image
@@ -19,24 +20,30 @@ from benchmarks.common import best_seconds
 from torch_rcc.evaluation.report import table
 
 
+def seconds_of(image: Image.Image, quality: int, codec: rcc.ImageCodec, stock: MeanScaleHyperprior) -> list[float]:
+    x = to_tensor(image)[None]
+    return best_seconds(
+        partial(codec.encode, image, quality),
+        partial(stock.compress, x),
+        partial(codec.decode, codec.encode(image, quality)),
+        partial(stock.decompress, **stock.compress(x)),
+        repeats=3,
+    )
+
+
 @torch.no_grad()
-def main(path: str) -> None:
-    image, codec = Image.open(path).convert("RGB"), rcc.ImageCodec.pretrained()
-    stock, x = MeanScaleHyperprior(128, 192).eval(), to_tensor(image)[None]
+def main(paths: list[str]) -> None:
+    images, codec = [Image.open(path).convert("RGB") for path in paths], rcc.ImageCodec.pretrained()
+    stock, rows = MeanScaleHyperprior(128, 192).eval(), []
     stock.update()
-    coded, rows = stock.compress(x), []
-    for quality in (1, 4, 8, 12):
-        data = codec.encode(image, quality)
-        encode, stock_encode, decode, stock_decode = best_seconds(
-            partial(codec.encode, image, quality),
-            partial(stock.compress, x),
-            partial(codec.decode, data),
-            partial(stock.decompress, **coded),
-        )
-        figures = (encode, encode / stock_encode, decode, decode / stock_decode)
+    for quality in (1, 2, 4, 6, 8, 12):
+        times, figures = np.array([seconds_of(image, quality, codec, stock) for image in images]).T, []
+        for ours, theirs in times.reshape(2, 2, -1):
+            figures += [ours.mean(), ours.sum() / theirs.sum(), (ours / theirs).max()]
         rows.append([quality, *(f"{figure:.2f}" for figure in figures)])
-    print(table(["quality", "encode s", "x mbt2018-mean", "decode s", "x mbt2018-mean"], rows))
+    ratios = ["x mbt2018-mean", "worst photo"]
+    print(table(["quality", "encode s", *ratios, "decode s", *ratios], rows))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(sys.argv[1:])

@@ -18,11 +18,11 @@ from torch_rcc.coding.settings import METHODS
 from torch_rcc.evaluation import curves, plots, report
 from torch_rcc.evaluation.curve_files import load_curve
 from torch_rcc.evaluation.curves import Curve, bd_rate_percent
+from torch_rcc.evaluation.measure import BASELINES
 
 MODELS = Path(__file__).parent.parent / "models"
-FEW_QUALITIES = ["1", "3", "6", "8"]  # of the twins, and for refining
+FEW_QUALITIES = ["1", "3", "6", "8"]  # of the twins
 COMPARED_QUALITIES = 8  # the range that both shipped models have
-BASELINES = {"jpeg": "JPEG", "webp": "WebP", "avif": "AVIF", "avif-tuned": "AVIF, tuned"}
 
 
 def measure(kodak: str, runs: Path) -> None:
@@ -30,9 +30,10 @@ def measure(kodak: str, runs: Path) -> None:
         if command_line(["eval", kodak, "-o", str(MODELS / name / "kodak"), "--force", *arguments]):
             raise SystemExit(1)
 
+    compared = map(str, range(1, COMPARED_QUALITIES + 1))
     evaluate("compact-v1", "--model", "compact-v1", "--method", "trellis", "hybrid", "--baselines")
     evaluate("compact-v2", "--model", "compact-v2", "--baselines", *BASELINES)
-    evaluate("compact-v2", "--model", "compact-v2", "--baselines", "--refine", "100", "--quality", *FEW_QUALITIES)
+    evaluate("compact-v2", "--model", "compact-v2", "--baselines", "--refine", "100", "--quality", *compared)
     for channel in ("rounding", "uniform", "gaussian"):
         if (weights := runs / f"twin-{channel}" / "model.safetensors").exists():
             methods = ["--method", *METHODS] if channel == "gaussian" else []
@@ -49,7 +50,7 @@ def shipped_models(published: list[Curve]) -> None:
     refined = stored("compact-v2", "compact-v2-trellis-refine-100", "compact-v2, refine=100")
     first = stored("compact-v1", "compact-v1-trellis", "compact-v1")
     hybrid = stored("compact-v1", "compact-v1-hybrid", "compact-v1, hybrid")
-    others = [stored("compact-v2", stem, name) for stem, name in BASELINES.items()] + published
+    others = [stored("compact-v2", stem, codec.name) for stem, codec in BASELINES.items()] + published
     tables = [report.points_table(whole), report.points_table(refined)]
     print(*tables, report.bd_rate_table([plain, refined, first, hybrid], [first, *others]), sep="\n\n", end="\n\n")
     plot = plots.plot([refined, plain], [first, *others], "Kodak, from real files")

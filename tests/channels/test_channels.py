@@ -10,7 +10,7 @@ from torch.distributions import Normal, kl_divergence
 
 import torch_rcc as rcc
 from benchmarks.latents import faithfulness, kl_bits
-from tests.helpers import CHANNELS_AND_METHODS, METHODS, latents, looks_normal, uncorrelated
+from tests.helpers import CHANNELS_AND_METHODS, METHODS, latents, looks_normal, threads, uncorrelated
 
 every_channel = pytest.mark.parametrize(("kind", "method"), CHANNELS_AND_METHODS)
 both_kinds = pytest.mark.parametrize("kind", ["gaussian", "uniform"])
@@ -113,12 +113,10 @@ def test_outliers_arrive_as_faithfully_as_the_rest(method):
 
 @every_channel
 def test_the_bytes_do_not_depend_on_the_thread_count(kind, method):
-    channel, (y, scales), before = make(kind, method), latents(50_000), torch.get_num_threads()
-    found = []
-    for threads in (1, 3):
-        torch.set_num_threads(threads)
-        found.append(channel.compress(y, scales))
-    torch.set_num_threads(before)
+    channel, (y, scales), found = make(kind, method), latents(50_000), []
+    for count in (1, 3):
+        with threads(count):
+            found.append(channel.compress(y, scales))
     assert found[0] == found[1]
 
 

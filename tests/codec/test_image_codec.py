@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import torch_rcc as rcc
-from tests.helpers import METHODS, scene, small_model
+from tests.helpers import METHODS, scene, small_model, threads
 from torch_rcc.codec import tiling
 from torch_rcc.codec.canvas import Canvas
 from torch_rcc.codec.container import Container
@@ -100,10 +100,10 @@ def test_a_tiled_picture_has_no_seam(codec):
 
 def test_threads_can_share_a_codec(codec):
     found = {}
-    threads = [threading.Thread(target=lambda m=m: found.update({m: codec.encode(scene(), method=m)})) for m in METHODS]
-    for thread in threads:
+    workers = [threading.Thread(target=lambda m=m: found.update({m: codec.encode(scene(), method=m)})) for m in METHODS]
+    for thread in workers:
         thread.start()
-    for thread in threads:
+    for thread in workers:
         thread.join()
     assert found == {method: codec.encode(scene(), method=method) for method in METHODS}
 
@@ -132,6 +132,31 @@ def test_each_cause_is_named(codec, file):
     ):
         with pytest.raises(rcc.RCCError, match=message):
             codec.decode(data)
+
+
+def test_the_first_models_own_causes_are_named(codec):
+    container = Container.unpack(rcc.ImageCodec.pretrained("compact-v1").encode(scene()))
+    for changes, message in (({"quality": 9}, "no quality 9"), ({"tiles": [container.tiles[0] * 2]}, "one stream")):
+        with pytest.raises(rcc.RCCError, match=message):
+            codec.decode(replace(container, **changes).pack())
+
+
+def test_a_weight_that_changes_without_a_trace_is_noticed():
+    codec = rcc.ImageCodec.pretrained()
+    data, matrix = codec.encode(scene()), codec.model.g_s.head.matrix.data.numpy()
+    matrix[[0, 1]] = matrix[[1, 0]]
+    with pytest.raises(rcc.RCCError, match="wrong model"):
+        codec.decode(data)
+    matrix[[0, 1]] = matrix[[1, 0]]
+    assert codec.decode(data).size == scene().size
+
+
+def test_the_file_does_not_depend_on_the_thread_count(codec):
+    found = []
+    for count in (1, 3):
+        with threads(count):
+            found.append(codec.encode(scene(512, 384), 10))
+    assert found[0] == found[1]
 
 
 def test_a_small_file_cannot_claim_a_huge_picture(codec, file):

@@ -7,15 +7,15 @@ import torch_rcc as rcc
 from benchmarks.latents import faithfulness, kl_bits, synthetic_latents
 from tests.helpers import looks_normal, uncorrelated
 from torch_rcc.coding.arithmetic.priors import grades_of
-from torch_rcc.coding.methods.trellis import gaussian
+from torch_rcc.coding.methods.trellis import gaussian, ways
 from torch_rcc.coding.methods.trellis.check import is_faithful
 
 Y, SCALES = synthetic_latents(60_000, seed=99)
 
 
-def send(y, scales, method="trellis", **settings):
+def send(y, scales, method="trellis", seed=0, **settings):
     channel, scales = rcc.GaussianChannel(method=method, **settings), torch.from_numpy(scales)[None]
-    strings = channel.compress(torch.from_numpy(y)[None], scales)
+    strings = channel.compress(torch.from_numpy(y)[None], scales, seed=seed)
     return channel.decompress(strings, scales)[0].numpy(), 8 * len(strings[0])
 
 
@@ -174,6 +174,16 @@ def test_no_signal_costs_a_header():
     z, bits = send(np.zeros(50_000), np.zeros(50_000))
     assert bits <= 8 * 12
     assert looks_normal(z)
+
+
+def test_a_few_bits_among_many_silent_elements_arrive_and_only_they_are_searched(monkeypatch):
+    scales, sizes, encode = np.where(np.arange(40_000) % 1000, 0, 0.75), [], ways.hybrid.encode
+    monkeypatch.setattr(ways.hybrid, "encode", lambda *given: sizes.append(len(given[1])) or encode(*given))
+    ys = scales * np.random.default_rng(8).normal(size=(100, len(scales)))
+    zs, is_live = np.array([send(y, scales, seed=seed)[0] for seed, y in enumerate(ys)]), scales > 0
+    assert_faithful(ys[:, is_live].ravel(), zs[:, is_live].ravel(), 0.06)
+    assert looks_normal(zs[0, ~is_live])
+    assert max(sizes) <= is_live.sum()
 
 
 def test_each_weak_element_is_faithful_over_seeds():

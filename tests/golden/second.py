@@ -42,7 +42,7 @@ def signals():
     """Return ``y``, its scales and the effort, for each way in which a pass can go."""
     normal, ones = about_normal(3, 8, 4000), torch.ones(1, 8, 4000, dtype=torch.float64)
     rows, sky = torch.arange(8.0, dtype=torch.float64)[:, None], torch.arange(32_000).view(8, 4000) > 11_111
-    spike = normal.index_fill(2, torch.tensor([7]), 60)
+    spike, lone = normal.index_fill(2, torch.tensor([7]), 60), torch.arange(4000) % 500 == 0
     return {
         **{f"mixed-{effort}": (*cases.inputs(), effort) for effort in range(1, 6)},
         "faint": (normal / 10, 0 * ones, 3),
@@ -53,6 +53,7 @@ def signals():
         "sky": ((normal * sky).flatten(1)[:, 10_000:13_000] * 2, 0 * ones.flatten(1)[:, :3000], 3),
         "polished": ((normal * (2.75 + rows / 8))[..., :1000], 3 * ones[..., :1000], 2),
         "short": (normal[..., :20] / 4, ones[..., :20] / 4, 3),
+        "sparse": (normal * lone / 2, ones * lone / 2, 3),
         "silent": (0 * normal, 0 * ones, 3),
     }
 

@@ -9,12 +9,12 @@ from torch_rcc.plugin.stock import ARCHITECTURES
 from torch_rcc.zoo.architectures import Blueprint, blueprint_of
 from torch_rcc.zoo.shipped import FINGERPRINTS, WEIGHTS_FOLDER
 
+MOST_BYTES = {"compact-v1": 10**7, "compact-v2": 15 * 10**6}
+
 
 @pytest.mark.parametrize(("digest", "name"), FINGERPRINTS.items())
 def test_shipped_weights_are_small_and_unchanged(digest, name):
-    assert (WEIGHTS_FOLDER / f"{name}.safetensors").stat().st_size <= {"compact-v1": 10**7, "compact-v2": 15 * 10**6}[
-        name
-    ]
+    assert (WEIGHTS_FOLDER / f"{name}.safetensors").stat().st_size <= MOST_BYTES[name]
     assert fingerprint(rcc.load_model(name)).hex() == digest
 
 

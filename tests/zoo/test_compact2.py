@@ -13,7 +13,8 @@ from torch_rcc.training.graphics import with_graphics
 from torch_rcc.zoo.compact2.flat import FlatAreas
 from torch_rcc.zoo.compact2.growth import grow
 from torch_rcc.zoo.compact2.model import Compact2Model
-from torch_rcc.zoo.compact2.passes import lattices
+from torch_rcc.zoo.compact2.passes import hushed, lattices
+from torch_rcc.zoo.layers import Depthwise, linear
 
 
 @pytest.fixture
@@ -32,6 +33,25 @@ def page():
 @pytest.mark.parametrize("size", [(1, 1), (3, 5), (8, 8)])
 def test_the_passes_cover_every_position_once(size):
     assert sorted(torch.cat(lattices(*size, 4, torch.device("cpu"))).tolist()) == list(range(size[0] * size[1]))
+
+
+def test_only_faint_values_that_hold_next_to_nothing_are_dropped():
+    scales = torch.tensor([0.01, 0.1, 0.5]).expand(2, 100, 3)
+    sent = torch.tensor([[0.01, 0.02, 0.03], [0.01, 0.2, 0.03]])[:, None].expand(2, 100, 3)
+    assert torch.equal(hushed(sent, scales), torch.stack([sent[0] * torch.tensor([0, 0, 1]), sent[1]]))
+
+
+@pytest.mark.parametrize("size", [(1, 1), (1, 4), (5, 3)])
+def test_a_depthwise_layer_is_the_same_in_float64(size):
+    layer, x = Depthwise(4), torch.randn(2, *size, 4)
+    assert torch.allclose(layer(x.double()).float(), layer(x), atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(2, 20, 30, 64), (2, 600, 64), (1, 3, 64)])
+@torch.no_grad()
+def test_a_product_is_the_same_while_coding(shape):
+    x, matrix, bias = torch.randn(shape), torch.randn(48, 64), torch.randn(48)
+    assert torch.allclose(linear(x, matrix, bias), x @ matrix.T + bias, atol=1e-4)
 
 
 def test_the_decoder_gets_the_picture_that_forward_gives(model):

@@ -2,6 +2,8 @@
 
 import hashlib
 import zlib
+from collections.abc import Iterator
+from weakref import WeakKeyDictionary
 
 from torch import Tensor, nn
 
@@ -10,23 +12,36 @@ from torch_rcc.codec.container import FINGERPRINT_BYTES, VERSION
 from torch_rcc.zoo.state_dicts import TABLES
 from torch_rcc.zoo.structure import bare_layers
 
+_digests: WeakKeyDictionary[nn.Module, tuple[int, bytes]] = WeakKeyDictionary()  # each after the CRC of its input
+
 
 def fingerprint(model: nn.Module, version: int = VERSION) -> bytes:
     """Return a digest of all that a decoder must share with the encoder. Version 1 sees no layer without weights."""
-    digest = hashlib.sha256()
+    layers = zlib.crc32("\n".join(bare_layers(model)).encode()) if version > 1 else 0
+    return (int.from_bytes(_digest(model)[:FINGERPRINT_BYTES]) ^ layers).to_bytes(FINGERPRINT_BYTES)
+
+
+def _digest(model: nn.Module) -> bytes:
+    """Weights can change without a trace, so all are read each time. A CRC tells sooner than SHA-256 that none has."""
+    parts, check = list(_parts(model)), 0
+    for part in parts:
+        check = zlib.crc32(part, check)
+    known = _digests.get(model)
+    if known is None or known[0] != check:
+        digest = hashlib.sha256()
+        for part in parts:
+            digest.update(part)
+        known = _digests[model] = check, digest.digest()
+    return known[1]
+
+
+def _parts(model: nn.Module) -> Iterator[bytes | memoryview]:
+    layers = dict(model.named_modules(remove_duplicate=False))
     for name, value in sorted(model.state_dict().items()):
         if not name.endswith(TABLES):
-            if (mask := _mask_of(model, name)) is not None:
+            owner, _, leaf = name.rpartition(".")
+            if leaf == "weight" and isinstance(mask := getattr(layers.get(owner), "mask", None), Tensor):
                 value = value * mask + 0.0  # CompressAI zeroes these weights on first use; -0.0 + 0.0 is 0.0
-            digest.update(name.encode())
-            digest.update(value.detach().cpu().float().contiguous().numpy().astype("<f4", copy=False).data)
-    digest.update(" ".join(layer.kind for layer in coding_layers(model)).encode())
-    layers = zlib.crc32("\n".join(bare_layers(model)).encode()) if version > 1 else 0
-    return (int.from_bytes(digest.digest()[:FINGERPRINT_BYTES]) ^ layers).to_bytes(FINGERPRINT_BYTES)
-
-
-def _mask_of(model: nn.Module, name: str) -> Tensor | None:
-    owner, _, leaf = name.rpartition(".")
-    layer = model.get_submodule(owner)
-    mask = getattr(layer, "mask", None) if leaf == "weight" else None
-    return mask if isinstance(mask, Tensor) else None
+            yield name.encode()
+            yield value.detach().cpu().float().contiguous().numpy().astype("<f4", copy=False).data
+    yield " ".join(layer.kind for layer in coding_layers(model)).encode()

@@ -5,10 +5,27 @@ the CPU while coding, and in bfloat16 on any device while training.
 """
 
 import math
+from itertools import product
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+
+from torch_rcc.channels.tensors import can_check_cheaply
+
+_HAS_WIDE_CONVOLUTIONS = torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
+_FEWEST_CONVOLVED = 1 << 15  # values; torch has a slow path for less
+_REACHED = slice(1, None), slice(None), slice(None, -1)  # the outputs of each row or column of 3 x 3 taps
+
+
+def linear(x: Tensor, matrix: Tensor, bias: Tensor | None = None) -> Tensor:
+    """As ``F.linear``. While coding, a large product goes to oneDNN, which on AMD's AVX-512 is twice as fast as MKL."""
+    is_coding = not torch.is_grad_enabled() and can_check_cheaply(x) and not torch.jit.is_tracing()
+    if not (_HAS_WIDE_CONVOLUTIONS and is_coding and x.dtype == torch.float32 and x.numel() >= _FEWEST_CONVOLVED):
+        return F.linear(x, matrix, bias)
+    image = x.reshape(1, -1, *x.shape[-2:]).permute(0, 3, 1, 2)
+    # Dilating one tap changes nothing, but makes torch choose oneDNN on one thread too, so all give the same bits.
+    return F.conv2d(image, matrix[:, :, None, None], bias, dilation=2).permute(0, 2, 3, 1).reshape(*x.shape[:-1], -1)
 
 
 class Conv(nn.Module):
@@ -24,7 +41,7 @@ class Conv(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         matrix, bias = _like(self.matrix, x), _like(self.bias, x)
         if self.size == 1:
-            return F.linear(x, matrix, bias)
+            return linear(x, matrix, bias)
         weight = matrix.view(len(bias), self.size, self.size, -1).permute(0, 3, 1, 2)
         return F.conv2d(x.permute(0, 3, 1, 2), weight, bias, self.stride, (self.size - 1) // 2).permute(0, 2, 3, 1)
 
@@ -44,11 +61,12 @@ class Depthwise(nn.Module):
         if x.dtype != torch.float64:
             return F.conv2d(x.permute(0, 3, 1, 2), weight, bias, padding=1, groups=len(bias)).permute(0, 2, 3, 1)
         # In float64 torch convolves one channel at a time; nine shifted products are much faster.
-        taps, padded = weight[:, 0].permute(1, 2, 0).contiguous(), F.pad(x, (0, 0, 1, 1, 1, 1))
-        total = bias.expand_as(x).clone()
-        for row in range(3):
-            for column in range(3):
-                total.addcmul_(padded[:, row : row + x.shape[1], column : column + x.shape[2]], taps[row, column])
+        taps = weight[:, 0].permute(1, 2, 0).contiguous()
+        total = torch.addcmul(bias, x, taps[1, 1])
+        for row, column in product(range(3), repeat=2):
+            if (row, column) != (1, 1):
+                inputs = x[:, _REACHED[2 - row], _REACHED[2 - column]]
+                total[:, _REACHED[row], _REACHED[column]].addcmul_(inputs, taps[row, column])
         return total
 
 

@@ -17,9 +17,9 @@ def bare_layers(model: nn.Module) -> list[str]:
     found = []
     for name, layer in model.named_modules():
         kind, package = type(layer).__name__, type(layer).__module__.partition(".")[0]
-        holds_nothing = not (*layer.children(), *layer.parameters(), *layer.buffers())
-        is_idle = isinstance(layer, _WITHOUT_EFFECT) or "Drop" in kind
-        if holds_nothing and not is_idle and package not in ("compressai", "torch_rcc"):
+        if package in ("compressai", "torch_rcc") or isinstance(layer, _WITHOUT_EFFECT) or "Drop" in kind:
+            continue
+        if not (*layer.children(), *layer.parameters(), *layer.buffers()):
             numbers = sorted(value for value in vars(layer).values() if type(value) is float and package == "torch")
             found.append(" ".join([name, kind, *map(repr, numbers)]))
     return found

@@ -1,14 +1,12 @@
-"""How kernels are compiled, and how their work is shared between cores."""
+"""How kernels are compiled, and the memory that they borrow."""
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from queue import Empty, SimpleQueue
-from typing import Any, TypeVar
+from typing import Any
 
 import numba
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -16,7 +14,6 @@ Singles = NDArray[np.float32]
 Integers = NDArray[np.int64]
 Grades = NDArray[np.int16]
 Flags = NDArray[np.bool_]
-Task = TypeVar("Task")
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _MOST_KEPT_WORDS = 1 << 24
@@ -51,18 +48,3 @@ def scratch(words: int) -> Iterator[NDArray[np.uint32]]:
     yield buffer[:words]
     if len(buffer) <= _MOST_KEPT_WORDS:
         _spare_buffers.put(buffer)
-
-
-def run_in_parallel(work: Callable[[Task], object], tasks: Sequence[Task]) -> None:
-    """Call ``work`` on every task, on as many threads as torch is allowed.
-
-    Tasks write to separate places and are cut without regard to the thread count, so the result
-    does not depend on it.
-    """
-    threads = min(torch.get_num_threads(), len(tasks))
-    if threads <= 1:
-        for task in tasks:
-            work(task)
-        return
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(work, tasks))

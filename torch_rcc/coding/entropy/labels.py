@@ -14,7 +14,7 @@ Label = TypeVar("Label", np.int16, np.int64)
 
 _LABEL_BITS = 8
 LABELS = 1 << _LABEL_BITS
-_FIRST_USE_BITS, _FIELD_BITS = 4, 45  # roughly: of a label not seen before, and of the layout and the counts
+_FIRST_USE_BITS, FIELD_BITS = 4, 45  # roughly: of a label not seen before, and of the layout and the counts
 
 
 class Layout(NamedTuple):
@@ -93,7 +93,7 @@ def _plain_and_run_bits(labels: Integers) -> tuple[float, float]:
 
 def label_bits(labels: Integers) -> float:
     """Return about what ``write_labels`` takes."""
-    return min(_plain_and_run_bits(labels)) + _FIELD_BITS
+    return min(_plain_and_run_bits(labels)) + FIELD_BITS
 
 
 def write_labels(writer: Writer, layout: Layout, labels: Integers) -> None:

@@ -5,6 +5,7 @@ numbers that already sum to its precision, so the format does not depend on how 
 """
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -150,6 +151,14 @@ class Writer(_Learner):
     def adopt(self, branch: "Writer") -> None:
         self._pending += branch._pending
         self._counts = branch._counts
+
+    @contextmanager
+    def gap(self) -> Iterator["Writer"]:
+        """Lend a writer for this place, which another thread fills while this one goes on. It must not learn."""
+        place, gap = len(self._pending), Writer()
+        yield gap
+        assert not gap._counts
+        self._pending[place:place] = gap._pending
 
     def positions(self, positions: Integers) -> None:
         """Write the rising positions of a few outliers."""

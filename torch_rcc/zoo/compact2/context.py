@@ -6,6 +6,8 @@ The first group takes three passes: a lattice, the rest of its checkerboard colo
 group takes one pass per colour.
 """
 
+from typing import NamedTuple
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -27,6 +29,21 @@ def _sizes(surprises: Tensor) -> Tensor:
 
 def _pooled_sizes(surprises: Tensor) -> Tensor:
     return 0.5 * torch.log1p((surprises * surprises).unflatten(-1, (_POOL, -1)).sum(-2))
+
+
+class Walked(NamedTuple):
+    """What the passes leave. An encoder has no need to put it together."""
+
+    groups: list[list[Tensor]]  # each one's decoded latents, by pass
+    positions: Tensor
+    state: Tensor
+
+    def latents(self) -> Tensor:
+        joined = torch.cat([torch.cat(passes, dim=1) for passes in self.groups], dim=-1)
+        return joined.index_select(1, self.positions.argsort()).unflatten(1, self.state.shape[1:3])
+
+    def normalised_state(self) -> Tensor:
+        return F.rms_norm(at_least_single(self.state), self.state.shape[-1:], eps=1.0)
 
 
 class ContextModel(nn.Module):
@@ -72,10 +89,8 @@ class ContextModel(nn.Module):
             for piece in group.split([len(part) for part in positions], dim=1)
         ]
 
-    def forward(
-        self, hyper: Tensor, flat: Tensor, known: Tensor, levels: Tensor, exchange: Exchange
-    ) -> tuple[Tensor, Tensor]:
-        """Return the decoded latents, in the dtype of ``hyper``, and the last state.
+    def forward(self, hyper: Tensor, flat: Tensor, known: Tensor, levels: Tensor, exchange: Exchange) -> Walked:
+        """Exchange every pass, in the dtype of ``hyper``.
 
         Where the mask ``flat`` holds, nothing is sent: the first group is ``known``, and the others are 0.
         """
@@ -84,7 +99,7 @@ class ContextModel(nn.Module):
         state = self.hyper_block(state + self.quality_bias(levels).to(state.dtype))
         grid = state.shape[1:3]
         passes, number = self._passes(grid[0], grid[1], state.device), 0
-        decoded: list[Tensor] = []
+        decoded: list[list[Tensor]] = []
         for spreads, units, group in zip(self._spreads(levels), self._units(levels), passes, strict=True):
             found: list[Tensor] = []
             for positions in group:
@@ -103,9 +118,8 @@ class ContextModel(nn.Module):
                 else:
                     news = self.fine_embedding(_pooled_sizes(estimate))
                 state, number = state.flatten(1, 2).index_add(1, positions, news).view_as(state), number + 1
-            decoded.append(torch.cat(found, dim=1))
-        latents = torch.cat(decoded, dim=-1).index_select(1, torch.cat(passes[0]).argsort())
-        return latents.unflatten(1, grid), F.rms_norm(at_least_single(state), state.shape[-1:], eps=1.0)
+            decoded.append(found)
+        return Walked(decoded, torch.cat(passes[0]), state)
 
     def _spreads(self, like: Tensor) -> tuple[Tensor, ...]:
         return self.spreads.to(like.device).to(like.dtype).split(self.groups)

@@ -26,8 +26,11 @@ class FlatAreas(NamedTuple):
     def find(cls, x: Tensor) -> "FlatAreas":
         """A patch counts if it lies in a square of four of one colour. Lone ones would cost more than they save."""
         with torch.no_grad():
-            pixels = (x.float() * 255).round().clamp(0, 255)
-            highest, lowest = F.max_pool2d(pixels, PATCH), -F.max_pool2d(-pixels, PATCH)
+            rows = x.float().unflatten(2, (-1, PATCH))
+            highest, lowest = (
+                (extreme(extreme(rows, 3).unflatten(3, (-1, PATCH)), 4) * 255).round().clamp(0, 255)
+                for extreme in (torch.amax, torch.amin)
+            )
             squares = (F.max_pool2d(highest, 2, 1) == -F.max_pool2d(-lowest, 2, 1)).all(1, keepdim=True)
             mask = F.max_pool2d(F.pad(squares.float(), (1, 1, 1, 1)), 2, 1)
             return cls(torch.cat([highest * mask, mask], dim=1).permute(0, 2, 3, 1).to(torch.uint8))

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from torch_rcc.channels import GaussianChannel
 from torch_rcc.errors import RCCError, check_number
 from torch_rcc.zoo.compact import DEFAULT_QUALITY, MEAN_PIXEL, check_input, check_qualities
-from torch_rcc.zoo.compact2.context import ContextModel
+from torch_rcc.zoo.compact2.context import ContextModel, Walked
 from torch_rcc.zoo.compact2.flat import FlatAreas
 from torch_rcc.zoo.compact2.hyper import PASSES, SPACING, HyperPrior
-from torch_rcc.zoo.compact2.passes import Exchange, Prior, at, lattices
+from torch_rcc.zoo.compact2.passes import Exchange, Prior, at, hushed, lattices
 from torch_rcc.zoo.compact2.quality import QUALITIES, pixel_noise
 from torch_rcc.zoo.compact2.transforms import Analysis, Synthesis
 
@@ -61,7 +61,7 @@ class Compact2Model(nn.Module):
             return z
 
         flat = self._flat_areas(x)
-        x_hat = self._synthesise(*self._send(x, flat, levels, send_and_score, portable=not noisy), flat, levels)
+        x_hat = self._synthesise(self._send(x, flat, levels, send_and_score, portable=not noisy), flat, levels)
         streams = {
             "y": torch.cat(likelihoods[PASSES:], dim=1),
             "z": torch.cat(likelihoods[:PASSES], dim=1),
@@ -89,7 +89,7 @@ class Compact2Model(nn.Module):
             flat, levels.cpu().double(), lambda prior: _estimate(receiver.receive(prior.scales), prior.scales)
         )
         receiver.finish()
-        return {"x_hat": self._synthesise(*decoded, flat, levels).clamp_(0, 1)}
+        return {"x_hat": self._synthesise(decoded, flat, levels).clamp_(0, 1)}
 
     def _flat_areas(self, x: Tensor) -> FlatAreas:
         check_input(x, self.downsampling_factor)
@@ -102,28 +102,28 @@ class Compact2Model(nn.Module):
         level = check_number("quality", quality, 1, QUALITIES) - 1
         return torch.full((batch,), level, device=self.g_a.spreads.device)
 
-    def _send(self, x: Tensor, flat: FlatAreas, levels: Tensor, send: Send, portable: bool) -> tuple[Tensor, Tensor]:
-        """Return the latents as the decoder gets them, and its state. ``portable`` predicts in float64 on the CPU."""
+    def _send(self, x: Tensor, flat: FlatAreas, levels: Tensor, send: Send, portable: bool) -> Walked:
+        """Return what the decoder gets. ``portable`` predicts in float64 on the CPU."""
         y = self.g_a(_in_noise_units(x.permute(0, 2, 3, 1), levels), levels)
         hyper = self.context.hyper_latent(y, levels.to(y.dtype))
         if portable:
-            y, hyper, levels = y.cpu().double(), hyper.cpu().double(), levels.cpu().double()
+            y, hyper, levels = y.cpu(), hyper.cpu().double(), levels.cpu().double()  # the means promote y
         hyper_pieces = (at(hyper, part) for part in lattices(hyper.shape[1], hyper.shape[2], SPACING, hyper.device))
         pieces = iter([*hyper_pieces, *self.context.pieces(y)])
 
         def exchange(prior: Prior) -> Tensor:
             sent = (next(pieces) - prior.means) * prior.gains * (prior.scales > 0)
-            return _estimate(send(sent, prior.scales), prior.scales)
+            return _estimate(send(hushed(sent, prior.scales) if portable else sent, prior.scales), prior.scales)
 
         return self._walk(flat, levels, exchange)
 
-    def _walk(self, flat: FlatAreas, levels: Tensor, exchange: Exchange) -> tuple[Tensor, Tensor]:
+    def _walk(self, flat: FlatAreas, levels: Tensor, exchange: Exchange) -> Walked:
         hyper = self.hyper_prior(flat.hyper_mask.to(levels.device), levels, exchange)
         known = self.g_a.of_flat_patches(_in_noise_units(flat.colours(levels), levels), self.context.groups[0])
         return self.context(hyper, flat.mask.to(levels.device), known, levels, exchange)
 
-    def _synthesise(self, latents: Tensor, state: Tensor, flat: FlatAreas, levels: Tensor) -> Tensor:
-        like = self.g_s.spreads
+    def _synthesise(self, decoded: Walked, flat: FlatAreas, levels: Tensor) -> Tensor:
+        like, latents, state = self.g_s.spreads, decoded.latents(), decoded.normalised_state()
         pixels = self.g_s(latents.to(like.dtype).to(like.device), state.to(like.dtype).to(like.device), levels)
         return flat.paint(pixels * pixel_noise(levels).to(pixels.dtype) + MEAN_PIXEL).permute(0, 3, 1, 2)
 

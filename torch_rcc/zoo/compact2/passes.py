@@ -9,6 +9,8 @@ from torch import Tensor
 
 _LOG_SCALE_RANGE = (-4.0, 8.0)
 _LEAST_LOG_GAIN = -5.0
+_FAINT_SCALE = 1 / 8  # below it, the decoder keeps under 2% of a sample
+_IDLE_POWER = 2.0**-11
 
 
 class Prior(NamedTuple):
@@ -32,6 +34,13 @@ def gated_prior(means: Tensor, log_scales: Tensor, gates: Tensor) -> Prior:
     log_scales = log_scales.clamp(*_LOG_SCALE_RANGE)
     log_gains = (0.5 * F.logsigmoid(2 * log_scales + gates + 1) + 0.15).clamp_min(_LEAST_LOG_GAIN)
     return Prior(means, log_gains.exp(), (log_scales + log_gains).exp())
+
+
+def hushed(sent: Tensor, scales: Tensor) -> Tensor:
+    """Drop the faint values of a pass if they hold next to nothing. They would take long to code, and show nothing."""
+    faint = sent * (scales < _FAINT_SCALE)
+    is_idle = torch.linalg.vector_norm(faint, dim=(1, 2), keepdim=True) ** 2 < _IDLE_POWER * sent[0].numel()
+    return torch.addcmul(sent, faint, is_idle.to(sent.dtype), value=-1) if is_idle.any() else sent
 
 
 def lattices(height: int, width: int, spacing: int, device: torch.device) -> list[Tensor]:

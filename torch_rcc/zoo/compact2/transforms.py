@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torch_rcc.zoo.compact2.quality import QualityBias
-from torch_rcc.zoo.layers import Conv, blocks, cosine_basis, from_patches, to_patches
+from torch_rcc.zoo.layers import Conv, blocks, cosine_basis, from_patches, linear, to_patches
 from torch_rcc.zoo.transforms import PATCH, latent_spreads
 
 CHANNELS = 3 * PATCH * PATCH
@@ -33,7 +33,7 @@ class _Transform(nn.Module):
         self.blocks = blocks(width, depth)
 
     def _features(self, half_patches: Tensor, levels: Tensor) -> Tensor:
-        features = self.stem(F.linear(half_patches, self.whitening))
+        features = self.stem(linear(half_patches, self.whitening))
         return features + self.quality_bias(levels).to(features.dtype)
 
 
@@ -53,8 +53,8 @@ class Analysis(_Transform):
         correction = torch.cat([self.head(features), self.fine_head(to_patches(features, 2))], dim=-1)
         patches, (strong, weak) = to_patches(pixels, PATCH), self.linear_path.split(_PRECISE_ROWS)
         with torch.autocast(pixels.device.type, enabled=False):
-            precise = F.linear(patches, strong)
-        return torch.cat([precise, F.linear(patches, weak)], dim=-1) + correction * self.spreads.sqrt()
+            precise = linear(patches, strong)
+        return torch.cat([precise, linear(patches, weak)], dim=-1) + correction * self.spreads.sqrt()
 
     def of_flat_patches(self, colours: Tensor, channels: int) -> Tensor:
         """Return the linear path's first ``channels`` for patches of ``colours``, in their dtype and device."""

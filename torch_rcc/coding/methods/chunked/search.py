@@ -11,8 +11,9 @@ from functools import cache
 import numpy as np
 
 from torch_rcc.coding.arithmetic import portable
-from torch_rcc.coding.arithmetic.kernels import Floats, Integers, Singles, inline, kernel, run_in_parallel
+from torch_rcc.coding.arithmetic.kernels import Floats, Integers, Singles, inline, kernel
 from torch_rcc.coding.arithmetic.randomness import Key, below, shuffled_ring, subkey, word
+from torch_rcc.coding.arithmetic.threads import run_in_parallel
 from torch_rcc.coding.entropy.symbols import Reader, damaged
 from torch_rcc.coding.methods.chunked.race import new_race, run_lap, score_to_beat, winner
 

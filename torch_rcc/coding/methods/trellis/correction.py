@@ -15,6 +15,7 @@ from torch_rcc.coding.arithmetic.kernels import Floats, Grades, Integers, Single
 from torch_rcc.coding.arithmetic.portable import LN2, log
 from torch_rcc.coding.arithmetic.priors import GRADE_COUNT, GRADE_SCALES, GRADES_PER_OCTAVE, Prior, grades_of
 from torch_rcc.coding.entropy.labels import (
+    FIELD_BITS,
     LABELS,
     Layout,
     cheapest_labels,
@@ -181,7 +182,8 @@ def _axis_shifts(fit: _Fit, shape: tuple[int, ...], least_nats: float) -> Iterat
         slopes = layout.sums(fit.slopes) + common * curvatures
         shifts = np.rint((-slopes / (curvatures + _DOUBT) * GRADES_PER_OCTAVE / LN2).clip(-_MOST_POLISH, _MOST_POLISH))
         logs, labels = shifts * LN2 / GRADES_PER_OCTAVE, _UNSHIFTED + shifts.astype(np.int64)
-        if (saved := -(slopes + curvatures * logs / 2) @ logs - LN2 * label_bits(labels)) > least_nats:
+        gained = -(slopes + curvatures * logs / 2) @ logs
+        if gained > least_nats + LN2 * FIELD_BITS and (saved := gained - LN2 * label_bits(labels)) > least_nats:
             common += curvatures @ logs / curvatures.sum()
             yield _Correction(_Kind.SHIFTS, labels, layout, saved)
 

@@ -5,18 +5,16 @@ y, prior ──► correction ───┤                              ├─�
                            └─ strong ─► cell trellis ─────┘      └─► if it fails: hybrid, then dither
 """
 
-from enum import IntEnum
-
 import numpy as np
 
 from torch_rcc.coding.arithmetic.kernels import Floats, Grades, Integers, kernel
 from torch_rcc.coding.arithmetic.portable import LN2
 from torch_rcc.coding.arithmetic.priors import GRADE_COUNT, GRADE_SCALES, GRADES_PER_OCTAVE, Prior
 from torch_rcc.coding.arithmetic.randomness import Key, subkey
+from torch_rcc.coding.arithmetic.threads import run_in_parallel
 from torch_rcc.coding.entropy.symbols import Reader, Writer, damaged
 from torch_rcc.coding.methods import dither, hybrid
-from torch_rcc.coding.methods.chunked.search import NEGLIGIBLE_SHARE, unsearched_normals
-from torch_rcc.coding.methods.trellis import weak
+from torch_rcc.coding.methods.trellis import ways, weak
 from torch_rcc.coding.methods.trellis.cells import coder as cells
 from torch_rcc.coding.methods.trellis.check import is_faithful
 from torch_rcc.coding.methods.trellis.correction import read_corrections, write_corrections
@@ -30,21 +28,11 @@ _OUTLIER_SIGMAS = 3.3  # the codebook has few values further out
 _OUTLIER_GRADE = int(np.searchsorted(GRADE_SCALES, 4.0))
 _MOST_ATTEMPTS = 8
 
-_LEAST_CELL_NATS, _LEAST_CODEBOOK_NATS = 300 * LN2, 40 * LN2  # a shorter path is mostly start and end
-_NO_NATS, _LARGEST_UNSENT = 0.01, 0.1
+_LEAST_CELL_NATS = 300 * LN2  # a shorter path is mostly start and end
 _HEAVY_SHARE = 0.2  # of the KL, in elements past two deviations; a normal signal of scale 1 has 0.03
 _STAND_IN = Settings("hybrid", chunk_bits=6, extra_bits=7)
-_THOROUGH = Settings("hybrid", chunk_bits=6, extra_bits=9)  # with little to send it can afford to be
 _PRECISIONS = 1 / weak.SIGMAS**2
 _IDLE_NATS = np.log(weak.SIGMAS) + (_PRECISIONS - 1) / 2
-
-
-class _Way(IntEnum):
-    """How the weak elements go."""
-
-    TRELLIS = 0
-    CHUNKS = 1
-    UNSENT = 2
 
 
 @kernel
@@ -101,34 +89,30 @@ def _encode_parts(writer: Writer, y: Floats, grades: Grades, key: Key, effort: i
         grades = _widened(grades, outliers)
         nats += _survey(y[outliers], grades[outliers])[0]
     strong = np.flatnonzero(grades >= first_strong)
-    z = np.empty(len(y))
-    if len(strong) < len(y):
-        z = _encode_weak(writer, y, grades, first_strong, nats, subkey(key, 4), effort)
-    if len(strong):
-        is_short = nats[first_strong:].sum() < _LEAST_CELL_NATS or len(strong) < _FEWEST_ELEMENTS
-        writer.field(int(is_short), 1)
-        if is_short:
-            z[strong] = hybrid.encode(writer, y[strong], Prior(grades[strong]), subkey(key, 5), _THOROUGH)
-        else:
-            z[strong] = cells.encode(writer, y[strong], grades[strong], subkey(key, 5), effort)
+
+    def send_strong() -> Floats:
+        return _encode_strong(writer, y[strong], grades[strong], nats[first_strong:].sum(), subkey(key, 5), effort)
+
+    def send_weak(place: Writer) -> Floats:
+        return ways.encode(place, y, grades, first_strong, nats, subkey(key, 4), effort)
+
+    if len(strong) in (0, len(y)):
+        return send_strong() if len(strong) else send_weak(writer)
+    if ways.takes_a_path(nats, first_strong):
+        with writer.gap() as gap:
+            strong_z, z = run_in_parallel(lambda send: send(), [send_strong, lambda: send_weak(gap)])
+    else:
+        z, strong_z = send_weak(writer), send_strong()
+    z[strong] = strong_z
     return z
 
 
-def _encode_weak(
-    writer: Writer, y: Floats, grades: Grades, first_strong: int, nats: Floats, key: Key, effort: int
-) -> Floats:
-    weak_nats = nats[:first_strong].sum()
-    if weak_nats >= _LEAST_CODEBOOK_NATS:
-        writer.count(_Way.TRELLIS)
-        return weak.encode(writer, y, grades, first_strong, key, effort, (weak_nats, nats.sum()))
-    is_weak = grades < first_strong
-    if weak_nats <= max(NEGLIGIBLE_SHARE * nats.sum(), _NO_NATS) and np.abs(y[is_weak]).max() < _LARGEST_UNSENT:
-        writer.count(_Way.UNSENT)
-        return weak.scaled(unsearched_normals(key, len(y)), grades)
-    writer.count(_Way.CHUNKS)
-    z = np.empty(len(y))
-    z[is_weak] = hybrid.encode(writer, y[is_weak], Prior(grades[is_weak]), key, _THOROUGH)
-    return z
+def _encode_strong(writer: Writer, y: Floats, grades: Grades, nats: float, key: Key, effort: int) -> Floats:
+    is_short = nats < _LEAST_CELL_NATS or len(y) < _FEWEST_ELEMENTS
+    writer.field(int(is_short), 1)
+    if is_short:
+        return hybrid.encode(writer, y, Prior(grades), key, ways.THOROUGH)
+    return cells.encode(writer, y, grades, key, effort)
 
 
 def _decode_parts(reader: Reader, grades: Grades, key: Key, effort: int) -> Floats:
@@ -139,22 +123,11 @@ def _decode_parts(reader: Reader, grades: Grades, key: Key, effort: int) -> Floa
     grades, z = _widened(grades, outliers), np.empty(len(grades))
     strong = np.flatnonzero(grades >= first_strong)
     if len(strong) < len(z):
-        z = _decode_weak(reader, grades, first_strong, subkey(key, 4), effort)
+        z = ways.decode(reader, grades, first_strong, subkey(key, 4), effort)
     if len(strong) and reader.field(1):
-        z[strong] = hybrid.decode(reader, Prior(grades[strong]), subkey(key, 5), _THOROUGH)
+        z[strong] = hybrid.decode(reader, Prior(grades[strong]), subkey(key, 5), ways.THOROUGH)
     elif len(strong):
         z[strong] = cells.decode(reader, grades[strong], subkey(key, 5), STATE_BITS[effort])
-    return z
-
-
-def _decode_weak(reader: Reader, grades: Grades, first_strong: int, key: Key, effort: int) -> Floats:
-    way = reader.count("the way of the weak elements", max(_Way))
-    if way == _Way.TRELLIS:
-        return weak.decode(reader, grades, first_strong, key, effort)
-    if way == _Way.UNSENT:
-        return weak.scaled(unsearched_normals(key, len(grades)), grades)
-    z, is_weak = np.empty(len(grades)), grades < first_strong
-    z[is_weak] = hybrid.decode(reader, Prior(grades[is_weak]), key, _THOROUGH)
     return z
 
 

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_rcc.coding.arithmetic.kernels import Floats, Grades, Integers, run_in_parallel
+from torch_rcc.coding.arithmetic.kernels import Floats, Grades, Integers
 from torch_rcc.coding.arithmetic.randomness import Key
+from torch_rcc.coding.arithmetic.threads import run_in_parallel
 from torch_rcc.coding.entropy.symbols import Reader, Writer
 from torch_rcc.coding.methods.trellis.cells import viterbi
 from torch_rcc.coding.methods.trellis.cells.costs import costs_of
@@ -26,8 +27,13 @@ class Paths(NamedTuple):
     z: Floats
 
 
+def _block_count(elements: int) -> int:
+    """It is even, so that no core of a pair waits, unless the paths would be short."""
+    return 1 if elements < STEPS_PER_BLOCK // 2 else 2 * -(-elements // (2 * STEPS_PER_BLOCK))
+
+
 def find_paths(y: Floats, grades: Grades, key: Key, effort: int, tuning: Tuning) -> Paths:
-    half, blocks, histogram = 2 ** (STATE_BITS[effort] - 1), -(-len(y) // STEPS_PER_BLOCK), Histogram(y, grades)
+    half, blocks, histogram = 2 ** (STATE_BITS[effort] - 1), _block_count(len(y)), Histogram(y, grades)
     level = histogram.level_for(
         tuning.wide_slack_nats * histogram.wide_weight + tuning.narrow_slack_nats * histogram.narrow_weight
     )

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_rcc.coding.arithmetic.kernels import Floats, Singles, kernel, run_in_parallel
+from torch_rcc.coding.arithmetic.kernels import Floats, Singles, kernel
 from torch_rcc.coding.arithmetic.portable import LN2
 from torch_rcc.coding.arithmetic.randomness import Key, subkey
+from torch_rcc.coding.arithmetic.threads import run_in_parallel
 from torch_rcc.coding.entropy.symbols import Reader, Writer
 from torch_rcc.coding.methods.trellis.codebook import viterbi
 from torch_rcc.coding.methods.trellis.codebook.path import (
@@ -157,9 +158,7 @@ def encode(writer: Writer, request: Request, weights: Weights, key: Key, effort:
         places_of(subkey(key, 0), weights),
     )
     blocks, tuning = blocks_of(request, places, key, count), tuning_for(state_bits, request.use)
-    found: dict[int, Path] = {}
-    run_in_parallel(lambda n: found.setdefault(n, search_block(blocks[n], state_bits, tuning).path), range(count))
-    paths = [found[number] for number in range(count)]
+    paths = run_in_parallel(lambda block: search_block(block, state_bits, tuning).path, blocks)
     writer.count(count - 1)
     writer.field(int(request.more_states), 1)
     for path in paths:
