@@ -69,6 +69,14 @@ def test_eval_reports_real_files(codec, tmp_path, capsys):
     assert main(line) == 1  # it would overwrite
 
 
+def test_a_curve_with_nothing_to_compare_gets_no_bd_rates(photos, tmp_path, capsys):
+    assert main(["eval", str(photos), "-o", str(tmp_path / "out"), *QUICK, "--model", NEWEST_MODEL, "--baselines"]) == 0
+    text = capsys.readouterr().out
+    assert "training PSNR" in text
+    assert "BD-rate" not in text
+    assert "wrote 1 curve and" in text
+
+
 def test_fixed_rate_models_share_a_curve(photos, tmp_path):
     models = [str(tmp_path / name) for name in "ab"]
     for path in models:

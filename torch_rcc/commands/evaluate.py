@@ -104,7 +104,8 @@ def _publish(
         except Exception as error:  # matplotlib can fail in any way, on a user's settings or fonts
             terminal.fail(f"cannot write {request.output / name}: {cause_of(error)}. The figures are in {_TABLE}")
             succeeded = False
-    terminal.say(f"wrote {len(curves)} curves and each image's figures to {request.output}")
+    counted = "1 curve" if len(curves) == 1 else f"{len(curves)} curves"
+    terminal.say(f"wrote {counted} and each image's figures to {request.output}")
     return succeeded
 
 

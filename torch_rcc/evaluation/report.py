@@ -54,6 +54,5 @@ def bd_rate_table(ours: Sequence[Curve], anchors: Sequence[Curve], metric: str =
 def whole_report(ours: Sequence[Curve], others: Sequence[Curve], metrics: Sequence[str]) -> str:
     sections = [f"## {as_text(curve.name)}\n\n{points_table(curve)}" for curve in ours]
     anchors = [*others, *(ours if len(ours) > 1 else ())]
-    return (
-        "\n\n".join([ours[0].description, *sections, *(bd_rate_table(ours, anchors, each) for each in metrics)]) + "\n"
-    )
+    sections += [bd_rate_table(ours, anchors, each) for each in metrics if any(one.points(each) for one in anchors)]
+    return "\n\n".join([ours[0].description, *sections]) + "\n"
