@@ -3,7 +3,7 @@
     python -m benchmarks.figures [--compare PUBLISHED.json ...] [--measure KODAK [--runs RUNS]]
 
 ``--measure`` first measures the shipped models again, and each twin that has a run ``RUNS/twin-CHANNEL``. With
-refining, that takes about two hours on one core.
+refining, that takes about two and a half hours on one core.
 """
 
 import argparse
