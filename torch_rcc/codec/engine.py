@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -36,13 +35,9 @@ class Engine:
         with self.lock:
             return fingerprint(self.model, version)
 
-    @cached_property
-    def _plane_count(self) -> int:
-        with self._running():
-            return self.network.inputs.planes
-
     def planes(self, picture: Picture) -> Pixels:
-        count = self._plane_count
+        with self._running():
+            count = self.network.inputs.planes
         if count == 1 and picture.colour == "colour":
             raise RCCError('this model codes grey pictures, and this one has colour; use image.convert("L") to drop it')
         return planes_of(picture, count)

@@ -23,13 +23,13 @@ def fingerprint(model: nn.Module, version: int = VERSION) -> bytes:
 
 def _digest(model: nn.Module) -> bytes:
     """Weights can change without a trace, so all are read each time. A CRC tells sooner than SHA-256 that none has."""
-    parts, check = list(_parts(model)), 0
-    for part in parts:
+    check = 0
+    for part in _parts(model):
         check = zlib.crc32(part, check)
     known = _digests.get(model)
     if known is None or known[0] != check:
         digest = hashlib.sha256()
-        for part in parts:
+        for part in _parts(model):
             digest.update(part)
         known = _digests[model] = check, digest.digest()
     return known[1]

@@ -7,10 +7,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torch_rcc.coding.methods.trellis.weak import FAINT_SCALE
+
 _LOG_SCALE_RANGE = (-4.0, 8.0)
 _LEAST_LOG_GAIN = -5.0
-_FAINT_SCALE = 1 / 8  # below it, the decoder keeps under 2% of a sample
-_IDLE_POWER = 2.0**-11
+_IDLE_POWER = 2.0**-11  # of the faint values, per element of the pass
 
 
 class Prior(NamedTuple):
@@ -38,7 +39,7 @@ def gated_prior(means: Tensor, log_scales: Tensor, gates: Tensor) -> Prior:
 
 def hushed(sent: Tensor, scales: Tensor) -> Tensor:
     """Drop the faint values of a pass if they hold next to nothing. They would take long to code, and show nothing."""
-    faint = sent * (scales < _FAINT_SCALE)
+    faint = sent * (scales < FAINT_SCALE)  # the decoder keeps under 2% of such a sample
     is_idle = torch.linalg.vector_norm(faint, dim=(1, 2), keepdim=True) ** 2 < _IDLE_POWER * sent[0].numel()
     return torch.addcmul(sent, faint, is_idle.to(sent.dtype), value=-1) if is_idle.any() else sent
 

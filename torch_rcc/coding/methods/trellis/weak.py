@@ -16,7 +16,8 @@ from torch_rcc.coding.methods.trellis.codebook.path import ABSENT, LIGHT, Weight
 from torch_rcc.coding.methods.trellis.codebook.sizing import Targets
 
 # Below a scale of 1/8 the prior of z counts as standard normal, which costs under 1% and halves the search's time.
-FAINT_GRADES = int(np.searchsorted(GRADE_SCALES, 1 / 8))
+FAINT_SCALE = 1 / 8
+FAINT_GRADES = int(np.searchsorted(GRADE_SCALES, FAINT_SCALE))
 SIGMAS = np.where(np.arange(len(GRADE_SCALES)) < FAINT_GRADES, 1.0, np.sqrt(1 + GRADE_SCALES * GRADE_SCALES))
 _INVERSE_SIGMAS = 1 / SIGMAS
 _LARGEST_UNSEARCHED = 0.08  # the noise of an element that is not searched has a mean of -y
