@@ -16,7 +16,7 @@ PAGES = sorted(
     page for under in (".", "docs", "models", "torch_rcc/zoo/weights") for page in (ROOT / under).glob("*.md")
 )
 LAYERS = ["errors", "terminal", "binary", "files", "devices", "precision", "protocol", "calling", "pictures"]
-LAYERS += ["sampling", "coding", "channels", "plugin", "zoo", "codec", "evaluation", "calibration", "training"]
+LAYERS += ["metrics", "sampling", "coding", "channels", "plugin", "zoo", "codec", "evaluation", "calibration", "training"]
 LAYERS += ["commands", "cli", "__init__", "__main__"]
 
 

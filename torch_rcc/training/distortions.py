@@ -9,11 +9,16 @@ from pytorch_msssim import ms_ssim
 from torch import Tensor, nn
 
 from torch_rcc.errors import RCCError
+from torch_rcc.metrics.ssimulacra2 import ssimulacra2_error
 from torch_rcc.zoo.named import imported
 
 _BLANK_BLOCK = 8  # a pixel is blank if the 3 x 3 blocks around it are all white, or all black
 _BLANK_MARGIN = 3 / 255  # how far past the range blank pixels are aimed, so that clipping removes their noise
 _POOR_MS_SSIM, _RESCUE_WEIGHT = 0.5, 4.0
+_MSE_SHARE = 0.25  # SSIMULACRA2 all but ignores fine colour detail, and the MSE keeps that faithful
+# The weight of SSIMULACRA2's error at a lambda of 0.0033, and its power in lambda. With these, a lambda gives files of
+# about the size that it gives for the MSE.
+_ERROR_WEIGHT, _ERROR_LAMBDA, _ERROR_POWER = 0.011, 0.0033, 1.158
 
 
 def ms_ssim_loss(x_hat: Tensor, x: Tensor) -> Tensor:
@@ -24,6 +29,12 @@ def ms_ssim_loss(x_hat: Tensor, x: Tensor) -> Tensor:
     similarities = ms_ssim(*(image.flatten(0, 1)[:, None] for image in (x_hat, x)), 1, size_average=False)
     weights = _RESCUE_WEIGHT * (1 - similarities.detach() / _POOR_MS_SSIM).clamp_min(0)
     return (1 - similarities + weights * (x_hat - x).square().mean((2, 3)).flatten()).view(len(x), -1).mean(1)
+
+
+def perceptual_cost(x_hat: Tensor, x: Tensor, lambdas: Tensor, mse_cost: Tensor) -> Tensor:
+    """Return a blend of ``mse_cost``, which is lambda times the MSE, and SSIMULACRA2's error."""
+    weights = _ERROR_WEIGHT * (lambdas / _ERROR_LAMBDA) ** _ERROR_POWER
+    return _MSE_SHARE * mse_cost + (1 - _MSE_SHARE) * weights * ssimulacra2_error(x_hat[:, :3], x[:, :3])
 
 
 def clipped_cost(x_hat: Tensor, x: Tensor, lambdas: Tensor, blank_lambda: float) -> Tensor:

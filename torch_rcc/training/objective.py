@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torch_rcc.errors import RCCError
 from torch_rcc.protocol import as_codec_model
-from torch_rcc.training.distortions import clipped_cost, ms_ssim_loss
+from torch_rcc.training.distortions import clipped_cost, ms_ssim_loss, perceptual_cost
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.zoo.named import is_import_path
 
@@ -83,6 +83,8 @@ class Objective(nn.Module):
             cost = 255**2 * clipped_cost(x_hat, x, lambdas, self.blank_lambda)
         else:
             cost = lambdas * 255**2 * mse
+        if self.distortion is None and self.metric == "ssimulacra2":
+            cost = perceptual_cost(x_hat, x, lambdas, cost)
         loss = (lambdas / self.lambdas.log().mean().exp()) ** -_RATE_EXPONENT * (rate_bpp + cost)
         auxiliary = x.new_zeros(()) + as_codec_model(self.model).aux_loss()
         psnr_db = -10 * mse.detach().clamp_min(1e-10).log10()  # a flat crop may come back exactly

@@ -34,7 +34,7 @@ class Recipe:
     method: Method = "hybrid"
     effort: int = Settings.effort
     sharpness: list[float] = field(default_factory=list)
-    metric: Literal["mse", "ms-ssim"] = "mse"
+    metric: Literal["mse", "ms-ssim", "ssimulacra2"] = "mse"
     lambdas: list[float] = field(default_factory=lambda: [0.01])
     blank_lambda: float = 0.0
     steps: int = 10_000
