@@ -11,12 +11,13 @@ from torch_rcc.errors import RCCError
 if TYPE_CHECKING:
     from torch_rcc import plugin, sampling
     from torch_rcc.calibration import calibrate
-    from torch_rcc.channels import GaussianChannel, PosteriorChannel, UniformChannel, configure
+    from torch_rcc.channels import GatedChannel, GaussianChannel, PosteriorChannel, UniformChannel, configure
     from torch_rcc.codec.image_codec import ImageCodec
     from torch_rcc.plugin import convert
     from torch_rcc.zoo.checkpoints import load_model, save_model
 
 __all__ = [
+    "GatedChannel",
     "GaussianChannel",
     "ImageCodec",
     "PosteriorChannel",
@@ -32,6 +33,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "GatedChannel": "channels",
     "GaussianChannel": "channels",
     "PosteriorChannel": "channels",
     "UniformChannel": "channels",

@@ -5,7 +5,6 @@ rounding's and falls while they come back better.
 """
 
 import math
-from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,8 @@ from torch import Tensor, nn
 from torch_rcc.calibration.metrics import Metric, distortions
 from torch_rcc.channels import configured
 from torch_rcc.channels.calibrated import CalibratedChannel, RoundedHyperChannel
-from torch_rcc.channels.layer import main_channels
+from torch_rcc.channels.layer import main_channels, replace_layer
+from torch_rcc.channels.surveying import survey_channels
 from torch_rcc.channels.tensors import seeded
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.base import ChannelOwner
@@ -25,47 +25,17 @@ _LEARNING_RATE, _OFFSET_LEARNING_RATE = 0.04, 0.015
 _FIRST_PRICE, _PRICE_STEP = 0.8, 0.5  # a share of the rate per nat of distortion; and its change per nat
 _EVENNESS = 5.0  # holds each photo near its own quality, so that the mean holds on others
 _SMOOTHNESS = 0.02  # ties a knot that few elements reach to its neighbours
-_MOST_PASSES = 64
 
 
-class _Recorder(CalibratedChannel):
-    """Notes each pass: its number, its residuals and their scales."""
-
-    def __init__(self) -> None:
-        super().__init__([1])
-        self.passes: deque[tuple[int, Tensor, Tensor]] = deque()  # not a list, which a model's twin would copy
-
-    def draw(self, y: Tensor, scales: Tensor, means: Tensor | None = None, noise: Tensor | None = None) -> Tensor:
-        residuals = y if means is None else y - means
-        self.passes.append((self.pass_number, residuals.cpu().float(), scales.cpu().float()))
-        return y - residuals + residuals.round()
-
-    def widths(self) -> list[int]:
-        found = {number: scales.shape[1] if scales.ndim > 2 else 1 for number, _, scales in self.passes}
-        return [found.get(number, 1) for number in range(max(found, default=0) + 1)]
-
-
-@torch.no_grad()
 def install_channels(model: nn.Module, crops: Tensor, other_size: Tensor) -> None:
-    """Give every main latent a calibrated channel. An input of another size shows whether the passes are fixed."""
-    owners = [owner for owner in model.modules() if isinstance(owner, ChannelOwner) and not owner.channel.fixed_method]
-    recorders = [[_Recorder() for _ in owners] for _ in range(2)]
-    for batches, row in zip((crops.split(BATCH), [other_size]), recorders, strict=True):
-        for owner, recorder in zip(owners, row, strict=True):
-            owner.replace_channel(recorder)
-        with configured(model, simulate=True):
-            for x in batches:
-                model(x)
-    for owner, recorder, other in zip(owners, *recorders, strict=True):
-        widths = recorder.widths()
-        if widths != other.widths() or len(widths) > _MOST_PASSES:
-            sizes = {*widths, *other.widths()}
-            widths = [min(sizes) if len(sizes) == 1 else 1]
+    """Give every main latent a calibrated channel, whose spreads start as those of ``crops``."""
+    runs = (lambda: [model(x) for x in crops.split(BATCH)]), (lambda: model(other_size))
+    for recorder, widths in survey_channels(model, main_channels(model), *runs):
         channel = CalibratedChannel(widths)
         if recorder.passes:
             _, *columns = zip(*recorder.passes, strict=True)
             channel.start_from(*(torch.cat([part.flatten() for part in column]) for column in columns))
-        owner.replace_channel(channel)
+        replace_layer(model, recorder, channel)
 
 
 @torch.no_grad()
@@ -82,9 +52,9 @@ def choose_hyper_channel(model: nn.Module, crops: Tensor, metric: Metric) -> Non
     if owners:
         noisy, channels = cost(), [owner.channel for owner in owners]
         for owner in owners:
-            owner.replace_channel(RoundedHyperChannel())
+            replace_layer(owner, owner.channel, RoundedHyperChannel())
         for owner, channel in () if cost() < noisy else zip(owners, channels, strict=True):
-            owner.replace_channel(channel)
+            replace_layer(owner, owner.channel, channel)
 
 
 def _bits(output: dict[str, Any]) -> Tensor:

@@ -30,7 +30,7 @@ class Channel(CodingLayer):
     ``means`` describe ``y``; the prior of the sample ``z`` is that law convolved with the noise.
 
     Attributes:
-        pass_number: Set by a model that sends different latent channels in each pass, for a calibrated channel.
+        pass_number: Set by a model that sends different latent channels in each pass, for a gated channel.
     """
 
     pass_number = 0
@@ -40,7 +40,7 @@ class Channel(CodingLayer):
         raise NotImplementedError
 
     def draw(self, y: Tensor, scales: Tensor, means: Tensor | None = None) -> Tensor:
-        """As ``add_noise``, for callers that know the scales. A calibrated channel needs them."""
+        """As ``add_noise``, for callers that know the scales. A gated channel needs them."""
         return self.add_noise(y, means)
 
     def likelihoods(self, y: Tensor, z: Tensor, scales: Tensor, means: Tensor | None = None) -> Tensor:
@@ -49,6 +49,11 @@ class Channel(CodingLayer):
         Past about 90 bits (900 in float64) the value stops falling, but keeps its gradient.
         """
         raise NotImplementedError
+
+    def draw_and_score(self, y: Tensor, scales: Tensor, means: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Return the results of ``draw`` and of ``likelihoods``, which a gated channel finds sooner together."""
+        z = self.draw(y, scales, means)
+        return z, self.likelihoods(y, z, scales, means)
 
     def _parameter(self) -> float:
         """Return the number that describes the channel in a string's header."""
@@ -80,10 +85,12 @@ class Channel(CodingLayer):
     def forward(self, y: Tensor, scales: Tensor, means: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return the sample ``z`` and its likelihoods. In ``eval()`` mode ``z`` is what ``compress`` sends."""
         check_shapes(y=y, scales=scales, means=means)
-        if self.adds_noise and can_check_cheaply(y):
+        if not self.adds_noise:
+            z = self.sender().send(y, scales, means)
+            return z, self.likelihoods(y, z, scales, means)
+        if can_check_cheaply(y):
             check_values(y=y, scales=scales, means=means)
-        z = self.sample(y, scales, means)
-        return z, self.likelihoods(y, z, scales, means)
+        return self.draw_and_score(y, scales, means)
 
     def sample(self, y: Tensor, scales: Tensor, means: Tensor | None = None) -> Tensor:
         """Return the ``z`` of ``forward``."""

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_rcc.channels.channel import Channel
 from torch_rcc.channels.tensors import at_least_single
 from torch_rcc.coding.arithmetic.kernels import Floats
+from torch_rcc.coding.defaults import HYBRID
 from torch_rcc.coding.header import Header
 from torch_rcc.coding.settings import Method, Settings
 
@@ -28,7 +29,7 @@ class GaussianChannel(Channel):
 
     Args:
         noise_scale: The standard deviation of the noise.
-        method: ``"hybrid"``, ``"orc"``, ``"trellis"`` (smallest) or ``"dither"`` (exact).
+        method: ``"trellis"`` (smallest), ``"dither"`` (exact), or the paper's ``"hybrid"`` and ``"orc"``.
         chunk_bits: ``orc`` and ``hybrid``: the KL that one chunk is expected to hold.
         extra_bits: ``orc`` and ``hybrid``: a chunk searches ``2 ** (KL + extra_bits)`` candidates.
         effort: ``trellis``: 1 is the fastest and 5 writes the fewest bytes.
@@ -39,7 +40,7 @@ class GaussianChannel(Channel):
     def __init__(
         self,
         noise_scale: float = 1.0,
-        method: Method = "hybrid",
+        method: Method = HYBRID,
         *,
         chunk_bits: int = Settings.chunk_bits,
         extra_bits: int = Settings.extra_bits,

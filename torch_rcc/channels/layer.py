@@ -3,10 +3,13 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import chain
 from typing import Any, ClassVar
 
+import torch
 from torch import nn
 
+from torch_rcc.coding.defaults import Default, advise
 from torch_rcc.coding.header import PARAMETER_RANGES, Header, Kind
 from torch_rcc.coding.settings import Method, Settings
 from torch_rcc.coding.strings import Encoder
@@ -22,7 +25,7 @@ class CodingLayer(nn.Module):
         simulate: If true, ``forward`` adds cheap noise even in ``eval()`` mode.
         label: Layers of one model need different labels, or they would share their noise.
         fixed_method: If true, ``configure`` leaves the settings alone, as for a hyper-latent.
-        quality: Of a calibrated channel; others have None.
+        quality: Of a gated or calibrated channel; others have None.
     """
 
     kind: ClassVar[Kind]
@@ -63,6 +66,8 @@ class CodingLayer(nn.Module):
 
     def _encoders(self, count: int, seed: int | None, parameter: float) -> list[Encoder]:
         seed = check_integer("seed", self.seed if seed is None else seed, 0, LARGEST_SEED)
+        if isinstance(self.method, Default):
+            advise("method")
         # Cantor's pairing: a different lane for every label and batch item, and small for small ones.
         lanes = [(self.label + item) * (self.label + item + 1) // 2 + item for item in range(count)]
         return [Encoder(Header.new(self.kind, self.settings, parameter, seed, lane)) for lane in lanes]
@@ -75,6 +80,15 @@ def coding_layers(model: nn.Module) -> list[CodingLayer]:
 def main_channels(model: nn.Module) -> list[Any]:
     """Return the channels other than those of hyper-latents."""
     return [layer for layer in coding_layers(model) if layer.kind != "posterior" and not layer.fixed_method]
+
+
+def replace_layer(model: nn.Module, old: CodingLayer, new: CodingLayer) -> None:
+    """Put ``new`` wherever ``model`` has ``old``, with its mode, seed and label, and on the model's device."""
+    new.seed, new.label, new.simulate = old.seed, old.label, old.simulate
+    new.train(old.training).to(next(chain(model.parameters(), model.buffers()), torch.empty(0)).device)
+    for parent in list(model.modules()):
+        for name in [name for name, child in parent._modules.items() if child is old]:
+            parent._modules[name] = new
 
 
 def configure(
@@ -90,7 +104,8 @@ def configure(
     Args:
         seed: The seed of the shared randomness.
         simulate: True keeps the cheap training noise in ``eval()`` mode, for validation.
-        quality: Of a calibrated model, from 1 to 8. At 4 it has the original's PSNR.
+        quality: Of a gated or calibrated model: from 1 to 8, where 4 is the rate that it was fitted to. A model that
+            was trained for several lambdas has one whole quality for each.
         **settings: Any of ``method``, ``effort``, ``chunk_bits`` and ``extra_bits``. None changes nothing.
     """
     settings = {name: value for name, value in settings.items() if value is not None}
@@ -105,7 +120,7 @@ def configure(
     tunable = [layer for layer in layers if layer.quality is not None]
     if quality is not None:
         if not tunable:
-            raise RCCError(f"{type(model).__name__} is not calibrated, so it has no quality to configure")
+            raise RCCError(f"{type(model).__name__} is not calibrated or gated, so it has no quality to configure")
         tunable[0].check_quality(quality)
     chosen = [layer.settings if layer.fixed_method else replace(layer.settings, **settings) for layer in layers]
     for layer, choice in zip(layers, chosen, strict=True):

@@ -18,6 +18,7 @@ from torch_rcc.channels.tensors import (
     to_rows,
 )
 from torch_rcc.coding.arithmetic.kernels import Floats
+from torch_rcc.coding.defaults import ORC
 from torch_rcc.coding.settings import Method, Settings
 from torch_rcc.coding.strings import Decoder
 from torch_rcc.errors import RCCError
@@ -40,7 +41,7 @@ class PosteriorChannel(CodingLayer):
 
     def __init__(
         self,
-        method: Method = "orc",
+        method: Method = ORC,
         *,
         max_scale: float | None = None,
         chunk_bits: int = Settings.chunk_bits,

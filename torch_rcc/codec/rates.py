@@ -1,11 +1,10 @@
-"""What a quality means to a model: an argument of its methods, the noise of its calibrated channels, or nothing."""
+"""What a quality means to a model: an argument of its methods, the noise of its gated channels, or nothing."""
 
 from typing import NamedTuple
 
 from torch import nn
 
-from torch_rcc.channels.calibrated import HIGHEST_QUALITY
-from torch_rcc.channels.layer import main_channels
+from torch_rcc.channels.gated import gated_channels
 from torch_rcc.codec.container import STEPS_PER_QUALITY
 from torch_rcc.errors import RCCError, check_integer, check_number
 from torch_rcc.protocol import as_codec_model
@@ -21,12 +20,12 @@ class Rate(NamedTuple):
 
 
 def _own_quality(model: nn.Module) -> float | None:
-    return next((channel.quality for channel in main_channels(model)), None)
+    return next((channel.quality for channel in gated_channels(model)), None)
 
 
 def highest_quality(model: nn.Module) -> int:
     """Return 0 for a model with one rate."""
-    return as_codec_model(model).qualities or (0 if _own_quality(model) is None else HIGHEST_QUALITY)
+    return as_codec_model(model).qualities or next((each.highest_quality for each in gated_channels(model)), 0)
 
 
 def is_continuous(model: nn.Module) -> bool:

@@ -87,7 +87,7 @@ def _add_channel(parser: argparse.ArgumentParser) -> None:
     _add_architecture(parser)
     parser.add_argument(
         "--channel",
-        choices=("gaussian", "uniform", "rounding"),
+        choices=("gated", "gaussian", "uniform", "rounding"),
         help="for CompressAI's own checkpoints, which record none (default: gaussian)",
     )
 

@@ -59,7 +59,7 @@ def ssimulacra2_score(x_hat: Tensor, x: Tensor) -> Tensor:
 
 
 def ssimulacra2_error(x_hat: Tensor, x: Tensor) -> Tensor:
-    """Return the weighted sum from which the score follows, for each picture: 0 if exact, and about 2.7 at a score of 70.
+    """Return the weighted sum behind the score of each picture: 0 if exact, and about 2.7 at a score of 70.
 
     The score blurs against a black border, which hides errors near it. That is a large part of a training crop, so
     here the blur averages over the pixels that exist.

@@ -30,10 +30,10 @@ class RCCGaussianConditional(ChannelOwner, GaussianConditional):
     ) -> tuple[Tensor, Tensor]:
         scales, means = self.prior(scales.expand_as(inputs), means)
         if self._adds_noise(training):
-            z = self.channel.draw(inputs, scales, means)
-        else:
-            z = self.channel.sender().send(inputs, scales, means)
-        return watched(self, z), self.likelihoods(inputs, z, scales, means)
+            z, likelihoods = self.channel.draw_and_score(inputs, scales, means)
+            return watched(self, z), likelihoods
+        z = self.channel.sender().send(inputs, scales, means)
+        return z, self.likelihoods(inputs, z, scales, means)
 
     def prior(self, scales: Tensor, means: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """Return a network's outputs as a channel takes them: scales above a floor, and one shape."""

@@ -15,17 +15,20 @@ from torch import nn
 
 from torch_rcc.calling import ModelRefused
 from torch_rcc.channels import Channel, GaussianChannel, UniformChannel
+from torch_rcc.coding.defaults import GAUSSIAN, HYBRID, Default, advise
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
 from torch_rcc.coding.settings import Method
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.base import ChannelOwner
 from torch_rcc.plugin.families import REPLACEMENTS, methods_for, needs_interception
+from torch_rcc.plugin.gating import install_gates, trained_gates
 from torch_rcc.plugin.interception.layers import InterceptingBottleneck, InterceptingConditional
 from torch_rcc.plugin.interception.methods import InterceptedMethods
 from torch_rcc.plugin.interception.probe import probe
 from torch_rcc.protocol import stock_class_of
 
 Model = TypeVar("Model", bound=nn.Module)
+ChannelName = Literal["gated", "gaussian", "uniform"]
 
 
 @dataclass(frozen=True)
@@ -38,8 +41,8 @@ class _Choice:
     def make_channel(self) -> Channel:
         if self.channel == "uniform":
             return UniformChannel(self.method, sharpness=self.sharpness)
-        if self.channel != "gaussian":
-            raise RCCError(f"unknown channel {self.channel!r}; choose gaussian or uniform")
+        if self.channel not in ("gated", "gaussian"):
+            raise RCCError(f"unknown channel {self.channel!r}; choose gated, gaussian or uniform")
         if self.sharpness:
             raise RCCError("sharpness is for soft rounding, which needs the uniform channel")
         return GaussianChannel(ROUNDING_NOISE_SCALE, self.method)
@@ -47,23 +50,29 @@ class _Choice:
 
 def convert(
     model: Model,
-    channel: Literal["gaussian", "uniform"] = "gaussian",
-    method: Method = "hybrid",
+    channel: ChannelName = GAUSSIAN,
+    method: Method = HYBRID,
     *,
     sharpness: float = 0.0,
 ) -> Model:
     """Return a copy of ``model`` whose main latent goes through a channel. ``model`` is left as it is.
 
-    The copy has the same weights and the same ``state_dict`` keys. Gaussian noise gets the power of
-    rounding's, so trained weights work at once; ``calibrate`` or fine-tuning then lowers the rate. A hyper-latent
-    always goes through the uniform channel, exactly, under its learned density.
+    The copy has the same weights, and loads the original's ``state_dict``. The noise gets the power of rounding's, so
+    trained weights work at once. A hyper-latent always goes through the uniform channel, exactly, under its learned
+    density.
 
     Args:
         model: A CompressAI image model, or a composition of its latent codecs. A model with its own ``forward``,
             ``compress`` or ``decompress`` is run a few times, to verify that they stay faithful.
+        channel: ``"gated"`` is the one to train through: it adds a few parameters, and beats rounding. ``"gaussian"``
+            and ``"uniform"`` add plain noise.
+        method: By default ``"trellis"`` for the gated channel, and ``"hybrid"`` for the others.
         sharpness: Soft rounding, for the uniform channel.
     """
-    choice = _Choice(channel, method, sharpness)
+    if isinstance(method, Default) and channel == "gaussian":
+        advise("conversion")
+    method = "trellis" if isinstance(method, Default) and channel == "gated" else method
+    choice = _Choice(str(channel), str(method), sharpness)  # type: ignore[arg-type]
     sample = choice.make_channel()
     try:
         choice = replace(choice, intercepts=needs_interception(model, sample))
@@ -87,7 +96,7 @@ def copy_of(model: Model) -> Model:
 
 def _convert_parts(model: Any, choice: _Choice) -> None:
     """Change classes in place: some codecs hold their children in a plain dict as well as by attribute."""
-    modules = list(model.modules())
+    modules, gates = list(model.modules()), trained_gates(model)
     if choice.intercepts:
         layers = [module for module in modules if isinstance(module, EntropyModel)]
         has_conditional = any(isinstance(layer, GaussianConditional) for layer in layers)
@@ -106,6 +115,8 @@ def _convert_parts(model: Any, choice: _Choice) -> None:
         owner.channel.label, owner.channel.fixed_method = label, is_hyper
     if choice.intercepts:
         model.findings = probe(model)
+    if choice.channel == "gated":
+        install_gates(model, gates)
 
 
 @cache

@@ -1,13 +1,14 @@
 """Making converted models known to CompressAI's command-line tools."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 from compressai import zoo
 from torch import Tensor, nn
 
+from torch_rcc.coding.defaults import GAUSSIAN, HYBRID
 from torch_rcc.coding.settings import Method
-from torch_rcc.plugin.conversion import convert
+from torch_rcc.plugin.conversion import ChannelName, convert
 from torch_rcc.plugin.stock import ARCHITECTURES, options_of
 
 
@@ -16,7 +17,7 @@ class _Entry:
     """Stands in for both a zoo function and a model class."""
 
     architecture: str
-    channel: Literal["gaussian", "uniform"]
+    channel: ChannelName
     method: Method
     sharpness: float
 
@@ -25,14 +26,13 @@ class _Entry:
         return convert(build(*args, **kwargs), self.channel, self.method, sharpness=self.sharpness)
 
     def from_state_dict(self, state_dict: dict[str, Tensor]) -> nn.Module:
-        model = ARCHITECTURES[self.architecture](**options_of(self.architecture, state_dict))
+        stock = ARCHITECTURES[self.architecture](**options_of(self.architecture, state_dict))
+        model = convert(stock, self.channel, self.method, sharpness=self.sharpness)
         model.load_state_dict(state_dict)
-        return convert(model, self.channel, self.method, sharpness=self.sharpness)
+        return model
 
 
-def register(
-    channel: Literal["gaussian", "uniform"] = "gaussian", method: Method = "hybrid", *, sharpness: float = 0.0
-) -> None:
+def register(channel: ChannelName = GAUSSIAN, method: Method = HYBRID, *, sharpness: float = 0.0) -> None:
     """Add ``rcc-NAME`` to CompressAI's zoo for each architecture ``NAME``, converted with these arguments."""
     for name in ARCHITECTURES:
         entry = _Entry(name, channel, method, sharpness)

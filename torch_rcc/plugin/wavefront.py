@@ -14,15 +14,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_rcc.channels import UniformChannel
-from torch_rcc.channels.calibrated import CalibratedChannel
+from torch_rcc.channels import GatedChannel, UniformChannel
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.conditional import RCCGaussianConditional
 from torch_rcc.plugin.portable import follow, masked_convolution, matching, portable
 
-# A calibrated sample depends on its prior, and so on the samples before it. Training draws all positions at once,
-# and comes near that by predicting this many times, each from the last round's sample.
-_CALIBRATED_ROUNDS = 3
+_ROUNDS_WITHOUT_GRADIENT = 2
 
 # Sends or receives the positions (rows, columns), given their scales and means.
 Exchange = Callable[[Tensor, Tensor, Tensor, Tensor | None], Tensor]
@@ -36,6 +33,19 @@ def is_causal(convolution: Any) -> bool:
     plain = (convolution.stride, convolution.dilation, convolution.groups) == ((1, 1), (1, 1), 1)
     centred = convolution.padding == (height // 2, width // 2) and convolution.padding_mode == "zeros"
     return plain and centred and height == width and not convolution.mask.flatten(2)[..., height * width // 2 :].any()
+
+
+def settled_sample(y: Tensor, sample_given: Callable[[Tensor], Tensor]) -> Tensor:
+    """Return about the sample that coding position by position would give, for all positions at once.
+
+    Where a sample depends on its prior, it depends on the samples before it. ``sample_given(context)`` draws every
+    position under the prior that ``context`` predicts, and is repeated on its own result. The early rounds take no
+    gradient: that saves time, and the model cannot learn to pass on the clean ``y`` from which they start.
+    """
+    with torch.no_grad():
+        for _ in range(_ROUNDS_WITHOUT_GRADIENT):
+            y = sample_given(y)
+    return sample_given(y.detach())
 
 
 def refuse_soft_rounding(channel: Any) -> None:
@@ -58,13 +68,12 @@ class Autoregression:
         """Return the one sample that is both decoded and scored, and its likelihoods."""
         refuse_soft_rounding(self.conditional.channel)
         channel = self.conditional.channel
-        if channel.adds_noise and isinstance(channel, CalibratedChannel):
-            z, noise = y, torch.randn_like(y, dtype=torch.promote_types(y.dtype, torch.float32))
-            for _ in range(_CALIBRATED_ROUNDS):
-                z = channel.draw(y, *(prior := self._predict(z, side)), noise)
-        else:
-            z = channel.add_noise(y) if channel.adds_noise else self.compress(y, side)[1]
-            prior = self._predict(z, side)
+        if channel.adds_noise and isinstance(channel, GatedChannel):
+            noise = torch.randn_like(y, dtype=torch.promote_types(y.dtype, torch.float32))
+            context = settled_sample(y, lambda z: channel.draw(y, *self._predict(z, side), noise))
+            return channel.draw_and_score(y, *self._predict(context, side), noise)
+        z = channel.add_noise(y) if channel.adds_noise else self.compress(y, side)[1]
+        prior = self._predict(z, side)
         return z, self.conditional.likelihoods(y, z, *prior)
 
     def _predict(self, z: Tensor, side: Tensor) -> tuple[Tensor, Tensor | None]:

@@ -1,10 +1,12 @@
 """The training loop. It runs unchanged in one process, or in many under ``torchrun`` or Accelerate."""
 
+import math
 from collections.abc import Callable
 from pathlib import Path
+from statistics import geometric_mean
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import DataLoader
 from torch.utils.tensorboard import SummaryWriter
 from torchvision.transforms.v2.functional import center_crop
@@ -32,6 +34,7 @@ from torch_rcc.zoo.checkpoints import load_model
 
 _MOST_BAD_STEPS = 25  # in a row; loss scaling alone skips about 16 at the start
 _LOG_EVERY = 20
+_PCA_PIXELS = 1 << 22
 _CODED_AT_THE_END = 4
 
 
@@ -62,6 +65,8 @@ def train(
     model, recipe = starting_model(recipe, str(folder.state_path) if resume else init, named)
     paths, held_out = split_paths(photo_folder, recipe, note)
     photos = Photos(paths, recipe.crop_size, planes_taken_by(model), terminal.log, reading)
+    if recipe.pca_start and not (resume or init):
+        _start_linear(model, recipe, photos)
     precision = choose_precision(recipe.precision, rank.device, note)
     own = None if distortion is None else OwnDistortion(distortion)
     objective = Objective(model, recipe, precision, own).to(rank.device)
@@ -81,6 +86,16 @@ def train(
         samples = [photo for photo in map(photos.read, held_out[:_CODED_AT_THE_END]) if photo is not None]
         _report_real_bytes(folder.model_path, recipe, named, samples or [photos.at(0)])
     return folder.model_path
+
+
+def _start_linear(model: nn.Module, recipe: Recipe, photos: Photos) -> None:
+    from torch_rcc.training.principal_components import start_from_principal_components  # CompressAI is slow to import
+
+    batches = Batches(photos, recipe, rank=0)  # so that all ranks start alike
+    crops = torch.cat(
+        [batches[step] for step in range(math.ceil(_PCA_PIXELS / recipe.crop_size**2 / recipe.batch_size))]
+    )
+    start_from_principal_components(model, crops / 255, geometric_mean(recipe.lambdas))
 
 
 class _Keeper:
@@ -109,8 +124,9 @@ def _descend(run: Run, objective: Objective, batches: Batches, rank: Rank, keepe
     for crops in progress:
         torch.manual_seed(derive(recipe.seed, 1, rank.number, run.step))  # each rank draws its own noise
         levels = objective.levels_at(len(crops), run.step + rank.number)
-        losses = losses_of(crops.to(rank.device), levels.to(rank.device))
-        bad_steps = 0 if run.optimisers.update(losses.loss + losses.auxiliary, run.step) else bad_steps + 1
+        with objective.at(levels):
+            losses = losses_of(crops.to(rank.device), levels.to(rank.device))
+            bad_steps = 0 if run.optimisers.update(losses.loss + losses.auxiliary, run.step) else bad_steps + 1
         run.step += 1
         is_last = run.step == recipe.steps
         if bad_steps >= _MOST_BAD_STEPS or (bad_steps and is_last and objective.precision != torch.float16):

@@ -1,10 +1,13 @@
 """The rate-distortion loss, as one module around the model."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torch_rcc.channels.gated import gated_channels
 from torch_rcc.errors import RCCError
 from torch_rcc.protocol import as_codec_model
 from torch_rcc.training.distortions import clipped_cost, ms_ssim_loss, perceptual_cost
@@ -14,6 +17,7 @@ from torch_rcc.zoo.named import is_import_path
 # Rate grows as about this power of lambda. Dividing by it makes a 1% gain count alike at every quality.
 _RATE_EXPONENT = 0.45
 _LEVEL_POWER = 1.2  # draws continuous qualities a little more often at the low end, where most files are written
+_GOLDEN_RATIO = 0.6180339887  # its multiples, modulo 1, cover the range evenly in any few steps
 _LEVEL_OVERHANG = 0.3  # in qualities; it gives each end of the range draws of its own
 
 
@@ -41,10 +45,14 @@ class Objective(nn.Module):
         super().__init__()
         self.model, self.metric, self.precision = model, recipe.metric, precision
         self.distortion, self._layout = distortion, _layout_for(model, recipe)
-        self.qualities = as_codec_model(model).qualities or 1
+        self._straight_through = recipe.straight_through
+        self._gates = [channel for channel in gated_channels(model) if channel.is_variable_rate]
+        self.qualities = as_codec_model(model).qualities or (self._gates[0].highest_quality if self._gates else 1)
         if len(recipe.lambdas) != self.qualities:
+            advice = '. With channel = "gated", it takes several' * (self.qualities == 1)
             raise RCCError(
                 f"{recipe.architecture} needs {self.qualities} lambdas, one per quality, not {len(recipe.lambdas)}"
+                + advice
             )
         lambdas = torch.tensor(recipe.lambdas, dtype=torch.float32)
         self.register_buffer("lambdas", lambdas)
@@ -52,10 +60,26 @@ class Objective(nn.Module):
 
     def levels_at(self, count: int, turn: int) -> Tensor:
         """Return the qualities of a batch, counted from 0 and spread evenly over the model's range."""
-        if not self.continuous:
+        if self._gates:  # a channel has one noise level at a time, so here the batches are spread, not their items
+            shares = torch.full((count,), turn * _GOLDEN_RATIO % 1)
+        elif self.continuous:
+            shares = (torch.arange(count) + torch.rand(count)) / count
+        else:
             return (torch.arange(count) + count * turn) % self.qualities
-        shares, highest = (torch.arange(count) + torch.rand(count)) / count, self.qualities - 1
+        highest = self.qualities - 1
         return (shares**_LEVEL_POWER * (highest + 2 * _LEVEL_OVERHANG) - _LEVEL_OVERHANG).clamp(0, highest)
+
+    @contextmanager
+    def at(self, levels: Tensor) -> Iterator[None]:
+        """Set a variable-rate model's gated channels to the level of a batch, for its forward and backward pass."""
+        before = [channel.quality for channel in self._gates]
+        for channel in self._gates:
+            channel.quality = float(levels[0]) + 1
+        try:
+            yield
+        finally:
+            for channel, quality in zip(self._gates, before, strict=True):
+                channel.quality = quality
 
     def _lambdas_at(self, levels: Tensor) -> Tensor:
         below = levels.long()
@@ -66,7 +90,13 @@ class Objective(nn.Module):
         """Return the model's input and output."""
         x = crops.contiguous(memory_format=self._layout) / 255
         with torch.autocast(x.device.type, self.precision, enabled=self.precision != torch.float32):
-            return x, self.model(x, levels + 1) if self.qualities > 1 else self.model(x)
+            if self.qualities > 1 and not self._gates:
+                return x, self.model(x, levels + 1)
+            if self._straight_through:
+                from torch_rcc.training.straight_through import forward_straight_through  # CompressAI is slow to import
+
+                return x, forward_straight_through(self.model, x)
+            return x, self.model(x)
 
     def forward(self, crops: Tensor, levels: Tensor) -> Losses:
         """``crops`` is uint8 of shape ``(batch, planes, H, W)``; ``levels`` are qualities counted from 0."""

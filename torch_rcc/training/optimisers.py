@@ -5,12 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_rcc.channels import GatedChannel
 from torch_rcc.errors import RCCError
 from torch_rcc.training.muon import Muon
 from torch_rcc.training.recipe import Recipe
 
 _QUANTILE_LEARNING_RATE = 1e-3  # as in CompressAI's example script
 _LINEAR_PATH_SHARE = 0.1  # of the learning rate: its entries are small, and start near their goal
+_HIGHEST_GATE_RATE = 2e-4  # a gated channel scales its parameters to suit 1e-4
 _MOST_PIXEL_CHANNELS = 4
 
 
@@ -27,13 +29,17 @@ class Optimisers:
         rates = {
             "quantiles": _QUANTILE_LEARNING_RATE,
             "linear_path": _LINEAR_PATH_SHARE * recipe.learning_rate,
+            "gate": min(recipe.learning_rate, _HIGHEST_GATE_RATE),
         }
+        gates = {id(each) for layer in model.modules() if type(layer) is GatedChannel for each in layer.parameters()}
         groups: dict[str, list[nn.Parameter]] = {}
         hidden = {id(module.weight) for module in model.modules() if _is_hidden_layer(module)}
         for name, parameter in model.named_parameters():
             if not parameter.requires_grad:
                 continue
-            kind = "matrix" if id(parameter) in hidden else name.rsplit(".", 1)[-1]
+            kind = (
+                "matrix" if id(parameter) in hidden else "gate" if id(parameter) in gates else name.rsplit(".", 1)[-1]
+            )
             special = kind in rates or (kind == "matrix" and recipe.matrix_learning_rate)
             groups.setdefault(kind if special else "other", []).append(parameter)
         self._clipped = [parameter for kind in groups if kind != "quantiles" for parameter in groups[kind]]

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
+from torch_rcc.coding.defaults import GAUSSIAN, HYBRID, Default
 from torch_rcc.coding.settings import Method, Settings
 from torch_rcc.errors import RCCError
 
@@ -30,10 +31,12 @@ _SMALLEST_MS_SSIM_CROP = 161  # five scales of an 11-pixel window
 class Recipe:
     architecture: str = "compact"
     options: dict[str, Any] = field(default_factory=dict)
-    channel: Literal["gaussian", "uniform", "rounding"] = "gaussian"
-    method: Method = "hybrid"
+    pca_start: bool = False
+    channel: Literal["gated", "gaussian", "uniform", "rounding"] = GAUSSIAN
+    method: Method = HYBRID
     effort: int = Settings.effort
     sharpness: list[float] = field(default_factory=list)
+    straight_through: bool = False
     metric: Literal["mse", "ms-ssim", "ssimulacra2"] = "mse"
     lambdas: list[float] = field(default_factory=lambda: [0.01])
     blank_lambda: float = 0.0
@@ -61,13 +64,19 @@ class Recipe:
     def __post_init__(self) -> None:
         for key in fields(self):
             _check_value(key.name, getattr(self, key.name), key.type)
+        if self.channel == "gated" and isinstance(self.method, Default):
+            object.__setattr__(self, "method", "trellis")
         for name in ("decay_share", "graphics_share"):
             if getattr(self, name) > 1:
                 raise RCCError(f"{name} is a share, so at most 1, not {getattr(self, name)}")
+        if not self.lambdas:
+            raise RCCError("lambdas is empty; give one, or one for each quality")
         if self.ema_decay >= 1:
             raise RCCError(f"ema_decay must be below 1, such as 0.999, not {self.ema_decay}")
         if len(self.sharpness) not in (0, 2) or (self.sharpness and self.channel != "uniform"):
             raise RCCError('sharpness is [first, last], and needs channel = "uniform"')
+        if self.straight_through and self.channel != "rounding":
+            raise RCCError('straight_through is a way to train for rounding, and needs channel = "rounding"')
         if self.metric == "ms-ssim" and self.crop_size < _SMALLEST_MS_SSIM_CROP:
             raise RCCError(f"ms-ssim needs a crop_size of at least {_SMALLEST_MS_SSIM_CROP}, not {self.crop_size}")
 

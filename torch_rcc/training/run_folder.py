@@ -11,6 +11,7 @@ from torch import nn
 from torch.optim.swa_utils import AveragedModel
 from torch.utils._pytree import tree_map_only
 
+from torch_rcc.coding.defaults import Default
 from torch_rcc.errors import RCCError
 from torch_rcc.files import write_atomically
 from torch_rcc.training.optimisers import Optimisers
@@ -18,7 +19,7 @@ from torch_rcc.training.recipe import Recipe
 from torch_rcc.zoo.checkpoints import save_model
 from torch_rcc.zoo.state_dicts import read_torch_file
 
-VERSION = 2  # version 1 has no average, best or distortion
+VERSION = 3  # version 1 has no average, best or distortion, and version 2 fewer keys in its recipe
 _FIXED_KEYS = ("architecture", "options", "channel", "freeze")
 _LOSS_KEYS = ("metric", "lambdas", "blank_lambda", "crop_size", "hold_out_every")  # losses under others do not compare
 
@@ -71,7 +72,7 @@ class RunFolder:
         state = {
             "version": VERSION,
             "step": run.step,
-            "recipe": asdict(run.recipe),
+            "recipe": tree_map_only(str, str, asdict(run.recipe)),  # defaults are of a subclass, which would not load
             "model": weights,
             "optimisers": run.optimisers.state_dict(),
             "average": None if run.average is None else run.average.state_dict(),
@@ -95,6 +96,8 @@ class RunFolder:
             raise RCCError(f"cannot resume: the run has the distortion {used}; give it as --distortion again")
         before = Recipe(**self._state["recipe"])
         recipe = replace(recipe, options=before.options | recipe.options)  # --init may have filled them in
+        if isinstance(recipe.channel, Default) and before.channel == "gated":  # as --init may have done
+            recipe = replace(recipe, channel="gated")
         for key in _FIXED_KEYS:
             if getattr(before, key) != getattr(recipe, key):
                 raise RCCError(f"cannot resume: {key} was {getattr(before, key)!r} and is now {getattr(recipe, key)!r}")

@@ -1,12 +1,15 @@
 """The model that a run starts from: new, from other weights, or from its own last state."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import torch
 from torch import nn
 
 from torch_rcc.calling import first_layer, stated_multiple
-from torch_rcc.channels import configured
+from torch_rcc.channels import GatedChannel, configured
+from torch_rcc.channels.gated import MOST_LAMBDAS, gated_channels
+from torch_rcc.coding.defaults import Default
 from torch_rcc.errors import RCCError
 from torch_rcc.protocol import as_codec_model
 from torch_rcc.training.recipe import Recipe
@@ -15,7 +18,7 @@ from torch_rcc.zoo.architectures import COMPACT, COMPACT2, Blueprint, blueprint_
 from torch_rcc.zoo.checkpoints import load_model
 from torch_rcc.zoo.compact2.growth import grow
 from torch_rcc.zoo.named import is_import_path
-from torch_rcc.zoo.state_dicts import is_calibration
+from torch_rcc.zoo.state_dicts import split_gates
 
 
 def starting_model(recipe: Recipe, init: str | None = None, named: str | None = None) -> tuple[nn.Module, Recipe]:
@@ -30,9 +33,19 @@ def starting_model(recipe: Recipe, init: str | None = None, named: str | None = 
         model = _blueprint(recipe).build(named=named)
     else:
         model, recipe = _from_weights(recipe, init, named)
+    _spread_over_lambdas(model, recipe.lambdas)
     _check_it_trains(model.train(), recipe)
     freeze(model, recipe.freeze)
     return model, recipe
+
+
+def _spread_over_lambdas(model: nn.Module, lambdas: list[float]) -> None:
+    """Give the gated channels one quality for each lambda."""
+    for channel in gated_channels(model):
+        if type(channel) is GatedChannel:
+            if len(lambdas) > MOST_LAMBDAS or any(lower >= upper for lower, upper in pairwise(lambdas)):
+                raise RCCError(f"lambdas must rise, and be at most {MOST_LAMBDAS}, not {lambdas}")
+            channel.set_lambdas(lambdas)
 
 
 def planes_taken_by(model: nn.Module) -> int:
@@ -60,10 +73,12 @@ def _from_weights(recipe: Recipe, init: str, named: str | None) -> tuple[nn.Modu
         if found.architecture != recipe.architecture:
             raise RCCError(f"{init} is a {found.architecture}, and the recipe's architecture is {recipe.architecture}")
         recipe = replace(recipe, options=found.options | recipe.options)
-    if recipe.channel == "gaussian" and any(map(is_calibration, weights)):
+    if isinstance(recipe.channel, Default) and found.channel == "gated":
+        recipe = replace(recipe, channel="gated")
+    if recipe.channel != found.channel:
+        weights = split_gates(weights)[0]
+    elif split_gates(weights)[1] and found.channel == "gaussian":
         recipe = replace(recipe, method="trellis")  # the method that it was calibrated for
-    else:
-        weights = {name: value for name, value in weights.items() if not is_calibration(name)}
     blueprint = _blueprint(recipe, found.planes)
     model = blueprint.bare(named)
     if recipe.architecture == COMPACT:  # its rounding channel alone has buffers

@@ -32,7 +32,7 @@ def validate(
     log.add_images("validation/original", held_out[:_SHOWN, :3], step)
     for level in sorted({0, (objective.qualities - 1) // 2, objective.qualities - 1}):
         totals, levels = torch.zeros(3), torch.full((len(held_out),), level, device=device)
-        with configured(objective, simulate=True):
+        with configured(objective, simulate=True), objective.at(levels):
             for crops in held_out.to(device).split(recipe.batch_size):
                 totals += len(crops) * torch.stack(objective(crops, levels[: len(crops)])[:3]).cpu()
             pictures = objective.run(held_out[:_SHOWN].to(device), levels[:_SHOWN])[1]["x_hat"]

@@ -6,15 +6,17 @@ from typing import Any
 
 from torch import nn
 
-from torch_rcc.channels import UniformChannel, configure
-from torch_rcc.channels.layer import coding_layers, main_channels
+from torch_rcc.channels import Channel, GatedChannel, UniformChannel, configure
+from torch_rcc.channels.calibrated import channel_for
+from torch_rcc.channels.layer import coding_layers, main_channels, replace_layer
+from torch_rcc.coding.defaults import HYBRID, Default
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
 from torch_rcc.errors import RCCError, check_integer
 from torch_rcc.protocol import as_codec_model, stock_class_of
 from torch_rcc.zoo.compact import CompactModel
 from torch_rcc.zoo.compact2.model import Compact2Model
 from torch_rcc.zoo.named import Factory, build_named, import_path_of, is_import_path
-from torch_rcc.zoo.state_dicts import Weights, is_calibration, load_into
+from torch_rcc.zoo.state_dicts import Weights, load_into, split_gates
 from torch_rcc.zoo.structure import bare_layers
 
 COMPACT, COMPACT2 = "compact", "compact2"
@@ -27,8 +29,8 @@ class Blueprint:
     Attributes:
         architecture: A known name. For any other class its import path, which is only ever shown to the user.
         options: The arguments of the architecture's class.
-        channel: ``"gaussian"``, ``"uniform"``, or ``"rounding"`` for a model as CompressAI codes it.
-        settings: The channels' ``method``, ``effort`` and so on; also ``quality``, if they are calibrated.
+        channel: ``"gated"``, ``"gaussian"``, ``"uniform"``, or ``"rounding"`` for a model as CompressAI codes it.
+        settings: The channels' ``method``, ``effort`` and so on; also ``quality``, if they have a gate.
         planes: Of the pictures of one of CompressAI's architectures.
         layers: For a class that the user names, what ``outline_of`` must give.
         converts: False for a class that builds its own channels, and None if that is to be found out.
@@ -63,24 +65,38 @@ class Blueprint:
 
     def complete(self, model: nn.Module, weights: Weights | None) -> nn.Module:
         """Load and convert a ``bare`` model."""
+        networks, gates = split_gates(weights or {})
         if weights is not None:
-            load_into(model, {name: value for name, value in weights.items() if not is_calibration(name)})
+            load_into(model, networks | split_gates(model.state_dict())[1])
         if self.channel != "rounding" and (not coding_layers(model) if self.converts is None else self.converts):
             from torch_rcc.plugin import convert  # importing CompressAI takes seconds
 
-            model = convert(model, self.channel, sharpness=self.sharpness)  # type: ignore[arg-type]
-        if calibration := {name: value for name, value in (weights or {}).items() if is_calibration(name)}:
-            if self.channel != "gaussian":
-                raise RCCError(f"these weights are calibrated for the gaussian channel, not the {self.channel} one")
-            nn.Module.load_state_dict(model, model.state_dict() | calibration)
+            method = self.settings.get("method", "trellis" if gates else HYBRID)
+            model = convert(model, self.channel, method, sharpness=self.sharpness)  # type: ignore[arg-type]
+        if gates:
+            self._load_gates(model, gates)
         if self.channel != "rounding":
-            configure(model, **self.settings)
+            is_default = self.channel != "gaussian" and isinstance(self.settings.get("method"), Default)
+            configure(model, **self.settings | ({"method": None} if is_default else {}))
         if self.layers is not None and (odd := sorted(set(self.layers) ^ set(outline_of(model)))):
             side = "the saved model" if odd[0] in self.layers else "this architecture"
             raise RCCError(f"it was saved from a model of other layers: only {side} has {odd[0]!r}")
         return model
 
+    def _load_gates(self, model: nn.Module, gates: Weights) -> None:
+        if self.channel not in ("gaussian", "gated"):
+            raise RCCError(f"these weights are calibrated or gated, and do not suit the {self.channel} channel")
+        for name, layer in list(model.named_modules()):
+            if isinstance(layer, Channel) and (channel := channel_for(gates, f"{name}.", layer)) is not layer:
+                replace_layer(model, layer, channel)
+        nn.Module.load_state_dict(model, split_gates(model.state_dict())[0] | gates)
+
     def _compact(self) -> nn.Module:
+        if self.channel == "gated":
+            raise RCCError(
+                f'{self.architecture} predicts a gate of its own, so its channel is "gaussian". '
+                "The gated channel is for other architectures, such as mbt2018-mean"
+            )
         if self.architecture == COMPACT2:
             if self.channel != "gaussian":
                 raise RCCError(f"{COMPACT2} has the gaussian channel only, not the {self.channel} one")
@@ -111,7 +127,8 @@ def blueprint_of(model: nn.Module) -> Blueprint:
     if channels:
         quality = {} if channels[0].quality is None else {"quality": channels[0].quality}
         sharpness = channels[0].sharpness if isinstance(channels[0], UniformChannel) else 0.0
-        coding = {"channel": channels[0].kind, "settings": vars(channels[0].settings) | quality, "sharpness": sharpness}
+        kind = "gated" if type(channels[0]) is GatedChannel else channels[0].kind
+        coding = {"channel": kind, "settings": vars(channels[0].settings) | quality, "sharpness": sharpness}
     is_converted, known = as_codec_model(model).stock_class is not None, _known_design(model)
     if known is None:
         return Blueprint(import_path_of(model), layers=outline_of(model), converts=is_converted, **coding)

@@ -21,7 +21,7 @@ from torch_rcc.zoo.shipped import FINGERPRINTS, FIRST_MODEL, WEIGHTS_FOLDER
 from torch_rcc.zoo.skeleton import check_shapes
 from torch_rcc.zoo.state_dicts import Weights
 
-VERSION = 2
+VERSION = 3
 _METADATA_KEY = "torch_rcc"
 _SINCE_VERSION_2 = ("planes", "layers", "converts")
 
@@ -44,7 +44,7 @@ def save_model(model: nn.Module, path: str | Path, *, half: bool = False, overwr
     fields, usual = asdict(blueprint), Blueprint("")
     is_new = "quality" in blueprint.settings or any(fields[name] != getattr(usual, name) for name in _SINCE_VERSION_2)
     fields = {name: value for name, value in fields.items() if is_new or name not in _SINCE_VERSION_2}
-    description = json.dumps({"version": VERSION if is_new else 1, **fields})
+    description = json.dumps({"version": 3 if blueprint.channel == "gated" else 2 if is_new else 1, **fields})
     write_atomically(Path(path), safetensors.torch.save(weights, {_METADATA_KEY: description}), overwrite=overwrite)
 
 
@@ -80,7 +80,8 @@ def load_model(
         source: A shipped model's name; a file from ``save_model`` or ``train.py``; a checkpoint of any training script,
             with the weights under any key or prefix; or a CompressAI zoo name and quality, such as
             ``"mbt2018-mean:3"``, which is downloaded.
-        channel: For weights that record none: ``"gaussian"`` (the default), ``"uniform"`` or ``"rounding"``.
+        channel: For weights that record none: ``"gated"``, ``"gaussian"`` (the default), ``"uniform"`` or
+            ``"rounding"``.
         architecture: For a model that is neither ours nor CompressAI's: its class, a function that builds it, or
             ``"package.module:Name"`` for either.
         options: The keyword arguments of ``architecture``.

@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from torch_rcc.errors import RCCError
 from torch_rcc.zoo.architectures import COMPACT, COMPACT2, Blueprint
-from torch_rcc.zoo.state_dicts import Weights, fitted_to, is_calibration
+from torch_rcc.zoo.state_dicts import Weights, fitted_to, split_gates
 
 _FACTORIES = (torch.empty, torch.zeros, torch.ones, torch.eye, torch.rand, torch.randn)
 _MOST_VALUES = 1 << 12
@@ -44,4 +44,4 @@ def check_shapes(blueprint: Blueprint, weights: Weights) -> None:
         import_module("torch_rcc.plugin")  # what CompressAI makes on import must be real
     with _LargeTensorsTakeNoMemory():
         skeleton = blueprint.bare()
-    fitted_to(skeleton, {name: value for name, value in weights.items() if not is_calibration(name)})
+    fitted_to(skeleton, split_gates(weights)[0])

@@ -110,8 +110,12 @@ def _renamed(name: str, rules: tuple[tuple[str, str], ...]) -> str:
     return name
 
 
-def is_calibration(name: str) -> bool:
-    return bool(re.search(r"(^|\.)channel\.(is_rounded|pass_widths|spread_curve|strength_curves|offsets|level)$", name))
+def split_gates(weights: Weights) -> tuple[Weights, Weights]:
+    """Return the networks' weights, and those of gated and calibrated channels."""
+    ends = ("pass_widths", "channel.is_rounded")
+    prefixes = tuple(name.rpartition(".")[0] + "." for name in weights if name.endswith(ends))
+    gates = {name: value for name, value in weights.items() if name.startswith(prefixes)}
+    return {name: value for name, value in weights.items() if name not in gates}, gates
 
 
 def fitted_to(model: nn.Module, weights: Weights) -> Weights:

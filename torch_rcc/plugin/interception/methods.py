@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_rcc.calling import Inputs
-from torch_rcc.channels.calibrated import CalibratedChannel
+from torch_rcc.channels import GatedChannel
 from torch_rcc.channels.layer import main_channels
 from torch_rcc.channels.tensors import refuse_tracing, seeded
 from torch_rcc.errors import RCCError
@@ -37,7 +37,7 @@ class InterceptedMethods(nn.Module):
             )
         with advising_to_pad(x, self.findings.inputs.least):
             # A calibrated channel needs each scale before its sample, an order that only the coding methods keep.
-            if fault or any(isinstance(channel, CalibratedChannel) for channel in channels):
+            if fault or any(isinstance(channel, GatedChannel) for channel in channels):
                 return self._through_the_coder(x, channels[0].adds_noise, *args, **kwargs)
             if channels[0].adds_noise:
                 return run_forward(self, self.stock_class, ForwardCall(channels[0]), x, *args, **kwargs)

@@ -1,0 +1,93 @@
+"""The arithmetic of the gated channel: what becomes of each element on its way to the noise and back."""
+
+import math
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torch_rcc.channels.gaussian import gaussian_likelihoods
+
+# Stored strings and weights depend on these. Curves are straight lines between knots, and flat past their ends.
+KNOTS = 24
+LOG_SCALE_KNOTS, STRENGTH_KNOTS = (-4.6, 0.35), (-1.5, 0.2)  # the first knot, and the spacing
+LEAST_SENT_SCALE = 0.125  # in units of the noise; a weaker element is not sent, and decodes to its mean
+OUTLIER_SCALE = 8.0
+
+# These may be tuned. An element whose prior is badly wrong would be lost behind its shut gate, so it is an *outlier*:
+# the string names it, and it is sent whole.
+OUTLIER_SIZE, _OUTLIER_BITS = 5.0, 16.0
+# The rate is charged under heavy tails, as trellis coding does: (weight, factor on the variance).
+_MIXTURE = ((0.8, 0.55), (0.19, 2.2), (0.01, 14.0))
+
+
+class Gate(NamedTuple):
+    """The factors that act on each element. A *residual* is a latent less its mean.
+
+    Attributes:
+        weights: Bring a residual into units of the noise, by how much it matters.
+        spreads: The expected size of the weighted residual. Its logarithm is the element's *strength*.
+        gains: On the weighted residual. They fall to 0 for elements that are weaker than the noise.
+        scales: The prior of what is sent.
+        shrinks: On the noisy sample.
+        dead_zones: How much more small values shrink, before the noise and after it.
+    """
+
+    weights: Tensor
+    spreads: Tensor
+    gains: Tensor
+    scales: Tensor
+    shrinks: Tensor
+    dead_zones: tuple[Tensor, Tensor]
+
+    @classmethod
+    def at(cls, strengths: Tensor, log_weights: Tensor, curves: Tensor) -> "Gate":
+        """Return the gate of elements of these strengths. The five learned ``curves`` correct it, and start at 0."""
+        log_gains, stretches, log_shrinks, *dead_zones = curves_at(curves, STRENGTH_KNOTS, strengths)
+        gains, spreads = torch.exp(log_gains + 0.5 * F.logsigmoid(6 * strengths - 1.5)), strengths.exp()
+        sent_scales = spreads * gains * stretches.exp()
+        signal = sent_scales * sent_scales
+        shrinks = log_shrinks.exp() * signal / ((1 + signal) * gains)
+        return cls(log_weights.exp(), spreads, gains, sent_scales, shrinks, (dead_zones[0], dead_zones[1]))
+
+    def encode(self, residuals: Tensor) -> tuple[Tensor, Tensor]:
+        """Return what is sent, and which elements are outliers."""
+        weighted = residuals * self.weights
+        is_outlier = weighted.detach().abs() > OUTLIER_SIZE * (1 + self.scales.detach().square())
+        sent = weighted * self.gains * (1 - self.dead_zones[0] / (1 + (weighted / self.spreads).square()))
+        return torch.where(is_outlier, weighted, sent), is_outlier
+
+    def decode(self, z: Tensor, is_outlier: Tensor) -> Tensor:
+        """Return the estimate of each residual, given the noisy sample of what was sent."""
+        shrinks = self.shrinks * (1 - self.dead_zones[1] / (1 + z * z / (1 + self.scales.square())))
+        estimates = z * torch.where(is_outlier, 1, shrinks) / self.weights
+        return estimates - estimates.detach() * self._is_unsent(is_outlier)  # the gradient can still open a gate
+
+    def likelihoods(self, sent: Tensor, is_outlier: Tensor) -> Tensor:
+        """Return ``2 ** -bits`` for the results of ``encode``.
+
+        An unsent element is free and an outlier has a fixed price. Both keep the gradient of the usual rate, without
+        which their scales would never learn.
+        """
+        parts = [weight * gaussian_likelihoods(sent, self.scales * math.sqrt(factor)) for weight, factor in _MIXTURE]
+        likelihoods = sum(parts[1:], parts[0])
+        usual = likelihoods.detach()
+        return likelihoods / torch.where(
+            is_outlier, usual * 2**_OUTLIER_BITS, torch.where(self._is_unsent(is_outlier), usual, 1)
+        )
+
+    def _is_unsent(self, is_outlier: Tensor) -> Tensor:
+        return (self.scales < LEAST_SENT_SCALE) & ~is_outlier
+
+
+def curves_at(curves: Tensor, knots: tuple[float, float], x: Tensor) -> list[Tensor]:
+    """Return the value at ``x`` of each row of ``curves``, which holds its values at the knots."""
+    places = ((x - knots[0]) / knots[1]).clamp(0, KNOTS - 1.001)
+    below = places.detach().nan_to_num().long().flatten()
+    shares = places - below.view_as(x)
+    pick = torch.gather if torch.is_grad_enabled() else torch.index_select  # the faster backward, or forward
+    return [
+        torch.addcmul(pick(curve, 0, below).view_as(x), pick(curve.diff(), 0, below).view_as(x), shares)
+        for curve in curves
+    ]
