@@ -26,7 +26,7 @@ class ChannelSlices(RCCSliceLatentCodec):
     """Predicts each slice of channels from those before it, and corrects it once decoded (Minnen & Singh 2020)."""
 
     def __init__(self) -> None:
-        super().__init__()
+        super().__init__(channel=rcc.GatedChannel([SLICE] * SLICES))
         self.predict = nn.ModuleList(nn.Conv2d(SIDE + k * SLICE, 2 * SLICE, 3, padding=1) for k in range(SLICES))
         self.correct = nn.ModuleList(nn.Conv2d(SLICE, SLICE, 3, padding=1) for _ in range(SLICES))
 

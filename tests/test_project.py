@@ -15,8 +15,20 @@ from torch_rcc.commands.arguments import parser
 PAGES = sorted(
     page for under in (".", "docs", "models", "torch_rcc/zoo/weights") for page in (ROOT / under).glob("*.md")
 )
-LAYERS = ["errors", "terminal", "binary", "files", "devices", "precision", "protocol", "calling", "pictures"]
-LAYERS += ["metrics", "sampling", "coding", "channels", "plugin", "zoo", "codec", "evaluation", "calibration", "training"]
+LAYERS = ["errors", "forks", "terminal", "binary", "files", "devices", "precision", "protocol", "calling", "pictures"]
+LAYERS += [
+    "metrics",
+    "sampling",
+    "coding",
+    "channels",
+    "forward_codec",
+    "plugin",
+    "zoo",
+    "codec",
+    "evaluation",
+    "calibration",
+    "training",
+]
 LAYERS += ["commands", "cli", "__init__", "__main__"]
 
 

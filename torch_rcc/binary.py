@@ -1,5 +1,7 @@
 """Variable-length integers, and a cursor that never reads past the end of its bytes."""
 
+import zlib
+
 from torch_rcc.errors import RCCError
 
 _LONGEST_VARINT = 10  # enough for 64 bits
@@ -42,3 +44,15 @@ class Cursor:
 
     def rest(self) -> bytes:
         return self.take(len(self._data) - self.position)
+
+
+def inflate(data: bytes, limit: int, name: str) -> bytes:
+    """Undo zlib, up to ``limit`` bytes. ``name`` says what part of a file ``data`` is."""
+    inflater = zlib.decompressobj()
+    try:
+        result = inflater.decompress(data, limit + 1)
+    except zlib.error:
+        result = b""
+    if not inflater.eof or inflater.unused_data or len(result) > limit:
+        raise RCCError(f"the file is damaged: its {name} does not decompress")
+    return result

@@ -20,7 +20,7 @@ from torch_rcc.zoo.source import ModelFlags
 def _flags(args: Namespace) -> ModelFlags:
     if args.architecture or args.distortion:
         sys.path.append(str(Path.cwd()))  # where a user's own module usually is; python -m looks there too
-    return ModelFlags(args.channel, args.architecture, args.options, args.device)
+    return ModelFlags(args.channel, args.architecture, args.options, args.device, args.arguments)
 
 
 def _picked(args: Namespace, *names: str) -> dict[str, Any]:
@@ -49,7 +49,9 @@ def _convert(kind: Any, args: Namespace, **others: Any) -> bool:
 def _compress(args: Namespace) -> bool:
     from torch_rcc.commands.compress import Compression
 
-    choices = _picked(args, "quality", "method", "effort", "seed", "max_bytes", "psnr", "refine", "metadata")
+    choices = _picked(
+        args, "quality", "method", "effort", "seed", "max_bytes", "psnr", "refine", "metadata", "arguments"
+    )
     return _convert(Compression, args, reading=_filled(Reading, args), choices=choices)
 
 
@@ -85,7 +87,9 @@ def _eval(args: Namespace) -> bool:
     from torch_rcc.commands.evaluate import evaluate
     from torch_rcc.evaluation.plan import Evaluation
 
-    return evaluate(_filled(Evaluation, args, flags=_flags(args), reading=_filled(Reading, args)))
+    points = [arguments for listed in args.points for arguments in listed]
+    flags = replace(_flags(args), arguments=next(iter(points), None))
+    return evaluate(_filled(Evaluation, args, flags=flags, points=points, reading=_filled(Reading, args)))
 
 
 def _calibrate(args: Namespace) -> bool:

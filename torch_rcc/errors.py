@@ -1,12 +1,22 @@
 """The one exception that the package raises for bad input, and how it is checked for and reported."""
 
+import traceback
 from numbers import Real
+from pathlib import Path
 
 _MEMORY_SIGNS = ("out of memory", "can't allocate memory", "not enough memory", "bad_alloc")
 
 
 class RCCError(ValueError):
     """A file, string, tensor, model or setting cannot be used. The message says why."""
+
+
+class ModelRefused(RCCError):
+    """A fault of the model that no other input would cure."""
+
+
+class ArgumentsRefused(ModelRefused):
+    """A model lacks one of its arguments, or is given one that it cannot take."""
 
 
 def check_integer(name: str, value: object, low: int, high: int) -> int:
@@ -26,6 +36,18 @@ def is_out_of_memory(error: BaseException) -> bool:
     """Torch reports it as a ``RuntimeError``, in words that differ by device."""
     text = str(error).lower() if isinstance(error, RuntimeError) else ""
     return isinstance(error, MemoryError) or any(sign in text for sign in _MEMORY_SIGNS)
+
+
+def described(error: BaseException) -> str:
+    """Return an error of a model's code on one line, with the last place in that code that it passed."""
+    frames = traceback.walk_tb(error.__traceback__)
+    places = [
+        f", at line {line} of {Path(frame.f_code.co_filename).name}"
+        for frame, line in frames
+        if not frame.f_globals.get("__name__", "").startswith(("torch.", "torch_rcc.", "contextlib", "numpy"))
+    ]
+    kind = "" if isinstance(error, RCCError) else f"{type(error).__name__}: "
+    return f"{kind}{' '.join(str(error).split())[:300]}{''.join(places[-1:])}"
 
 
 def cause_of(error: BaseException) -> str:

@@ -1,6 +1,9 @@
-"""What a codec's model offers. Only ``forward``, ``compress`` and ``decompress`` are required of it."""
+"""What a codec's model offers. Only ``forward`` is required of it."""
 
-from collections.abc import Sequence
+import dis
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Protocol, cast
 
 from torch import Tensor, nn
@@ -23,6 +26,9 @@ class CodecModel(Protocol):
         analysis_steps: The methods whose results are the latents, which refining moves. By default they are the
             ``forward`` of ``g_a`` and of every ``h_a``.
         trained_in_half: Its networks bear bfloat16.
+        is_derived: Its ``compress`` and ``decompress`` are derived from its ``forward``.
+        rcc_arguments: The further arguments of its methods, by name.
+        rcc_round_trip: Encodes a picture and decodes it again, sooner than its two methods would.
     """
 
     qualities: int = 0
@@ -34,11 +40,14 @@ class CodecModel(Protocol):
     is_named_by_user: bool = False
     analysis_steps: Sequence[str] = ()
     trained_in_half: bool = False
+    is_derived: bool = False
+    rcc_arguments: Mapping[str, Any] = MappingProxyType({})
+    rcc_round_trip: Callable[[Tensor], tuple[Any, Tensor]] | None = None
 
     def __call__(self, x: Tensor, *quality: Any) -> dict[str, Any]:
         """Return ``x_hat``, and a dict of ``likelihoods``."""
 
-    def compress(self, x: Tensor, *quality: Any) -> Any:
+    def compress(self, x: Tensor, *quality: Any, **arguments: Any) -> Any:
         """Return what ``decompress`` takes, usually ``strings`` and ``shape``."""
 
     def decompress(self, *coded: Any, **named: Any) -> Any:
@@ -67,7 +76,23 @@ def as_codec_model(model: nn.Module) -> CodecModel:
 
 
 def has_coding_methods(model: object) -> bool:
-    return isinstance(model, nn.Module) and all(hasattr(model, name) for name in ("compress", "decompress"))
+    """Tell whether a model has both. A method that only raises an error, or does nothing, counts as missing."""
+    return all(_does_work(getattr(model, name, None)) for name in ("compress", "decompress"))
+
+
+def _does_work(method: Any) -> bool:
+    code = getattr(inspect.unwrap(method), "__code__", None)
+    if code is None:
+        return callable(method) and not isinstance(method, nn.Module)
+    steps = [step.opname for step in dis.get_instructions(code)]
+    return any(step.startswith("RETURN") for step in steps) and any(
+        step.startswith(("CALL", "LOAD_F")) for step in steps
+    )
+
+
+def is_foreign(module: nn.Module) -> bool:
+    """Tell whether a module's class is the user's, and not that of torch, CompressAI or this package."""
+    return stock_class_of(module).__module__.partition(".")[0] not in ("torch", "compressai", "torch_rcc")
 
 
 def stock_class_of(module: nn.Module) -> type:

@@ -14,8 +14,7 @@ from torch import nn
 import torch_rcc as rcc
 from tests import idioms
 from tests.helpers import cosine_model, scene, small_model
-from torch_rcc.calling import Inputs, survey
-from torch_rcc.codec import outline
+from torch_rcc.calling import Inputs, outline, survey
 from torch_rcc.codec.container import Container
 
 

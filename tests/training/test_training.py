@@ -9,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torch_rcc as rcc
 from tests.helpers import ROOT, SMALL_COMPACT, scene, small_model, torchrun, uncorrelated
-from torch_rcc.codec.networks import fingerprint
+from torch_rcc.codec.fingerprint import fingerprint
 from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.training import loop
 from torch_rcc.training.objective import Objective

@@ -4,7 +4,7 @@ import torch
 
 import torch_rcc as rcc
 from tests.helpers import SMALL_COMPACT, scene, scene_tensor, small_model
-from torch_rcc.codec.networks import fingerprint
+from torch_rcc.codec.fingerprint import fingerprint
 from torch_rcc.plugin.stock import ARCHITECTURES
 from torch_rcc.zoo.architectures import Blueprint, blueprint_of
 from torch_rcc.zoo.shipped import FINGERPRINTS, WEIGHTS_FOLDER

@@ -5,19 +5,21 @@ rounding's and falls while they come back better.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_rcc.calibration.metrics import Metric, distortions
-from torch_rcc.channels import configured
+from torch_rcc.channels import GaussianChannel, configured
 from torch_rcc.channels.calibrated import CalibratedChannel, RoundedHyperChannel
+from torch_rcc.channels.gated import gated_channels
 from torch_rcc.channels.layer import main_channels, replace_layer
 from torch_rcc.channels.surveying import survey_channels
 from torch_rcc.channels.tensors import seeded
 from torch_rcc.errors import RCCError
+from torch_rcc.forward_codec.rates import scored_forward
 from torch_rcc.plugin.base import ChannelOwner
 
 BATCH = 4
@@ -28,10 +30,12 @@ _SMOOTHNESS = 0.02  # ties a knot that few elements reach to its neighbours
 
 
 def install_channels(model: nn.Module, crops: Tensor, other_size: Tensor) -> None:
-    """Give every main latent a calibrated channel, whose spreads start as those of ``crops``."""
-    runs = (lambda: [model(x) for x in crops.split(BATCH)]), (lambda: model(other_size))
-    for recorder, widths in survey_channels(model, main_channels(model), *runs):
+    """Give every plain Gaussian main channel a gate, whose spreads start as those of ``crops``."""
+    plain = [channel for channel in main_channels(model) if type(channel) is GaussianChannel]
+    runs = (lambda: [scored_forward(model, x) for x in crops.split(BATCH)]), (lambda: scored_forward(model, other_size))
+    for old, (recorder, widths) in zip(plain, survey_channels(model, plain, *runs), strict=True):
         channel = CalibratedChannel(widths)
+        channel.level.data.fill_(math.log(channel.noise_scale / old.noise_scale))
         if recorder.passes:
             _, *columns = zip(*recorder.passes, strict=True)
             channel.start_from(*(torch.cat([part.flatten() for part in column]) for column in columns))
@@ -44,7 +48,7 @@ def choose_hyper_channel(model: nn.Module, crops: Tensor, metric: Metric) -> Non
 
     def cost() -> float:
         with configured(model, simulate=True), seeded(0, crops.device):
-            outputs = [model(x) for x in crops.split(BATCH)]
+            outputs = [scored_forward(model, x) for x in crops.split(BATCH)]
         distortion = distortions(crops, torch.cat([output["x_hat"] for output in outputs]), metric).log().mean()
         return math.log(1 + sum(float(_bits(output)) for output in outputs)) + _FIRST_PRICE * float(distortion)
 
@@ -57,7 +61,7 @@ def choose_hyper_channel(model: nn.Module, crops: Tensor, metric: Metric) -> Non
             replace_layer(owner, owner.channel, channel)
 
 
-def _bits(output: dict[str, Any]) -> Tensor:
+def _bits(output: Mapping[str, Any]) -> Tensor:
     return -torch.stack([part.float().log2().sum() for part in output["likelihoods"].values()]).sum()
 
 
@@ -65,11 +69,12 @@ def fit(
     model: nn.Module, crops: Tensor, targets: Tensor, metric: Metric, steps: int, advance: Callable[[], object]
 ) -> None:
     """``targets`` are the distortions of ``crops`` under rounding. Only the channels' parameters may need gradients."""
-    channels: list[CalibratedChannel] = main_channels(model)
+    channels = gated_channels(model)
     curves = [curve for channel in channels for curve in (channel.spread_curve, channel.strength_curves)]
+    scale = max(channel.parameter_scale for channel in channels)
     groups = [
-        {"params": curves, "lr": _LEARNING_RATE},
-        {"params": [p for channel in channels for p in (channel.offsets, channel.level)], "lr": _OFFSET_LEARNING_RATE},
+        {"params": curves, "lr": _LEARNING_RATE / scale},
+        {"params": [p for each in channels for p in (each.offsets, each.level)], "lr": _OFFSET_LEARNING_RATE / scale},
     ]
     optimiser = torch.optim.Adam(groups, betas=(0.8, 0.98))
     schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: min(1, 2 * (1 - step / steps)))
@@ -78,7 +83,7 @@ def fit(
     with configured(model, simulate=True):
         for step in range(steps):
             chosen = (torch.arange(BATCH) + BATCH * step) % len(crops)
-            output, target = model(x := crops[chosen]), targets[chosen]
+            output, target = scored_forward(model, x := crops[chosen]), targets[chosen]
             if not output["x_hat"].requires_grad:
                 raise RCCError("cannot calibrate: no gradient gets through the model's decompress")
             bits = _bits(output)
@@ -86,7 +91,7 @@ def fit(
             mean_bits += (float(bits.detach()) - mean_bits) / min(step + 1, 20)
             loss = bits / max(mean_bits, 1) + price * (ratios * target).mean() / targets.mean()
             loss = loss + _EVENNESS * nn.functional.huber_loss(ratios.log(), torch.zeros_like(ratios), delta=0.2)
-            bends = (curve - start for curve, start in zip(curves, starts, strict=True))
+            bends = (scale * (curve - start) for curve, start in zip(curves, starts, strict=True))
             loss = loss + _SMOOTHNESS * sum(bend.diff(n=2).square().sum() for bend in bends) / len(channels)
             optimiser.zero_grad()
             loss.backward()

@@ -1,6 +1,8 @@
-"""A model as its author codes it, by rounding and rANS: what a calibration is measured against."""
+"""What a calibration is measured against: the model as its author codes it, usually by rounding and rANS."""
 
+import inspect
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import torch
@@ -8,16 +10,18 @@ from compressai.entropy_models import EntropyBottleneck, GaussianConditional
 from compressai.models.base import get_scale_table
 from torch import Tensor, nn
 
-from torch_rcc.calling import decompress, strings_in
+from torch_rcc.calling import compress, decompress, forward, picture_in, strings_in
+from torch_rcc.calling.copies import copy_of
+from torch_rcc.channels import configured
+from torch_rcc.forward_codec.methods import with_coding_methods
 from torch_rcc.plugin.base import ChannelOwner
-from torch_rcc.plugin.conversion import copy_of
 from torch_rcc.plugin.families import REPLACEMENTS, methods_for
 from torch_rcc.plugin.interception.methods import InterceptedMethods
-from torch_rcc.plugin.interception.rebinding import WITHOUT_A_GPU, twin_of
+from torch_rcc.plugin.interception.rebinding import WITHOUT_A_GPU, rebound_copy
 from torch_rcc.plugin.latent_codecs import RCCBottleneckLatentCodec
 from torch_rcc.plugin.models import FactorizedMethods
 from torch_rcc.plugin.slices import RCCSliceLatentCodec
-from torch_rcc.protocol import stock_class_of
+from torch_rcc.protocol import as_codec_model, stock_class_of
 
 _STOCK = {ours: theirs for theirs, ours in REPLACEMENTS.items() if ours is not RCCBottleneckLatentCodec}
 _SCALES_PER_BAND = 3  # of the 64 in CompressAI's table
@@ -56,10 +60,11 @@ class _RoundedSlices(RCCSliceLatentCodec):
 
 
 class Original:
-    """Built from a converted model, by undoing the conversion."""
+    """The baseline of a model that was made for rounding. It is built from the converted one, by undoing that."""
 
     def __init__(self, converted: nn.Module) -> None:
         self._has_own_methods = isinstance(converted, InterceptedMethods)
+        self._has_only_forward = as_codec_model(converted).is_derived
         self._symbols: list[Tensor] = []
         self._bands: list[Tensor] = []
         self._hyper_bytes = 0
@@ -71,20 +76,48 @@ class Original:
                 del module.channel
                 _update_tables(module)
                 self._listen_to(module, is_hyper)
-        self._model: Any = twin_of(model, WITHOUT_A_GPU)
+        self._model: Any = rebound_copy(model, WITHOUT_A_GPU)
 
     @torch.no_grad()
     def code(self, x: Tensor) -> Rounded:
+        coded, size, ideal = self._encode(x)
+        picture = picture_in(forward(self._model, x)) if self._has_only_forward else decompress(self._model, coded)
+        return Rounded(size, ideal, picture)
+
+    def sizes(self, x: Tensor) -> tuple[int, float]:
+        """Return the first two fields of ``code``, without decoding."""
+        return self._encode(x)[1:]
+
+    @torch.no_grad()
+    def _encode(self, x: Tensor) -> tuple[Any, int, float]:
         self._symbols, self._bands, self._hyper_bytes = [], [], 0
-        coded = self._model.compress(x)
-        size = sum(map(len, strings_in(coded)))
-        ideal = self._ideal_bits()
-        return Rounded(size, size if ideal is None else self._hyper_bytes + ideal / 8, decompress(self._model, coded))
+        coded = self._code_by_forward(x) if self._has_only_forward else compress(self._model, x)
+        size, ideal = sum(map(len, strings_in(coded))), self._ideal_bits()
+        return coded, size, size if ideal is None else self._hyper_bytes + ideal / 8
+
+    def _code_by_forward(self, x: Tensor) -> list[list[bytes]]:
+        """Return the strings that the entropy models would write for what ``forward`` gives them."""
+        strings = []
+
+        def code(layer: Any, args: Any, kwargs: Any) -> None:
+            given = inspect.signature(layer.forward).bind(*args, **kwargs).arguments
+            if isinstance(layer, EntropyBottleneck):
+                strings.append(layer.compress(given["x"]))
+            else:
+                indexes = layer.build_indexes(given["scales"].expand_as(given["inputs"]))
+                strings.append(layer.compress(given["inputs"], indexes, given.get("means")))
+
+        with ExitStack() as hooks:
+            for layer in self._model.modules():
+                if isinstance(layer, EntropyBottleneck | GaussianConditional):
+                    hooks.enter_context(layer.register_forward_pre_hook(code, with_kwargs=True))
+            forward(self._model, x)
+        return strings
 
     @torch.no_grad()
     def picture(self, x: Tensor) -> Tensor:
         """Return about the picture of ``code``, without the time that CompressAI's autoregressive coder takes."""
-        return self.code(x).picture if self._has_own_methods else self._model(x)["x_hat"]
+        return self.code(x).picture if self._has_own_methods else picture_in(forward(self._model, x))
 
     def _listen_to(self, layer: Any, is_hyper: bool) -> None:
         def listen(name: str, note: Callable[..., None]) -> None:
@@ -121,6 +154,23 @@ class Original:
         counts = ((bands.long() << 32) + symbols.abs()).unique(return_counts=True)[1].double()
         totals = bands.unique(return_counts=True)[1].double()
         return float(symbols.count_nonzero() + totals @ totals.log2() - counts @ counts.log2())
+
+
+class Unchanged:
+    """The baseline of a model that was made for a channel, and has no rounding to go back to: that model itself."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self._model = with_coding_methods(copy_of(model).eval())
+
+    @torch.no_grad()
+    def code(self, x: Tensor) -> Rounded:
+        size = sum(map(len, strings_in(coded := compress(self._model, x))))
+        return Rounded(size, size, decompress(self._model, coded))
+
+    @torch.no_grad()
+    def picture(self, x: Tensor) -> Tensor:
+        with configured(self._model, simulate=True):
+            return picture_in(forward(self._model, x))
 
 
 def _restore_class(module: nn.Module) -> None:

@@ -14,6 +14,7 @@ class Report:
 
     Attributes:
         ideal_bpp: The original's rounding under an ideal adaptive code. That much of a saving is entropy coding.
+        was_rounding: Whether the original rounds. If it was made for a channel, ``ideal_bpp`` is just its own size.
     """
 
     metric: Metric
@@ -23,6 +24,7 @@ class Report:
     ideal_bpp: float
     bpp: float
     db: float
+    was_rounding: bool = True
 
     @property
     def gains(self) -> bool:
@@ -38,6 +40,7 @@ class Report:
             f"On {self.photos} held-out photo{'s' * (self.photos > 1)}:",
             f"  before  {self.original_bpp:.4f} bpp  {name} {self.original_db:.2f} dB",
             f"  after   {self.bpp:.4f} bpp  {name} {self.db:.2f} dB",
-            f"  size {change:+.1f}%; better entropy coding alone would give at most {ideal:+.1f}%",
+            f"  size {change:+.1f}%"
+            + f"; better entropy coding alone would give at most {ideal:+.1f}%" * self.was_rounding,
         ]
         return "\n".join(lines)

@@ -2,25 +2,32 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from statistics import fmean, median
 from typing import Any, TypeVar, get_args
 
 import torch
+from compressai.entropy_models import EntropyModel
 from torch import Tensor, nn
 from tqdm import tqdm
 
 from torch_rcc.calibration.fitting import BATCH, choose_hyper_channel, fit, install_channels
 from torch_rcc.calibration.metrics import Metric, distortions, quality_db
-from torch_rcc.calibration.original import Original
+from torch_rcc.calibration.original import Original, Unchanged
 from torch_rcc.calibration.photos import centre, gather, random_crop
 from torch_rcc.calibration.report import Report
-from torch_rcc.calling import Inputs, decompress, strings_in, survey
-from torch_rcc.channels import configured
-from torch_rcc.channels.layer import main_channels
-from torch_rcc.errors import RCCError, check_integer
+from torch_rcc.calling import Inputs, strings_in, survey
+from torch_rcc.calling.arguments import checked
+from torch_rcc.calling.copies import copy_of
+from torch_rcc.calling.inputs import a_weight_of
+from torch_rcc.calling.methods import round_trip
+from torch_rcc.channels import configure, configured
+from torch_rcc.channels.gated import gated_channels
+from torch_rcc.channels.layer import coding_layers
+from torch_rcc.errors import ModelRefused, RCCError, check_integer
 from torch_rcc.evaluation.metrics import SMALLEST_MS_SSIM_SIDE
+from torch_rcc.forward_codec.methods import with_coding_methods
 from torch_rcc.plugin import convert
 from torch_rcc.protocol import as_codec_model
 
@@ -34,7 +41,15 @@ _TRIMS, _TRIM_TOLERANCE_DB = 4, 0.015
 _FIRST_DB_PER_LEVEL, _LONGEST_TRIM = 4.0, 0.7
 
 
-def calibrate(model: Model, photos: Any, *, metric: Metric = "mse", steps: int = STEPS, quiet: bool = False) -> Model:
+def calibrate(
+    model: Model,
+    photos: Any,
+    *,
+    metric: Metric = "mse",
+    steps: int = STEPS,
+    quiet: bool = False,
+    arguments: Mapping[str, Any] | None = None,
+) -> Model:
     """Return a copy of a trained ``model``, coded by ``trellis``, with the quality of its rounding in fewer bytes.
 
     The networks' weights are unchanged. The copy is in ``eval()`` mode, and its attribute ``calibration`` holds the
@@ -42,12 +57,14 @@ def calibrate(model: Model, photos: Any, *, metric: Metric = "mse", steps: int =
     nothing, there is a warning.
 
     Args:
-        model: Any that ``convert`` takes, converted or not.
+        model: Any that ``convert`` takes, converted or not. One that has a gate already, or is built from our
+            layers, is measured against itself and not against rounding.
         photos: A folder, or an iterable of PIL images, paths, or tensors in [0, 1], alone or in batches. Up to 200 are
             read; a few dozen like those to be coded are enough.
         metric: What to hold: ``"mse"`` for PSNR, or ``"ms-ssim"``.
         steps: Of the fit. The time is about proportional.
         quiet: Prints neither progress nor the figures.
+        arguments: Further arguments of the model's methods, as for ``convert``.
     """
     if metric not in get_args(Metric):
         raise RCCError(f"unknown metric {metric!r}; choose mse, which holds the PSNR, or ms-ssim")
@@ -55,30 +72,55 @@ def calibrate(model: Model, photos: Any, *, metric: Metric = "mse", steps: int =
     if not isinstance(model, nn.Module):
         raise RCCError(f"calibrate takes a model, not {type(model).__name__}; see torch_rcc.load_model")
     with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng(devices=[]):
-        tuned = convert(model, "gaussian", "trellis").eval()
+        tuned, original = _prepared(model, arguments)
         with tqdm(desc="calibrating", unit="step", leave=False, mininterval=1, disable=quiet) as progress:
-            report = _Calibration(tuned, metric, progress).run(photos, steps)
+            report = _Calibration(tuned, original, metric, progress).run(photos, steps)
     tuned.calibration = report  # type: ignore[assignment]
     if not quiet:
         print(report, file=sys.stderr)
     if not report.gains:
         warnings.warn(
             f"calibration gains nothing for this model: {report.bpp:.4f} bpp at {report.db:.2f} dB, against "
-            f"{report.original_bpp:.4f} bpp at {report.original_db:.2f} dB by rounding. Keep the original",
+            f"{report.original_bpp:.4f} bpp at {report.original_db:.2f} dB before. Keep the original",
             stacklevel=2,
         )
     return tuned
 
 
+def _prepared(model: Any, arguments: Mapping[str, Any] | None) -> tuple[Any, Original | Unchanged]:
+    """Return the copy that is to be calibrated, and what that is measured against."""
+    is_converted = as_codec_model(model).stock_class is not None
+    has_rounding = any(isinstance(module, EntropyModel) for module in model.modules())
+    is_built_on_layers = bool(coding_layers(model)) and not (is_converted or has_rounding)
+    if not gated_channels(model) and (not is_built_on_layers or as_codec_model(model).qualities):
+        tuned = convert(model, "gaussian", "trellis", arguments=arguments).eval()
+        if as_codec_model(tuned).stock_class is None:
+            raise RCCError(f"calibrate needs a whole model, with its transforms, not a {type(tuned).__name__}")
+        return tuned, Original(tuned)
+    try:
+        tuned = copy_of(model).eval()
+        if arguments := checked(tuned, arguments):
+            vars(tuned)["rcc_arguments"] = as_codec_model(tuned).rcc_arguments | arguments
+        original = Unchanged(tuned)
+    except ModelRefused as error:
+        raise RCCError(f"cannot calibrate {type(model).__name__}: {error}") from error.__cause__
+    for layer in coding_layers(tuned):
+        if layer.kind != "uniform":
+            configure(layer, method="trellis")
+    return tuned, original
+
+
 class _Calibration:
-    def __init__(self, model: Any, metric: Metric, progress: tqdm) -> None:
-        if as_codec_model(model).stock_class is None:
-            raise RCCError(f"calibrate needs a whole model, with its transforms, not a {type(model).__name__}")
-        self._model, self._metric, self._progress = model, metric, progress
-        self._like = next(model.parameters())
-        with configured(model, method="dither"):
-            self._inputs: Inputs = survey(model)
-        self._original = Original(model)
+    """The steps of one calibration, which change ``model`` in place."""
+
+    def __init__(self, model: Any, original: Original | Unchanged, metric: Metric, progress: tqdm) -> None:
+        self._model, self._original, self._metric, self._progress = model, original, metric, progress
+        self._like, self._facts = a_weight_of(model), getattr(with_coding_methods(model), "forward_facts", None)
+        with configured(coder := self._coder(), method=None if isinstance(original, Unchanged) else "dither"):
+            self._inputs: Inputs = survey(coder)
+
+    def _coder(self) -> Any:
+        return with_coding_methods(self._model, self._facts)
 
     def run(self, source: Any, steps: int) -> Report:
         photos = self._usable(gather(source, self._inputs))
@@ -94,13 +136,15 @@ class _Calibration:
         some, least = crops[: BATCH * count // 3], self._inputs.least
         other_side = least + self._inputs.step * (crops.shape[-1] == least)
         install_channels(self._model, some, self._inputs.example(self._model, other_side))
-        choose_hyper_channel(self._model, some, self._metric)
-        with _only_channels_learn(self._model):
-            fit(self._model, crops, targets, self._metric, steps, self._progress.update)
-        self._trim(trimmed)
+        if was_rounding := isinstance(self._original, Original):
+            choose_hyper_channel(self._model, some, self._metric)
+        if gated_channels(self._model):  # posteriors and uniform channels have no gate to fit
+            with _only_channels_learn(self._model):
+                fit(self._model, crops, targets, self._metric, steps, self._progress.update)
+            self._trim(trimmed)
         original_bpp, ideal_bpp, original_db = self._measure(held_out, self._original.code)
         bpp, db = self._measure(held_out, self._code)
-        return Report(self._metric, len(held_out), original_bpp, original_db, ideal_bpp, bpp, db)
+        return Report(self._metric, len(held_out), original_bpp, original_db, ideal_bpp, bpp, db, was_rounding)
 
     def _usable(self, photos: list[Tensor]) -> list[Tensor]:
         if self._metric == "ms-ssim":
@@ -130,15 +174,15 @@ class _Calibration:
             if last is not None:
                 slope = min(max((last[0] - gap) / last[1], 0.3), 10.0)
             move = min(max(gap / slope, -_LONGEST_TRIM), _LONGEST_TRIM)
-            for channel in main_channels(self._model):
-                channel.level += move
+            for channel in gated_channels(self._model):
+                channel.level += move / channel.parameter_scale
             if abs(gap) < 4 * _TRIM_TOLERANCE_DB:
                 return
             last = gap, move
 
     def _code(self, x: Tensor) -> tuple[int, Tensor]:
-        coded = self._model.compress(x)
-        return sum(map(len, strings_in(coded))), decompress(self._model, coded)
+        coded, picture = round_trip(self._coder(), x)
+        return sum(map(len, strings_in(coded))), picture
 
     @torch.no_grad()
     def _measure(self, photos: list[Tensor], code: Callable[[Tensor], tuple[Any, ...]]) -> list[float]:
@@ -160,8 +204,10 @@ class _Calibration:
 
 @contextmanager
 def _only_channels_learn(model: nn.Module) -> Iterator[None]:
-    ours = {id(parameter) for channel in main_channels(model) for parameter in channel.parameters()}
-    frozen = [parameter for parameter in model.parameters() if parameter.requires_grad and id(parameter) not in ours]
+    ours = {id(parameter) for channel in gated_channels(model) for parameter in channel.parameters()}
+    frozen = [
+        parameter for parameter in nn.Module.parameters(model) if parameter.requires_grad and id(parameter) not in ours
+    ]
     for parameter in frozen:
         parameter.requires_grad_(False)
     try:

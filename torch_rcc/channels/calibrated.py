@@ -25,7 +25,7 @@ class CalibratedChannel(GatedChannel):
     def __init__(self, pass_widths: Sequence[int]) -> None:
         super().__init__(list(pass_widths), effort=_EFFORT)
 
-    def _add_variable_rate_state(self) -> None:
+    def _add_training_state(self) -> None:
         """It has none."""
 
     @torch.no_grad()

@@ -1,5 +1,6 @@
 """A channel of fixed noise, for latents whose prior both sides know."""
 
+import threading
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch_rcc.channels.layer import CodingLayer
 from torch_rcc.channels.tensors import (
     can_check_cheaply,
+    check_batch,
     check_reach,
     check_shapes,
     check_values,
@@ -20,7 +22,8 @@ from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.coding.arithmetic.priors import Prior, grades_of
 from torch_rcc.coding.header import Header
 from torch_rcc.coding.strings import Decoder, Encoder
-from torch_rcc.errors import RCCError
+
+_current_pass = threading.local()  # threads that share a model are each at a pass of their own
 
 
 class Channel(CodingLayer):
@@ -33,7 +36,14 @@ class Channel(CodingLayer):
         pass_number: Set by a model that sends different latent channels in each pass, for a gated channel.
     """
 
-    pass_number = 0
+    @property
+    def pass_number(self) -> int:
+        channel, number = getattr(_current_pass, "pair", (None, 0))
+        return number if channel == id(self) else 0
+
+    @pass_number.setter
+    def pass_number(self, number: int) -> None:
+        _current_pass.pair = id(self), number
 
     def add_noise(self, y: Tensor, means: Tensor | None = None) -> Tensor:
         """Return a differentiable sample of the channel, drawn from torch's generator."""
@@ -151,7 +161,7 @@ class Sender:
         channel = self._channel
         residuals = to_rows(y) if means is None else to_rows(y) - to_rows(means)
         self._encoders = self._encoders or channel._encoders(len(y), self._seed, channel._parameter())
-        _check_batch(len(self._encoders), y)
+        check_batch(len(self._encoders), y)
         rows, shape = [], _item_shape(y)
         for item, (encoder, item_scales) in enumerate(zip(self._encoders, to_rows(scales), strict=True)):
             parts = residuals[item].reshape(shape), item_scales.reshape(shape)
@@ -175,7 +185,7 @@ class Receiver:
         check_shapes(scales=scales, means=means)
         check_values(scales=scales, means=means)
         scale_rows = to_rows(scales)
-        _check_batch(len(self._decoders), scales)
+        check_batch(len(self._decoders), scales)
         rows = np.empty_like(scale_rows)
         for item, decoder in enumerate(self._decoders):
             item_scales = scale_rows[item].reshape(_item_shape(scales))
@@ -185,8 +195,3 @@ class Receiver:
     def finish(self) -> None:
         for decoder in self._decoders:
             decoder.finish()
-
-
-def _check_batch(strings: int, tensor: Tensor) -> None:
-    if strings != len(tensor):
-        raise RCCError(f"there are {strings} strings for a batch of {len(tensor)}; each item has one")

@@ -20,6 +20,7 @@ OUTLIER_SCALE = 8.0
 OUTLIER_SIZE, _OUTLIER_BITS = 5.0, 16.0
 # The rate is charged under heavy tails, as trellis coding does: (weight, factor on the variance).
 _MIXTURE = ((0.8, 0.55), (0.19, 2.2), (0.01, 14.0))
+_LEAST_PULLED_SPREAD, _MOST_PULLING_SQUARE = 0.38, 50.0  # the first is CompressAI's least scale, in units of the noise
 
 
 class Gate(NamedTuple):
@@ -75,6 +76,19 @@ class Gate(NamedTuple):
         usual = likelihoods.detach()
         return likelihoods / torch.where(
             is_outlier, usual * 2**_OUTLIER_BITS, torch.where(self._is_unsent(is_outlier), usual, 1)
+        )
+
+    @torch.no_grad()
+    def pull_on_scales(self, residuals: Tensor) -> Tensor:
+        """Return a slope of the rate in each scale, in nats, which leads it to the size of its residual.
+
+        Behind a shut gate the true slope vanishes, so a scale that has fallen too far would never rise again, and in
+        time all gates would shut. This is about the slope under plain noise, and acts as far as the gate is shut.
+        """
+        spreads = self.spreads.clamp_min(_LEAST_PULLED_SPREAD)
+        misses = self.spreads.square() - (residuals * self.weights).square().clamp_max(_MOST_PULLING_SQUARE)
+        return (
+            (1 - self.gains.square()).clamp_min(0) * self.weights * misses * spreads / (1 + spreads.square()).square()
         )
 
     def _is_unsent(self, is_outlier: Tensor) -> Tensor:

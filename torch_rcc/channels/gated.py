@@ -37,6 +37,7 @@ from torch_rcc.errors import RCCError, check_integer, check_number
 
 MOST_LAMBDAS = 12  # a file has one byte for its quality, in twentieths
 _OWN_QUALITY, _HIGHEST_QUALITY, _LOG_NOISE_PER_QUALITY = 4, 8, 0.2  # of a channel that was fitted to one rate
+_LEAST_TRAINED_PEAK, _HIGHEST_FIRST_LEVEL = 2.0, 2.5  # the largest residual of a batch, and the log of a magnification
 _WIDEST = 1 << 20
 
 
@@ -57,6 +58,7 @@ class GatedChannel(GaussianChannel):
     parameter_scale = 30.0
     pass_widths: Tensor
     log_noises: Tensor
+    first_level: Tensor
     _log_noises: Sequence[float] = ()
 
     def __init__(self, latent_channels: int | Sequence[int], *, effort: int = Settings.effort) -> None:
@@ -70,9 +72,10 @@ class GatedChannel(GaussianChannel):
         self.offsets = nn.Parameter(torch.zeros(2, sum(self._widths)))
         self.level = nn.Parameter(torch.zeros(()))
         self.quality = _OWN_QUALITY
-        self._add_variable_rate_state()
+        self._add_training_state()
 
-    def _add_variable_rate_state(self) -> None:
+    def _add_training_state(self) -> None:
+        self.register_buffer("first_level", torch.tensor(-1.0))  # negative until the first training step
         self.register_buffer("log_noises", torch.zeros(0))
         self.offset_slopes = nn.Parameter(torch.zeros_like(self.offsets))  # per unit of the log of the noise
 
@@ -107,28 +110,47 @@ class GatedChannel(GaussianChannel):
 
     def draw(self, y: Tensor, scales: Tensor, means: Tensor | None = None, noise: Tensor | None = None) -> Tensor:
         """``noise`` is standard normal, and is drawn here unless given."""
-        return self._noisy(y, means, noise, *self._through_gate(y, scales, means))
+        return self._sample(y, means, noise, *self._through_gate(y, scales, means)[:3])
 
     def likelihoods(self, y: Tensor, z: Tensor, scales: Tensor, means: Tensor | None = None) -> Tensor:
-        gate, sent, is_outlier = self._through_gate(y, scales, means)
-        return gate.likelihoods(sent, is_outlier)
+        return self._score(scales, *self._through_gate(y, scales, means))
 
     def draw_and_score(
         self, y: Tensor, scales: Tensor, means: Tensor | None = None, noise: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        gate, sent, is_outlier = self._through_gate(y, scales, means)
-        return self._noisy(y, means, noise, gate, sent, is_outlier), gate.likelihoods(sent, is_outlier)
+        parts = self._through_gate(y, scales, means)
+        return self._sample(y, means, noise, *parts[:3]), self._score(scales, *parts)
 
-    def _through_gate(self, y: Tensor, scales: Tensor, means: Tensor | None) -> tuple[Gate, Tensor, Tensor]:
+    def _through_gate(self, y: Tensor, scales: Tensor, means: Tensor | None) -> tuple[Gate, Tensor, Tensor, Tensor]:
+        """Return the gate, what it sends, which elements are outliers, and the residuals."""
+        residuals = at_least_single(y) if means is None else at_least_single(y) - means
+        if self.training and "first_level" in self._buffers and residuals.numel():
+            self._open_for_an_untrained_model(residuals)
         gate = self._gate_at(*self._strengths(at_least_single(scales), self._parameter()))
-        return gate, *gate.encode(at_least_single(y) if means is None else at_least_single(y) - means)
+        return gate, *gate.encode(residuals), residuals
+
+    @torch.no_grad()
+    def _open_for_an_untrained_model(self, residuals: Tensor) -> None:
+        """At the first training step, magnify latents that are all far below the noise, as an untrained model's are.
+
+        Otherwise every gate would be shut, and the decoder would have nothing to learn from. No value is read back, so
+        this neither stalls an accelerator nor breaks a compiled graph.
+        """
+        wanted = torch.log(_LEAST_TRAINED_PEAK / residuals.abs().amax()).nan_to_num(0).clamp(0, _HIGHEST_FIRST_LEVEL)
+        self.first_level.copy_(torch.where(self.first_level < 0, wanted, self.first_level))
 
     @staticmethod
-    def _noisy(
+    def _sample(
         y: Tensor, means: Tensor | None, noise: Tensor | None, gate: Gate, sent: Tensor, is_outlier: Tensor
     ) -> Tensor:
         z = gate.decode(sent + (torch.randn_like(sent) if noise is None else noise), is_outlier)
         return (z if means is None else z + means).to(y.dtype)
+
+    def _score(self, scales: Tensor, gate: Gate, sent: Tensor, is_outlier: Tensor, residuals: Tensor) -> Tensor:
+        likelihoods = gate.likelihoods(sent, is_outlier)
+        if not (self.training and scales.requires_grad):
+            return likelihoods
+        return likelihoods * (1 - gate.pull_on_scales(residuals) * (scales - scales.detach()))  # the value stays
 
     def _parameter(self) -> float:
         assert self.quality is not None
@@ -179,6 +201,8 @@ class GatedChannel(GaussianChannel):
         """Return the log of each element's spread, weighted and in units of the noise, and of each channel's weight."""
         spread_offsets, log_weights = self._offsets_for(scales, noise_scale)
         log_weights = log_weights + self._value_of(self.level, scales) - math.log(noise_scale)
+        if "first_level" in self._buffers:
+            log_weights = log_weights + cast_like(self.first_level, scales).clamp_min(0)
         log_scales = scales.clamp_min(math.exp(LOG_SCALE_KNOTS[0])).log()
         (correction,) = curves_at(self._value_of(self.spread_curve, scales), LOG_SCALE_KNOTS, log_scales)
         return log_scales + correction + (spread_offsets + log_weights), log_weights
@@ -200,9 +224,9 @@ class GatedChannel(GaussianChannel):
         """Take the weights of a model that has no gate, or a calibrated one, or one for other lambdas."""
         own = self.state_dict(prefix=prefix)
         if prefix + "log_noises" in own and prefix + "log_noises" not in state_dict:
-            for name, _ in self.named_parameters(prefix[:-1]):
-                own[name] = state_dict[name] / self.parameter_scale if name in state_dict else own[name]
-            state_dict.update(own)
+            for name, value in self.named_parameters(prefix[:-1]):
+                own[name] = state_dict.get(name, torch.zeros_like(value)) / self.parameter_scale
+            state_dict.update(own | {prefix + "first_level": torch.tensor(-1.0)})
         elif prefix + "log_noises" in own:
             stored = state_dict[prefix + "log_noises"]
             if stored.ndim != 1 or len(stored) == 1 or len(stored) > MOST_LAMBDAS or not stored.abs().le(20).all():

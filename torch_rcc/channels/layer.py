@@ -83,8 +83,9 @@ def main_channels(model: nn.Module) -> list[Any]:
 
 
 def replace_layer(model: nn.Module, old: CodingLayer, new: CodingLayer) -> None:
-    """Put ``new`` wherever ``model`` has ``old``, with its mode, seed and label, and on the model's device."""
+    """Put ``new`` wherever ``model`` has ``old``, with its mode, seed, label and role, and on the model's device."""
     new.seed, new.label, new.simulate = old.seed, old.label, old.simulate
+    new.fixed_method = old.fixed_method
     new.train(old.training).to(next(chain(model.parameters(), model.buffers()), torch.empty(0)).device)
     for parent in list(model.modules()):
         for name in [name for name, child in parent._modules.items() if child is old]:

@@ -10,6 +10,7 @@ from torch_rcc.channels.layer import CodingLayer
 from torch_rcc.channels.tensors import (
     at_least_single,
     can_check_cheaply,
+    check_batch,
     check_reach,
     check_shapes,
     check_values,
@@ -20,7 +21,7 @@ from torch_rcc.channels.tensors import (
 from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.coding.defaults import ORC
 from torch_rcc.coding.settings import Method, Settings
-from torch_rcc.coding.strings import Decoder
+from torch_rcc.coding.strings import Decoder, Encoder
 from torch_rcc.errors import RCCError
 
 
@@ -74,7 +75,7 @@ class PosteriorChannel(CodingLayer):
                 _check_gaussians(means=means, scales=scales, prior_means=centre, prior_scales=spread)
             z = means + scales * torch.randn_like(means)
         else:
-            z = self._encode(means, scales, centre, spread, None)[1] + (means - means.detach())
+            z = self.sender().send(means, scales, centre, spread)
         shift, ratio = (at_least_single(means) - centre) / spread, at_least_single(scales) / spread
         return z, (shift * shift + ratio * ratio - 1) / (2 * np.log(2)) - torch.log2(ratio)
 
@@ -88,7 +89,9 @@ class PosteriorChannel(CodingLayer):
     ) -> list[bytes]:
         """Return one string per batch item."""
         check_shapes(means=means, scales=scales)
-        return self._encode(means, scales, *_prior(means.shape, prior_means, prior_scales, means.device), seed)[0]
+        sender = self.sender(seed)
+        sender.send(means, scales, *_prior(means.shape, prior_means, prior_scales, means.device))
+        return sender.finish()
 
     def decompress(
         self,
@@ -101,31 +104,16 @@ class PosteriorChannel(CodingLayer):
         device: torch.device | str = "cpu",
     ) -> Tensor:
         """Return the samples. ``shape`` is that of one batch item."""
-        refuse_tracing()
-        like = torch.empty(len(strings), *shape, dtype=dtype, device=device)
-        centre, spread = _prior(like.shape, prior_means, prior_scales, like.device)
-        _check_gaussians(prior_means=centre, prior_scales=spread)
-        rows = np.empty((len(like), like.shape[1:].numel()))
-        for item, string in enumerate(strings):
-            decoder = Decoder(string, self.kind)
-            rows[item] = decoder.decode_posterior(rows.shape[1])
-            decoder.finish()
-        return from_rows(rows * to_rows(spread) + to_rows(centre), like)
+        like, receiver = torch.empty(len(strings), *shape, dtype=dtype, device=device), self.receiver(strings)
+        z = receiver.receive(like, *_prior(like.shape, prior_means, prior_scales, like.device))
+        receiver.finish()
+        return z
 
-    def _encode(
-        self, means: Tensor, scales: Tensor, centre: Tensor, spread: Tensor, seed: int | None
-    ) -> tuple[list[bytes], Tensor]:
-        refuse_tracing()
-        _check_gaussians(means=means, scales=scales, prior_means=centre, prior_scales=spread)
-        offsets, units = to_rows(centre), to_rows(spread)
-        shifts, ratios = (to_rows(means) - offsets) / units, to_rows(scales) / units
-        check_reach("means", shifts, "prior scales from the prior's mean")
-        check_reach("scales", ratios, "prior scales")
-        encoders = self._encoders(len(means), seed, self._bound(ratios, torch.finfo(scales.dtype).eps))
-        rows = np.empty_like(shifts)
-        for item, encoder in enumerate(encoders):
-            rows[item] = encoder.encode_posterior(shifts[item], ratios[item], tuple(means.shape[1:]))
-        return [encoder.finish() for encoder in encoders], from_rows(rows * units + offsets, means)
+    def sender(self, seed: int | None = None) -> "_Sender":
+        return _Sender(self, seed)
+
+    def receiver(self, strings: Sequence[bytes]) -> "_Receiver":
+        return _Receiver(strings)
 
     def _bound(self, ratios: Floats, rounding_error: float) -> float:
         if self.method != "hybrid" or self.max_scale is None:
@@ -136,6 +124,54 @@ class PosteriorChannel(CodingLayer):
                 "raise max_scale or use orc"
             )
         return self.max_scale
+
+
+class _Sender:
+    """Writes any number of passes into one string per batch item."""
+
+    def __init__(self, channel: PosteriorChannel, seed: int | None) -> None:
+        refuse_tracing()
+        self._channel, self._seed = channel, seed
+        self._encoders: list[Encoder] = []
+
+    def send(self, means: Tensor, scales: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
+        """Return the sample that the receiver will get, under a prior of the shape of ``means``."""
+        _check_gaussians(means=means, scales=scales, prior_means=centre, prior_scales=spread)
+        offsets, units = to_rows(centre), to_rows(spread)
+        shifts, ratios = (to_rows(means) - offsets) / units, to_rows(scales) / units
+        check_reach("means", shifts, "prior scales from the prior's mean")
+        check_reach("scales", ratios, "prior scales")
+        bound = self._channel._bound(ratios, torch.finfo(scales.dtype).eps)
+        self._encoders = self._encoders or self._channel._encoders(len(means), self._seed, bound)
+        check_batch(len(self._encoders), means)
+        rows = np.empty_like(shifts)
+        for item, encoder in enumerate(self._encoders):
+            rows[item] = encoder.encode_posterior(shifts[item], ratios[item], tuple(means.shape[1:]))
+        return from_rows(rows * units + offsets, means) + (means - means.detach())
+
+    def finish(self) -> list[bytes]:
+        return [encoder.finish() for encoder in self._encoders]
+
+
+class _Receiver:
+    """Mirrors ``_Sender``. Call ``finish`` before trusting any pass: it verifies the checksum."""
+
+    def __init__(self, strings: Sequence[bytes]) -> None:
+        refuse_tracing()
+        self._decoders = [Decoder(string, PosteriorChannel.kind) for string in strings]
+
+    def receive(self, like: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
+        """Return the sample, with the shape, dtype and device of ``like``."""
+        _check_gaussians(prior_means=centre, prior_scales=spread)
+        check_batch(len(self._decoders), like)
+        rows = np.empty((len(like), like.shape[1:].numel()))
+        for item, decoder in enumerate(self._decoders):
+            rows[item] = decoder.decode_posterior(rows.shape[1])
+        return from_rows(rows * to_rows(spread) + to_rows(centre), like)
+
+    def finish(self) -> None:
+        for decoder in self._decoders:
+            decoder.finish()
 
 
 def _prior(

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.errors import RCCError
+from torch_rcc.forks import RenewedLock
 
+_generators = RenewedLock()  # torch's generators belong to the whole process
 _FURTHEST = 2.0**32  # in units of the noise; keeps every cell index within 64 bits
 
 
@@ -39,6 +41,11 @@ def check_values(**tensors: Tensor | None) -> None:
             raise RCCError(f"{name} holds the negative value {least:.6g}; a scale must be 0 or more")
 
 
+def check_batch(strings: int, tensor: Tensor) -> None:
+    if strings != len(tensor):
+        raise RCCError(f"there are {strings} strings for a batch of {len(tensor)}; each item has one")
+
+
 def can_check_cheaply(tensor: Tensor) -> bool:
     """Reading a value stalls an accelerator and breaks a compiled graph."""
     return tensor.device.type == "cpu" and not torch.compiler.is_compiling()
@@ -63,7 +70,7 @@ def _is_exporting() -> bool:
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Seed the generators of the CPU and of ``device`` for a ``with`` block, and touch no other device's."""
     others = [] if device.type == "cpu" else [device]
-    with torch.random.fork_rng(others, device_type=device.type if others else "cuda"):
+    with _generators.held(), torch.random.fork_rng(others, device_type=device.type if others else "cuda"):
         torch.default_generator.manual_seed(seed)
         for other in others:
             module = torch.get_device_module(other.type)

@@ -1,8 +1,10 @@
 """The ``.rcc`` file: fields and streams to bytes and back. ``docs/format.md`` is its specification."""
 
+import json
 import zlib
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import BinaryIO, get_args
+from typing import Any, BinaryIO, get_args
 
 from torch_rcc.binary import Cursor, varint
 from torch_rcc.codec.tiling import tiles_of
@@ -12,14 +14,15 @@ from torch_rcc.pictures.limits import Colour, check_size
 COLOURS: tuple[Colour, ...] = get_args(Colour)
 
 MAGIC = b"\x89RCC"
-VERSION = 2
+VERSION = 3
 STEPS_PER_QUALITY = 20  # since version 2; a step changes the size by about 1.5%
 FINGERPRINT_BYTES = 4
-# The bit that flags each, in the order of their bytes. Bits from 6 up are of version 2.
+# The bit that flags each, in the order of their bytes. Bits from 6 up are of version 2, and from 12 of version 3.
 EXTRAS = {"alpha": 2, "profile": 3, "png_colour": 4, "pixels": 5, "signal": 8, "exif": 9, "xmp": 10, "resolution": 11}
+EXTRAS |= {"arguments": 12, "tensors": 13, "check": 14}
 _PIXELS_FLAG = 1 << EXTRAS["pixels"]
 _OUTLINED_FLAG, _CODED_ALPHA_FLAG = 1 << 6, 1 << 7
-_FLAG_BITS = {1: 6, 2: 12}
+_FLAG_BITS = {1: 6, 2: 12, 3: 15}
 _CHECKSUM_BYTES = 4
 
 
@@ -45,7 +48,17 @@ class Container:
     extras: dict[str, bytes]
     is_outlined: bool = False
     has_coded_alpha: bool = False
-    version: int = VERSION
+    version: int = 2
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The numbers and text that the encoder gave the model's methods."""
+        try:
+            if isinstance(arguments := json.loads(self.extras.get("arguments", b"{}")), dict):
+                return arguments
+        except (ValueError, RecursionError):
+            pass
+        raise RCCError("the file is damaged: its arguments cannot be read")
 
     def pack(self) -> bytes:
         flags = sum(1 << EXTRAS[name] for name in self.extras) | COLOURS.index(self.colour)
@@ -109,6 +122,11 @@ class Container:
         quality = int(quality) if quality.is_integer() else quality
         marks = bool(flags & _OUTLINED_FLAG), bool(flags & _CODED_ALPHA_FLAG)
         return cls(fingerprint, width, height, quality, COLOURS[flags & 3], seed, tiles, extras, *marks, version)
+
+
+def least_version(extras: Collection[str]) -> int:
+    """Return the first version that has all of ``extras``. A file is written in that, so that more releases read it."""
+    return min(version for version in (2, 3) if all(EXTRAS[name] < _FLAG_BITS[version] for name in extras))
 
 
 def _steps_per_quality(version: int) -> int:

@@ -1,59 +1,87 @@
-"""A model at work on whole pictures, tile by tile."""
+"""Running a model over a whole picture, one tile at a time."""
 
-import threading
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
 
 from torch_rcc import terminal
+from torch_rcc.calling.arguments import Arguments
+from torch_rcc.calling.copies import private_copy, unwrapped
+from torch_rcc.calling.inputs import a_weight_of
+from torch_rcc.calling.precision import without_autocast
 from torch_rcc.channels import configured
 from torch_rcc.channels.tensors import seeded
+from torch_rcc.codec import picture_check
+from torch_rcc.codec.arguments import from_file
 from torch_rcc.codec.canvas import Canvas
-from torch_rcc.codec.container import VERSION, Container
+from torch_rcc.codec.container import Container
 from torch_rcc.codec.extras import stored_pixels
-from torch_rcc.codec.fingerprint import fingerprint
 from torch_rcc.codec.networks import Network
 from torch_rcc.codec.offsets import Offsets, moved
 from torch_rcc.codec.rates import Rate, has_quality
+from torch_rcc.codec.survey import Survey
 from torch_rcc.codec.tiling import Tile, tiles_of
-from torch_rcc.errors import RCCError
+from torch_rcc.errors import ModelRefused, RCCError
+from torch_rcc.forks import import_late
+from torch_rcc.forward_codec.methods import check_has_layers, with_coding_methods
 from torch_rcc.pictures.picture import Picture, Pixels
 from torch_rcc.pictures.planes import planes_of
+from torch_rcc.protocol import as_codec_model, has_coding_methods, stock_class_of
 from torch_rcc.sampling.generator import LARGEST_SEED
 
 
+class Coded(NamedTuple):
+    """The streams of each tile, whether they are outlined, and the tiles' checks if the model needs them."""
+
+    tiles: list[list[bytes]]
+    is_outlined: bool
+    checks: bytes
+
+
 class Engine:
-    """``planes`` are a picture as the model takes it, of shape ``(height, width, planes)``."""
+    """Runs a model over a whole picture, one tile at a time.
+
+    Pictures are uint8 arrays of shape ``(height, width, planes)``, with as many planes as the model takes. Every call
+    works on a private copy of the model, so threads and forked processes can share an engine, and it needs no lock.
+    """
 
     def __init__(self, model: nn.Module) -> None:
-        self.network, self.model, self.lock = Network(model), model, threading.Lock()
+        if not isinstance(model, nn.Module):
+            raise RCCError(f"{type(model).__name__} is not a model; see torch_rcc.load_model")
+        self.model, self._known = model, dict[str, Any]()
+        if not has_coding_methods(unwrapped(model)):
+            with self._explaining():
+                check_has_layers(model)
 
-    def fingerprint(self, version: int = VERSION) -> bytes:
-        with self.lock:
-            return fingerprint(self.model, version)
-
-    def planes(self, picture: Picture) -> Pixels:
-        with self._running():
-            count = self.network.inputs.planes
+    def planes(self, picture: Picture, arguments: Arguments) -> Pixels:
+        with self._running(arguments) as network:
+            count = network.survey.inputs().planes
         if count == 1 and picture.colour == "colour":
             raise RCCError('this model codes grey pictures, and this one has colour; use image.convert("L") to drop it')
         return planes_of(picture, count)
 
     def compress(
-        self, planes: Pixels, rate: Rate, seed: int, offsets: Sequence[Offsets], settings: dict[str, Any]
-    ) -> tuple[list[list[bytes]], bool]:
-        """Return each tile's streams, and whether they are outlined. ``offsets`` are each tile's, if there are any."""
-        tiles = []
+        self,
+        planes: Pixels,
+        rate: Rate,
+        seed: int,
+        offsets: Sequence[Offsets],
+        settings: dict[str, Any],
+        arguments: Arguments,
+    ) -> Coded:
+        """``offsets`` are each tile's, if there are any, and ``settings`` are the channels'."""
+        tiles, checks = [], b""
         for number, tile in enumerate(_shown(planes.shape[1], planes.shape[0], "coding")):
-            with self._running(seed=(seed + number) & LARGEST_SEED, quality=rate.knob, **settings):
-                is_outlined = self.network.is_outlined  # the first time, finding that out codes another picture
-                with moved(self.model, offsets[number] if offsets else {}):
-                    tiles.append(self.network.compress(planes[tile], rate.quality))
-        most = max(map(len, tiles))
-        return [streams + [b""] * (most - len(streams)) for streams in tiles], is_outlined  # only outlined ones differ
+            with self._running(arguments, seed=(seed + number) & LARGEST_SEED, quality=rate.knob, **settings) as whole:
+                network, is_outlined = whole.at(tile, arguments), whole.survey.is_outlined()
+                with moved(network.model, offsets[number] if offsets else {}):
+                    streams, check = network.compress(planes[tile], rate.quality)
+            tiles, checks = [*tiles, streams], checks + check
+        most = max(map(len, tiles))  # only outlined tiles differ
+        return Coded([streams + [b""] * (most - len(streams)) for streams in tiles], is_outlined, checks)
 
     def decompress(self, container: Container) -> Pixels:
         """Return RGB, and a fourth plane if the model coded the alpha."""
@@ -61,48 +89,77 @@ class Engine:
             raise RCCError(f"the file is damaged: this model has no quality {container.quality}")
         if "pixels" in container.extras:
             return stored_pixels(container)
-        size = container.width, container.height
+        size, arguments, checks = (
+            (container.width, container.height),
+            from_file(container),
+            container.extras.get("check"),
+        )
+        if checks is not None and len(checks) != picture_check.CHECK_BYTES * len(container.tiles):
+            raise RCCError("the file is damaged: it does not hold one check for each tile")
         canvas = Canvas(*size, container.colour != "colour", 3 + container.has_coded_alpha)
-        with self._running():
-            for tile, streams in zip(_shown(*size, "decoding"), container.tiles, strict=True):
-                height, width, _ = canvas.pixels[tile].shape
-                levels = self.network.decompress(streams, height, width, container.quality, container.is_outlined)
+        with self._running(arguments) as network:
+            for number, (tile, streams) in enumerate(zip(_shown(*size, "decoding"), container.tiles, strict=True)):
+                sides = canvas.pixels[tile].shape[:2]
+                levels = network.at(tile, arguments).decompress(
+                    streams, *sides, container.quality, container.is_outlined
+                )
                 if container.has_coded_alpha and levels.shape[2] != 4:
                     raise RCCError("the file is damaged: it takes its alpha from a model that has none")
+                if checks is not None:
+                    picture_check.verify(
+                        levels, checks[picture_check.CHECK_BYTES * number :][: picture_check.CHECK_BYTES]
+                    )
                 canvas.paint(tile, levels)
         return canvas.pixels
 
-    def simulate(self, planes: Pixels, rate: Rate, seed: int, canvas: Canvas) -> float:
+    def simulate(self, planes: Pixels, rate: Rate, seed: int, canvas: Canvas, arguments: Arguments) -> float:
         """Paint what the training channel gives, and return its bits."""
         bits = 0.0
-        with self._simulating(rate, seed):
+        with self._simulating(rate, seed, arguments) as network:
             for tile in tiles_of(planes.shape[1], planes.shape[0]):
-                tile_bits, levels = self.network.forward(planes[tile], rate.quality)
+                tile_bits, levels = network.at(tile, arguments).forward(planes[tile], rate.quality)
                 canvas.paint(tile, levels)
                 bits += tile_bits
         return bits
 
-    def refine(self, planes: Pixels, rate: Rate, seed: int, is_grey: bool, steps: int) -> list[Offsets]:
+    def refine(
+        self, planes: Pixels, rate: Rate, seed: int, is_grey: bool, steps: int, arguments: Arguments
+    ) -> list[Offsets]:
         """One tile's graph is in memory at a time."""
-        from torch_rcc.codec.refining import refine  # torch's optimisers are slow to import
-
+        refine = import_late("torch_rcc.codec.refining").refine  # torch's optimisers are slow to import
         tiles = tiles_of(planes.shape[1], planes.shape[0])
         progress = terminal.bar(total=steps * len(tiles), desc="refining", unit="step")
-        with progress, torch.inference_mode(False), self._simulating(rate, seed):
-            return [refine(self.network, planes[tile], rate.quality, is_grey, steps, progress.update) for tile in tiles]
+        with progress, torch.inference_mode(False), self._simulating(rate, seed, arguments) as network:
+            return [
+                refine(network.at(tile, arguments), planes[tile], rate.quality, is_grey, steps, progress.update)
+                for tile in tiles
+            ]
 
     @contextmanager
-    def _simulating(self, rate: Rate, seed: int) -> Iterator[None]:
-        with self._running(simulate=True, quality=rate.knob), seeded(seed, next(self.model.parameters()).device):
-            yield
+    def _simulating(self, rate: Rate, seed: int, arguments: Arguments) -> Iterator[Network]:
+        device = a_weight_of(self.model).device
+        with self._running(arguments, simulate=True, quality=rate.knob) as network, seeded(seed, device):
+            yield network
 
     @contextmanager
-    def _running(self, **changes: Any) -> Iterator[None]:
-        with self.lock, torch.no_grad(), configured(self.model, **changes), ExitStack() as stack:
-            for kind in {"cpu", *(parameter.device.type for parameter in self.model.parameters())}:
-                if torch.amp.is_autocast_available(kind):
-                    stack.enter_context(torch.autocast(kind, enabled=False))
+    def _running(self, arguments: Arguments, **changes: Any) -> Iterator[Network]:
+        """Yield the network of a private copy, whose channels have these ``changes``."""
+        model: Any = private_copy(unwrapped(self.model))
+        vars(model)["rcc_arguments"] = as_codec_model(model).rcc_arguments | arguments
+        with self._explaining(), torch.no_grad(), without_autocast(model):
+            if not has_coding_methods(model):
+                model = with_coding_methods(model, self._known.get("forward_facts"))
+                self._known["forward_facts"] = model.forward_facts
+            with configured(model, **changes):
+                yield Network(model, Survey(model, self._known))
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
             yield
+        except ModelRefused as error:
+            name = stock_class_of(unwrapped(self.model)).__name__
+            raise RCCError(f"{name} cannot code pictures: {error}") from error.__cause__
 
 
 def _shown(width: int, height: int, doing: str) -> Iterator[Tile]:

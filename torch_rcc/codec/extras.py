@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from PIL import Image
 
+from torch_rcc.binary import inflate
 from torch_rcc.codec.container import Container
 from torch_rcc.errors import RCCError
 from torch_rcc.pictures.colour import SIGNAL_CHUNKS
@@ -53,7 +54,7 @@ def with_extras(pixels: Pixels, container: Container) -> Picture:
     elif "alpha" in extras:
         alpha = np.full(pixels.shape[:2], 255, np.uint8)
     profile, exif, xmp = (
-        _inflate(extras[name], _LARGEST_RECORD, title) if name in extras else b"" for name, title in _DEFLATED.items()
+        inflate(extras[name], _LARGEST_RECORD, title) if name in extras else b"" for name, title in _DEFLATED.items()
     )
     if "png_colour" in extras and len(extras["png_colour"]) not in _PNG_COLOUR_SIZES:
         raise RCCError("the file is damaged: its gamma record has the wrong size")
@@ -101,18 +102,7 @@ def stored_pixels(container: Container) -> Pixels:
 
 
 def _inflate_array(data: bytes, shape: tuple[int, ...], name: str) -> Pixels:
-    values = _inflate(data, math.prod(shape), name)
+    values = inflate(data, math.prod(shape), name)
     if len(values) != math.prod(shape):
         raise RCCError(f"the file is damaged: its {name} is of another size than its header says")
     return np.frombuffer(values, np.uint8).reshape(shape)
-
-
-def _inflate(data: bytes, limit: int, name: str) -> bytes:
-    inflater = zlib.decompressobj()
-    try:
-        result = inflater.decompress(data, limit + 1)
-    except zlib.error:
-        result = b""
-    if not inflater.eof or inflater.unused_data or len(result) > limit:
-        raise RCCError(f"the file is damaged: its {name} does not decompress")
-    return result

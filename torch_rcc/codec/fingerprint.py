@@ -10,14 +10,18 @@ from torch import Tensor, nn
 from torch_rcc.channels.layer import coding_layers
 from torch_rcc.codec.container import FINGERPRINT_BYTES, VERSION
 from torch_rcc.zoo.state_dicts import TABLES
-from torch_rcc.zoo.structure import bare_layers
+from torch_rcc.zoo.structure import bare_layers, text_settings
 
 _digests: WeakKeyDictionary[nn.Module, tuple[int, bytes]] = WeakKeyDictionary()  # each after the CRC of its input
 
 
 def fingerprint(model: nn.Module, version: int = VERSION) -> bytes:
-    """Return a digest of all that a decoder must share with the encoder. Version 1 sees no layer without weights."""
-    layers = zlib.crc32("\n".join(bare_layers(model)).encode()) if version > 1 else 0
+    """Return a digest of all that a decoder must share with the encoder.
+
+    Version 1 sees no layer without weights, and version 2 no setting that is text.
+    """
+    lines = [*bare_layers(model), *(text_settings(model) if version > 2 else ())]
+    layers = zlib.crc32("\n".join(lines).encode()) if version > 1 else 0
     return (int.from_bytes(_digest(model)[:FINGERPRINT_BYTES]) ^ layers).to_bytes(FINGERPRINT_BYTES)
 
 

@@ -1,7 +1,7 @@
 """One image to the bytes of one ``.rcc`` file, and back."""
 
-import copy
 import sys
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,16 +10,21 @@ import torch
 from PIL import Image
 from torch import nn
 
+from torch_rcc.calling.copies import copy_of, unwrapped
+from torch_rcc.calling.inputs import a_weight_of
 from torch_rcc.codec import targets
+from torch_rcc.codec.arguments import for_picture
 from torch_rcc.codec.canvas import Canvas
 from torch_rcc.codec.container import Container
 from torch_rcc.codec.drafts import Drafts, has_coded_alpha
 from torch_rcc.codec.engine import Engine
 from torch_rcc.codec.extras import with_extras
+from torch_rcc.codec.fingerprint import fingerprint
 from torch_rcc.codec.offsets import analysis_steps
 from torch_rcc.codec.rates import choose_rate
 from torch_rcc.coding.settings import Method
 from torch_rcc.errors import RCCError, check_integer, check_number
+from torch_rcc.forks import without_inherited_threads
 from torch_rcc.pictures.difference import LOSSLESS_DB
 from torch_rcc.pictures.metadata import Metadata
 from torch_rcc.pictures.picture import Picture, Pixels
@@ -40,7 +45,10 @@ class Estimate(NamedTuple):
 
 
 class ImageCodec:
-    """Wraps a model that has CompressAI's ``compress`` and ``decompress``. It is safe to share between threads."""
+    """Turns pictures into files and back, with a model. It is safe to share between threads and forked processes.
+
+    The model has CompressAI's ``compress`` and ``decompress``, or a ``forward`` whose latents pass through channels.
+    """
 
     def __init__(self, model: nn.Module) -> None:
         self._engine = Engine(model)
@@ -67,6 +75,7 @@ class ImageCodec:
     def model(self) -> nn.Module:
         return self._engine.model
 
+    @without_inherited_threads()
     def encode(
         self,
         image: Image.Image | Picture,
@@ -79,12 +88,14 @@ class ImageCodec:
         psnr: float | None = None,
         refine: int = 0,
         metadata: bool = False,
+        arguments: Mapping[str, Any] | None = None,
     ) -> bytes:
         """Return the file. Give at most one of ``quality``, ``max_bytes`` and ``psnr``.
 
         Args:
             quality: By default 4. ``compact-v2`` takes any number from 1 to 12, and ``compact-v1`` whole ones to 8. A
-                calibrated model takes any to 8, and has the original's PSNR at 4. A model with one rate ignores it.
+                calibrated or gated model takes any to 8, and has its own rate at 4. One that was trained for several
+                lambdas takes any up to their number. A model with one rate ignores it.
             method: By default the model's own, as is ``effort``.
             seed: Picks the sample. ``max_bytes``, ``psnr`` and ``refine`` may go on to the seeds after it.
             max_bytes: Take the best quality whose file is no larger. Raises ``RCCError`` if there is none.
@@ -92,41 +103,57 @@ class ImageCodec:
             refine: Steps of descent on this picture's latents. The file is then neither larger nor further from the
                 picture, and decodes as any other.
             metadata: Keep EXIF, XMP and resolution. ``decode`` returns them in the image's ``info``.
+            arguments: Further arguments of the model's methods, over those that it was converted with. The file holds
+                what the decoder needs of them. A tensor of shape ``(1, planes, height, width)`` is cut and padded as
+                the picture is.
         """
         target, steps = _target_of(quality, max_bytes, psnr), check_integer("refine", refine, 0, _MOST_STEPS)
         picture, seed = picture_of(image), check_integer("seed", seed, 0, LARGEST_SEED)
         rate, engine = choose_rate(self.model, quality), self._in_float32()
         if steps:
-            analysis_steps(engine.model)  # refuse before any work is done
+            analysis_steps(unwrapped(engine.model))  # refuse before any work is done
         picture = picture if metadata else replace(picture, metadata=Metadata())
-        drafts = Drafts(engine, picture, seed, {"method": method, "effort": effort})
+        drafts = Drafts(
+            engine, picture, seed, {"method": method, "effort": effort}, self._arguments(arguments, picture)
+        )
         return (targets.on_target(drafts, target, steps) if target else targets.at_quality(drafts, rate, steps)).data
 
+    @without_inherited_threads()
     def decode(self, data: bytes | Container) -> Image.Image:
         """Return the picture, in mode RGB, RGBA, L or LA. Raises ``RCCError`` on a bad file."""
         container = data if isinstance(data, Container) else Container.unpack(data)
         pixels = self._engine_for(container).decompress(container)
         return _with_pixels(with_extras(pixels, container), pixels).to_image()
 
-    def estimate(self, image: Image.Image | Picture, quality: float | None = None, *, seed: int = 0) -> Estimate:
+    @without_inherited_threads()
+    def estimate(
+        self,
+        image: Image.Image | Picture,
+        quality: float | None = None,
+        *,
+        seed: int = 0,
+        arguments: Mapping[str, Any] | None = None,
+    ) -> Estimate:
         """Run the training channel, with cheap noise and no coding."""
         picture, rate = replace(picture_of(image), metadata=Metadata()), choose_rate(self.model, quality)
-        planes = self._engine.planes(picture)
+        planes = self._engine.planes(picture, arguments := self._arguments(arguments, picture))
         height, width, _ = planes.shape
         canvas = Canvas(width, height, picture.colour != "colour", 3 + has_coded_alpha(picture, planes))
-        bits = self._engine.simulate(planes, rate, seed, canvas)
+        bits = self._engine.simulate(planes, rate, seed, canvas, arguments)
         return Estimate(bits, _with_pixels(picture, canvas.pixels).to_image())
+
+    def _arguments(self, given: Mapping[str, Any] | None, picture: Picture) -> dict[str, Any]:
+        return for_picture(unwrapped(self.model), given, picture.pixels.shape[:2])
 
     def _in_float32(self) -> Engine:
         """Samples reach later priors in the model's dtype. Since version 2 that is float32, so any dtype decodes."""
         if all(parameter.dtype == torch.float32 for parameter in self.model.parameters()):
             return self._engine
-        with self._engine.lock:
-            return Engine(copy.deepcopy(self.model).float())
+        return Engine(copy_of(self.model).float())
 
     def _engine_for(self, container: Container) -> Engine:
         engine = self._engine if container.version == 1 else self._in_float32()
-        theirs, own = container.fingerprint.hex(), engine.fingerprint(container.version).hex()
+        theirs, own = container.fingerprint.hex(), fingerprint(engine.model, container.version).hex()
         if theirs == own:
             return engine
         if own not in FINGERPRINTS or theirs not in FINGERPRINTS:
@@ -135,7 +162,7 @@ class ImageCodec:
                 f"{FINGERPRINTS.get(own, own)}; decode it with the model that encoded it"
             )
         if theirs not in self._siblings:
-            self._siblings[theirs] = Engine(load_model(FINGERPRINTS[theirs]).to(next(self.model.parameters()).device))
+            self._siblings[theirs] = Engine(load_model(FINGERPRINTS[theirs]).to(a_weight_of(self.model).device))
         return self._siblings[theirs]
 
 

@@ -1,77 +1,85 @@
-"""Running any model with CompressAI's interface on one tile of any size."""
+"""Running any model on one tile of any size."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_rcc import calling
-from torch_rcc.calling import Inputs
-from torch_rcc.codec import outline
-from torch_rcc.codec.fingerprint import fingerprint as fingerprint
-from torch_rcc.errors import RCCError, is_out_of_memory
+from torch_rcc.calling import outline
+from torch_rcc.calling.copies import private_copy
+from torch_rcc.calling.inputs import a_weight_of
+from torch_rcc.calling.methods import round_trip
+from torch_rcc.calling.side_information import trimmed
+from torch_rcc.codec import picture_check
+from torch_rcc.codec.arguments import for_tile, most_values
+from torch_rcc.codec.survey import Survey
+from torch_rcc.codec.tiling import Tile
+from torch_rcc.errors import RCCError, described, is_out_of_memory
+from torch_rcc.forward_codec.rates import scored_forward
 from torch_rcc.pictures.picture import Pixels
-from torch_rcc.protocol import as_codec_model, has_coding_methods
-
-_MOST_PADDING = 512
+from torch_rcc.protocol import as_codec_model
 
 
 class Network:
-    """A model's result travels *plain* if the decoder can work out its nesting and its ``shape``; else outlined."""
+    """Codes tiles with ``model``, a private copy in ``eval()`` mode that has ``compress`` and ``decompress``."""
 
-    def __init__(self, model: nn.Module) -> None:
-        if not has_coding_methods(model):
-            raise RCCError(f"{type(model).__name__} is not a model with compress and decompress methods")
-        self.model: Any = model
-        self.offers = as_codec_model(model)
-        self.qualities, self._multiple = self.offers.qualities, calling.stated_multiple(model)
+    def __init__(self, model: Any, survey: Survey) -> None:
+        self.model, self.survey, self.offers = model, survey, as_codec_model(model)
 
-    @cached_property
-    def inputs(self) -> Inputs:
-        if self.qualities:
-            return Inputs(3, 2, self._multiple, self._multiple)
-        try:
-            inputs = calling.survey(self.model)
-        except calling.ModelRefused as error:
-            raise RCCError(f"{type(self.model).__name__} cannot code pictures: {error}") from error.__cause__
-        if inputs.dimensions != 2:
-            raise RCCError(f"this model takes signals of {inputs.dimensions} dimensions, not pictures")
-        return inputs
+    def at(self, tile: Tile, arguments: dict[str, Any]) -> "Network":
+        """Return the network for one tile. Its model has exactly these ``arguments``, and its own state."""
+        if self.offers.qualities:
+            return self
+        model, has_tensors = private_copy(self.model), any(isinstance(each, Tensor) for each in arguments.values())
+        fitted = for_tile(arguments, tile, self.survey.inputs(), model) if has_tensors else arguments
+        vars(model)["rcc_arguments"] = fitted
+        return Network(model, self.survey)
 
-    @cached_property
-    def is_outlined(self) -> bool:
-        if self.qualities:
-            return False
-        if self.offers.smallest_input or self.inputs != Inputs(3, 2, self._multiple, self._multiple):
-            return True
-        coded = calling.needed_to_decode(self.model, self._blank(3, 2))
-        if not isinstance(coded, dict) or coded.keys() != {"strings", "shape"} or not _is_flat(coded["strings"]):
-            return True
-        try:
-            return _as_tuples(coded["shape"]) != self._shape(3, 2)
-        except (KeyError, TypeError, ValueError, ZeroDivisionError):
-            return True
-
-    def compress(self, pixels: Pixels, quality: float) -> list[bytes]:
-        """``pixels`` has the model's planes."""
+    def compress(self, pixels: Pixels, quality: float) -> tuple[list[bytes], bytes]:
+        """Return the streams, and the check of the picture if the model needs one."""
+        x, check, survey = self.padded(pixels), b"", self.survey
+        unused, is_outlined = (() if self.offers.qualities else survey.unused_parts()), survey.is_outlined()
         with _blaming(f"the model fails on a picture of {pixels.shape[1]} x {pixels.shape[0]}"):
-            coded = self.model.compress(self.padded(pixels), *self._rate(quality))
-        if self.is_outlined:
-            return outline.to_streams(calling.needed_to_decode(self.model, coded))
+            if survey.has_own_code() and survey.is_repeatable():
+                coded, picture = round_trip(self.model, x)
+                check = picture_check.check_of(_levels(picture, *pixels.shape[:2]))
+            else:
+                coded = calling.compress(self.model, x, *self._rate(quality))
+        if not is_outlined:
+            return self._plain_streams(coded, unused), check
+        streams = outline.to_streams(trimmed(self.model, coded, unused), survey.example())
+        try:
+            self._from_outline(streams, *pixels.shape[:2])
+        except RCCError:
+            raise RCCError("the model's compress returns more side information than a file may hold") from None
+        return streams, check
+
+    def _plain_streams(self, coded: Any, unused: Any) -> list[bytes]:
+        if not self.offers.qualities and (more := trimmed(self.model, coded, unused).keys() - {"strings", "shape"}):
+            raise RCCError(f"the model's compress returns {min(more)} for some pictures only; return it for all")
         return [stream[0] for stream in coded["strings"]]
 
     def decompress(self, streams: list[bytes], height: int, width: int, quality: float, is_outlined: bool) -> Tensor:
         """Return float32 levels from 0 to 255, of shape ``(height, width, planes)``."""
+        if is_outlined and self.offers.qualities:
+            raise outline.damaged()
         with _blaming(f"the file's {len(streams)} streams do not fit the model"):
             if is_outlined:
-                coded = outline.from_streams(streams, (height + _MOST_PADDING) * (width + _MOST_PADDING) // 16)
+                coded = self._from_outline(streams, height, width)
             else:
-                shape = self._shape(-(-height // self._multiple), -(-width // self._multiple))
+                multiple = calling.stated_multiple(self.model)
+                shape = self.survey.shape(-(-height // multiple), -(-width // multiple))
                 coded = {"strings": [[stream] for stream in streams], "shape": shape}
             return _levels(calling.decompress(self.model, coded, *self._rate(quality)), height, width)
+
+    def _from_outline(self, streams: list[bytes], height: int, width: int) -> Any:
+        device = a_weight_of(self.model).device
+        coded = outline.from_streams(streams, most_values(height * width), self.survey.example(), device)
+        self.survey.check_sizes(coded, height, width)
+        return coded
 
     def forward(self, pixels: Pixels, quality: float) -> tuple[float, Tensor]:
         """Return the bits by the likelihoods, and the levels as ``decompress`` does."""
@@ -79,62 +87,31 @@ class Network:
         bits = -sum(float(part.cpu().double().log2().sum()) for part in output["likelihoods"].values())
         return bits, _levels(output["x_hat"], *pixels.shape[:2])
 
-    def run(self, x: Tensor, quality: float) -> dict[str, Any]:
-        return self.model(x, *self._rate(quality))
+    def run(self, x: Tensor, quality: float) -> Mapping[str, Any]:
+        with _blaming("the model's forward fails"):
+            output = scored_forward(self.model, x, *self._rate(quality))
+        if not isinstance(output, Mapping) or not {"x_hat", "likelihoods"} <= output.keys():
+            raise RCCError('the model\'s forward does not return "x_hat" and "likelihoods", so it gives no estimate')
+        return output
 
     def _rate(self, quality: float) -> tuple[float, ...]:
-        return (quality,) if self.qualities else ()
+        return (quality,) if self.offers.qualities else ()
 
     def padded(self, pixels: Pixels) -> Tensor:
-        return self.inputs.pad(torch.tensor(pixels).permute(2, 0, 1)[None] / 255).to(next(self.model.parameters()))
-
-    def _shape(self, rows: int, columns: int) -> Any:
-        """Return the ``shape`` that ``compress`` gave, for a picture of so many multiples."""
-        if self.offers.downsampling_factor and self.offers.latent_codec is None:
-            return rows, columns
-        return _scaled(*self._probed_shapes, {1: 1, 2: rows, 3: columns})
-
-    @cached_property
-    def _probed_shapes(self) -> tuple[Any, Any]:
-        """Latent codecs nest their shapes freely. Two small pictures show which numbers follow which side."""
-        return self._blank(1, 1)["shape"], self._blank(2, 3)["shape"]
-
-    def _blank(self, rows: int, columns: int) -> Any:
-        x = next(self.model.parameters()).new_zeros(1, 3, rows * self._multiple, columns * self._multiple)
-        return self.model.compress(x, *self._rate(1))
+        return self.survey.inputs().pad(torch.tensor(pixels).permute(2, 0, 1)[None] / 255).to(a_weight_of(self.model))
 
 
 @contextmanager
 def _blaming(cause: str) -> Iterator[None]:
-    """Models that we did not write meet a wrong count or size in all of these ways."""
+    """Models that we did not write meet a wrong count, size or argument in any way at all."""
     try:
         yield
-    except RCCError:
+    except (RCCError, MemoryError):
         raise
-    except (AssertionError, ValueError, LookupError, TypeError, RuntimeError, AttributeError, StopIteration) as error:
+    except Exception as error:
         if is_out_of_memory(error):
             raise MemoryError(str(error)) from error
-        raise RCCError(f"{cause} ({error!r})") from error
-
-
-def _is_flat(strings: Any) -> bool:
-    return isinstance(strings, list) and all(
-        isinstance(stream, list) and len(stream) == 1 and isinstance(stream[0], bytes) for stream in strings
-    )
-
-
-def _as_tuples(shape: Any) -> Any:
-    if isinstance(shape, Mapping):
-        return {key: _as_tuples(value) for key, value in shape.items()}
-    return tuple(map(_as_tuples, shape)) if isinstance(shape, list | tuple) else shape
-
-
-def _scaled(small: Any, large: Any, factors: dict[int, int]) -> Any:
-    if isinstance(small, dict):
-        return {key: _scaled(small[key], large[key], factors) for key in small}
-    if isinstance(small, Sequence) and not isinstance(small, str):
-        return tuple(_scaled(*pair, factors) for pair in zip(small, large, strict=True))
-    return small * factors[large // small]
+        raise RCCError(f"{cause} ({described(error)})") from error
 
 
 def _levels(x_hat: Tensor, height: int, width: int) -> Tensor:

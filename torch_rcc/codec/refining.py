@@ -10,6 +10,7 @@ from statistics import fmean
 from typing import Any
 
 import torch
+import torch._dynamo  # torch's optimisers would import it in the middle of their work, when another thread may fork
 from torch import Tensor
 
 from torch_rcc.channels.layer import main_channels

@@ -1,7 +1,6 @@
 """A channel string: a header, a checksum of the sample, and any number of passes of one method."""
 
 import zlib
-from importlib import import_module
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from torch_rcc.coding.entropy.symbols import Reader, Writer, damaged
 from torch_rcc.coding.header import Header, Kind
 from torch_rcc.coding.table import module_of
 from torch_rcc.errors import RCCError
+from torch_rcc.forks import import_late
 
 _CHECKSUM_BYTES = 4
 
@@ -79,7 +79,7 @@ class Decoder(_String):
         if self.header.kind == "uniform":
             return self._checked(module_of("uniform").decode(*arguments, self.header.parameter))
         if (self.header.version, self.header.settings.method) == (1, "trellis"):
-            return self._checked(import_module("torch_rcc.coding.version1.trellis").decode(*arguments))
+            return self._checked(import_late("torch_rcc.coding.version1.trellis").decode(*arguments))
         return self._checked(module_of(self.header.settings.method).decode(*arguments))
 
     def decode_posterior(self, count: int) -> Floats:

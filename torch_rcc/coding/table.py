@@ -3,8 +3,9 @@
 Modules are named, not imported, so that reading a header needs no compiler.
 """
 
-from importlib import import_module
 from typing import Any, NamedTuple
+
+from torch_rcc.forks import import_late
 
 
 class Entry(NamedTuple):
@@ -28,4 +29,4 @@ TABLE = {
 
 
 def module_of(method: str) -> Any:
-    return import_module(f"torch_rcc.coding.methods.{method}")
+    return import_late(f"torch_rcc.coding.methods.{method}")

@@ -1,6 +1,7 @@
 """The flags of every command."""
 
 import argparse
+import json
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -10,6 +11,7 @@ from torch_rcc.pictures.limits import MAX_PIXELS
 from torch_rcc.terminal import printable
 
 _MODEL_HELP = "a checkpoint file, a shipped model, or a CompressAI zoo name and quality such as mbt2018-mean:3"
+_ARGUMENTS_HELP = """further arguments of the model's methods, such as '{"level": 2}'"""
 _HIGHEST_QUALITY = 12  # of any architecture; each model checks its own range
 # The start of one of these still means it, though later flags start alike.
 _FIRST_FLAGS = (
@@ -22,6 +24,7 @@ _FIRST_FLAGS = (
     "--output",
     "--recipe",
     "--resume",
+    "--architecture",
 )
 
 
@@ -81,6 +84,29 @@ def _add_force(parser: Any) -> None:
 def _add_architecture(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--architecture", metavar="MODULE:CLASS", help="a model's class of your own, to be imported")
     parser.add_argument("--options", metavar="JSON", help="""its arguments, such as '{"N": 128}'""")
+
+
+def _json_objects(text: str) -> Any:
+    try:
+        value = json.loads(text)
+    except (ValueError, RecursionError):
+        value = None
+    if not (value and isinstance(value, list) and all(isinstance(each, dict) for each in value)):
+        return [_json_object(text)]
+    return value
+
+
+def _json_object(text: str) -> dict[str, Any]:
+    try:
+        if isinstance(value := json.loads(text), dict):
+            return value
+    except (ValueError, RecursionError):
+        pass
+    raise argparse.ArgumentTypeError(f"""{text!r} is not a JSON object, such as '{{"level": 2}}'""")
+
+
+def _add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--arguments", type=_json_object, metavar="JSON", help=_ARGUMENTS_HELP)
 
 
 def _add_channel(parser: argparse.ArgumentParser) -> None:
@@ -153,6 +179,7 @@ def _add_compression(parser: argparse.ArgumentParser) -> None:
     rate.add_argument("--psnr", type=_number(float, 1, 100), metavar="DB", help="the smallest file that reaches this")
     parser.add_argument("--method", choices=METHODS, help="(default: the model's own)")
     _add_coding(parser)
+    _add_arguments(parser)
     parser.add_argument("--metadata", action="store_true", help="keep EXIF, XMP and resolution")
     parser.add_argument("--print-psnr", action="store_true", help="decode each file, and print its PSNR")
     _add_reading(parser)
@@ -190,6 +217,7 @@ def _add_calibration(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", required=True, type=_place, help="the checkpoint to write, for --model")
     parser.add_argument("--metric", choices=("mse", "ms-ssim"), help="what to hold (default: mse, for PSNR)")
     parser.add_argument("--steps", type=int, help="of the fit; the time is about proportional (default: 150)")
+    _add_arguments(parser)
     _add_architecture(parser)
     _add_reading(parser)
     _add_force(parser)
@@ -203,6 +231,14 @@ def _add_evaluation(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--method", dest="methods", choices=METHODS, help="one curve each (default: its own)", **many)
     parser.add_argument("--quality", dest="qualities", type=_quality, help="(default: every whole one)", **many)
     parser.add_argument("--compare", type=Path, metavar="FILE.json", help="curves in CompressAI's schema", **many)
+    parser.add_argument(
+        "--arguments",
+        dest="points",
+        type=_json_objects,
+        metavar="JSON",
+        help=f"{_ARGUMENTS_HELP}; a list makes a curve",
+        **many,
+    )
     usual = ["jpeg", "webp", "avif"]
     parser.add_argument(
         "--baselines", nargs="*", choices=[*usual, "avif-tuned"], default=usual, help="(default: jpeg webp avif)"
@@ -233,7 +269,7 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="torch-rcc", description="Image compression by reverse channel coding.")
     top.add_argument("--version", action=_Version, nargs=0, help="print the version")
     top.add_argument("--quiet", action="store_true", help=argparse.SUPPRESS)
-    top.set_defaults(architecture=None, distortion=None, channel=None, device=None)
+    top.set_defaults(architecture=None, distortion=None, channel=None, device=None, arguments=None)
     commands = top.add_subparsers(required=True, metavar="COMMAND", dest="command")
     for name, (add, summary) in _COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")

@@ -1,6 +1,6 @@
 """``torch-rcc decompress``: ``.rcc`` files in, pictures out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from torch_rcc.codec.container import read_container
@@ -33,7 +33,9 @@ class Decompression:
             container = read_container(file)
         check_size(container.width, container.height, self.max_pixels)
         model = self.model or FINGERPRINTS.get(container.fingerprint.hex(), NEWEST_MODEL)
-        image = load_codec(model, self.flags).decode(container)
+        image = load_codec(
+            model, replace(self.flags, arguments=container.arguments if self.flags.architecture else None)
+        ).decode(container)
         outcome.data = image_bytes(image, file_format, outcome.notes.append)
         outcome.summary = f"{image.width} x {image.height}"
         if file_format == "jpeg":

@@ -43,6 +43,7 @@ def describe(container: Container) -> dict[str, Any]:
         "fingerprint": fingerprint,
         "quality": container.quality or None,
         "seed": container.seed,
+        "arguments": container.arguments,
         "bytes": size,
         "bpp": 8 * size / (container.width * container.height),
         "streams": streams,
@@ -59,6 +60,7 @@ def _lines_of(file: dict[str, Any]) -> list[str]:
         f"seed      {file['seed']}",
         f"size      {file['bytes']} bytes, {file['bpp']:.4f} bpp",
     ]
+    lines += [f"argument  {name} = {json.dumps(value)}" for name, value in file["arguments"].items()]
     for number, stream in enumerate(file["streams"]):
         coding = "the outline of the others" if "outline" in stream else "not a channel string"
         if "method" in stream:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean
@@ -41,7 +42,10 @@ def measure_image(request: Evaluation, plan: Plan, path: Path) -> ImageResult:
             for number, point in enumerate(plan[name], 1):
                 figures, file, decoded = point.measure(picture)
                 result.figures.setdefault(name, []).append(figures)
-                kept = Path(stem, f"{result.name}.{number if point.quality is None else f'q{point.quality:g}'}")
+                kept = Path(
+                    stem,
+                    f"{result.name}.{number if point.quality is None or point.arguments else f'q{point.quality:g}'}",
+                )
                 if request.keep:
                     result.files[Path(f"{kept}.png")] = image_bytes(Image.fromarray(decoded))
                     result.files |= {} if file is None else {Path(f"{kept}{point.suffix}"): file}
@@ -63,14 +67,23 @@ def means(images: list[list[Figures]]) -> dict[str, list[float]]:
 def to_csv(plan: Plan, images: list[ImageResult]) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(["image", "width", "height", "curve", "model", "quality", *_FIGURES])
+    writer.writerow(["image", "width", "height", "curve", "model", "quality", *_FIGURES, "arguments"])
     for image in images:
         for name, points in plan.items():
             for point, figures in zip(points, image.figures[name], strict=True):
                 values = [value and round(value, 6) for value in map(figures.get, _FIGURES)]
                 names = _cell(image.name.as_posix(), "./"), _cell(name, "'"), _cell(point.model, "./")
                 quality = "" if point.quality is None else f"{point.quality:g}"
-                writer.writerow([names[0], *image.size, *names[1:], quality, *values])
+                writer.writerow(
+                    [
+                        names[0],
+                        *image.size,
+                        *names[1:],
+                        quality,
+                        *values,
+                        json.dumps(point.arguments) if point.arguments else "",
+                    ]
+                )
     return text.getvalue().encode()
 
 

@@ -73,6 +73,7 @@ class BaselinePoint:
     baseline: Baseline
     quality: int
     model = ""
+    arguments = None
 
     @property
     def suffix(self) -> str:
@@ -108,12 +109,13 @@ class ModelPoint:
     seed: int
     refine: int
     only_estimates: bool
+    arguments: dict[str, Any]
     suffix = ".rcc"
 
     def measure(self, picture: Picture) -> Measurement:
         codec, pixels = codec_for(self.model, self.flags), picture.pixels
         picture = Picture(pixels, picture.colour)  # as for the baselines, no transparency or profile
-        estimate = codec.estimate(picture, self.quality, seed=self.seed)
+        estimate = codec.estimate(picture, self.quality, seed=self.seed, arguments=self.arguments)
         rate, shown = estimate.bits / pixels[..., 0].size, np.asarray(estimate.image.convert("RGB"))
         estimated: Figures = {curves.ESTIMATED_RATE: rate, curves.ESTIMATED_PSNR: psnr_db(pixels, shown)}
         if self.only_estimates:
@@ -121,7 +123,13 @@ class ModelPoint:
 
         def encode() -> bytes:
             return codec.encode(
-                picture, self.quality, method=self.method, effort=self.effort, seed=self.seed, refine=self.refine
+                picture,
+                self.quality,
+                method=self.method,
+                effort=self.effort,
+                seed=self.seed,
+                refine=self.refine,
+                arguments=self.arguments,
             )
 
         _warm_up(self.model, self.flags, self.method, self.effort)

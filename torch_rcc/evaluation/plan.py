@@ -5,11 +5,14 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 from PIL import features
 from torch import nn
 
-from torch_rcc.channels import configured
+from torch_rcc.calling.arguments import checked
+from torch_rcc.channels import GatedChannel, configured
+from torch_rcc.channels.gated import gated_channels
 from torch_rcc.codec.loading import codec_for
 from torch_rcc.codec.offsets import analysis_steps
 from torch_rcc.codec.rates import all_rates, choose_rate, highest_quality
@@ -34,6 +37,7 @@ class Evaluation:
     models: list[str]
     methods: list[Method]
     qualities: list[float]
+    points: list[dict[str, Any]]  # the arguments of the model's methods, at each point of its curve
     baselines: list[str]
     compare: list[Path]
     effort: int | None
@@ -55,27 +59,40 @@ def plan_models(request: Evaluation) -> Plan:
     owners: dict[str, str] = {}
     for source in dict.fromkeys(request.models or [NEWEST_MODEL, *FINGERPRINTS.values()]):
         model = codec_for(source, request.flags).model
-        blueprint, is_variable, path = blueprint_of(model), bool(highest_quality(model)), Path(source)
+        blueprint, is_variable, path = blueprint_of(model), _is_variable(request, model), Path(source)
         label = f"{blueprint.architecture.rpartition(':')[2]}, {blueprint.channel}"
         if is_variable:
             label = path.resolve().parent.name if path.stem == "model" else path.stem
             label = label if owners.setdefault(label, source) == source else f"{label} {len(plan) + 1}"
+        for arguments in request.points:
+            checked(model, arguments)
         if request.refine:
             analysis_steps(model)  # here and below, refuse now what would fail later
         qualities, rounds = _qualities(request, source, model), blueprint.channel == "rounding"
         effort = None if rounds else request.effort
-        methods = [None] if rounds or request.estimate else request.methods or [blueprint.settings["method"]]
+        methods = [None] if rounds or request.estimate else request.methods or [blueprint.settings.get("method")]
         for method in dict.fromkeys(methods) if qualities else ():
             with configured(model, method=method, effort=effort, seed=request.seed):
                 coding = method, effort, request.seed, request.refine, request.estimate
             parts = label, method, "estimate" * request.estimate, f"refine {request.refine}" * bool(request.refine)
-            points = [ModelPoint(source, request.flags, quality, *coding) for quality in qualities]
+            points = [
+                ModelPoint(source, request.flags, quality, *coding, arguments)
+                for quality in qualities
+                for arguments in request.points or [{}]
+            ]
             plan.setdefault(", ".join(filter(None, parts)), []).extend(points)
     return plan
 
 
+def _is_variable(request: Evaluation, model: nn.Module) -> bool:
+    """A gated model that was trained for one lambda counts as fixed-rate, unless other qualities are asked for."""
+    has_one_lambda = any(type(each) is GatedChannel and not each.is_variable_rate for each in gated_channels(model))
+    return len(request.points) > 1 or bool(highest_quality(model) and (request.qualities or not has_one_lambda))
+
+
 def _qualities(request: Evaluation, source: str, model: nn.Module) -> list[float] | list[None]:
-    if not (highest := highest_quality(model)):
+    highest = highest_quality(model)
+    if not (highest and _is_variable(request, model)) or (len(request.points) > 1 and not request.qualities):
         return [None]
     qualities = sorted(set(request.qualities or range(1, highest + 1)))
     if request.models or source == NEWEST_MODEL:

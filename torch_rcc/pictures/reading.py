@@ -13,6 +13,7 @@ from typing import Any, BinaryIO
 from PIL import Image, UnidentifiedImageError
 
 from torch_rcc.errors import RCCError, is_out_of_memory
+from torch_rcc.forks import hold_while_forking
 from torch_rcc.pictures.conversion import to_picture
 from torch_rcc.pictures.formats import table
 from torch_rcc.pictures.limits import Reading
@@ -22,6 +23,7 @@ from torch_rcc.pictures.source import Source
 from torch_rcc.terminal import note
 
 _SETTINGS_LOCK = threading.RLock()  # the filters of warnings, and Pillow's limit, belong to the whole process
+hold_while_forking(_SETTINGS_LOCK)
 
 for _library in ("tifffile", "imagecodecs", "PIL"):  # what they would print of a damaged file, our error says
     logging.getLogger(_library).addHandler(logging.NullHandler())

@@ -10,6 +10,7 @@ from torch_rcc.channels.calibrated import channel_for
 from torch_rcc.channels.layer import replace_layer
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
 from torch_rcc.errors import RCCError
+from torch_rcc.plugin.adoption import current_name
 
 SMALLEST_SCALE = 0.01  # CompressAI's 0.11 would charge every dead element a tenth of a bit or more
 _TABLES = ("_quantized_cdf", "_offset", "_cdf_length", "scale_table")
@@ -40,6 +41,8 @@ class ChannelOwner(nn.Module):
         """
         if (channel := channel_for(state_dict, prefix + "channel.", self.channel)) is not self.channel:
             replace_layer(self, self.channel, channel)
+        for name in [name for name in state_dict if name.startswith(prefix) and current_name(name) != name]:
+            state_dict[current_name(name)] = state_dict.pop(name)
         for name in _TABLES:
             if hasattr(self, name) and prefix + name in state_dict:
                 setattr(self, name, getattr(self, name).new_empty(state_dict[prefix + name].shape))

@@ -8,9 +8,10 @@ import torch
 import torch.nn.functional as F
 from compressai.entropy_models import EntropyBottleneck
 from torch import Tensor, nn
+from torch.utils.weak import WeakTensorKeyDictionary
 
-from torch_rcc.channels import Channel, UniformChannel
-from torch_rcc.channels.tensors import at_least_single
+from torch_rcc.channels import Channel, GatedChannel, UniformChannel
+from torch_rcc.channels.tensors import at_least_single, cast_like
 from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.coding.arithmetic.priors import GRADE_SCALES, cdf_knots, grades_of
 from torch_rcc.errors import RCCError
@@ -20,6 +21,9 @@ from torch_rcc.plugin.watching import warn_of_rounding, watched
 _MOMENT_EDGES = (0.25 * np.sinh(np.linspace(-9, 9, 257))).tolist()  # 0.02 apart near 0, and out to 1,000
 _LEAST_LOGIT = -60.0  # about 90 bits
 _MEAN_GRID, _CDF_GRID = 2**8, 2**20  # rounding to these hides the last bits, in which machines differ
+
+# The last coding prior of each layer, and the weights that it is of. A layer's private copies share its parameters.
+_kept_priors = WeakTensorKeyDictionary()
 
 
 class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
@@ -34,17 +38,23 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
     matrices: nn.ParameterList
     biases: nn.ParameterList
     factors: nn.ParameterList
-    _kept_prior: tuple[Any, Floats, Floats, Floats | None] | None = None  # and the weights that it is of
 
     def __init__(self, channels: int, *args: Any, channel: Channel | None = None, **kwargs: Any) -> None:
         super().__init__(channels, *args, **kwargs)
         self.set_channel(channel)
 
     def forward(self, x: Tensor, training: bool | None = None) -> tuple[Tensor, Tensor]:
+        z, likelihoods = self.sample(x, training)
+        return watched(self, z), likelihoods
+
+    def sample(self, x: Tensor, training: bool | None = None) -> tuple[Tensor, Tensor]:
+        """Return the sample and its likelihoods, as ``forward`` does."""
         self._check_shape(x)
         prior = self._training_prior(x) if self._adds_noise(training) else None
+        if prior and isinstance(self.channel, GatedChannel):
+            return self.channel.draw_and_score(x, *prior)
         z = self.channel.draw(x, *prior) if prior else self.channel.sender().send(x, *self._coding_prior(x.shape))
-        return watched(self, z), self.likelihoods(x, z, prior)
+        return z, self.likelihoods(x, z, prior)
 
     def likelihoods(self, x: Tensor, z: Tensor, prior: tuple[Tensor, Tensor | None] | None = None) -> Tensor:
         """``prior`` saves computing ``_training_prior`` again."""
@@ -88,9 +98,9 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
         """Return the logit of each channel's CDF at ``values``, of shape ``(channels, n)``, in their dtype."""
         logits = values[:, None]
         for layer, (matrix, bias) in enumerate(zip(self.matrices, self.biases, strict=True)):
-            logits = torch.baddbmm(_like(bias, logits), F.softplus(_like(matrix, logits)), logits)
+            logits = torch.baddbmm(cast_like(bias, logits), F.softplus(cast_like(matrix, logits)), logits)
             if layer < len(self.factors):
-                logits = torch.addcmul(logits, torch.tanh(_like(self.factors[layer], logits)), torch.tanh(logits))
+                logits = torch.addcmul(logits, torch.tanh(cast_like(self.factors[layer], logits)), torch.tanh(logits))
         return logits[:, 0]
 
     def _mass(self, values: Tensor) -> Tensor:
@@ -111,9 +121,9 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
     def _coding_prior(self, shape: Sequence[int]) -> tuple[Tensor, Tensor, Floats | None]:
         """Return scales, means and CDF tables that are the same on every machine."""
         weights = torch.cat([part.cpu().double().flatten() for part in (*self.matrices, *self.biases, *self.factors)])
-        key, kept = (type(self.channel), weights.numpy().tobytes()), self._kept_prior
+        key, kept = (type(self.channel), weights.numpy().tobytes()), _kept_priors.get(self.quantiles)
         if kept is None or kept[0] != key:
-            self._kept_prior = kept = key, *self._prior_by_channel()
+            _kept_priors[self.quantiles] = kept = key, *self._prior_by_channel()
         return _spread(torch.tensor(kept[1]), shape), _spread(torch.tensor(kept[2]), shape), kept[3]
 
     def _prior_by_channel(self) -> tuple[Floats, Floats, Floats | None]:
@@ -127,10 +137,6 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
             tables = np.maximum.accumulate(np.rint(cdfs.numpy() * _CDF_GRID) / _CDF_GRID, axis=1)
             tables[:, 0], tables[:, -1] = 0, 1
         return scales.numpy(), means.numpy(), tables
-
-
-def _like(weight: Tensor, x: Tensor) -> Tensor:
-    return weight.to(x.device).to(x.dtype)
 
 
 def _mass_between(lower: Tensor, upper: Tensor) -> Tensor:

@@ -28,10 +28,16 @@ class RCCGaussianConditional(ChannelOwner, GaussianConditional):
     def forward(
         self, inputs: Tensor, scales: Tensor, means: Tensor | None = None, training: bool | None = None
     ) -> tuple[Tensor, Tensor]:
+        z, likelihoods = self.sample(inputs, scales, means, training)
+        return watched(self, z), likelihoods
+
+    def sample(
+        self, inputs: Tensor, scales: Tensor, means: Tensor | None, training: bool | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Return the sample and its likelihoods, as ``forward`` does."""
         scales, means = self.prior(scales.expand_as(inputs), means)
         if self._adds_noise(training):
-            z, likelihoods = self.channel.draw_and_score(inputs, scales, means)
-            return watched(self, z), likelihoods
+            return self.channel.draw_and_score(inputs, scales, means)
         z = self.channel.sender().send(inputs, scales, means)
         return z, self.likelihoods(inputs, z, scales, means)
 

@@ -3,29 +3,33 @@
 Pickled models name ``_Choice``, ``_blank`` and ``_blank_layer``, so those stay here.
 """
 
-import copy
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Literal, TypeVar
 
-import torch
 from compressai import latent_codecs, models
 from compressai.entropy_models import EntropyBottleneck, EntropyModel, GaussianConditional
 from torch import nn
 
 from torch_rcc.calling import ModelRefused
+from torch_rcc.calling.arguments import checked
+from torch_rcc.calling.copies import copy_of, private_copy
 from torch_rcc.channels import Channel, GaussianChannel, UniformChannel
+from torch_rcc.channels.layer import CodingLayer
 from torch_rcc.coding.defaults import GAUSSIAN, HYBRID, Default, advise
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
 from torch_rcc.coding.settings import Method
 from torch_rcc.errors import RCCError
+from torch_rcc.plugin.adoption import adopt_copies
 from torch_rcc.plugin.base import ChannelOwner
-from torch_rcc.plugin.families import REPLACEMENTS, methods_for, needs_interception
+from torch_rcc.plugin.families import REPLACEMENTS, methods_for, needs_interception, warn_of_other_likelihoods
 from torch_rcc.plugin.gating import install_gates, trained_gates
+from torch_rcc.plugin.interception.forward_only import ForwardOnlyMethods, probe_forward_only
 from torch_rcc.plugin.interception.layers import InterceptingBottleneck, InterceptingConditional
 from torch_rcc.plugin.interception.methods import InterceptedMethods
 from torch_rcc.plugin.interception.probe import probe
-from torch_rcc.protocol import stock_class_of
+from torch_rcc.protocol import as_codec_model, has_coding_methods, stock_class_of
 
 Model = TypeVar("Model", bound=nn.Module)
 ChannelName = Literal["gated", "gaussian", "uniform"]
@@ -33,10 +37,13 @@ ChannelName = Literal["gated", "gaussian", "uniform"]
 
 @dataclass(frozen=True)
 class _Choice:
+    """The arguments of a conversion, and which way it goes: by interception, and with derived coding methods."""
+
     channel: str
     method: Method
     sharpness: float
     intercepts: bool = False
+    derives: bool = False
 
     def make_channel(self) -> Channel:
         if self.channel == "uniform":
@@ -54,66 +61,74 @@ def convert(
     method: Method = HYBRID,
     *,
     sharpness: float = 0.0,
+    arguments: Mapping[str, Any] | None = None,
 ) -> Model:
     """Return a copy of ``model`` whose main latent goes through a channel. ``model`` is left as it is.
 
     The copy has the same weights, and loads the original's ``state_dict``. The noise gets the power of rounding's, so
-    trained weights work at once. A hyper-latent always goes through the uniform channel, exactly, under its learned
-    density.
+    trained weights work at once. Beside a plain channel, a hyper-latent goes through the uniform one, exactly, under
+    its learned density.
 
     Args:
         model: A CompressAI image model, or a composition of its latent codecs. A model with its own ``forward``,
-            ``compress`` or ``decompress`` is run a few times, to verify that they stay faithful.
+            ``compress`` or ``decompress`` is run a few times, to verify that they stay faithful. One that has only a
+            ``forward`` gets the other two.
         channel: ``"gated"`` is the one to train through: it adds a few parameters, and beats rounding. ``"gaussian"``
             and ``"uniform"`` add plain noise.
         method: By default ``"trellis"`` for the gated channel, and ``"hybrid"`` for the others.
         sharpness: Soft rounding, for the uniform channel.
+        arguments: Further arguments of the model's methods, such as the level of a variable-rate model. The copy
+            uses them wherever a call gives none.
     """
     if isinstance(method, Default) and channel == "gaussian":
         advise("conversion")
     method = "trellis" if isinstance(method, Default) and channel == "gated" else method
     choice = _Choice(str(channel), str(method), sharpness)  # type: ignore[arg-type]
     sample = choice.make_channel()
+    if not isinstance(model, nn.Module):
+        raise RCCError(f"convert takes a model, not {type(model).__name__}; see torch_rcc.load_model")
     try:
-        choice = replace(choice, intercepts=needs_interception(model, sample))
-        converted = copy_of(model)
+        adopt_copies(converted := private_copy(model))
+        converted = copy_of(converted)
+        intercepts = needs_interception(converted, sample)
+        choice = replace(
+            choice, intercepts=intercepts, derives=intercepts and not has_coding_methods(stock_class_of(model))
+        )
+        if arguments := checked(converted, arguments):
+            vars(converted)["rcc_arguments"] = as_codec_model(converted).rcc_arguments | arguments
         if not isinstance(model, latent_codecs.LatentCodec):
             converted.__class__ = _converted_class(stock_class_of(model), choice)
         _convert_parts(converted, choice)
     except ModelRefused as error:
-        raise RCCError(f"cannot convert {type(model).__name__}: {error}") from error.__cause__
+        raise RCCError(f"cannot convert {stock_class_of(model).__name__}: {error}") from error.__cause__
     return converted
-
-
-def copy_of(model: Model) -> Model:
-    """``deepcopy`` refuses the activations that some models keep from their last training step."""
-    kept = (value for module in model.modules() for value in vars(module).values() if isinstance(value, torch.Tensor))
-    try:
-        return copy.deepcopy(model, {id(value): value.detach() for value in kept if not value.is_leaf})
-    except TypeError as error:
-        raise ModelRefused(f"it holds an object that cannot be copied ({error})") from None
 
 
 def _convert_parts(model: Any, choice: _Choice) -> None:
     """Change classes in place: some codecs hold their children in a plain dict as well as by attribute."""
     modules, gates = list(model.modules()), trained_gates(model)
     if choice.intercepts:
+        warn_of_other_likelihoods(model)
         layers = [module for module in modules if isinstance(module, EntropyModel)]
-        has_conditional = any(isinstance(layer, GaussianConditional) for layer in layers)
-        hyper_latents = [layer for layer in layers if has_conditional and isinstance(layer, EntropyBottleneck)]
+        owned = [layer.channel for layer in layers if isinstance(layer, ChannelOwner)]
+        mains = (module for module in modules if isinstance(module, GaussianConditional | CodingLayer))
+        has_main = any(module not in owned for module in mains)
+        hyper_latents = [layer for layer in layers if has_main and isinstance(layer, EntropyBottleneck)]
         for layer in layers:
             layer.__class__ = _intercepting_class(stock_class_of(layer))
     else:
         owners = (latent_codecs.HyperLatentCodec, models.ScaleHyperprior)
         hyper_latents = [module.entropy_bottleneck for module in modules if isinstance(module, owners)]
-        for module in modules:
-            module.__class__ = REPLACEMENTS.get(type(module), type(module))
+    for module in modules if choice.derives or not choice.intercepts else ():
+        module.__class__ = REPLACEMENTS.get(type(module), type(module))
     for label, owner in enumerate(module for module in modules if isinstance(module, ChannelOwner)):
         is_hyper = any(owner is other for other in hyper_latents)
         owner.set_channel(UniformChannel("dither") if is_hyper else choice.make_channel())
         owner.channel.to(next(owner.buffers()).device)
         owner.channel.label, owner.channel.fixed_method = label, is_hyper
-    if choice.intercepts:
+    if choice.derives:
+        probe_forward_only(model)
+    elif choice.intercepts:
         model.findings = probe(model)
     if choice.channel == "gated":
         install_gates(model, gates)
@@ -123,10 +138,12 @@ def _convert_parts(model: Any, choice: _Choice) -> None:
 def _converted_class(stock_class: type, choice: _Choice) -> type:
     """Return a subclass that converts itself when built, as ``from_state_dict`` does, and that pickles."""
     methods: Any = InterceptedMethods if choice.intercepts else methods_for(stock_class)
+    methods = ForwardOnlyMethods if choice.derives else methods
 
     class Converted(methods, stock_class):  # type: ignore[misc, valid-type]
         def __init__(self, *args: Any, **kwargs: Any) -> None:
             stock_class.__init__(self, *args, **kwargs)  # type: ignore[misc]
+            adopt_copies(self)
             _convert_parts(self, choice)
 
         def __reduce__(self) -> tuple[Any, ...]:

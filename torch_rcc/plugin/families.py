@@ -1,12 +1,22 @@
 """Telling which way a model can be converted, and refusing by cause one that has none."""
 
+import warnings
+from typing import Any
+
+import torch
 from compressai import latent_codecs, models
 from compressai.entropy_models import EntropyBottleneck, EntropyModel, GaussianConditional
 from torch import nn
 
 from torch_rcc.calling import ModelRefused
+from torch_rcc.calling.copies import private_copy
+from torch_rcc.calling.inputs import a_weight_of
+from torch_rcc.calling.precision import tensors_in
 from torch_rcc.channels import Channel, UniformChannel
+from torch_rcc.channels.layer import coding_layers
+from torch_rcc.forward_codec.methods import HOW_TO_ADD_LAYERS
 from torch_rcc.plugin import latent_codecs as ours
+from torch_rcc.plugin.adoption import is_named_as_compressais
 from torch_rcc.plugin.bottleneck import RCCEntropyBottleneck
 from torch_rcc.plugin.conditional import RCCGaussianConditional
 from torch_rcc.plugin.models import (
@@ -19,7 +29,7 @@ from torch_rcc.plugin.models import (
 from torch_rcc.plugin.slices import RCCSliceLatentCodec
 from torch_rcc.plugin.stock import check_layout
 from torch_rcc.plugin.wavefront import is_causal, refuse_soft_rounding
-from torch_rcc.protocol import stock_class_of
+from torch_rcc.protocol import has_coding_methods, stock_class_of
 
 _METHODS_BY_FAMILY: dict[type, type] = {
     models.FactorizedPrior: FactorizedMethods,
@@ -64,7 +74,9 @@ def needs_interception(model: nn.Module, channel: Channel) -> bool:
     check_layout(model)
     for name, module in model.named_modules():
         if (_is_part(module) or module is model) and any(entry in vars(module) for entry in _ENTRY_POINTS):
-            raise ModelRefused(f"a method of {name or 'the model'} has been replaced")
+            raise ModelRefused(
+                f"a method of {name or 'the model'} has been replaced; override it in a subclass instead"
+            )
     unknown = [(name, module) for name, module in model.named_modules() if _is_part(module) and not _is_known(module)]
     if isinstance(model, latent_codecs.LatentCodec) and unknown:
         name, module = unknown[0]
@@ -77,24 +89,27 @@ def needs_interception(model: nn.Module, channel: Channel) -> bool:
 
 
 def _check_own(model: nn.Module, channel: Channel) -> None:
-    if missing := [name for name in _ENTRY_POINTS[1:] if not hasattr(model, name)]:
-        raise ModelRefused(f"it has no {missing[0]} method")
-    if any(kind.__module__ == "compressai.models.vbr" for kind in type(model).__mro__):
-        raise ModelRefused("it is one of CompressAI's variable-rate models, which round magnitudes by themselves")
     layers = [(name, module) for name, module in model.named_modules() if isinstance(module, EntropyModel)]
-    if not layers and any(isinstance(module, Channel) for module in model.modules()):
+    if not layers and coding_layers(model):
         raise ModelRefused("it is built on a channel layer already, and has no rounding to replace; use it as it is")
+    if copies := [name for name, module in model.named_modules() if is_named_as_compressais(module)]:
+        raise ModelRefused(
+            f"{copies[0]} has the name of a class of CompressAI's, and works otherwise. {HOW_TO_ADD_LAYERS}"
+        )
     if not layers:
         raise ModelRefused(
-            "it has no EntropyBottleneck or GaussianConditional of CompressAI's, so its coder is unknown"
+            f"it has no EntropyBottleneck or GaussianConditional of CompressAI's, so its coder is unknown. "
+            f"{HOW_TO_ADD_LAYERS}"
         )
     for name, layer in layers:
         kind = stock_class_of(layer)
         parents = (RCCEntropyBottleneck, RCCGaussianConditional, EntropyBottleneck, GaussianConditional)
         parent = next((parent for parent in parents if issubclass(kind, parent)), None)
         if not parent or any(getattr(kind, m, None) is not getattr(parent, m, None) for m in _CODING_METHODS):
-            raise ModelRefused(f"{name} is a {kind.__name__}, which quantises or codes in a way of its own")
-    for name, module in model.named_modules():
+            raise ModelRefused(
+                f"{name} is a {kind.__name__}, which quantises or codes in a way of its own. {HOW_TO_ADD_LAYERS}"
+            )
+    for name, module in model.named_modules() if has_coding_methods(stock_class_of(model)) else ():
         if type(module).__module__ == ours.__name__ or isinstance(module, RCCSliceLatentCodec):
             raise ModelRefused(f"{name} has a channel already, which a model with its own methods can use as it is")
     if isinstance(channel, UniformChannel) and channel.rounds_softly:
@@ -113,3 +128,32 @@ def _check_stock(model: nn.Module, channel: Channel) -> None:
             refuse_soft_rounding(channel)
             if not is_causal(module.context_prediction):
                 raise ModelRefused("its context_prediction is not a square, padded MaskedConv2d of type A")
+
+
+@torch.no_grad()
+def warn_of_other_likelihoods(model: nn.Module) -> None:
+    """Warn of each entropy model that scores latents otherwise than CompressAI's class does. A channel will not."""
+    for name, layer in model.named_modules():
+        if isinstance(layer, EntropyBottleneck | GaussianConditional) and not _scores_as_compressais(layer):
+            warnings.warn(
+                f"{name} is a {stock_class_of(layer).__name__} with a likelihood of its own, and the channel trains "
+                "and codes under CompressAI's. Pictures are right, but files may be larger than they need be until "
+                "you fine-tune or calibrate the converted model",
+                stacklevel=4,
+            )
+
+
+def _scores_as_compressais(layer: Any) -> bool:
+    is_bottleneck = isinstance(layer, EntropyBottleneck)
+    plain = private_copy(
+        layer, lambda part: type(part) if part is not layer else (GaussianConditional, EntropyBottleneck)[is_bottleneck]
+    )
+    for method in [name for name, value in vars(plain).items() if callable(value) and hasattr(type(plain), name)]:
+        del vars(plain)[method]
+    values = torch.linspace(-4, 4, 9).to(a_weight_of(layer))
+    inputs = [values.repeat(layer.channels, 1, 1)] if is_bottleneck else [values, 1.5 + values / 4, values / 8]
+    try:
+        pairs = zip(tensors_in(layer._likelihood(*inputs)), tensors_in(plain._likelihood(*inputs)), strict=False)
+        return all(torch.allclose(*pair, atol=1e-5) for pair in pairs)
+    except Exception:  # it may take other arguments
+        return False

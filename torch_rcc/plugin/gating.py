@@ -1,4 +1,4 @@
-"""Giving the main latents of a converted model their gated channels."""
+"""Giving the latents of a converted model their gated channels."""
 
 from contextlib import suppress
 from functools import partial
@@ -8,6 +8,7 @@ from compressai.latent_codecs import LatentCodec
 from torch import nn
 
 from torch_rcc.calling import Inputs, first_layer, stated_multiple
+from torch_rcc.calling.copies import private_copy
 from torch_rcc.channels import GatedChannel
 from torch_rcc.channels.layer import replace_layer
 from torch_rcc.channels.surveying import survey_channels
@@ -22,24 +23,26 @@ def trained_gates(model: nn.Module) -> dict[nn.Module, GatedChannel]:
 
 
 def install_gates(model: Any, kept: dict[nn.Module, GatedChannel]) -> None:
-    """Replace each main channel by a gated one of the right size, or by the one that ``kept`` has for its owner.
+    """Replace each channel by a gated one of the right size, or by the one that ``kept`` has for its owner.
 
     CompressAI's conditional does not know how many latent channels it codes, so the model is run to find out.
     """
-    owners = [owner for owner in model.modules() if isinstance(owner, ChannelOwner) and not owner.channel.fixed_method]
+    owners = [owner for owner in model.modules() if isinstance(owner, ChannelOwner)]
+    if not getattr(getattr(model, "findings", None), "can_gate_hyper_latents", True):
+        owners = [owner for owner in owners if not owner.channel.fixed_method]
     channels, multiple = [owner.channel for owner in owners], stated_multiple(model)
     inputs = as_codec_model(model).smallest_input or Inputs(*first_layer(model), multiple, multiple)
 
     def run(side: int) -> None:
         if not isinstance(model, LatentCodec):
             with suppress(RuntimeError, ValueError):  # a model that takes no such input gets gates that serve any shape
-                model(inputs.example(model, side))
+                private_copy(model)(inputs.example(model, side))
 
     found = survey_channels(model, channels, partial(run, inputs.least), partial(run, inputs.least + inputs.step))
     is_run = any(recorder.passes for recorder, _ in found)
     for owner, plain, (recorder, widths) in zip(owners, channels, found, strict=True):
         gate = kept.get(owner) or GatedChannel(widths)
-        gate.settings = plain.settings
+        gate.settings = gate.settings if plain.fixed_method else plain.settings
         if is_run and not recorder.passes:  # DistributedDataParallel refuses parameters that get no gradient
             gate.requires_grad_(False)
         replace_layer(model, recorder, gate)

@@ -11,6 +11,8 @@ import torch.nn.functional as F
 from compressai.layers import MaskedConv2d
 from torch import Tensor, nn
 
+from torch_rcc.calling.copies import private_copy
+
 
 def portable(x: Tensor) -> Tensor:
     return x.cpu().double()
@@ -22,12 +24,12 @@ def matching(x: Tensor, side: Tensor) -> Tensor:
 
 
 def follow(module: nn.Module, x: Tensor) -> Tensor:
-    """Call ``module``; if ``x`` is float64, with weights cast to match it."""
+    """Call ``module``; if ``x`` is float64, with weights cast to match it. Other threads never see those."""
     if x.dtype != torch.float64:
         return module(x)
     tensors = chain(module.named_parameters(), module.named_buffers())
     cast = {name: matching(value, x) if value.is_floating_point() else value.to(x.device) for name, value in tensors}
-    return torch.func.functional_call(module, cast, (x,))
+    return torch.func.functional_call(private_copy(module), cast, (x,))
 
 
 def masked_convolution(layer: nn.Module, x: Tensor) -> Tensor:

@@ -8,11 +8,10 @@ import torch
 from compressai.latent_codecs import LatentCodec
 from torch import Tensor
 
+from torch_rcc.calling.precision import PortablePriors, Suspendable
 from torch_rcc.channels import Channel
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.conditional import RCCGaussianConditional
-from torch_rcc.plugin.interception.call import Call
-from torch_rcc.plugin.interception.precision import PortablePriors
 from torch_rcc.plugin.latent_codecs import Strings, only_stream
 from torch_rcc.plugin.portable import portable
 
@@ -63,15 +62,15 @@ class RCCSliceLatentCodec(LatentCodec):
         return {"y_hat": y_hat}
 
     def _walk(self, side: Tensor, exchange: Exchange, is_coding: bool) -> Tensor:
-        conditional, call, passes = self.gaussian_conditional, Call(), 0
+        conditional, call, passes = self.gaussian_conditional, Suspendable(), 0
 
         def numbered(index: Any, scales: Tensor, means: Tensor | None = None) -> Tensor:
             nonlocal passes
             conditional.channel.pass_number, passes = passes, passes + 1
-            with call.aside():
+            with call.suspended():
                 return exchange(index, *conditional.prior(portable(scales) if is_coding else scales, means))
 
-        with PortablePriors(self, (), lambda: call.is_aside) if is_coding else nullcontext():
+        with PortablePriors(self, (), call.is_suspended) if is_coding else nullcontext():
             y_hat = self.walk(portable(side) if is_coding else side, numbered)
         if not passes:
             raise RCCError(f"the walk of {type(self).__name__} never calls exchange, so nothing is sent")

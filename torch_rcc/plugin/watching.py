@@ -19,7 +19,7 @@ _watched: "weakref.WeakSet[nn.Module]" = weakref.WeakSet()
 
 
 def warn_of_rounding(layer: object, sign: str) -> None:
-    warnings.warn(f"{sign} {type(layer).__name__}: {_ADVICE}", stacklevel=3)
+    warnings.warn(f"{sign} {type(layer).__name__}: {getattr(layer, 'rounding_advice', _ADVICE)}", stacklevel=3)
 
 
 class _Sample(Tensor):

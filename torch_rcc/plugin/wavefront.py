@@ -73,8 +73,10 @@ class Autoregression:
             context = settled_sample(y, lambda z: channel.draw(y, *self._predict(z, side), noise))
             return channel.draw_and_score(y, *self._predict(context, side), noise)
         z = channel.add_noise(y) if channel.adds_noise else self.compress(y, side)[1]
-        prior = self._predict(z, side)
-        return z, self.conditional.likelihoods(y, z, *prior)
+        return z, self.likelihoods(y, z, side)
+
+    def likelihoods(self, y: Tensor, z: Tensor, side: Tensor) -> Tensor:
+        return self.conditional.likelihoods(y, z, *self._predict(z, side))
 
     def _predict(self, z: Tensor, side: Tensor) -> tuple[Tensor, Tensor | None]:
         context = masked_convolution(self.context_prediction, matching(z, side))

@@ -1,6 +1,6 @@
 """The rate-distortion loss, as one module around the model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torch_rcc.channels.gated import gated_channels
 from torch_rcc.errors import RCCError
+from torch_rcc.forward_codec.rates import scored_forward
 from torch_rcc.protocol import as_codec_model
 from torch_rcc.training.distortions import clipped_cost, ms_ssim_loss, perceptual_cost
 from torch_rcc.training.recipe import Recipe
@@ -45,6 +46,7 @@ class Objective(nn.Module):
         super().__init__()
         self.model, self.metric, self.precision = model, recipe.metric, precision
         self.distortion, self._layout = distortion, _layout_for(model, recipe)
+        self._is_users = is_import_path(recipe.architecture)
         self._straight_through = recipe.straight_through
         self._gates = [channel for channel in gated_channels(model) if channel.is_variable_rate]
         self.qualities = as_codec_model(model).qualities or (self._gates[0].highest_quality if self._gates else 1)
@@ -86,7 +88,7 @@ class Objective(nn.Module):
         above = (below + 1).clamp_max(self.qualities - 1)
         return self.lambdas[below] * (self.lambdas[above] / self.lambdas[below]) ** (levels - below)
 
-    def run(self, crops: Tensor, levels: Tensor) -> tuple[Tensor, dict[str, Any]]:
+    def run(self, crops: Tensor, levels: Tensor) -> tuple[Tensor, Mapping[str, Any]]:
         """Return the model's input and output."""
         x = crops.contiguous(memory_format=self._layout) / 255
         with torch.autocast(x.device.type, self.precision, enabled=self.precision != torch.float32):
@@ -96,7 +98,7 @@ class Objective(nn.Module):
                 from torch_rcc.training.straight_through import forward_straight_through  # CompressAI is slow to import
 
                 return x, forward_straight_through(self.model, x)
-            return x, self.model(x)
+            return x, scored_forward(self.model, x) if self._is_users else self.model(x)
 
     def forward(self, crops: Tensor, levels: Tensor) -> Losses:
         """``crops`` is uint8 of shape ``(batch, planes, H, W)``; ``levels`` are qualities counted from 0."""

@@ -72,7 +72,7 @@ class RunFolder:
         state = {
             "version": VERSION,
             "step": run.step,
-            "recipe": tree_map_only(str, str, asdict(run.recipe)),  # defaults are of a subclass, which would not load
+            "recipe": {key: value for key, value in asdict(run.recipe).items() if not isinstance(value, Default)},
             "model": weights,
             "optimisers": run.optimisers.state_dict(),
             "average": None if run.average is None else run.average.state_dict(),

@@ -11,6 +11,7 @@ from torch_rcc.channels import GatedChannel, configured
 from torch_rcc.channels.gated import MOST_LAMBDAS, gated_channels
 from torch_rcc.coding.defaults import Default
 from torch_rcc.errors import RCCError
+from torch_rcc.forward_codec.rates import scored_forward
 from torch_rcc.protocol import as_codec_model
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.training.weights import freeze
@@ -75,11 +76,11 @@ def _from_weights(recipe: Recipe, init: str, named: str | None) -> tuple[nn.Modu
         recipe = replace(recipe, options=found.options | recipe.options)
     if isinstance(recipe.channel, Default) and found.channel == "gated":
         recipe = replace(recipe, channel="gated")
-    if recipe.channel != found.channel:
+    if recipe.channel != found.channel and found.converts is not False:
         weights = split_gates(weights)[0]
-    elif split_gates(weights)[1] and found.channel == "gaussian":
+    elif split_gates(weights)[1] and found.channel == "gaussian" and found.converts is not False:
         recipe = replace(recipe, method="trellis")  # the method that it was calibrated for
-    blueprint = _blueprint(recipe, found.planes)
+    blueprint = replace(_blueprint(recipe, found.planes), attributes=found.attributes if found.converts else None)
     model = blueprint.bare(named)
     if recipe.architecture == COMPACT:  # its rounding channel alone has buffers
         weights = {name: weights.get(name, value) for name, value in model.state_dict().items()}
@@ -100,7 +101,7 @@ def _check_it_trains(model: nn.Module, recipe: Recipe) -> None:
     try:
         with torch.no_grad(), configured(model, simulate=True):
             model.training = True  # a model that cannot be trained says so; its layers keep their statistics
-            output = model(x)
+            output = scored_forward(model, x)
         fits = output["x_hat"].shape == x.shape and len(output["likelihoods"])
     except RCCError:
         raise

@@ -6,16 +6,18 @@ from typing import Any
 
 from torch import nn
 
+from torch_rcc.calling.arguments import Arguments, checked
 from torch_rcc.channels import Channel, GatedChannel, UniformChannel, configure
 from torch_rcc.channels.calibrated import channel_for
 from torch_rcc.channels.layer import coding_layers, main_channels, replace_layer
 from torch_rcc.coding.defaults import HYBRID, Default
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
 from torch_rcc.errors import RCCError, check_integer
-from torch_rcc.protocol import as_codec_model, stock_class_of
+from torch_rcc.protocol import as_codec_model, has_coding_methods, stock_class_of
 from torch_rcc.zoo.compact import CompactModel
 from torch_rcc.zoo.compact2.model import Compact2Model
 from torch_rcc.zoo.named import Factory, build_named, import_path_of, is_import_path
+from torch_rcc.zoo.settings import packed_settings, restore, unpacked_settings
 from torch_rcc.zoo.state_dicts import Weights, load_into, split_gates
 from torch_rcc.zoo.structure import bare_layers
 
@@ -34,6 +36,7 @@ class Blueprint:
         planes: Of the pictures of one of CompressAI's architectures.
         layers: For a class that the user names, what ``outline_of`` must give.
         converts: False for a class that builds its own channels, and None if that is to be found out.
+        attributes: For a class that the user names, what ``settings.py`` packs: the settings in no state dict.
     """
 
     architecture: str
@@ -44,10 +47,13 @@ class Blueprint:
     planes: int = 3
     layers: list[str] | None = None
     converts: bool | None = None
+    attributes: str | None = None
 
-    def build(self, weights: Weights | None = None, named: str | Factory | None = None) -> nn.Module:
+    def build(
+        self, weights: Weights | None = None, named: str | Factory | None = None, arguments: Arguments | None = None
+    ) -> nn.Module:
         """``named`` is the user's class, which an architecture that is not a known one needs."""
-        return self.complete(self.bare(named), weights)
+        return self.complete(self.bare(named), weights, arguments)
 
     def bare(self, named: str | Factory | None = None) -> nn.Module:
         """Return the model as its class builds it."""
@@ -63,28 +69,43 @@ class Blueprint:
         except (TypeError, AssertionError, IndexError, RuntimeError, ZeroDivisionError) as error:
             raise RCCError(f"the options {self.options} do not suit {self.architecture}: {error}") from None
 
-    def complete(self, model: nn.Module, weights: Weights | None) -> nn.Module:
-        """Load and convert a ``bare`` model."""
-        networks, gates = split_gates(weights or {})
+    def complete(self, model: nn.Module, weights: Weights | None, arguments: Arguments | None = None) -> nn.Module:
+        """Load and convert a ``bare`` model. ``arguments`` are for its methods, over any that were saved."""
+        attributes, saved_arguments = unpacked_settings(self.attributes) if self.attributes else ({}, {})
+        if arguments := saved_arguments | checked(model, arguments):
+            vars(model)["rcc_arguments"] = arguments
+        (networks, gates), converts = split_gates(weights or {}), self._converts(model)
+        if converts:
+            from torch_rcc.plugin import adoption, convert  # importing CompressAI takes seconds
+
+            adoption.adopt_copies(model)
         if weights is not None:
             load_into(model, networks | split_gates(model.state_dict())[1])
-        if self.channel != "rounding" and (not coding_layers(model) if self.converts is None else self.converts):
-            from torch_rcc.plugin import convert  # importing CompressAI takes seconds
-
+        if converts:
+            restore(model, attributes, self.options)
             method = self.settings.get("method", "trellis" if gates else HYBRID)
             model = convert(model, self.channel, method, sharpness=self.sharpness)  # type: ignore[arg-type]
         if gates:
             self._load_gates(model, gates)
-        if self.channel != "rounding":
-            is_default = self.channel != "gaussian" and isinstance(self.settings.get("method"), Default)
-            configure(model, **self.settings | ({"method": None} if is_default else {}))
+        # A default must not replace the method that a gate needs, or one that a class chose for its own layers.
+        has_own_method = self.channel == "gated" or not (converts or as_codec_model(model).qualities)
+        if self.channel != "rounding" and not (has_own_method and isinstance(self.settings.get("method"), Default)):
+            configure(model, **self.settings)
+        if not converts:
+            restore(model, attributes, self.options)
         if self.layers is not None and (odd := sorted(set(self.layers) ^ set(outline_of(model)))):
             side = "the saved model" if odd[0] in self.layers else "this architecture"
             raise RCCError(f"it was saved from a model of other layers: only {side} has {odd[0]!r}")
         return model
 
+    def _converts(self, model: nn.Module) -> bool:
+        if self.channel == "rounding" or self.converts is not None:
+            return self.channel != "rounding" and bool(self.converts)
+        is_rounding = (hasattr(each, "entropy_coder") and not coding_layers(each) for each in model.modules())
+        return not coding_layers(model) or (not has_coding_methods(model) and any(is_rounding))
+
     def _load_gates(self, model: nn.Module, gates: Weights) -> None:
-        if self.channel not in ("gaussian", "gated"):
+        if self.channel not in ("gaussian", "gated") and self.converts is not False:
             raise RCCError(f"these weights are calibrated or gated, and do not suit the {self.channel} channel")
         for name, layer in list(model.named_modules()):
             if isinstance(layer, Channel) and (channel := channel_for(gates, f"{name}.", layer)) is not layer:
@@ -131,7 +152,12 @@ def blueprint_of(model: nn.Module) -> Blueprint:
         coding = {"channel": kind, "settings": vars(channels[0].settings) | quality, "sharpness": sharpness}
     is_converted, known = as_codec_model(model).stock_class is not None, _known_design(model)
     if known is None:
-        return Blueprint(import_path_of(model), layers=outline_of(model), converts=is_converted, **coding)
+        if coding_layers(model) and not is_converted:  # each of its layers has settings of its own
+            coding = {"channel": coding["channel"] if channels else "gaussian"}
+        attributes = packed_settings(model, with_channels=not is_converted)
+        return Blueprint(
+            import_path_of(model), layers=outline_of(model), converts=is_converted, attributes=attributes, **coding
+        )
     is_compact = known["architecture"] in (COMPACT, COMPACT2)
     usual_noise = 1.0 if is_compact else ROUNDING_NOISE_SCALE
     made_by_hand = channels and not (is_compact or is_converted)

@@ -11,7 +11,10 @@ import safetensors.torch
 import torch
 from torch import nn
 
+from torch_rcc.calling.arguments import checked
+from torch_rcc.calling.copies import unwrapped
 from torch_rcc.channels import configured
+from torch_rcc.coding.defaults import HYBRID
 from torch_rcc.errors import RCCError
 from torch_rcc.files import write_atomically
 from torch_rcc.zoo import state_dicts, structure
@@ -23,28 +26,28 @@ from torch_rcc.zoo.state_dicts import Weights
 
 VERSION = 3
 _METADATA_KEY = "torch_rcc"
-_SINCE_VERSION_2 = ("planes", "layers", "converts")
+_FIRST_VERSIONS = {"planes": 2, "layers": 2, "converts": 2, "attributes": 3}  # of the fields that version 1 lacks
 
 
 def save_model(model: nn.Module, path: str | Path, *, half: bool = False, overwrite: bool = False) -> None:
     """Write a checkpoint that ``load_model`` and ``--model`` accept. A model that would load otherwise is refused.
 
-    A model of your own class is saved too, and loads when you name that class again.
+    A model of your own class is saved too, with its plain attributes, and loads when you name that class again.
 
     ``half`` stores the parameters as float16, which halves the file. The stored model is then another model: it does
     not decode files that ``model`` wrote.
     """
-    while isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel) or "_orig_mod" in model._modules:
-        (model,) = model.children()
+    model = unwrapped(model)
     blueprint = blueprint_of(model)
     if blueprint.layers is None:
         _check_it_rebuilds(model, blueprint)
     weights = state_dicts.halved(model) if half else model.state_dict()
     weights = {name: value.cpu().contiguous().clone() for name, value in weights.items()}
     fields, usual = asdict(blueprint), Blueprint("")
-    is_new = "quality" in blueprint.settings or any(fields[name] != getattr(usual, name) for name in _SINCE_VERSION_2)
-    fields = {name: value for name, value in fields.items() if is_new or name not in _SINCE_VERSION_2}
-    description = json.dumps({"version": 3 if blueprint.channel == "gated" else 2 if is_new else 1, **fields})
+    needed = [since for name, since in _FIRST_VERSIONS.items() if fields[name] != getattr(usual, name)]
+    version = max(1, *needed, 2 * ("quality" in blueprint.settings), 3 * (blueprint.channel == "gated"))
+    fields = {name: value for name, value in fields.items() if _FIRST_VERSIONS.get(name, 1) <= version}
+    description = json.dumps({"version": version, **fields})
     write_atomically(Path(path), safetensors.torch.save(weights, {_METADATA_KEY: description}), overwrite=overwrite)
 
 
@@ -73,6 +76,7 @@ def load_model(
     channel: str | None = None,
     architecture: str | Factory | None = None,
     options: dict[str, Any] | None = None,
+    arguments: dict[str, Any] | None = None,
 ) -> nn.Module:
     """Return a model in ``eval()`` mode.
 
@@ -85,6 +89,7 @@ def load_model(
         architecture: For a model that is neither ours nor CompressAI's: its class, a function that builds it, or
             ``"package.module:Name"`` for either.
         options: The keyword arguments of ``architecture``.
+        arguments: Further arguments of its methods, as for ``convert``.
     """
     if options is not None and architecture is None:
         raise RCCError("options are the arguments of an architecture, and none is named")
@@ -104,20 +109,21 @@ def load_model(
         with torch.random.fork_rng(devices=[]):  # initial weights must not disturb the caller's seed
             if architecture is not None:
                 blueprint = replace(blueprint or Blueprint("", channel=channel or "gaussian"), options=options or {})
-                model = _build_named(blueprint, weights, architecture)
+                model = _build_named(blueprint, weights, architecture, arguments)
             else:
                 model = _build_known(blueprint, weights, channel, is_trusted=path.parent == WEIGHTS_FOLDER)
+                checked(model, arguments)
     except (RuntimeError, RCCError, TypeError, AttributeError) as error:
-        raise RCCError(f"cannot load {source}: {' '.join(str(error).split())[:400]}") from error.__cause__
+        raise RCCError(f"cannot load {source}: {' '.join(str(error).split())[:800]}") from error.__cause__
     if (blueprint.channel if blueprint else channel) == "rounding" and hasattr(model, "update"):
         model.update(force=True)  # type: ignore[operator]
     return model.eval()
 
 
-def _build_named(blueprint: Blueprint, weights: Weights, architecture: str | Factory) -> nn.Module:
+def _build_named(blueprint: Blueprint, weights: Weights, architecture: str | Factory, arguments: Any) -> nn.Module:
     model = blueprint.bare(architecture)
     first_names = {name.partition(".")[0] for name in model.state_dict()}
-    return blueprint.complete(model, state_dicts.without_prefix(weights, first_names))
+    return blueprint.complete(model, state_dicts.without_prefix(weights, first_names), arguments)
 
 
 def _build_known(blueprint: Blueprint | None, weights: Weights, channel: str | None, is_trusted: bool) -> nn.Module:
@@ -176,8 +182,8 @@ def _read_pickled(path: Path) -> tuple[Blueprint | None, Weights]:
 def _blueprint_of_run(recipe: dict[str, Any], step: int) -> Blueprint:
     first, last = recipe["sharpness"] or (0.0, 0.0)
     sharpness = first + (last - first) * min(1.0, step / recipe["steps"])
-    settings = {name: recipe[name] for name in ("method", "effort")}
-    return Blueprint(recipe["architecture"], recipe["options"], recipe["channel"], settings, sharpness)
+    settings = {"method": recipe.get("method", HYBRID), "effort": recipe["effort"]}
+    return Blueprint(recipe["architecture"], recipe["options"], recipe.get("channel", "gaussian"), settings, sharpness)
 
 
 def _download(name: str, quality: int, metric: str) -> Weights:

@@ -9,6 +9,7 @@ from torch import nn
 
 from torch_rcc.errors import RCCError
 from torch_rcc.protocol import stock_class_of
+from torch_rcc.zoo.old_compressai import advice_on
 
 Factory = Callable[..., nn.Module]
 
@@ -31,7 +32,7 @@ def build_named(architecture: str | Factory, options: dict[str, Any]) -> nn.Modu
     try:
         model = factory(**options)
     except Exception as error:  # the user's code can raise anything
-        raise RCCError(f"{title} cannot be built with the options {options}: {error!r}") from error
+        raise RCCError(f"{title} cannot be built with the options {options}: {error!r}{advice_on(error)}") from error
     if not isinstance(model, nn.Module):
         raise RCCError(f"{title} gives a {type(model).__name__}, not a model")
     model.is_named_by_user = True  # type: ignore[assignment]
@@ -44,7 +45,7 @@ def imported(path: str) -> Any:
     try:
         found: Any = importlib.import_module(match[1])
     except Exception as error:  # the user's code can raise anything
-        raise RCCError(f"cannot import {match[1]}: {error}") from error
+        raise RCCError(f"cannot import {match[1]}: {error}{advice_on(error)}") from error
     for name in match[2].split("."):
         if not hasattr(found, name):
             raise RCCError(f"{match[1]} has no {match[2]}")

@@ -1,7 +1,7 @@
 """Where a command's model comes from. Nothing here imports torch until the model is loaded."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from torch_rcc.errors import RCCError
@@ -18,6 +18,8 @@ class ModelFlags:
     architecture: str | None = None
     options_json: str | None = None
     device: str | None = None
+    # Those with which a model is converted. It is converted once, whatever arguments later calls give.
+    arguments: dict[str, Any] | None = field(default=None, compare=False)
 
     @property
     def options(self) -> dict[str, Any] | None:
@@ -36,4 +38,6 @@ class ModelFlags:
         from torch_rcc.zoo.checkpoints import load_model
 
         device = usable_device(self.device or "cpu")
-        return load_model(source, channel=self.channel, architecture=self.architecture, options=self.options).to(device)
+        return load_model(
+            source, channel=self.channel, architecture=self.architecture, options=self.options, arguments=self.arguments
+        ).to(device)

@@ -1,5 +1,9 @@
 """What a model is made of, beyond its weights. An added activation changes every picture, and no weight."""
 
+import inspect
+from functools import cache
+from typing import Any
+
 from torch import nn
 
 from torch_rcc.channels.layer import CodingLayer
@@ -23,6 +27,23 @@ def bare_layers(model: nn.Module) -> list[str]:
             numbers = sorted(value for value in vars(layer).values() if type(value) is float and package == "torch")
             found.append(" ".join([name, kind, *map(repr, numbers)]))
     return found
+
+
+def text_settings(model: nn.Module) -> list[str]:
+    """Describe each setting of torch's layers that is text and not the default, such as an ``Upsample``'s mode."""
+    found = []
+    for name, layer in model.named_modules():
+        for key, default in _text_defaults(type(layer)).items():
+            if isinstance(value := vars(layer).get(key), str) and value != default:
+                found.append(f"{name} {key} {value}")
+    return found
+
+
+@cache
+def _text_defaults(kind: type) -> dict[str, Any]:
+    base = next(each for each in kind.__mro__ if each.__module__.startswith("torch.nn."))
+    parameters = inspect.signature(base.__init__).parameters  # type: ignore[misc]
+    return {name: each.default for name, each in sorted(parameters.items()) if each.default is not each.empty}
 
 
 def difference(model: nn.Module, rebuilt: nn.Module) -> str | None:

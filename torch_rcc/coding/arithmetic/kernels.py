@@ -7,7 +7,10 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import NDArray
+
+from torch_rcc.forks import hold_while_forking
 
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
@@ -18,6 +21,7 @@ Flags = NDArray[np.bool_]
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _MOST_KEPT_WORDS = 1 << 24
 _spare_buffers: SimpleQueue[NDArray[np.uint32]] = SimpleQueue()
+hold_while_forking(global_compiler_lock)  # a kernel is compiled or loaded on first use, which may be in any thread
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,20 +1,20 @@
-"""Models with their own ``forward``, ``compress`` and ``decompress``. This package is all of the interception.
+"""Models with a ``forward``, ``compress`` or ``decompress`` of their own. This package is all of the interception.
 
-Such a model keeps its methods. What changes, for the length of one call and for that model alone, is what the
-calls inside them mean:
+Such a model keeps its methods. For the length of one call, and for that model alone, the calls inside them mean
+something else. ``methods.py`` has the three entry points, and each leads one way:
 
-=====================================  ==============================================  ===============
-The model calls                        Which now                                       In
-=====================================  ==============================================  ===============
-``build_indexes(scales)``              keeps the scales, and returns their numbers     ``layers.py``
-``quantize``, ``compress``             sends a pass, and returns the channel's sample  ``layers.py``
-CompressAI's rANS classes              collect and hand out those passes               ``rans.py``
-``round`` in ``forward``               adds the channel's noise                        ``training.py``
-any torch function, while coding       runs in float64 if a prior depends on it        ``precision.py``
-=====================================  ==============================================  ===============
+    forward ──────────────► forward_call.py   ``round`` gives the channel's sample
+    compress, decompress ─► coding_call.py    the entropy models send and receive through the channel
 
-Nothing global is patched. The state of a call is in a context variable (``call.py``), torch functions are seen through
-a ``TorchFunctionMode``, and the rANS classes are replaced in a private view of the model's globals (``rebinding.py``).
-These are guesses about what the model's author meant, so ``probe.py`` tests every one at conversion. ``methods.py``
-joins the parts.
+==================  ===================================================================================================
+``running.py``      Runs one method, with the state of the call in ``CURRENT``
+``layers.py``       The entropy models, which hand their calls to that state
+``transport.py``    Carries samples from encoder to decoder: in real strings, or as cheap noise with a gradient
+``coding_mode.py``  Keeps the model from casting or rounding a sample, which it takes for whole numbers
+``rans.py``         Stand-ins for CompressAI's rANS classes, and for its autoregressive loop
+``rebinding.py``    Gives the model's code those stand-ins, without patching anything globally
+``probe.py``        Tests at conversion that the model decodes what it encodes
+``forward_probe``   Tests at conversion that it trains on what it codes
+``forward_only``    The simpler case of a model that has no ``compress``
+==================  ===================================================================================================
 """

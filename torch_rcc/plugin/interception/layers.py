@@ -3,15 +3,16 @@
 from collections.abc import Sequence
 
 import torch
+from compressai.entropy_models import GaussianConditional
 from torch import Tensor
 
 from torch_rcc.calling import ModelRefused
 from torch_rcc.plugin.base import floored
 from torch_rcc.plugin.bottleneck import RCCEntropyBottleneck
 from torch_rcc.plugin.conditional import RCCGaussianConditional
-from torch_rcc.plugin.interception.call import CURRENT, CodingCall, Inlet
-from torch_rcc.plugin.interception.training import ForwardCall
-from torch_rcc.plugin.interception.wires import Line
+from torch_rcc.plugin.interception.coding_call import CURRENT, CodingCall, StringReader
+from torch_rcc.plugin.interception.forward_call import ForwardCall
+from torch_rcc.plugin.interception.transport import StringWriter
 
 
 def _plus(x: Tensor, means: Tensor | None) -> Tensor:
@@ -22,7 +23,17 @@ def _residuals(call: CodingCall, y: Tensor, means: Tensor | None) -> Tensor:
     return call.prepared(y) if means is None else call.prepared(y) - call.prepared(means)
 
 
+_ROUND_FORWARD = (
+    "it would train on rounding, and then be coded with noise. The model is converted, but only calls of the model "
+    "itself are: in your training step call model(x), or self(x), and not its parts"
+)
+
+
 class InterceptingConditional(RCCGaussianConditional):
+    """A Gaussian conditional whose methods act on the call that is under way."""
+
+    rounding_advice = _ROUND_FORWARD
+
     def forward(
         self, inputs: Tensor, scales: Tensor, means: Tensor | None = None, training: bool | None = None
     ) -> tuple[Tensor, Tensor]:
@@ -31,32 +42,38 @@ class InterceptingConditional(RCCGaussianConditional):
             raise ModelRefused("it calls a Gaussian conditional's forward while it codes")
         if call is None:
             return super().forward(inputs, scales, means, training)
-        with call.aside():
+        with call.suspended():
             residuals, scales = inputs if means is None else inputs - means, scales.expand_as(inputs)
             call.note_conditional(self.channel, residuals, scales)
+            if call.samples_at_layer(self.channel):
+                return call.layer_sample(self.channel, inputs, means, lambda: self.sample(inputs, scales, means))
             z = inputs + call.noise_for(self.channel, residuals)
             return z, self.channel.likelihoods(inputs, z, floored(scales), means)
 
     def build_indexes(self, scales: Tensor) -> Tensor:
         if not isinstance(call := CURRENT.get(), CodingCall):
             return super().build_indexes(scales)
-        with call.aside():
+        with call.suspended():
             return call.number(self.channel, scales)
 
     def quantize(self, inputs: Tensor, mode: str, means: Tensor | None = None) -> Tensor:
         if (call := CURRENT.get()) is None:
             return super().quantize(inputs, mode, means)
-        with call.aside():
+        with call.suspended():
             if isinstance(call, ForwardCall):
+                if not (call.holds_sample(inputs) or call.replaces_rounding):
+                    return GaussianConditional.quantize(self, inputs, mode, means)
+                has_sample, inputs = call.holds_sample(inputs), call.substituted(inputs)
                 residuals = inputs if means is None else inputs - means
-                return (residuals if mode == "symbols" else inputs) + call.noise_for(self.channel, residuals)
+                noise = 0 if has_sample else call.noise_for(self.channel, residuals)
+                return (residuals if mode == "symbols" else inputs) + noise
             residuals = _residuals(call, inputs, means)
-            offer = call.unsent_offer(residuals)
-            sample = call.already_sent(residuals) if offer is None else None
+            step = call.unsent_pass(residuals)
+            sample = call.already_sent(residuals) if step is None else None
             if mode == "symbols":
                 return call.symbols(residuals) if sample is None else sample
-            if offer is not None:  # its compress is still to come
-                sample = call.send_alone(offer, residuals, offer.scales.reshape(residuals.shape), means)
+            if step is not None:  # its compress is still to come
+                sample = call.send_alone(step, residuals, step.scales.reshape(residuals.shape), means)
             if sample is None or mode != "dequantize":
                 raise ModelRefused(f"it calls quantize(mode={mode!r}) before it gives the scales to build_indexes")
             return _plus(sample.clone(), means)
@@ -67,28 +84,32 @@ class InterceptingConditional(RCCGaussianConditional):
     def compress(self, inputs: Tensor, indexes: Tensor, means: Tensor | None = None) -> list[bytes]:
         if not isinstance(call := CURRENT.get(), CodingCall):
             return super().compress(inputs, indexes, means)
-        with call.aside():
-            offer, residuals = call.offer_of(indexes), _residuals(call, inputs, means)
-            if offer.strings is None or call.already_sent(residuals) is None:
-                call.send_alone(offer, residuals, call.scales_of(indexes), means)
-            assert offer.strings is not None
-            return offer.strings
+        with call.suspended():
+            step, residuals = call.pass_of(indexes), _residuals(call, inputs, means)
+            if step.strings is None or call.already_sent(residuals) is None:
+                call.send_alone(step, residuals, call.scales_of(indexes), means)
+            assert step.strings is not None
+            return step.strings
 
     def decompress(
         self, strings: Sequence[bytes], indexes: Tensor, dtype: torch.dtype = torch.float, means: Tensor | None = None
     ) -> Tensor:
         if not isinstance(call := CURRENT.get(), CodingCall):
             return super().decompress(strings, indexes, dtype, means)
-        with call.aside():
+        with call.suspended():
             scales = call.scales_of(indexes)
             if not call.is_encoding:
                 call.start_pass(self.channel, scales, means)
-            sample = call.handed_out(Inlet(call, self.channel, strings).receive(floored(scales)))
+            sample = call.handed_out(StringReader(call, self.channel, strings).receive(floored(scales)))
             call.received += 1
             return _plus(sample, means)
 
 
 class InterceptingBottleneck(RCCEntropyBottleneck):
+    """An entropy bottleneck whose methods act on the call that is under way."""
+
+    rounding_advice = _ROUND_FORWARD
+
     def _get_medians(self) -> Tensor:
         if (call := CURRENT.get()) is None:
             return super()._get_medians()
@@ -102,35 +123,40 @@ class InterceptingBottleneck(RCCEntropyBottleneck):
         if isinstance(call, CodingCall):  # it wants the sample that it has sent, or will
             strings = self.compress(x)
             z = self.decompress(strings, x.shape[2:])
-            with call.aside():
+            with call.suspended():
                 return z, self.likelihoods(call.prepared(x), z)
-        with call.aside():
+        with call.suspended():
             self._check_shape(x)
             call.note_bottleneck(self.channel, x)
-            z = x + call.noise_for(self.channel, x - self.quantiles[:, 0, 1].view(-1, *[1] * (x.ndim - 2)))
+            medians = self.quantiles[:, 0, 1].view(-1, *[1] * (x.ndim - 2))
+            if call.samples_at_layer(self.channel):
+                return call.layer_sample(self.channel, x, medians, lambda: self.sample(x))
+            z = x + call.noise_for(self.channel, x - medians)
             return z, self.likelihoods(x, z)
 
     def compress(self, x: Tensor) -> list[bytes]:
         if not isinstance(call := CURRENT.get(), CodingCall):
             return super().compress(x)
-        with call.aside():
+        with call.suspended():
             self._check_shape(x)
             for layer, earlier, strings in call.bottlenecks:
                 if layer is self and earlier is x:
                     return strings
-            line, latent = Line(call.wire, self.channel), call.prepared(x)
-            z = line.send(latent, *(self._coding_prior(x.shape) if call.wire.is_real else self._training_prior(x)))
-            if call.wire.likelihoods is not None:
-                call.wire.likelihoods.append((self.channel.fixed_method, self.likelihoods(latent, z)))
-            call.bottlenecks.append((self, x, line.finish()))
+            writer, latent = StringWriter(call.transport, self.channel), call.prepared(x)
+            z = writer.send(
+                latent, *(self._coding_prior(x.shape) if call.transport.is_real else self._training_prior(x))
+            )
+            if call.transport.likelihoods is not None:
+                call.transport.likelihoods.append((self.channel.fixed_method, self.likelihoods(latent, z)))
+            call.bottlenecks.append((self, x, writer.finish()))
             return call.bottlenecks[-1][2]
 
     def decompress(self, strings: Sequence[bytes], size: Sequence[int]) -> Tensor:
         if not isinstance(call := CURRENT.get(), CodingCall):
             return super().decompress(strings, size)
-        with call.aside():
+        with call.suspended():
             call.received += 1
-            if (known := call.wire.recall(strings)) is not None:
+            if (known := call.transport.recall(strings)) is not None:
                 return call.handed_out(known[0].sample)
             prior = self._coding_prior((len(strings), self.channels, *size))
-            return call.handed_out(Inlet(call, self.channel, strings).receive(*prior))
+            return call.handed_out(StringReader(call, self.channel, strings).receive(*prior))

@@ -1,78 +1,133 @@
 """``forward``, ``compress`` and ``decompress`` of a converted model that has its own."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_rcc.calling import Inputs
-from torch_rcc.channels import GatedChannel
+from torch_rcc.calling.arguments import Arguments, completed, names_of, signature_of
+from torch_rcc.calling.copies import private_copy
+from torch_rcc.channels import GatedChannel, configure
 from torch_rcc.channels.layer import main_channels
 from torch_rcc.channels.tensors import refuse_tracing, seeded
 from torch_rcc.errors import RCCError
+from torch_rcc.plugin.interception.forward_call import ForwardCall, Sampling
 from torch_rcc.plugin.interception.probe import Findings
-from torch_rcc.plugin.interception.running import Coder, run_forward
-from torch_rcc.plugin.interception.training import ForwardCall
-from torch_rcc.plugin.interception.wires import Rehearsal, Wire
+from torch_rcc.plugin.interception.running import Coder, run_forward, with_picture
+from torch_rcc.plugin.interception.transport import SimulatedTransport, Transport
 from torch_rcc.plugin.padding import advising_to_pad
+from torch_rcc.protocol import as_codec_model
+
+
+def not_trainable(model: Any, fault: str) -> RCCError:
+    return RCCError(
+        f"{model.stock_class.__name__} can be coded and calibrated through a channel, but not trained: {fault}. "
+        "Take each latent from the first output of its entropy model, or train the original model and calibrate it"
+    )
 
 
 class InterceptedMethods(nn.Module):
+    """The methods that take the place of a model's own, and run those under interception."""
+
     stock_class: type
     findings: Findings
 
     @property
-    def smallest_input(self) -> Inputs:
-        return self.findings.inputs
+    def smallest_input(self) -> Inputs | None:
+        return self.findings.inputs if "findings" in vars(self) else None
 
     @torch.compiler.disable
     def forward(self, x: Tensor, *args: Any, **kwargs: Any) -> Any:
-        """The model's own ``forward`` where that is the channel; otherwise its ``compress`` and ``decompress``."""
+        """Run the model's own ``forward`` where that is the channel, and its coding methods where it is not.
+
+        It is not in ``eval()`` mode, which gives the real sample; nor under a gate, if it rounds before it has scales.
+        """
         refuse_tracing()
-        fault, channels = self.findings.training_fault, main_channels(self)
-        if self.training and fault:
-            raise RCCError(
-                f"{self.stock_class.__name__} can be coded and calibrated through a channel, but not trained: {fault}. "
-                "Train the original model, or write its entropy model as an RCCSliceLatentCodec"
-            )
-        with advising_to_pad(x, self.findings.inputs.least):
-            # A calibrated channel needs each scale before its sample, an order that only the coding methods keep.
-            if fault or any(isinstance(channel, GatedChannel) for channel in channels):
-                return self._through_the_coder(x, channels[0].adds_noise, *args, **kwargs)
-            if channels[0].adds_noise:
-                return run_forward(self, self.stock_class, ForwardCall(channels[0]), x, *args, **kwargs)
-            with seeded(channels[0].seed, x.device):
-                output = run_forward(self, self.stock_class, ForwardCall(channels[0]), x, *args, **kwargs)
-            return {**output, "x_hat": self._through_the_coder(x, simulated=False)["x_hat"]}
+        findings, channel = self.findings, main_channels(self)[0]
+        if self.training and findings.training_fault:
+            raise not_trainable(self, findings.training_fault)
+        sampling = findings.gated_sampling if isinstance(channel, GatedChannel) else Sampling.AT_ROUNDING
+        is_the_channel = sampling is not None and not findings.training_fault
+        with advising_to_pad(x, findings.inputs.least):
+            if is_the_channel and channel.adds_noise:
+                return self._own_forward(sampling, x, args, kwargs)
+            shared, unshared = self._split_arguments(x, args, kwargs)
+            if unshared and not is_the_channel:
+                raise RCCError(
+                    f"this forward of {self.stock_class.__name__} runs its compress and decompress, which have no "
+                    f"argument {unshared[0]}"
+                )
+            own = {}
+            if is_the_channel or findings.has_more_outputs:
+                own = self._own_forward_in_any_mode(sampling or Sampling.AT_ROUNDING, x, args, kwargs)
+            if unshared:  # the coder could not follow, so the picture is that of cheap noise
+                return own
+            coded = self._through_the_coder(x, channel.adds_noise, shared)
+            return with_picture(own, coded["x_hat"], self) if is_the_channel else {**own, **coded}
 
     @torch.compiler.disable
     @torch.no_grad()
     def compress(self, x: Tensor, *args: Any, **kwargs: Any) -> Any:
         refuse_tracing()
         with advising_to_pad(x, self.findings.inputs.least):
-            return Coder(self, Wire(), self.findings.narrow_weights).compress(x, *args, **kwargs)
+            return Coder(self, Transport(), self.findings.narrow_weights).compress(x, *args, **kwargs)
 
     @torch.compiler.disable
     @torch.no_grad()
     def decompress(self, *args: Any, **kwargs: Any) -> Any:
         refuse_tracing()
-        return Coder(self, Wire(), self.findings.narrow_weights).decompress(*args, **kwargs)
+        return Coder(self, Transport(), self.findings.narrow_weights).decompress(*args, **kwargs)
 
-    def _through_the_coder(self, x: Tensor, simulated: bool, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        if args or kwargs:
-            raise RCCError("this model's forward runs its compress and decompress, so it takes the picture alone")
+    @torch.no_grad()
+    def rcc_round_trip(self, x: Tensor) -> tuple[Any, Tensor]:
+        """Return the result of ``compress``, and the picture of the model that has just run it."""
+        coder = Coder(self, Transport(), self.findings.narrow_weights)
+        return (coded := coder.compress(x)), coder.decode(coded)
+
+    def _own_forward(self, sampling: Any, x: Tensor, args: Any, kwargs: Arguments) -> Any:
+        call = ForwardCall(main_channels(self)[0], sampling)
+        call.expects_checkpoints = self.findings.has_checkpoints
+        return run_forward(self, call, x, *args, **kwargs)
+
+    def _own_forward_in_any_mode(self, sampling: Sampling, x: Tensor, args: Any, kwargs: Arguments) -> Any:
+        if (channel := main_channels(self)[0]).adds_noise:
+            return self._own_forward(sampling, x, args, kwargs)
+        configure(copy := private_copy(self), simulate=True)
+        with seeded(channel.seed, x.device):
+            return copy._own_forward(sampling, x, args, kwargs)
+
+    def _split_arguments(self, x: Tensor, args: Any, kwargs: Arguments) -> tuple[Arguments, list[str]]:
+        """Return the arguments of ``forward`` that ``compress`` has too, and the names of others that matter."""
+        signature, known = signature_of(self, "forward"), names_of(signature_of(self, "compress"))[1:]
+        names = [*names_of(signature)[1:], *(f"in position {number + 2}" for number in range(len(args)))]
+        given = dict(zip(names, args, strict=False)) | kwargs
+        usual = {name: each.default for name, each in signature.parameters.items()} | as_codec_model(self).rcc_arguments
+        changed = [name for name, value in given.items() if isinstance(value, Tensor) or value != usual.get(name)]
+        given = completed(self, "forward", (x, *args), kwargs) | given
+        return {name: given[name] for name in given if name in known}, [name for name in changed if name not in known]
+
+    def _through_the_coder(self, x: Tensor, simulated: bool, arguments: Mapping[str, Any]) -> dict[str, Any]:
         pictures, likelihoods = [], []
-        for items in [x] if self.findings.takes_batches else x.split(1):
-            wire = Rehearsal(scored=True) if simulated else Wire(scored=True)
-            coder = Coder(self, wire, None if simulated else self.findings.narrow_weights)
+        for items in [slice(None)] if self.findings.takes_batches else (slice(n, n + 1) for n in range(len(x))):
+            model = private_copy(self)
+            theirs = {name: value[items] if _is_per_item(value, x) else value for name, value in arguments.items()}
+            vars(model)["rcc_arguments"] = as_codec_model(self).rcc_arguments | theirs
+            transport = SimulatedTransport(scored=True) if simulated else Transport(scored=True)
+            coder = Coder(model, transport, None if simulated else self.findings.narrow_weights)
             with torch.set_grad_enabled(simulated and torch.is_grad_enabled()):
-                pictures.append(coder.decode(coder.compress(items)))
-            likelihoods.append(self._by_name(wire, len(items)))
+                pictures.append(coder.decode(coder.compress(x[items])))
+            likelihoods.append(self._by_name(transport, len(pictures[-1])))
         joined = {name: torch.cat([part[name] for part in likelihoods]).float().to(x.device) for name in likelihoods[0]}
         return {"x_hat": torch.cat(pictures), "likelihoods": joined}
 
-    def _by_name(self, wire: Wire, batch: int) -> dict[str, Tensor]:
+    def _by_name(self, transport: Transport, batch: int) -> dict[str, Tensor]:
         parts: dict[str, list[Tensor]] = {}
-        for is_hyper, likelihoods in wire.likelihoods or ():
+        for is_hyper, likelihoods in transport.likelihoods or ():
             parts.setdefault(self.findings.likelihood_names[is_hyper], []).append(likelihoods.reshape(batch, -1))
         return {name: torch.cat(part, dim=1) for name, part in parts.items()}
+
+
+def _is_per_item(value: Any, x: Tensor) -> bool:
+    return isinstance(value, Tensor) and value.shape[:1] == x.shape[:1]

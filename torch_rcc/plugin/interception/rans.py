@@ -1,40 +1,49 @@
 """Stand-ins for CompressAI's rANS classes. The samples never pass through them: they only mark where strings end."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from compressai import ans
+from compressai.models import JointAutoregressiveHierarchicalPriors
 from torch import Tensor
 
 from torch_rcc.calling import ModelRefused
+from torch_rcc.channels import GatedChannel
 from torch_rcc.plugin.base import floored
-from torch_rcc.plugin.interception.call import CURRENT, CodingCall, Inlet, batch_items
+from torch_rcc.plugin.interception.coding_call import CURRENT, CodingCall, StringReader, as_current, batch_items
+from torch_rcc.plugin.interception.transport import Sent
+from torch_rcc.plugin.wavefront import Autoregression, is_causal
 
 _SPOT_CHECKS = 64
 
 
 class BufferedEncoder:
+    """Counts the symbols that the model writes, and checks some against the samples that it was given."""
+
     def __init__(self) -> None:
         self._count = 0
 
     def encode_with_indexes(self, symbols: Sequence[float], indexes: Sequence[int], *tables: Any) -> None:
         call: CodingCall = CURRENT.get()
-        with call.aside():
+        with call.suspended():
             for place in range(0, len(indexes), len(indexes) // _SPOT_CHECKS | 1):
-                offer = call.offer_of(torch.tensor(indexes[place]))
-                sample = None if offer.sample is None else offer.sample.detach().flatten()
-                if sample is None or abs(float(sample[int(indexes[place]) - offer.first]) - symbols[place]) > 1e-4:
+                step = call.pass_of(torch.tensor(indexes[place]))
+                sample = None if step.sample is None else step.sample.detach().flatten()
+                if sample is None or abs(float(sample[int(indexes[place]) - step.first]) - symbols[place]) > 1e-4:
                     raise ModelRefused("the symbols that it gives to rANS are not those that quantize gave it")
         self._count += len(symbols)
 
     def flush(self) -> bytes:
         count, self._count = self._count, 0
-        with CURRENT.get().aside():
+        with CURRENT.get().suspended():
             return CURRENT.get().flush(count)
 
 
 class Encoder:
+    """Writes one string in one call."""
+
     def encode_with_indexes(self, *arguments: Any) -> bytes:
         encoder = BufferedEncoder()
         encoder.encode_with_indexes(*arguments)
@@ -42,21 +51,23 @@ class Encoder:
 
 
 class Decoder:
+    """Receives each pass when the model first asks for a part of it."""
+
     def set_stream(self, string: bytes) -> None:
-        self._string, self._inlet = string, None
+        self._string, self._reader = string, None
 
     def decode_stream(self, indexes: Sequence[int], *tables: Any) -> Tensor:
         """Return a tensor where rANS returns a list, which keeps the samples' precision and their gradient."""
         call: CodingCall = CURRENT.get()
-        with call.aside():
+        with call.suspended():
             numbers = torch.as_tensor(indexes).long()
-            offer = call.offer_of(numbers)
-            if offer.sample is None:
-                inlet = self._inlet = self._inlet or Inlet(call, offer.channel, [self._string])  # type: ignore[assignment]
-                call.start_pass(inlet.channel, offer.scales)
-                offer.sample = torch.cat([inlet.receive(floored(item)) for item in batch_items(offer.scales)])
+            step = call.pass_of(numbers)
+            if step.sample is None:
+                reader = self._reader = self._reader or StringReader(call, step.channel, [self._string])  # type: ignore[assignment]
+                call.start_pass(reader.channel, step.scales)
+                step.sample = torch.cat([reader.receive(floored(item)) for item in batch_items(step.scales)])
                 call.received += 1
-            return call.handed_out(offer.sample.take(numbers.to(offer.sample.device) - offer.first))
+            return call.handed_out(step.sample.take(numbers.to(step.sample.device) - step.first))
 
     def decode_with_indexes(self, string: bytes, *arguments: Any) -> Tensor:
         self.set_stream(string)
@@ -68,3 +79,60 @@ class EntropyCoder(Encoder, Decoder):
 
 
 STAND_INS = ((ans.BufferedRansEncoder, BufferedEncoder), (ans.RansEncoder, Encoder), (ans.RansDecoder, Decoder))
+
+
+def replace_autoregressive_loop(model: Any) -> None:
+    """Give a private copy wavefronts in place of CompressAI's ``_compress_ar`` and ``_decompress_ar``, if it has those.
+
+    They code one position at a time, which is slow and costs bytes for each. Released files of the plain channels
+    hold their passes in that order, so only a gated channel gets wavefronts.
+    """
+    stock = JointAutoregressiveHierarchicalPriors
+    loops = {"_compress_ar": _compress_wavefronts, "_decompress_ar": _decompress_wavefronts}
+    has_loops = all(
+        getattr(getattr(model, name, None), "__code__", None) is vars(stock)[name].__code__ for name in loops
+    )
+    if (
+        has_loops
+        and isinstance(model.gaussian_conditional.channel, GatedChannel)
+        and is_causal(model.context_prediction)
+    ):
+        layers = Autoregression(model.context_prediction, model.entropy_parameters, model.gaussian_conditional)
+        vars(model).update({name: partial(loop, layers) for name, loop in loops.items()})
+
+
+def _compress_wavefronts(
+    layers: Autoregression, y_hat: Tensor, params: Tensor, height: int, width: int, kernel_size: int, padding: int
+) -> bytes:
+    call: CodingCall = CURRENT.get()
+    transport, inside = call.transport, (..., slice(padding, padding + height), slice(padding, padding + width))
+    with call.suspended(), as_current(None):
+        y = y_hat[inside].clone()
+        if transport.is_real:
+            (string,), z = layers.compress(y, params)
+            likelihoods = None if transport.likelihoods is None else layers.likelihoods(y, z, params)
+        else:
+            string, (z, likelihoods) = transport.next_label(), layers.forward(y, params)
+        if transport.likelihoods is not None and likelihoods is not None:
+            transport.likelihoods.append((False, likelihoods))
+        transport.passes[string] = [Sent(layers.conditional.channel, z)]
+    y_hat[inside] = z
+    return string
+
+
+def _decompress_wavefronts(
+    layers: Autoregression,
+    y_string: bytes,
+    y_hat: Tensor,
+    params: Tensor,
+    height: int,
+    width: int,
+    kernel_size: int,
+    padding: int,
+) -> None:
+    call: CodingCall = CURRENT.get()
+    with call.suspended(), as_current(None):
+        known = call.transport.recall([y_string])
+        z = layers.decompress([y_string], params) if known is None else known[0].sample
+    call.received += 1
+    y_hat[..., padding : padding + height, padding : padding + width] = z

@@ -1,17 +1,21 @@
-"""A twin of a model in whose code some global names mean something else.
+"""A copy of a model in whose code some global names mean something else.
 
 rANS is a C++ class that a model builds by name, so only the name can be intercepted. A function is copied with a
 private view of its globals; the original, its module and every other model stay as they are.
 """
 
 import builtins
+import dis
 import sys
-from functools import cache
+from contextlib import suppress
+from functools import cache, cached_property, partial, update_wrapper
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar
 
 import torch
 from torch import nn
+
+from torch_rcc.calling.copies import private_copy
 
 Replacements = tuple[tuple[Any, Any], ...]
 Model = TypeVar("Model", bound=nn.Module)
@@ -27,27 +31,12 @@ def _synchronize(*device: Any) -> None:
 WITHOUT_A_GPU: Replacements = ((torch.cuda.synchronize, _synchronize),)
 
 
-def twin_of(model: Model, replacements: Replacements, root_class: type | None = None) -> Model:
-    """Return a copy that shares the weights. Whatever a call caches in it is thrown away with it."""
-    twins: dict[int, Any] = {}
-    for module in model.modules():
-        if not isinstance(module, torch.jit.ScriptModule):
-            kind = root_class if root_class and module is model else type(module)
-            twins[id(module)] = object.__new__(_rebound_class(kind, replacements))
-
-    def twinned(value: Any) -> Any:
-        if type(value) is list:
-            return [twins.get(id(item), item) for item in value]
-        if isinstance(value, dict) and type(value).__module__ in ("builtins", "collections"):
-            copy = value.copy()
-            copy.update((key, twins[id(item)]) for key, item in value.items() if id(item) in twins)
-            return copy
-        return twins.get(id(value), value)
-
-    for module in model.modules():
-        if id(module) in twins:
-            vars(twins[id(module)]).update((name, twinned(value)) for name, value in vars(module).items())
-    return twins[id(model)]
+def rebound_copy(model: Model, replacements: Replacements, root_class: type | None = None) -> Model:
+    """Return a private copy in whose code each old object of ``replacements`` is its new one."""
+    return private_copy(
+        model,
+        lambda module: _rebound_class(root_class if root_class and module is model else type(module), replacements),
+    )
 
 
 @cache
@@ -65,14 +54,25 @@ def _rebound_class(kind: type, replacements: Replacements) -> type:
 
 
 class _Globals(dict[str, Any]):
-    """Some names, over the live globals of a module."""
+    """Some names, over the live globals of a module.
+
+    Python writes a ``global`` straight into this dict. Such writes move on to the module before the next read of any
+    global, and when the function returns.
+    """
 
     def __init__(self, original: dict[str, Any], changed: dict[str, Any]) -> None:
         super().__init__({name: value for name, value in original.items() if name.startswith("__")} | changed)
-        self._original = original
+        self._original, self._own = original, frozenset(self)
 
-    def __missing__(self, name: str) -> Any:
-        return self._original[name]
+    def __getitem__(self, name: str) -> Any:
+        self.pass_writes_on()
+        return super().__getitem__(name) if name in self._own else self._original[name]
+
+    def pass_writes_on(self) -> None:
+        if len(self) > len(self._own):
+            for name in self.keys() - self._own:
+                with suppress(KeyError):  # another thread was sooner
+                    self._original[name] = self.pop(name)
 
 
 class _Rebinder:
@@ -101,6 +101,13 @@ class _Rebinder:
         if isinstance(value, staticmethod | classmethod):
             function = self.value(value.__func__, names)
             return value if function is value.__func__ else type(value)(function)
+        if isinstance(value, property):
+            parts = [self.value(part, names) for part in (value.fget, value.fset, value.fdel)]
+            return value if parts == [value.fget, value.fset, value.fdel] else property(*parts)
+        if isinstance(value, cached_property) and (function := self.value(value.func, names)) is not value.func:
+            return cached_property(function)
+        if isinstance(value, partial) and (function := self.value(value.func, names)) is not value.func:
+            return partial(function, *value.args, **value.keywords)
         if isinstance(value, ModuleType) and (changed := self._changed(vars(value), names)):
             module = ModuleType(value.__name__)
             vars(module).update(vars(value) | changed)
@@ -125,7 +132,7 @@ class _Rebinder:
         copy = FunctionType(function.__code__, scope, function.__name__, function.__defaults__, closure)
         copy.__kwdefaults__ = function.__kwdefaults__
         vars(copy).update(vars(function) | self._changed(vars(function), {"__wrapped__"}))
-        return copy
+        return _passing_writes_on(copy, scope) if _writes_globals(function.__code__) else copy
 
     def _cell(self, cell: CellType, names: set[str]) -> CellType:
         try:
@@ -133,6 +140,21 @@ class _Rebinder:
         except ValueError:  # it is empty
             return cell
         return cell if new is cell.cell_contents else CellType(new)
+
+
+def _passing_writes_on(function: FunctionType, scope: _Globals) -> Any:
+    def call(*args: Any, **kwargs: Any) -> Any:
+        try:
+            return function(*args, **kwargs)
+        finally:
+            scope.pass_writes_on()
+
+    return update_wrapper(call, function)
+
+
+def _writes_globals(code: CodeType) -> bool:
+    inner = (each for each in code.co_consts if isinstance(each, CodeType))
+    return any(step.opname == "STORE_GLOBAL" for step in dis.get_instructions(code)) or any(map(_writes_globals, inner))
 
 
 def _names_in(code: CodeType) -> set[str]:

@@ -1,49 +1,62 @@
 """Running one of a model's own methods under interception."""
 
 import inspect
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from itertools import count
 from typing import Any
 
 import torch
 from compressai.entropy_models import EntropyModel
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
-from torch_rcc.calling import decompress_arguments, picture_in
+from torch_rcc.calling.arguments import completed
+from torch_rcc.calling.inputs import a_weight_of
+from torch_rcc.calling.methods import decompress_arguments, picture_in
+from torch_rcc.calling.precision import PortablePriors, mapped, without_autocast
+from torch_rcc.calling.records import fields_of, with_fields
 from torch_rcc.plugin.interception import rans
-from torch_rcc.plugin.interception.call import CURRENT, Call, CodingCall
-from torch_rcc.plugin.interception.coding import CodingMode
-from torch_rcc.plugin.interception.precision import PortablePriors
-from torch_rcc.plugin.interception.rebinding import WITHOUT_A_GPU, twin_of
-from torch_rcc.plugin.interception.training import ForwardCall, ForwardMode
-from torch_rcc.plugin.interception.wires import Wire
+from torch_rcc.plugin.interception.coding_call import CURRENT, CodingCall, as_current
+from torch_rcc.plugin.interception.coding_mode import CodingMode, SavedTensors
+from torch_rcc.plugin.interception.forward_call import ForwardCall, ForwardMode
+from torch_rcc.plugin.interception.rebinding import WITHOUT_A_GPU, rebound_copy
+from torch_rcc.plugin.interception.transport import Transport
 
 
 @contextmanager
-def _during(call: Call, *contexts: AbstractContextManager[Any]) -> Iterator[None]:
+def _during(call: CodingCall | ForwardCall, *contexts: AbstractContextManager[Any]) -> Iterator[None]:
     with ExitStack() as stack:
-        stack.callback(CURRENT.reset, CURRENT.set(call))
-        for context in contexts:
+        for context in (as_current(call), *contexts):
             stack.enter_context(context)
         yield
 
 
-def stock_twin(model: Any) -> Any:
-    """Return ``model`` as its author's class, with the stand-ins for rANS."""
-    twin = twin_of(model, (*rans.STAND_INS, *WITHOUT_A_GPU), model.stock_class)
-    for module in twin.modules():
-        if isinstance(module, EntropyModel):
-            module.entropy_coder = rans.EntropyCoder()
-    return twin
+def run_forward(model: Any, call: ForwardCall, x: Tensor, *args: Any, **kwargs: Any) -> Any:
+    """Run the ``forward`` that the author of a converted ``model`` wrote."""
+    kwargs, kind = completed(model, "forward", (x, *args), kwargs), model.stock_class
+    if call.expects_checkpoints:
+        kind = type(model := rebound_copy(model, ((checkpoint, _checkpoint_in_call),), kind))
+    call.picture = x.shape
+    with _during(call, ForwardMode(call)):
+        return kind.forward(model, x, *args, **kwargs)
 
 
-def run_forward(model: nn.Module, stock_class: Any, call: ForwardCall, x: Tensor, *args: Any, **kwargs: Any) -> Any:
-    with _during(call, ForwardMode(call, x.shape)):
-        return stock_class.forward(model, x, *args, **kwargs)
+def _checkpoint_in_call(function: Callable[..., Any], *inputs: Any, **options: Any) -> Any:
+    """As torch's ``checkpoint``, but the second pass is intercepted as the first was, from the same state."""
+    start, passes = CURRENT.get().snapshot(), count()
+
+    def intercepted(*args: Any, **kwargs: Any) -> Any:
+        if next(passes) == 0:
+            return function(*args, **kwargs)
+        with _during(again := start.snapshot(), ForwardMode(again)):
+            return function(*args, **kwargs)
+
+    return checkpoint(intercepted, *inputs, **options | {"use_reentrant": False, "preserve_rng_state": True})
 
 
 class Coder:
-    """Runs ``compress`` and ``decompress`` over one wire.
+    """Runs ``compress`` and ``decompress`` on one private copy of a converted model.
 
     Args:
         narrow: The names of the weights on which no prior depends. None leaves every precision as it is.
@@ -55,8 +68,13 @@ class Coder:
 
     call: CodingCall
 
-    def __init__(self, model: nn.Module, wire: Wire, narrow: Collection[str] | None) -> None:
-        self._model, self.wire, self._narrow = model, wire, narrow
+    def __init__(self, model: Any, transport: Transport, narrow: Collection[str] | None) -> None:
+        self._model, self.transport, self._narrow = model, transport, narrow
+        self._copy = rebound_copy(model, (*rans.STAND_INS, *WITHOUT_A_GPU), model.stock_class)
+        rans.replace_autoregressive_loop(self._copy)
+        for module in self._copy.modules():
+            if isinstance(module, EntropyModel):
+                module.entropy_coder = rans.EntropyCoder()
         self.picture: torch.Size | None = None
         self.observers: list[AbstractContextManager[Any]] = []
 
@@ -65,32 +83,40 @@ class Coder:
         return self._run("compress", x, *args, **kwargs)
 
     def decompress(self, *args: Any, **kwargs: Any) -> Any:
-        output = self._run("decompress", *args, **kwargs)
-        like = next(self._model.parameters())
-        picture = picture_in(output).to(like.dtype).to(like.device)
-        return picture if isinstance(output, Tensor) else {**output, "x_hat": picture}
+        return with_picture(output := self._run("decompress", *args, **kwargs), picture_in(output), self._model)
 
     def decode(self, coded: Any) -> Tensor:
         """Return the picture for a result of ``compress``."""
-        positional, named = decompress_arguments(self._model, coded)
-        return picture_in(self.decompress(*positional, **named))
+        args, kwargs = decompress_arguments(self._model, coded)
+        return picture_in(self.decompress(*args, **kwargs))
 
     def _run(self, name: str, *args: Any, **kwargs: Any) -> Any:
-        twin = stock_twin(self._model)
-        call = self.call = CodingCall(self.wire, self._narrow is not None, name == "compress")
+        kwargs = completed(self._model, name, args, kwargs)
+        call = self.call = CodingCall(self.transport, self._narrow is not None, name == "compress")
         contexts: list[AbstractContextManager[Any]] = []
+        saved = SavedTensors() if not self.transport.is_real and torch.is_grad_enabled() else None
         if self._narrow is not None:
-            device = next(twin.parameters()).device
-            contexts += [torch.autocast(kind, enabled=False) for kind in {"cpu", device.type}]
-            contexts.append(PortablePriors(twin, self._narrow, lambda: call.is_aside))
-        method = inspect.unwrap(getattr(type(twin), name), stop=lambda function: not _only_stops_gradients(function))
-        with _during(call, *contexts, CodingMode(call, self.picture), *self.observers):
-            result = method(twin, *args, **kwargs)
+            contexts += [without_autocast(self._copy), PortablePriors(self._copy, self._narrow, call.is_suspended)]
+        contexts += [*([saved] if saved else []), CodingMode(call, self.picture, saved), *self.observers]
+        method = inspect.unwrap(getattr(type(self._copy), name), stop=lambda each: not _only_stops_gradients(each))
+        with _during(call, *contexts):
+            result = method(self._copy, *args, **kwargs)
         call.finish()
         return result
 
 
+def with_picture(output: Any, picture: Tensor, model: nn.Module) -> Any:
+    """Return ``output`` with ``picture`` in place of its own, in the dtype and on the device of ``model``."""
+    like, old = a_weight_of(model), picture_in(output)
+
+    def replaced(value: Tensor) -> Tensor:
+        return picture.to(like.dtype).to(like.device) if value is old else value
+
+    fields = fields_of(output)
+    return mapped(replaced, output) if fields is None else with_fields(output, mapped(replaced, fields))
+
+
 def _only_stops_gradients(function: Any) -> bool:
-    """``inference_mode`` cannot be undone from inside, and a rehearsal needs gradients."""
+    """``inference_mode`` cannot be undone from inside, and simulated coding needs gradients."""
     cells = [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
     return any(isinstance(getattr(value, "__self__", None), torch.inference_mode) for value in cells)

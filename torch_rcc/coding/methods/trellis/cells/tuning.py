@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -32,8 +32,13 @@ class Tuning:
     pushes: Floats
     stiffnesses: Floats
 
-    @cached_property
+    @property
     def by_grade(self) -> tuple[Floats, Floats]:
+        if "_by_grade" not in vars(self):  # cached_property has a lock, which a forked child could inherit held
+            vars(self)["_by_grade"] = self._interpolated()
+        return vars(self)["_by_grade"]
+
+    def _interpolated(self) -> tuple[Floats, Floats]:
         places = np.interp(np.log(GRADE_SCALES), np.log(SCALE_KNOTS), np.arange(len(SCALE_KNOTS)))
         shares = np.maximum(1 - np.abs(places[:, None] - np.arange(len(SCALE_KNOTS))), 0)
         return shares @ self.pushes, shares @ self.stiffnesses

@@ -15,7 +15,7 @@ class Sent(NamedTuple):
     sample: Tensor
 
 
-class Wire:
+class Transport:
     """Codes for real. It remembers its samples, since many encoders decode their own strings at once.
 
     Attributes:
@@ -29,11 +29,15 @@ class Wire:
         self.likelihoods: list[tuple[bool, Tensor]] | None = [] if scored else None
         self.passes: dict[bytes, list[Sent]] = {}
 
+    def next_label(self) -> bytes:
+        """Return a name for the next string, for a transport that writes no real one."""
+        return b"%d," % len(self.passes)
+
     def recall(self, strings: Sequence[bytes]) -> list[Sent] | None:
         return self.passes.get(b"".join(strings)) if all(isinstance(part, bytes) for part in strings) else None
 
 
-class Rehearsal(Wire):
+class SimulatedTransport(Transport):
     """Draws differentiable noise, and writes only a label for each string."""
 
     is_real = False
@@ -42,25 +46,30 @@ class Rehearsal(Wire):
         return channel.draw(y, scales, means)
 
 
-class Line:
+class StringWriter:
     """One string per batch item, being written."""
 
-    def __init__(self, wire: Wire, channel: Channel) -> None:
-        self.channel, self._wire = channel, wire
-        self._sender = channel.sender((channel.seed + len(wire.passes)) & LARGEST_SEED) if wire.is_real else None
+    def __init__(self, transport: Transport, channel: Channel) -> None:
+        self.channel, self._transport = channel, transport
+        self._sender = (
+            channel.sender((channel.seed + len(transport.passes)) & LARGEST_SEED) if transport.is_real else None
+        )
         self._passes: list[Sent] = []
 
     def send(self, y: Tensor, scales: Tensor, means: Tensor | None = None, cdf_tables: Floats | None = None) -> Tensor:
         if self._sender is not None:
             z = self._sender.send(y, scales, means, cdf_tables)
         else:
-            assert isinstance(self._wire, Rehearsal)
-            z = self._wire.draw(self.channel, y, scales, means)
+            assert isinstance(self._transport, SimulatedTransport)
+            z = self._transport.draw(self.channel, y, scales, means)
         self._passes.append(Sent(self.channel, z))
         return z
 
     def finish(self) -> list[bytes]:
-        label = b"%d," % len(self._wire.passes)
-        strings = [label] * len(self._passes[0].sample) if self._sender is None else self._sender.finish()
-        self._wire.passes[b"".join(strings)] = self._passes
+        strings = (
+            [self._transport.next_label()] * len(self._passes[0].sample)
+            if self._sender is None
+            else self._sender.finish()
+        )
+        self._transport.passes[b"".join(strings)] = self._passes
         return strings

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torch_rcc.calling import ModelRefused
-from torch_rcc.plugin.interception.call import CodingCall
-from torch_rcc.plugin.interception.precision import CASTS, name_of
+from torch_rcc.calling.precision import CASTS, changes_in_place, name_of
+from torch_rcc.plugin.interception.coding_call import CodingCall
 
 ROUNDINGS = frozenset({"round", "round_"})
 _CLIPS = frozenset({"clamp", "clamp_", "clip", "clip_"})
@@ -19,41 +19,72 @@ def is_picture(x: Tensor, picture: torch.Size) -> bool:
     return x.shape[2:] == picture[2:] and x.ndim == len(picture) and x.shape[1] <= max(picture[1], _MOST_PLANES)
 
 
-class CodingMode(TorchFunctionMode):
-    """``picture`` is the shape of the input, where that is known."""
+class SavedTensors(torch.autograd.graph.saved_tensors_hooks):
+    """A context in which a tensor may be overwritten although the backward pass needs it.
 
-    def __init__(self, call: CodingCall, picture: torch.Size | None) -> None:
+    Coding methods were written without gradients in mind, and often fill one buffer step by step.
+    """
+
+    def __init__(self) -> None:
+        self._by_storage: dict[int, list[list[Tensor]]] = {}
+        super().__init__(self._pack, lambda holder: holder[0])
+
+    def _pack(self, tensor: Tensor) -> list[Tensor]:
+        self._by_storage.setdefault(tensor.untyped_storage()._cdata, []).append(holder := [tensor.detach()])
+        return holder
+
+    def before_writing(self, tensor: Tensor) -> None:
+        """Copy whatever was saved of the memory of ``tensor``."""
+        for holder in self._by_storage.pop(tensor.untyped_storage()._cdata, ()):
+            holder[0] = holder[0].clone()
+
+    def __exit__(self, *details: Any) -> None:
+        self._by_storage.clear()
+        super().__exit__(*details)
+
+
+class CodingMode(TorchFunctionMode):
+    """Leaves a sample as it is where the model casts or rounds it.
+
+    Args:
+        picture: The shape of the input, where that is known.
+        saved: Is given when the coding is simulated with gradients.
+    """
+
+    def __init__(self, call: CodingCall, picture: torch.Size | None, saved: SavedTensors | None) -> None:
         super().__init__()
         self._call, self._picture = call, picture
-        self._keeps_gradients = not call.wire.is_real and torch.is_grad_enabled()
+        self._saved = saved
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         call, name, kwargs = self._call, name_of(function), kwargs or {}
-        if call.is_aside or not args:
+        if call.is_suspended() or not args:
             return function(*args, **kwargs)
         first = args[0]
-        if name == "_set_grad_enabled" and self._keeps_gradients:  # the model's own no_grad
+        if name == "_set_grad_enabled" and self._saved:  # the model's own no_grad
             return None
         if (name in CASTS or name in ROUNDINGS or name in ("tensor", "as_tensor")) and self._is_sample(first):
             return first if name != "type" or len(args) + len(kwargs) > 1 else function(first)
+        if self._saved and changes_in_place(name) and isinstance(first, Tensor):
+            self._saved.before_writing(first)
         if name == "numpy":
             return function(first.detach(), *args[1:], **kwargs)
         if name in ROUNDINGS and (sample := self._in_place_of_rounding(first)) is not None:
             return first.copy_(sample) if name.endswith("_") else sample
-        if name in _CLIPS and not call.wire.is_real and self._picture and is_picture(first, self._picture):
+        if name in _CLIPS and not call.transport.is_real and self._picture and is_picture(first, self._picture):
             return first  # as in forward, so that pixels out of range keep their gradient
         return function(*args, **kwargs)
 
     def _is_sample(self, x: object) -> bool:
-        with self._call.aside():
+        with self._call.suspended():
             return self._call.is_sample(x)
 
     def _in_place_of_rounding(self, residuals: Tensor) -> Tensor | None:
         call = self._call
-        with call.aside():
+        with call.suspended():
             if (sample := call.already_sent(residuals)) is not None:
                 return sample
-            if call.is_encoding and call.unsent_offer(residuals) is not None:
+            if call.is_encoding and call.unsent_pass(residuals) is not None:
                 return call.symbols(residuals)
             if self._picture and not is_picture(residuals, self._picture) and not residuals.frac().eq(0).all():
                 raise ModelRefused(

@@ -1,7 +1,7 @@
 """Running code that we did not write so that its priors are the same on every machine.
 
-``portable.py`` says why that takes float64 on the CPU. Here the networks cannot be named in advance, so each torch
-function is cast as it is called. The *narrow* weights are those on which no prior depends: the transforms.
+``plugin/portable.py`` says why that takes float64 on the CPU. Here the networks cannot be named in advance, so each
+torch function is cast as it is called. The *narrow* weights are those on which no prior depends: the transforms.
 
 - A function of a narrow weight runs in that weight's dtype, on its device.
 - A function of any other weight, or of a float64 tensor, runs in float64 on the CPU.
@@ -9,6 +9,7 @@ function is cast as it is called. The *narrow* weights are those on which no pri
 """
 
 from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack, contextmanager
 from itertools import chain
 from typing import Any
 
@@ -23,6 +24,34 @@ _ASSIGNMENTS = frozenset({"__set__", "__setitem__", "__iadd__", "__isub__", "__i
 _LONGEST_ARGUMENT_LIST = 256  # a longer list that starts with a number is data, and is not searched for tensors
 
 
+class Suspendable:
+    """The owner of a context that changes what torch functions mean. While it is suspended, they mean what they did."""
+
+    _is_suspended = False
+
+    def is_suspended(self) -> bool:
+        return self._is_suspended
+
+    @contextmanager
+    def suspended(self) -> Iterator[None]:
+        """Enter this around our own code, when the model calls into it."""
+        before, self._is_suspended = self._is_suspended, True
+        try:
+            yield
+        finally:
+            self._is_suspended = before
+
+
+@contextmanager
+def without_autocast(model: nn.Module) -> Iterator[None]:
+    """Switch autocast off on the CPU and on every device that ``model`` is on."""
+    with ExitStack() as stack:
+        for kind in {"cpu", *(parameter.device.type for parameter in nn.Module.parameters(model))}:
+            if torch.amp.is_autocast_available(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
+
+
 def name_of(function: Callable[..., Any]) -> str:
     return getattr(function, "__name__", "")
 
@@ -35,7 +64,13 @@ def _is_nest(value: Any) -> bool:
     return type(value) in (list, tuple) and (len(value) < _LONGEST_ARGUMENT_LIST or isinstance(value[0], Tensor))
 
 
+def changes_in_place(name: str) -> bool:
+    """Tell whether the torch function of this name writes into its first argument."""
+    return name in _ASSIGNMENTS or (name.endswith("_") and not name.endswith("__"))
+
+
 def tensors_in(value: Any) -> Iterator[Tensor]:
+    """Yield the tensors in any nest of lists, tuples and dicts."""
     if isinstance(value, Tensor):
         yield value
     elif isinstance(value, dict) or _is_nest(value):
@@ -48,12 +83,13 @@ def computed_with(function: Callable[..., Any], args: Any, kwargs: Any) -> list[
     return [] if name_of(function) in _UNTOUCHED else list(tensors_in((args, kwargs)))
 
 
-def _mapped(change: Callable[[Tensor], Tensor], value: Any) -> Any:
+def mapped(change: Callable[[Tensor], Tensor], value: Any) -> Any:
+    """Return ``value`` with every tensor in it changed."""
     if isinstance(value, Tensor):
         return change(value)
     if isinstance(value, dict):
-        return {name: _mapped(change, item) for name, item in value.items()}
-    return type(value)(_mapped(change, item) for item in value) if _is_nest(value) else value
+        return {name: mapped(change, item) for name, item in value.items()}
+    return type(value)(mapped(change, item) for item in value) if _is_nest(value) else value
 
 
 def _wide(x: Tensor) -> Tensor:
@@ -68,28 +104,28 @@ def _like(x: Tensor, other: Tensor) -> Tensor:
 class PortablePriors(TorchFunctionMode):
     """A context in which ``model`` computes by the rules above. ``narrow`` holds names of weights."""
 
-    def __init__(self, model: nn.Module, narrow: Collection[str], is_aside: Callable[[], bool]) -> None:
+    def __init__(self, model: nn.Module, narrow: Collection[str], is_suspended: Callable[[], bool]) -> None:
         super().__init__()
         self._is_narrow = {id(weight): name in narrow for name, weight in named_weights(model).items()}
-        self._is_aside = is_aside
+        self._is_suspended = is_suspended
         self._widened: dict[int, Tensor] = {}
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = name_of(function), kwargs or {}
-        if self._is_aside() or name in _UNTOUCHED:
+        if self._is_suspended() or name in _UNTOUCHED:
             return function(*args, **kwargs)
         tensors = list(tensors_in((args, kwargs)))
-        if name in _ASSIGNMENTS or (name.endswith("_") and not name.endswith("__")):
+        if changes_in_place(name):
             self._widened.pop(id(args[0]), None)
-            return function(args[0], *_mapped(lambda x: _like(x, args[0]), args[1:]), **kwargs)
+            return function(args[0], *mapped(lambda x: _like(x, args[0]), args[1:]), **kwargs)
         if name in CASTS and tensors:
             return self._cast(function, args, kwargs)
         weights = [x for x in tensors if id(x) in self._is_narrow]
         if weights and all(self._is_narrow[id(x)] for x in weights):
             like = max(weights, key=Tensor.is_floating_point)
-            return function(*_mapped(lambda x: _like(x, like), args), **_mapped(lambda x: _like(x, like), kwargs))
+            return function(*mapped(lambda x: _like(x, like), args), **mapped(lambda x: _like(x, like), kwargs))
         if weights or any(x.dtype == torch.float64 for x in tensors):
-            args, kwargs = _mapped(self._widen, (args, kwargs))
+            args, kwargs = mapped(self._widen, (args, kwargs))
         result = function(*args, **kwargs)
         is_new = name in _COPIES or name.startswith("new_") or not any(x.is_floating_point() for x in tensors)
         return _wide(result) if is_new and isinstance(result, Tensor) and result.is_floating_point() else result

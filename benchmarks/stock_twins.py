@@ -1,0 +1,108 @@
+"""CompressAI's own architectures, trained through the gated channel and for rounding.
+
+    python -m benchmarks.stock_twins [--measure KODAK [--train PHOTOS] [--runs RUNS]]
+
+It prints the manual's tables and draws its plot, from the curves in ``models/``. ``--measure`` first runs ``eval`` on
+the runs, and scores the rival under an ideal code too. ``--train`` trains them before that, in about three core-hours.
+"""
+
+import argparse
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torchvision.transforms.functional import to_tensor
+
+import torch_rcc as rcc
+from benchmarks.common import FIGURES
+from benchmarks.figures import MODELS, stored
+from torch_rcc.calibration.original import Original
+from torch_rcc.cli import main as command_line
+from torch_rcc.evaluation import curves, plots, report
+from torch_rcc.evaluation.curves import Curve
+from torch_rcc.pictures.finding import find_files
+from torch_rcc.training.recipe import Recipe
+
+FOLDERS = ("stock-rounding", "stock-gated", "stock-variable", "context-rounding", "context-gated")
+
+
+def run(*arguments: Any) -> None:
+    if command_line([str(argument) for argument in arguments]):
+        raise SystemExit(1)
+
+
+def runs_of(folder: str, runs: Path) -> dict[Path, Path]:
+    """Return the folder of each recipe's run."""
+    return {recipe: runs / f"{folder}-{recipe.stem}" for recipe in sorted((MODELS / folder).glob("*.toml"))}
+
+
+def ideal_bpp(checkpoint: Path, kodak: Path) -> float:
+    """Return the rate if each picture's rounded latents were charged by their own histograms, with no header."""
+    original = Original(rcc.convert(rcc.load_model(checkpoint), "gaussian", "trellis"))
+    pictures = (to_tensor(Image.open(path).convert("RGB"))[None] for path in find_files(kodak))
+    return fmean(8 * original.sizes(x)[1] / x[0, 0].numel() for x in pictures)
+
+
+def measure(folder: str, kodak: Path, runs: Path) -> None:
+    checkpoints, results = (
+        [path / "model.safetensors" for path in runs_of(folder, runs).values()],
+        MODELS / folder / "kodak",
+    )
+    run("eval", kodak, "-o", results, "--force", "--baselines", "--model", *checkpoints)
+    if folder.endswith("rounding"):
+        (curve,) = (stored(folder, path.stem, "") for path in results.glob("*rounding.json"))
+        figures = {
+            curves.RATE: sorted(ideal_bpp(path, kodak) for path in checkpoints),
+            curves.PSNR: curve.results[curves.PSNR],
+        }
+        (results / "ideal.json").write_bytes(Curve("rounding, ideal code", "No file is written", figures).to_json())
+
+
+def curves_of(family: str, architecture: str) -> list[Curve]:
+    return [
+        stored(f"{family}-rounding", f"{architecture}-rounding", "rounding, CompressAI's coder"),
+        stored(f"{family}-rounding", "ideal", "rounding, ideal code"),
+        stored(f"{family}-gated", f"{architecture}-gated-trellis", "gated"),
+    ]
+
+
+def context_pair() -> str:
+    """One rate gives no BD-rate, so the change of MSE is charged at the lambda for which both were trained."""
+    rounding, ideal, gated = curves_of("context", "mbt2018")
+    (lambda_,) = Recipe.load(MODELS / "context-gated").lambdas
+
+    def cost(curve: Curve) -> np.ndarray:
+        ((rate, db),) = curve.points()
+        return np.array([rate, lambda_ * 255**2 * 10 ** (-db / 10)])
+
+    changes = (
+        f"{100 * (cost(gated) - cost(each)).sum() / cost(each)[0]:+.1f}% against {each.name}"
+        for each in (rounding, ideal)
+    )
+    return "\n\n".join([*(f"{each.name}\n{report.points_table(each)}" for each in (rounding, ideal, gated)), *changes])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--measure", type=Path, metavar="KODAK")
+    parser.add_argument("--train", type=Path, metavar="PHOTOS")
+    parser.add_argument("--runs", type=Path, default=Path("runs"))
+    args = parser.parse_args()
+    torch.set_num_threads(1)
+    for folder in FOLDERS:
+        for recipe, output in runs_of(folder, args.runs).items() if args.train else ():
+            run("train", args.train, "--recipe", recipe, "-o", output, "--resume")
+        if args.measure:
+            measure(folder, args.measure, args.runs)
+    *rivals, gated = curves_of("stock", "mbt2018-mean")
+    ours = [gated, stored("stock-variable", "stock-variable-recipe-trellis", "gated, one variable-rate model")]
+    tables = [f"{curve.name}\n{report.points_table(curve)}" for curve in (*rivals, *ours)]
+    print(*tables, report.bd_rate_table(ours, rivals), context_pair(), sep="\n\n")
+    (FIGURES / "stock-twins.png").write_bytes(plots.plot(ours, rivals, "mbt2018-mean, trained each way; Kodak"))
+
+
+if __name__ == "__main__":
+    main()

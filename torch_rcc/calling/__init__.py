@@ -1,0 +1,23 @@
+"""Calling a model that we did not write: what it takes, what it returns, and running it without changing it.
+
+Pickled models name ``Inputs`` here.
+"""
+
+from torch_rcc.calling.inputs import USUAL_MULTIPLE, Inputs, first_layer, smallest_input, stated_multiple, survey
+from torch_rcc.calling.methods import compress, decompress, forward, picture_in, strings_in
+from torch_rcc.errors import ModelRefused
+
+__all__ = [
+    "USUAL_MULTIPLE",
+    "Inputs",
+    "ModelRefused",
+    "compress",
+    "decompress",
+    "first_layer",
+    "forward",
+    "picture_in",
+    "smallest_input",
+    "stated_multiple",
+    "strings_in",
+    "survey",
+]

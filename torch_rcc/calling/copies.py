@@ -1,0 +1,67 @@
+"""Copies of a model. A private one shares the weights, and lets a call change all else without disturbing others."""
+
+import copy
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from types import MethodType
+from typing import Any, TypeVar
+
+import torch
+from torch import nn
+
+from torch_rcc.errors import ModelRefused
+
+Model = TypeVar("Model", bound=nn.Module)
+
+
+def copy_of(model: Model) -> Model:
+    """Return a deep copy. ``deepcopy`` alone refuses the activations that some models keep from a training step."""
+    kept = (value for module in model.modules() for value in vars(module).values() if isinstance(value, torch.Tensor))
+    try:
+        return copy.deepcopy(model, {id(value): value.detach() for value in kept if not value.is_leaf})
+    except TypeError as error:
+        raise ModelRefused(
+            f"it holds an object that cannot be copied ({error}); make that object where it is used"
+        ) from None
+
+
+def private_copy(model: Model, class_for: Callable[[nn.Module], type] = type) -> Model:
+    """Return a copy whose modules are new objects with the same weights. It takes a millisecond or so.
+
+    Modes, settings and whatever a call caches belong to the copy, so threads and forked processes never see a model
+    that is half changed. ``class_for`` may give each module's copy another class.
+    """
+    modules = {id(module): module for module in _copyable_modules(model)}
+    copies: dict[int, Any] = {key: object.__new__(class_for(module)) for key, module in modules.items()}
+
+    def copied(value: Any) -> Any:
+        kind = type(value)
+        if kind is dict or kind is OrderedDict:
+            return kind({key: copied_item(item) for key, item in value.items()}) if value else kind()
+        return kind(map(copied_item, value)) if kind in (list, tuple, set) else copied_item(value)
+
+    def copied_item(value: Any) -> Any:
+        if type(value) is MethodType and id(value.__self__) in copies:
+            return MethodType(value.__func__, copies[id(value.__self__)])
+        return copies.get(id(value), value)
+
+    for key, module in modules.items():
+        state = vars(copies[key])
+        state.update({name: copied(value) for name, value in vars(module).copy().items()})
+        state.pop("_compiled_call_impl", None)  # it would run the original
+    return copies.get(id(model), model)
+
+
+def _copyable_modules(module: nn.Module) -> Iterator[nn.Module]:
+    """Scripted and compiled modules run code that is tied to the original, so they are shared."""
+    if not isinstance(module, torch.jit.ScriptModule) and "_orig_mod" not in module._modules:
+        yield module
+        for child in module.children():
+            yield from _copyable_modules(child)
+
+
+def unwrapped(model: nn.Module) -> nn.Module:
+    """Return the model inside ``torch.compile``, ``DataParallel`` and ``DistributedDataParallel``."""
+    while isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel) or "_orig_mod" in model._modules:
+        (model,) = model.children()
+    return model

@@ -1,0 +1,100 @@
+"""Calling a model's three methods: with its arguments, and with the result of ``compress`` given to ``decompress``."""
+
+import inspect
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+from torch_rcc.calling.arguments import (
+    Arguments,
+    completed,
+    has_kind,
+    names_of,
+    required_names,
+    signature_of,
+    taken_by,
+)
+from torch_rcc.calling.records import fields_of
+from torch_rcc.errors import ModelRefused
+from torch_rcc.protocol import as_codec_model
+
+_PICTURE_NAMES = ("x_hat", "image", "reconstruction")
+
+
+def forward(model: nn.Module, x: Tensor, *quality: Any) -> Any:
+    return model(x, *quality, **_with_arguments(model, "forward", (x, *quality), {}))
+
+
+def compress(model: nn.Module, x: Tensor, *quality: Any) -> Any:
+    return as_codec_model(model).compress(x, *quality, **_with_arguments(model, "compress", (x, *quality), {}))
+
+
+def decompress(model: nn.Module, coded: Any, *quality: Any) -> Tensor:
+    """Give ``decompress`` the result of ``compress``, and return the picture."""
+    args, kwargs = decompress_arguments(model, coded)
+    kwargs = _with_arguments(model, "decompress", (*args, *quality), kwargs)
+    return picture_in(as_codec_model(model).decompress(*args, *quality, **kwargs))
+
+
+def round_trip(model: nn.Module, x: Tensor) -> tuple[Any, Tensor]:
+    """Return the result of ``compress``, and the picture that the same model then makes of the whole of it."""
+    if (own := as_codec_model(model).rcc_round_trip) is not None:
+        return own(x)
+    return (coded := compress(model, x)), decompress(model, coded)
+
+
+def _with_arguments(model: nn.Module, method: str, args: tuple[Any, ...], kwargs: Arguments) -> Arguments:
+    """Our own models take a quality alone, and a compiled graph should not have to read their signatures."""
+    return kwargs if as_codec_model(model).qualities else completed(model, method, args, kwargs)
+
+
+def decompress_arguments(model: nn.Module, coded: Any) -> tuple[list[Any], Arguments]:
+    """Return how ``decompress`` takes ``coded``: whole, part by part, or by the names of its parts."""
+    signature, fields = signature_of(model, "decompress"), fields_of(coded)
+    encoding = names_of(signature_of(model, "compress"))[1:]
+    others = {*as_codec_model(model).rcc_arguments, *encoding} - {*(fields or ())}
+    required = [name for name in required_names(signature) if name not in others]
+    takes_more = has_kind(signature, inspect.Parameter.VAR_KEYWORD)
+    if isinstance(coded, Mapping) and "strings" in coded:
+        takes_one = len(required) == 1 and "shape" not in signature.parameters and len(coded) > 1
+        if not takes_one or (required[0] in coded and (takes_more or "shape" not in coded)):
+            first = [name for name in ("strings", "shape") if name in coded][: 1 if takes_one else None]
+            rest = {name: value for name, value in coded.items() if name not in first}
+            return [coded[name] for name in first], taken_by(signature, rest)
+    elif fields and {*required} <= fields.keys() and len(taken_by(signature, fields)) > 1 and required:
+        return [], taken_by(signature, fields)
+    elif isinstance(coded, tuple | list) and len(coded) > 1:
+        room = len(coded) if has_kind(signature, inspect.Parameter.VAR_POSITIONAL) else len(names_of(signature))
+        if len(required) != 1 and len(required) <= len(coded) <= room:
+            return list(coded), {}
+    return [coded], {}
+
+
+def parts_given(model: nn.Module, coded: Any) -> Any:
+    """Return ``coded`` without the parts that ``decompress`` is not given, such as timings and latents."""
+    args, kwargs = decompress_arguments(model, coded)
+    if not isinstance(coded, Mapping) or (args and args[0] is coded):
+        return coded
+    return {name: value for name, value in coded.items() if name in kwargs or any(value is each for each in args)}
+
+
+def picture_in(output: Any) -> Tensor:
+    """Return the picture in a result of ``forward`` or ``decompress``."""
+    fields = fields_of(output) or {}
+    first = output[0] if isinstance(output, tuple | list) and output else output
+    picture = next((fields[name] for name in _PICTURE_NAMES if name in fields), first)
+    if not isinstance(picture, Tensor):
+        raise ModelRefused(
+            f'it returns a {type(output).__name__} with no picture; return a tensor, or one under "x_hat"'
+        )
+    return picture
+
+
+def strings_in(coded: Any) -> Iterator[bytes]:
+    """Yield the byte strings in any nest of lists, tuples, dicts and records."""
+    if isinstance(coded, bytes | bytearray):
+        yield bytes(coded)
+    elif (fields := fields_of(coded)) is not None or isinstance(coded, list | tuple):
+        for part in coded if fields is None else fields.values():
+            yield from strings_in(part)

@@ -1,0 +1,38 @@
+"""Results whose parts have names: dicts, named tuples, dataclasses and namespaces."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from types import SimpleNamespace
+from typing import Any
+
+
+def fields_of(value: Any) -> dict[Any, Any] | None:
+    """Return the parts of ``value`` by name, or None if they have no names."""
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        return dict(zip(value._fields, value, strict=True))
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return dict(vars(value)) if isinstance(value, SimpleNamespace) else None
+
+
+def with_fields(example: Any, fields: Mapping[Any, Any]) -> Any:
+    """Return a record of the class of ``example``, with these parts. Any mapping becomes a dict."""
+    if isinstance(example, Mapping):
+        return dict(fields)
+    if isinstance(example, tuple):
+        return tuple.__new__(type(example), fields.values())
+    record = type(example).__new__(type(example))
+    for name, value in fields.items():
+        object.__setattr__(record, name, value)
+    return record
+
+
+def walk(value: Any, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Any]]:
+    """Yield ``value`` and all that is nested in it, each after the keys that lead there."""
+    yield path, value
+    fields = fields_of(value)
+    if fields is not None or isinstance(value, list | tuple):
+        for key, item in enumerate(value) if fields is None else fields.items():
+            yield from walk(item, (*path, key))

@@ -1,0 +1,95 @@
+"""Finding out what a model's decoder needs from its encoder, and checking that a file can carry all of it.
+
+The check knows no habit of any model. It encodes one picture and then a very different one, and decodes the first from
+its bytes with a copy that saw neither.
+"""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_rcc.calling import outline
+from torch_rcc.calling.copies import copy_of, private_copy
+from torch_rcc.calling.inputs import Inputs
+from torch_rcc.calling.methods import compress, decompress, parts_given, round_trip, strings_in
+from torch_rcc.calling.records import fields_of, walk, with_fields
+from torch_rcc.errors import ModelRefused, RCCError, described
+
+_TOLERANCE = 1e-4  # of the picture's range: above the errors of float32, and far below one level in 255
+_MOST_CHEAP_VALUES = 16
+
+
+def trimmed(model: nn.Module, coded: Any, unused: Collection[Any]) -> Any:
+    """Return what must travel of ``coded``. An unused part of a dict is left out, and that of a record is None."""
+    coded = parts_given(model, coded)
+    if not unused or (fields := fields_of(coded)) is None:
+        return coded
+    if isinstance(coded, Mapping):
+        return {name: value for name, value in fields.items() if name not in unused}
+    return with_fields(coded, {name: None if name in unused else value for name, value in fields.items()})
+
+
+@torch.no_grad()
+def unused_parts(model: nn.Module, inputs: Inputs) -> frozenset[Any]:
+    """Return the names of the parts that need not travel. Raise ``ModelRefused`` if files would not decode rightly.
+
+    A small part travels even if it seems unused, since another picture may need it. A large one, or a timing, is left
+    out if the pictures decode alike without it. ``model`` is in ``eval()`` mode, and is not changed.
+    """
+    sender, pictures = copy_of(model), inputs.unlike_examples(model)
+    trips = [round_trip(sender, x) for x in pictures]
+    again = fields_of(compress(sender, pictures[0])) or {}
+
+    def decodes(unused: Collection[Any], carry: Callable[[Any], Any] = lambda coded: coded) -> bool:
+        received = (carry(trimmed(model, coded, unused)) for coded, _ in trips[::-1])
+        decoded = (_decoded(model, coded) for coded in received)
+        return all(are_alike(found, wanted) for found, (_, wanted) in zip(decoded, trips[::-1], strict=True))
+
+    unused: set[Any] = set()
+    for name, value in (fields_of(parts_given(model, trips[0][0])) or {}).items():
+        if name not in ("strings", "shape") and not any(strings_in(value)) and not _is_cheap(value, again.get(name)):
+            try:
+                unused |= {name} if decodes({*unused, name}) else set()
+            except Exception:  # a model misses a part in any way at all
+                continue
+
+    def through_bytes(coded: Any) -> Any:
+        streams, device = outline.to_streams(coded, trips[0][0]), pictures[0].device
+        return outline.from_streams(streams, np.iinfo(np.int64).max, trips[0][0], device)
+
+    try:
+        fault = None if decodes(unused, through_bytes) else "gives another picture"
+    except Exception as error:  # the user's code can raise anything
+        if isinstance(error, RCCError) and "no file holds" in str(error):
+            raise ModelRefused(str(error)) from None
+        fault = f"fails ({described(error)})"
+    if fault:
+        raise ModelRefused(
+            f"its decompress {fault} on a copy that did not run compress, so it relies on state that compress leaves "
+            "behind, on the model or in a global. Return that state from compress, and take it in decompress"
+        )
+    return frozenset(unused)
+
+
+def _decoded(model: nn.Module, coded: Any) -> Tensor:
+    return decompress(private_copy(model), coded)
+
+
+def _is_cheap(value: Any, again: Any) -> bool:
+    """Tell whether a part is small, and is the same when the picture is encoded again."""
+    sizes = (int(np.prod(each.shape)) if hasattr(each, "shape") else 1 for _, each in walk(value))
+    try:
+        return sum(sizes) <= _MOST_CHEAP_VALUES and outline.to_streams(value) == outline.to_streams(again)
+    except RCCError:
+        return False
+
+
+def are_alike(first: Tensor, second: Tensor) -> bool:
+    """Tell whether two pictures differ by no more than the errors of floating point."""
+    if first.shape != second.shape:
+        return False
+    tolerance = max(_TOLERANCE, 8 * torch.finfo(second.dtype).eps) * max(1.0, float(second.nan_to_num().abs().max()))
+    return torch.allclose(first.cpu().float(), second.cpu().float(), 0, tolerance, equal_nan=True)

@@ -1,0 +1,41 @@
+"""A few bytes by which a decoder tells that it has the encoder's picture. ``docs/format.md`` specifies them.
+
+A fingerprint sees weights and layers. A user's model may also depend on attributes, on its code, or on anything else,
+and this check covers all of that. It holds twelve sums of the picture's values under random signs, scaled so that an
+error of so many levels (root mean square) moves each sum by about as much.
+"""
+
+import numpy as np
+from torch import Tensor
+
+from torch_rcc.errors import RCCError
+from torch_rcc.sampling.generator import uniforms
+
+CHECK_BYTES = 6
+_SUMS, _STEPS, _STEP = 12, 16, 0.5  # each sum is stored in four bits, modulo 8 levels
+_TOLERANCE = 0.6  # in levels; storing the sums costs 0.15, and machines differ by far less
+
+
+def _sums(levels: Tensor) -> np.ndarray:
+    """Return the sums, in steps. ``levels`` is a decoded tile, before it is rounded."""
+    values = levels.double().flatten().numpy()
+    bits = (uniforms(0, np.arange(len(values))) * 2**_SUMS).astype(np.uint16)
+    sums = np.bincount(bits, values, 1 << _SUMS)
+    signs = 1 - 2 * (np.arange(1 << _SUMS)[:, None] >> np.arange(_SUMS) & 1)
+    return (sums[:, None] * signs).sum(0) / np.sqrt(len(values)) / _STEP
+
+
+def check_of(levels: Tensor) -> bytes:
+    steps = np.rint(_sums(levels)).astype(np.int64) % _STEPS
+    return bytes((steps[::2] + _STEPS * steps[1::2]).tolist())
+
+
+def verify(levels: Tensor, check: bytes) -> None:
+    stored = np.stack(np.divmod(np.frombuffer(check, np.uint8), _STEPS)[::-1], axis=1).ravel()
+    misses = (_sums(levels) - stored + _STEPS / 2) % _STEPS - _STEPS / 2
+    if _STEP * np.sqrt(np.mean(misses**2)) > _TOLERANCE:
+        raise RCCError(
+            "wrong picture: this model has the encoder's weights, but does not decode as the encoder's did. Its code, "
+            "an option or an attribute differs, or its decompress relies on state that the file does not hold. Build "
+            "it as the encoder's was built; save_model stores attributes too"
+        )

@@ -1,0 +1,57 @@
+"""Keeping a process usable after it forks while another of its threads is coding, as a ``DataLoader`` may."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from threading import RLock
+from typing import Any
+
+_FIRST_PROCESS = os.getpid()
+
+
+def hold_while_forking(lock: Any) -> None:
+    """Make every fork wait for ``lock``. Otherwise the child could inherit it held by a thread that is gone."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release)
+
+
+class RenewedLock:
+    """A re-entrant lock that is free again in a forked child. It suits one that may be held for long."""
+
+    def __init__(self) -> None:
+        self._renew()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._renew)
+
+    def _renew(self) -> None:
+        self._lock = RLock()
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            yield
+
+
+_importing = RLock()
+hold_while_forking(_importing)
+
+
+def import_late(name: str) -> Any:
+    """Import a module in the middle of some work. A child that was forked during the import would wait for ever."""
+    with _importing:
+        return import_module(name)
+
+
+@contextmanager
+def without_inherited_threads() -> Iterator[None]:
+    """In a forked child, let torch use one thread. Its pool of others stayed in the parent, and would never answer."""
+    torch = import_module("torch")
+    if os.getpid() == _FIRST_PROCESS or (count := torch.get_num_threads()) == 1:
+        yield
+        return
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(count)

@@ -1,0 +1,14 @@
+"""An encoder and a decoder for a model that has only a ``forward``.
+
+If ``forward`` takes each latent from the output of a channel layer, then all that a decoder may know has passed through
+those layers. So the encoder is ``forward`` with the layers sending. The decoder is ``forward`` with the layers
+receiving, run on a picture that has a shape and no values.
+
+==================  =================================================================================================
+``unknown.py``      Tensors without values. Nothing is computed from them, so the analysis costs the decoder nothing
+``coder.py``        The two runs. An unknown prior or picture shows that the model uses what no channel carried
+``dependence.py``   Which weights the priors depend on, and so must run in float64
+``methods.py``      ``compress`` and ``decompress`` for such a model, and the checks before their first use
+``rates.py``        The bits of a ``forward`` that returns no likelihoods
+==================  =================================================================================================
+"""

@@ -1,0 +1,163 @@
+"""Running a model's ``forward`` as its encoder, and as its decoder."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_rcc.calling import Inputs, picture_in
+from torch_rcc.calling.arguments import Arguments
+from torch_rcc.calling.copies import private_copy
+from torch_rcc.calling.inputs import a_weight_of
+from torch_rcc.calling.precision import PortablePriors, Suspendable, named_weights, without_autocast
+from torch_rcc.channels import Channel, configured
+from torch_rcc.channels.layer import CodingLayer
+from torch_rcc.errors import ModelRefused, RCCError
+from torch_rcc.forward_codec.dependence import Dependence
+from torch_rcc.forward_codec.unknown import Place, UnknownValues
+from torch_rcc.sampling.generator import LARGEST_SEED
+
+Strings = list[list[bytes]]  # for each channel layer, one for each batch item
+# Takes a layer's name, the layer, the tensors that only the encoder has, and the prior. Returns the sample.
+Exchange = Callable[[str, Any, tuple[Tensor, ...], tuple[Any, ...]], Tensor]
+
+
+class Leak(ModelRefused):
+    """The decoder would need something that no channel carried."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(
+            f"{what} on the input by a way that no channel carries, so no decoder could know it. Take every latent "
+            "from the output of its layer, and send anything else that is needed, such as a mean, through one too"
+        )
+
+
+@dataclass(frozen=True)
+class ForwardFacts:
+    """What is known of a model's ``forward`` before it codes.
+
+    Attributes:
+        inputs: The smallest that the model takes.
+        narrow_weights: The names of those on which no prior depends.
+        synthesis_weights: The names of those on which nothing that is sent depends, which the encoder can skip.
+        reads_numbers: Whether it takes Python numbers out of tensors that the decoder lacks, as assertions do.
+        true_at: Where the decoder must answer such a question with yes, in order to get past an assertion.
+    """
+
+    inputs: Inputs
+    narrow_weights: frozenset[str]
+    synthesis_weights: frozenset[str]
+    reads_numbers: bool = False
+    true_at: frozenset[Place] = frozenset()
+
+
+class ForwardCoder(Suspendable):
+    """One run of ``forward``, on a private copy whose channel layers send or receive.
+
+    Attributes:
+        unknown: The tensors that this run does not compute.
+    """
+
+    def __init__(self, model: Any, facts: ForwardFacts) -> None:
+        self._model, self._facts = private_copy(model), facts
+        self._layers = {name: each for name, each in self._model.named_modules() if isinstance(each, CodingLayer)}
+        self.unknown = UnknownValues(facts.true_at)
+
+    def encode(self, x: Tensor, arguments: Arguments, wants_output: bool) -> tuple[Strings, Any]:
+        """Return the strings, and the result of ``forward``. Unless that is wanted, the synthesis is skipped."""
+        # Layers that a user built share one label, so each gets a seed of its own, and with it its own noise.
+        layers = enumerate(self._layers.items())
+        senders = {name: layer.sender((layer.seed + number) & LARGEST_SEED) for number, (name, layer) in layers}
+
+        def send(name: str, layer: Any, latents: tuple[Tensor, ...], prior: tuple[Any, ...]) -> Tensor:
+            if (latents, prior) in self.unknown:
+                raise Leak(f"what its layer {name} sends depends")
+            return senders[name].send(latents[0].cpu().double(), *latents[1:], *prior)
+
+        if not wants_output:
+            weights = named_weights(self._model)
+            self.unknown.add([weights[name] for name in self._facts.synthesis_weights if name in weights])
+        output = self._run(x, arguments, send, is_tracked=not wants_output)
+        return [sender.finish() or [b""] * len(x) for sender in senders.values()], output
+
+    def decode(self, strings: Strings, shape: Sequence[int], arguments: Arguments) -> Tensor:
+        """Return the picture. Any of ``arguments`` may have been added to ``unknown``."""
+        if len(strings) != len(self._layers):
+            raise RCCError(f"there are {len(strings)} streams, and the model has {len(self._layers)} channel layers")
+        streams = zip(self._layers.items(), strings, strict=True)
+        receivers = {name: layer.receiver(stream) for (name, layer), stream in streams if any(stream)}
+
+        def receive(name: str, layer: Any, latents: tuple[Tensor, ...], prior: tuple[Any, ...]) -> Tensor:
+            if prior in self.unknown:
+                raise Leak(f"the prior of its layer {name} depends")
+            if name not in receivers:
+                raise RCCError(f"the stream of the layer {name} is empty, and the model reads from it")
+            if isinstance(layer, Channel):
+                return receivers[name].receive(prior[0].cpu().double(), *prior[1:])
+            return receivers[name].receive(torch.empty(latents[0].shape, dtype=torch.float64), *prior)
+
+        like = a_weight_of(self._model)
+        x = self.unknown.add(like.new_empty(len(strings[0]), self._facts.inputs.planes, *shape))
+        picture = picture_in(self._run(x, arguments, receive, is_tracked=True))
+        if picture in self.unknown:
+            raise Leak("its picture depends")
+        for receiver in receivers.values():
+            receiver.finish()
+        return picture.to(like.dtype).to(like.device)
+
+    def _run(self, x: Tensor, arguments: Arguments, exchange: Exchange, is_tracked: bool) -> Any:
+        def suspended_exchange(*parts: Any) -> Tensor:
+            with self.suspended():
+                return exchange(*parts)
+
+        _reroute(self._layers, suspended_exchange)
+        with ExitStack() as stack:
+            stack.enter_context(configured(self._model, simulate=False))
+            stack.enter_context(without_autocast(self._model))
+            if is_tracked:
+                stack.enter_context(self.unknown.tracking(self.is_suspended))
+                for layer in self._layers.values():  # rates are of no use here
+                    vars(layer)["likelihoods"] = lambda y, *_: self.unknown.add(torch.empty_like(y))
+            stack.enter_context(PortablePriors(self._model, self._facts.narrow_weights, self.is_suspended))
+            return self._model.own_forward(x, **arguments)
+
+
+@torch.no_grad()
+def sort_weights(model: Any, x: Tensor, arguments: Arguments) -> tuple[frozenset[str], frozenset[str]]:
+    """Return the narrow weights and the synthesis weights of ``ForwardFacts``."""
+    model = private_copy(model)
+    layers = {name: each for name, each in model.named_modules() if isinstance(each, CodingLayer)}
+    # Entropy models compute their priors by themselves, in float64.
+    coders = [each for each in model.modules() if isinstance(each, CodingLayer) or hasattr(each, "set_channel")]
+    theirs = {id(weight) for each in coders for weight in named_weights(each).values()}
+    weights = {name: weight for name, weight in named_weights(model).items() if id(weight) not in theirs}
+    dependence, masks = Dependence(weights), {"latents": 0, "priors": 0}
+
+    def note(name: str, layer: Any, latents: tuple[Tensor, ...], prior: tuple[Any, ...]) -> Tensor:
+        masks["latents"] |= dependence.behind(latents)
+        masks["priors"] |= dependence.behind(prior)
+        return torch.zeros_like(latents[0])
+
+    _reroute(layers, note)
+    with configured(model, simulate=False), dependence:
+        model.own_forward(x, **arguments)
+    priors = masks["priors"] | dependence.read_as_numbers
+    return dependence.names_outside(priors), dependence.names_outside(priors | masks["latents"])
+
+
+def _reroute(layers: dict[str, nn.Module], exchange: Exchange) -> None:
+    """Make every sender of these layers, which belong to a private copy, hand its passes to ``exchange``."""
+
+    def send(name: str, layer: Any, y: Tensor, scales: Tensor, means: Any = None, more: Any = None) -> Tensor:
+        if isinstance(layer, Channel):
+            return exchange(name, layer, (y,), (scales, means, more))
+        return exchange(name, layer, (y, scales), (means, more))  # a posterior's scales are the encoder's alone
+
+    for name, layer in layers.items():
+        sender = SimpleNamespace(send=partial(send, name, layer), finish=list)
+        vars(layer)["sender"] = lambda seed=None, sender=sender: sender

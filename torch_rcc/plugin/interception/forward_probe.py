@@ -1,0 +1,228 @@
+"""Testing at conversion that a model's own ``forward`` trains on what its ``compress`` and ``decompress`` send.
+
+Both are run with a fixed shift in place of the noise, and must give the same picture and the same priors.
+"""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from compressai.entropy_models import EntropyModel
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torch_rcc.calling import picture_in
+from torch_rcc.calling.copies import copy_of, private_copy
+from torch_rcc.calling.precision import name_of, tensors_in
+from torch_rcc.calling.records import fields_of
+from torch_rcc.calling.side_information import are_alike
+from torch_rcc.channels import Channel, configure
+from torch_rcc.channels.layer import CodingLayer, coding_layers, main_channels
+from torch_rcc.errors import ArgumentsRefused, ModelRefused, RCCError, described
+from torch_rcc.plugin.interception.coding_call import CURRENT
+from torch_rcc.plugin.interception.forward_call import ForwardCall, Sampling, UnexpectedCheckpoint
+from torch_rcc.plugin.interception.running import run_forward
+from torch_rcc.plugin.interception.shifted import ShiftedRun, have_same_values, shift_of
+
+_RELATIVE_CHANGE, _CHANGE_FROM_ZERO = 0.05, 0.3
+
+
+class ForwardFindings(NamedTuple):
+    """The fields of ``Findings`` that concern ``forward``."""
+
+    training_fault: str | None = None
+    likelihood_names: tuple[str, str] = ("y", "z")
+    gated_sampling: Sampling | None = None
+    can_gate_hyper_latents: bool = True
+    has_more_outputs: bool = False
+    has_checkpoints: bool = False
+
+
+class _GatedCall(ForwardCall):
+    """Acts as if the main latents had gates, and perhaps the hyper-latents too."""
+
+    gates_hyper_latents = False
+
+    def has_gate(self, channel: Channel) -> bool:
+        return self.gates_hyper_latents or not channel.fixed_method
+
+
+class WithoutDropout(TorchFunctionMode):
+    """A context in which every kind of dropout does nothing."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return args[0] if "dropout" in name_of(function) else function(*args, **(kwargs or {}))
+
+
+def probe_forward(model: Any, run: ShiftedRun) -> ForwardFindings:
+    """Compare ``forward`` with ``run``, and again with other weights, since a branch may start with a weight of 0."""
+    try:
+        output, call = _shifted_forward(model, run.x, training=False)
+    except ArgumentsRefused:
+        raise
+    except Exception as error:  # the user's code can raise anything
+        return ForwardFindings(str(error) if isinstance(error, RCCError) else f"its forward fails: {described(error)}")
+    if not call.layer_calls:
+        raise ModelRefused("its forward uses none of its entropy models, so it is not the codec that compress runs")
+    if not isinstance(output, Mapping) or "x_hat" not in output or not isinstance(output.get("likelihoods"), dict):
+        return ForwardFindings('its forward does not return "x_hat" and "likelihoods"')
+    found = ForwardFindings(None, _names_in(output["likelihoods"]), has_more_outputs=len(output) > 2)
+    fault = _difference(run, call, output, "eval")
+    runs = [(model, run)] if fault else _with_perturbed(model, run)
+    fault = fault or next(filter(None, (_training_fault(*each) for each in runs)), None)
+    if fault:
+        return found._replace(training_fault=fault)
+    has_checkpoints, fault = checkpoint_findings(model, run.x, lambda: ForwardCall(main_channels(model)[0]))
+    ways = [(way, gates) for gates in (True, False) for way in (Sampling.AT_LAYER, Sampling.IN_PLACE_OF_LATENT)]
+    sampling, gates = next((way for way in ways if _follows_gates(*runs[-1], *way)), (None, True))
+    found = found._replace(gated_sampling=sampling, can_gate_hyper_latents=gates)
+    return found._replace(training_fault=fault, has_checkpoints=has_checkpoints)
+
+
+def _with_perturbed(model: Any, run: ShiftedRun) -> list[tuple[Any, ShiftedRun]]:
+    with suppress(Exception):  # other weights need not make a model that runs
+        if (other := ShiftedRun(changed := perturbed(model), run.x)).picture.isfinite().all():
+            return [(model, run), (changed, other)]
+    return [(model, run)]
+
+
+def perturbed(model: Any) -> Any:
+    """Return a copy whose every weight is a little different. Those that are all zero move well away from it."""
+    model, generator = copy_of(model), torch.Generator().manual_seed(0)
+    for module in model.modules():
+        if isinstance(module, EntropyModel | CodingLayer):
+            continue
+        buffers = [each for each in module._buffers.values() if each is not None and not each.any()]
+        for weight in (each for each in (*module._parameters.values(), *buffers) if each is not None):
+            if weight.is_floating_point() and weight.numel():
+                noise = torch.randn(weight.shape, generator=generator).to(weight.dtype).to(weight.device)
+                if weight.abs().max() > 1e-3:
+                    weight.data *= 1 + _RELATIVE_CHANGE * noise
+                else:
+                    weight.data += _CHANGE_FROM_ZERO * (noise / weight[0].numel() ** 0.5 if weight.ndim > 1 else 1)
+    return model
+
+
+def in_mode(model: Any, training: bool) -> Any:
+    """Set the mode of a private copy. The layers that are meant to differ in training stay in ``eval()`` mode."""
+    for module in model.modules():
+        kind = type(module).__name__
+        is_regulariser = (
+            isinstance(module, nn.modules.batchnorm._NormBase) or "Drop" in kind or kind == "StochasticDepth"
+        )
+        module.training = training and not is_regulariser
+    return model
+
+
+def _shifted(channel: Channel, y: Tensor, means: Tensor | None = None) -> Tensor:
+    return y + shift_of(channel)
+
+
+def _shifted_forward(
+    model: Any, x: Tensor, training: bool, sampling: Sampling = Sampling.AT_ROUNDING, gates_hyper_latents: bool = False
+) -> tuple[Any, ForwardCall]:
+    configure(model := in_mode(private_copy(model), training), simulate=True)
+    for channel in coding_layers(model):
+        vars(channel)["add_noise"] = partial(_shifted, channel)
+    call = _GatedCall(main_channels(model)[0], sampling)
+    call.expects_checkpoints, call.gates_hyper_latents = True, gates_hyper_latents
+    with WithoutDropout(), torch.set_grad_enabled(sampling == Sampling.IN_PLACE_OF_LATENT):
+        return run_forward(model, call, x), call
+
+
+def _training_fault(model: Any, run: ShiftedRun) -> str | None:
+    """Return why ``forward`` in ``train()`` mode is not the channel, if it is not."""
+    try:
+        output, call = _shifted_forward(model, run.x, training=True)
+    except Exception as error:  # the user's code can raise anything
+        return str(error) if isinstance(error, RCCError) else f"its forward fails: {described(error)}"
+    return _difference(run, call, output, "train")
+
+
+def _follows_gates(model: Any, run: ShiftedRun, sampling: Sampling, gates_hyper_latents: bool) -> bool:
+    """Tell whether ``forward`` gives the same results when its entropy models draw the samples, as gates need."""
+    try:
+        output, call = _shifted_forward(model, run.x, True, sampling, gates_hyper_latents)
+    except Exception:  # the user's code can raise anything
+        return False
+    # A gate has offsets for each pass, so forward and compress must have the same ones.
+    has_same_passes = [scales.shape for scales, _ in run.encoding.priors] == [scales.shape for _, scales in call.priors]
+    return has_same_passes and same_outputs(output, _shifted_forward(model, run.x, training=True)[0])
+
+
+def same_outputs(first: Any, second: Any) -> bool:
+    """Tell whether two results of ``forward`` hold the same tensors."""
+    ours, theirs = ([*tensors_in(fields_of(each) or each)] for each in (first, second))
+    return len(ours) == len(theirs) and all(map(are_alike, map(Tensor.detach, ours), map(Tensor.detach, theirs)))
+
+
+def _names_in(likelihoods: dict[str, Any]) -> tuple[str, str]:
+    if len(likelihoods) != 2 or not all(isinstance(value, Tensor) for value in likelihoods.values()):
+        return "y", "z"
+    smaller, larger = sorted(likelihoods, key=lambda name: likelihoods[name].numel())
+    return larger, smaller
+
+
+def _difference(run: ShiftedRun, call: ForwardCall, output: Any, mode: str) -> str | None:
+    start, picture = f"in {mode}() mode its forward adds noise or rounds in a way of its own, and", picture_in(output)
+    rounding = max(1e-4, 8 * torch.finfo(run.picture.dtype).eps)
+    tolerance = 0.02 * run.effect_of_fractions() + rounding * float(run.picture.abs().max()) / 10
+    pictures = [picture, run.picture]
+    if 0 <= picture.min() <= picture.max() <= 1 or 0 <= run.picture.min() <= run.picture.max() <= 1:
+        pictures = [each.clamp(0, 1) for each in pictures]  # either method may clip
+    if picture.shape != run.picture.shape or not (pictures[0] - pictures[1]).abs().max() <= tolerance:
+        return f"{start} gives another picture than its decompress"
+    if run.encoding.priors and not call.priors:
+        return f"{start} scores its latents without its Gaussian conditional"
+    for ours, theirs in (
+        ([scales for scales, _ in run.encoding.priors], [scales for _, scales in call.priors]),
+        (run.encoding.residuals, [residuals for residuals, _ in call.priors]),
+    ):
+        if not have_same_values(ours, theirs, rounding):
+            return f"{start} scores its latents under other priors than its compress"
+    return None
+
+
+class _RepeatedRounding(TorchDispatchMode):
+    """Notes whether a backward pass runs a rounding of ``forward`` again."""
+
+    is_seen = False
+
+    def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.is_seen |= "round" in operator.overloadpacket.__name__ and torch.is_grad_enabled()
+        return operator(*args, **(kwargs or {}))
+
+
+def checkpoint_findings(model: Any, x: Tensor, new_call: Callable[[], ForwardCall]) -> tuple[bool, str | None]:
+    """Return whether ``forward`` quantises under torch's gradient checkpointing, and any fault of its backward pass."""
+    for expects_checkpoints in (False, True):
+        copy, call, repeated = in_mode(private_copy(model), True), new_call(), _RepeatedRounding()
+        call.expects_checkpoints = expects_checkpoints
+
+        def note_layer(*_: Any, repeated: _RepeatedRounding = repeated) -> None:
+            repeated.is_seen |= CURRENT.get() is None
+
+        for module in copy.modules():  # the model's own parameters must get no gradient
+            module._parameters.update({name: _detached(each) for name, each in module._parameters.items()})
+            if isinstance(module, EntropyModel):
+                module.register_forward_pre_hook(note_layer)
+        try:
+            with torch.enable_grad():
+                output = run_forward(copy, call, x.clone().requires_grad_())
+                total = sum(each.sum() for each in tensors_in(fields_of(output) or output) if each.requires_grad)
+                with repeated:
+                    total.backward()  # type: ignore[union-attr]
+        except UnexpectedCheckpoint:
+            continue
+        except Exception:  # training shows the user the same error
+            pass
+        if not repeated.is_seen:
+            return expects_checkpoints, None
+    return False, "its backward pass quantises again, by a gradient checkpointing that is not torch's own"
+
+
+def _detached(weight: Any) -> Any:
+    return None if weight is None else weight.detach().requires_grad_(weight.requires_grad)

@@ -1,0 +1,96 @@
+"""Coding with a fixed shift in place of the noise, so that one run of a model can be compared with another."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from torch_rcc.calling.precision import computed_with, named_weights
+from torch_rcc.channels import Channel
+from torch_rcc.errors import ModelRefused
+from torch_rcc.plugin.interception.running import Coder
+from torch_rcc.plugin.interception.transport import Sent, SimulatedTransport
+
+_MAIN_SHIFT, _HYPER_SHIFT = 0.37, -0.23
+
+
+def shift_of(channel: Any) -> float:
+    return _HYPER_SHIFT if channel.fixed_method else _MAIN_SHIFT
+
+
+class _ShiftedTransport(SimulatedTransport):
+    def draw(self, channel: Channel, y: Tensor, scales: Tensor, means: Tensor | None) -> Tensor:
+        return y + shift_of(channel)
+
+
+class _WeightLog(TorchFunctionMode):
+    """Notes when each weight is first used by the decoder: after how many passes, or never."""
+
+    def __init__(self, model: nn.Module, coder: Coder) -> None:
+        super().__init__()
+        self._names = {id(weight): name for name, weight in named_weights(model).items()}
+        self._coder = coder
+        self.first_use: dict[str, float] = {}
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        call = self._coder.call
+        for tensor in () if call.is_suspended() else computed_with(function, args, kwargs):
+            if name := self._names.get(id(tensor)):
+                time = math.inf if call.is_encoding else call.received
+                self.first_use[name] = min(time, self.first_use.get(name, time))
+        return function(*args, **(kwargs or {}))
+
+
+class ShiftedRun:
+    """One input through ``compress`` and ``decompress``, under the shift.
+
+    Attributes:
+        encoding: The call of ``compress``.
+        narrow_weights: The names of those on which no prior depends.
+    """
+
+    def __init__(self, model: nn.Module, x: Tensor) -> None:
+        self.x, self._coder = x, Coder(model, _ShiftedTransport(), None)
+        self._coder.observers = [log := _WeightLog(model, self._coder)]
+        self._coded = self._coder.compress(x)
+        self.encoding = self._coder.call
+        self.picture = self._coder.decode(self._coded)
+        self._coder.observers, passes = [], self._coder.call.received
+        if not passes:
+            raise ModelRefused("its decompress reads nothing through an EntropyBottleneck or a GaussianConditional")
+        self.narrow_weights = frozenset(name for name, time in log.first_use.items() if time >= passes)
+        self._effect: float | None = None
+
+    def effect_of_fractions(self) -> float:
+        """Return about how far the shift moves the picture. Raise if the model sees only whole numbers."""
+        if self._effect is None:
+            whole = self._with_samples_at(0)
+            self._effect = float((self._with_samples_at(0.25) - whole).abs().max())
+            if not self._effect and not torch.equal(self._with_samples_at(1), whole):
+                raise ModelRefused("its decompress turns the samples into whole numbers")
+        return self._effect
+
+    def _with_samples_at(self, fraction: float) -> Tensor:
+        """Return the picture when every sample is a whole number, moved away from 0 by ``fraction``."""
+        transport, before = self._coder.transport, self._coder.transport.passes
+
+        def moved(sent: Sent) -> Sent:
+            whole = sent.sample.round()
+            is_hyper = sent.channel.fixed_method
+            return sent if is_hyper else sent._replace(sample=whole + fraction * torch.where(whole < 0, -1, 1))
+
+        transport.passes = {strings: [moved(sent) for sent in passes] for strings, passes in before.items()}
+        try:
+            return self._coder.decode(self._coded)
+        finally:
+            transport.passes = before
+
+
+def have_same_values(first: list[Tensor], second: list[Tensor], tolerance: float) -> bool:
+    """Compare the values, in whatever order and passes they come."""
+    if not first or not second:
+        return True
+    ours, theirs = (torch.cat([part.flatten() for part in parts]).cpu().sort().values for parts in (first, second))
+    return ours.shape == theirs.shape and bool((ours - theirs).abs().max() <= tolerance * ours.abs().max())
