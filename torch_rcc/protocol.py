@@ -2,7 +2,7 @@
 
 import dis
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Protocol, cast
 
@@ -41,7 +41,7 @@ class CodecModel(Protocol):
     analysis_steps: Sequence[str] = ()
     trained_in_half: bool = False
     is_derived: bool = False
-    rcc_arguments: Mapping[str, Any] = MappingProxyType({})
+    rcc_arguments: MappingProxyType[str, Any] = MappingProxyType({})
     rcc_round_trip: Callable[[Tensor], tuple[Any, Tensor]] | None = None
 
     def __call__(self, x: Tensor, *quality: Any) -> dict[str, Any]:

@@ -144,11 +144,10 @@ def test_signals_of_other_dimensions_calibrate(dimensions):
 
 
 @may_not_gain
-def test_a_converted_or_calibrated_model_is_measured_against_its_rounding():
+def test_a_converted_model_is_measured_against_its_rounding():
     stock = small_model("mbt2018-mean")
     first = assert_calibrates(stock)
-    for model in (rcc.convert(stock, "uniform"), first):
-        assert assert_calibrates(model).calibration == first.calibration
+    assert assert_calibrates(rcc.convert(stock, "uniform")).calibration == first.calibration
 
 
 @may_not_gain

@@ -121,7 +121,7 @@ def test_each_cause_is_named(codec, file):
         (b"", "empty"),
         (b"\x89PNG\r\n\x1a\n", "not an .rcc file"),
         (file[:100], "truncated"),
-        (file[:4] + b"\x03" + file[5:], "format version 3.*upgrade"),
+        (file[:4] + b"\x04" + file[5:], "format version 4.*upgrade"),
         (replace(container, fingerprint=b"abcd").pack(), "wrong model"),
         (replace(container, width=30_000, height=30_000).pack(), "past the limit"),
         (replace(container, quality=12.5).pack(), "no quality 12.5"),

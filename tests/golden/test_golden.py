@@ -4,30 +4,34 @@ import numpy as np
 import pytest
 
 from benchmarks.common import OTHER_MACHINE
-from tests.golden import cases, second
+from tests.golden import cases, second, third
 from tests.helpers import python
 from torch_rcc.codec.container import Container
 from torch_rcc.codec.extras import with_extras
 
 CROSS_OVER = """
 import pathlib, sys, numpy
-from tests.golden import cases, second
+from tests.golden import cases, second, third
 here, there = map(pathlib.Path, sys.argv[1:])
-for kind, name in ((cases, "first"), (second, "second")):
+for kind, name in ((cases, "first"), (second, "second"), (third, "third")):
     kind.write(there / name)
     numpy.savez(here / name / "decoded-there.npz", **kind.decode_all(here / name))
 """
 
 
 def assert_same(found, expected):
-    assert len(expected) in (len(cases.CHANNELS) + 26, len(second.signals()) + len(second.posteriors()) + 12)
+    assert len(expected) in (
+        len(cases.CHANNELS) + 26,
+        len(second.signals()) + len(second.posteriors()) + 12,
+        len(third.MODELS),
+    )
     assert found.keys() == expected.keys()
     for name, values in found.items():
         assert values.shape == expected[name].shape, name
         assert np.abs(values.astype(float) - expected[name]).max() <= (1 if name.endswith(".rcc") else 1e-9), name
 
 
-@pytest.mark.parametrize("kind", [cases, second], ids=["version 1", "version 2"])
+@pytest.mark.parametrize("kind", [cases, second, third], ids=["version 1", "version 2", "version 3"])
 def test_released_files_and_strings_decode_as_they_did(kind):
     assert_same(kind.decode_all(kind.RELEASED), np.load(kind.RELEASED / "decoded.npz"))
 
@@ -49,7 +53,7 @@ def test_the_chunked_and_dithered_encoders_write_what_they_did():
 
 def test_files_cross_between_machines_both_ways(tmp_path):
     here, there = tmp_path / "here", tmp_path / "there"
-    kinds = {"first": cases, "second": second}
+    kinds = {"first": cases, "second": second, "third": third}
     here.mkdir(), there.mkdir()
     for name, kind in kinds.items():
         kind.write(here / name)

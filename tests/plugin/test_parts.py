@@ -120,7 +120,14 @@ def with_mixture():
 
 
 @pytest.mark.parametrize(
-    "build", [lambda: models.ScaleHyperpriorVbr(4, 4), ScaleSpaceFlow, lambda: Custom(4, 4), with_mixture, nn.ReLU]
+    "build",
+    [
+        lambda: models.JointAutoregressiveHierarchicalPriorsVbr(4, 4),
+        ScaleSpaceFlow,
+        lambda: Custom(4, 4),
+        with_mixture,
+        nn.ReLU,
+    ],
 )
 def test_an_unknown_model_is_refused_by_name_and_unchanged(build):
     model = build()

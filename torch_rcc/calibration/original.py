@@ -11,6 +11,7 @@ from compressai.models.base import get_scale_table
 from torch import Tensor, nn
 
 from torch_rcc.calling import compress, decompress, forward, picture_in, strings_in
+from torch_rcc.calling.arguments import fitted_to
 from torch_rcc.calling.copies import copy_of
 from torch_rcc.channels import configured
 from torch_rcc.forward_codec.methods import with_coding_methods
@@ -81,7 +82,8 @@ class Original:
     @torch.no_grad()
     def code(self, x: Tensor) -> Rounded:
         coded, size, ideal = self._encode(x)
-        picture = picture_in(forward(self._model, x)) if self._has_only_forward else decompress(self._model, coded)
+        model = fitted_to(self._model, x)
+        picture = picture_in(forward(model, x)) if self._has_only_forward else decompress(model, coded)
         return Rounded(size, ideal, picture)
 
     def sizes(self, x: Tensor) -> tuple[int, float]:
@@ -165,7 +167,7 @@ class Unchanged:
     @torch.no_grad()
     def code(self, x: Tensor) -> Rounded:
         size = sum(map(len, strings_in(coded := compress(self._model, x))))
-        return Rounded(size, size, decompress(self._model, coded))
+        return Rounded(size, size, decompress(fitted_to(self._model, x), coded))
 
     @torch.no_grad()
     def picture(self, x: Tensor) -> Tensor:

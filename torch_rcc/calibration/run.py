@@ -18,7 +18,7 @@ from torch_rcc.calibration.original import Original, Unchanged
 from torch_rcc.calibration.photos import centre, gather, random_crop
 from torch_rcc.calibration.report import Report
 from torch_rcc.calling import Inputs, strings_in, survey
-from torch_rcc.calling.arguments import checked
+from torch_rcc.calling.arguments import checked, fitted_to
 from torch_rcc.calling.copies import copy_of
 from torch_rcc.calling.inputs import a_weight_of
 from torch_rcc.calling.methods import round_trip
@@ -175,13 +175,13 @@ class _Calibration:
                 slope = min(max((last[0] - gap) / last[1], 0.3), 10.0)
             move = min(max(gap / slope, -_LONGEST_TRIM), _LONGEST_TRIM)
             for channel in gated_channels(self._model):
-                channel.level += move / channel.parameter_scale
+                channel.level.add_(move / channel.parameter_scale)
             if abs(gap) < 4 * _TRIM_TOLERANCE_DB:
                 return
             last = gap, move
 
     def _code(self, x: Tensor) -> tuple[int, Tensor]:
-        coded, picture = round_trip(self._coder(), x)
+        coded, picture = round_trip(fitted_to(self._coder(), x), x)
         return sum(map(len, strings_in(coded))), picture
 
     @torch.no_grad()

@@ -14,6 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torch_rcc.calling.copies import Model, private_copy
 from torch_rcc.errors import ArgumentsRefused
 from torch_rcc.protocol import as_codec_model, stock_class_of
 
@@ -108,6 +109,13 @@ def is_map(value: Any, dimensions: int = 4) -> bool:
 def scaled_to(value: Tensor, size: Collection[int]) -> Tensor:
     """Return a map with the sides ``size``."""
     return value if value.shape[2:] == tuple(size) else F.interpolate(value.float(), tuple(size)).to(value.dtype)
+
+
+def fitted_to(model: Model, x: Tensor) -> Model:
+    """Return a private copy whose maps have the size of ``x``. Its ``decompress`` could not know that."""
+    model, arguments = private_copy(model), as_codec_model(model).rcc_arguments
+    vars(model)["rcc_arguments"] = {name: _fitted(value, x) for name, value in arguments.items()}
+    return model
 
 
 def _fitted(value: Any, picture: Any) -> Any:

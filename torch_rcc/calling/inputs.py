@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torch_rcc.calling.copies import private_copy
+from torch_rcc.calling.arguments import fitted_to
 from torch_rcc.calling.methods import round_trip as own_round_trip
 from torch_rcc.errors import ModelRefused, RCCError, described
 from torch_rcc.protocol import as_codec_model
@@ -81,7 +81,7 @@ def survey(model: nn.Module) -> Inputs:
     """Find all that ``model``, which is in ``eval()`` mode, takes."""
 
     def round_trip(x: Tensor) -> Tensor:
-        return own_round_trip(private_copy(model), x)[1]
+        return own_round_trip(fitted_to(model, x), x)[1]
 
     smallest = as_codec_model(model).smallest_input or smallest_input(model, round_trip)
     for step in sorted(side for side in _sides(model) if smallest.least % side == 0 or side % smallest.least == 0):

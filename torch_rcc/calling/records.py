@@ -23,7 +23,8 @@ def with_fields(example: Any, fields: Mapping[Any, Any]) -> Any:
         return dict(fields)
     if isinstance(example, tuple):
         return tuple.__new__(type(example), fields.values())
-    record = type(example).__new__(type(example))
+    kind: Any = type(example)
+    record = kind.__new__(kind)
     for name, value in fields.items():
         object.__setattr__(record, name, value)
     return record

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_rcc.calling import outline
+from torch_rcc.calling.arguments import fitted_to
 from torch_rcc.calling.copies import copy_of, private_copy
 from torch_rcc.calling.inputs import Inputs
 from torch_rcc.calling.methods import compress, decompress, parts_given, round_trip, strings_in
@@ -39,7 +40,8 @@ def unused_parts(model: nn.Module, inputs: Inputs) -> frozenset[Any]:
     A small part travels even if it seems unused, since another picture may need it. A large one, or a timing, is left
     out if the pictures decode alike without it. ``model`` is in ``eval()`` mode, and is not changed.
     """
-    sender, pictures = copy_of(model), inputs.unlike_examples(model)
+    pictures = inputs.unlike_examples(model)
+    sender = copy_of(model := fitted_to(model, pictures[0]))
     trips = [round_trip(sender, x) for x in pictures]
     again = fields_of(compress(sender, pictures[0])) or {}
 

@@ -73,7 +73,7 @@ class Engine:
         arguments: Arguments,
     ) -> Coded:
         """``offsets`` are each tile's, if there are any, and ``settings`` are the channels'."""
-        tiles, checks = [], b""
+        tiles, checks = list[list[bytes]](), b""
         for number, tile in enumerate(_shown(planes.shape[1], planes.shape[0], "coding")):
             with self._running(arguments, seed=(seed + number) & LARGEST_SEED, quality=rate.knob, **settings) as whole:
                 network, is_outlined = whole.at(tile, arguments), whole.survey.is_outlined()
@@ -99,9 +99,9 @@ class Engine:
         canvas = Canvas(*size, container.colour != "colour", 3 + container.has_coded_alpha)
         with self._running(arguments) as network:
             for number, (tile, streams) in enumerate(zip(_shown(*size, "decoding"), container.tiles, strict=True)):
-                sides = canvas.pixels[tile].shape[:2]
+                height, width, _ = canvas.pixels[tile].shape
                 levels = network.at(tile, arguments).decompress(
-                    streams, *sides, container.quality, container.is_outlined
+                    streams, height, width, container.quality, container.is_outlined
                 )
                 if container.has_coded_alpha and levels.shape[2] != 4:
                     raise RCCError("the file is damaged: it takes its alpha from a model that has none")

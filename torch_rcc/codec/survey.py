@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from torch_rcc import calling
 from torch_rcc.calling import Inputs, outline
+from torch_rcc.calling.arguments import fitted_to
 from torch_rcc.calling.copies import private_copy
 from torch_rcc.calling.inputs import a_weight_of
 from torch_rcc.calling.methods import round_trip
@@ -64,8 +65,9 @@ class Survey:
     @_remembered
     def is_repeatable(self) -> bool:
         """Whether decoding gives the same picture each time. A generative decoder may not."""
-        coded, picture = round_trip(private_copy(self._model), self._smallest().example(self._model))
-        return are_alike(picture, calling.decompress(private_copy(self._model), coded))
+        x = self._smallest().example(self._model)
+        coded, picture = round_trip(fitted_to(self._model, x), x)
+        return are_alike(picture, calling.decompress(fitted_to(self._model, x), coded))
 
     @_remembered
     def is_outlined(self) -> bool:

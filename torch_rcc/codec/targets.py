@@ -10,6 +10,7 @@ from torch_rcc.codec.rates import Rate, all_rates, choose_rate, is_continuous
 from torch_rcc.errors import RCCError
 
 _REFINED_ATTEMPTS, _MOST_ATTEMPTS = 4, 12
+_SMALL_FILE_BYTES = 4096  # below this, samples differ in size by a good part of what refining gains
 _LOG_BYTES_PER_QUALITY, _DB_PER_QUALITY = 0.27, 1.35  # of photos; only the search's first step relies on them
 
 
@@ -69,7 +70,8 @@ def at_quality(drafts: Drafts, rate: Rate, steps: int) -> Draft:
         return plain
     offsets = drafts.refine(rate, steps)
     refined = (drafts.at(rate, attempt, offsets) for attempt in range(_REFINED_ATTEMPTS))
-    return next((draft for draft in refined if len(draft) <= len(plain) and draft.mse <= plain.mse), plain)
+    better = (draft for draft in refined if len(draft) <= len(plain) and draft.mse <= plain.mse)
+    return min(better, key=len, default=plain) if len(plain) < _SMALL_FILE_BYTES else next(better, plain)
 
 
 def on_target(drafts: Drafts, target: Target, steps: int) -> Draft:

@@ -1,7 +1,7 @@
 """Which curves an evaluation measures, and their names."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
@@ -70,7 +70,9 @@ def plan_models(request: Evaluation) -> Plan:
             analysis_steps(model)  # here and below, refuse now what would fail later
         qualities, rounds = _qualities(request, source, model), blueprint.channel == "rounding"
         effort = None if rounds else request.effort
-        methods = [None] if rounds or request.estimate else request.methods or [blueprint.settings.get("method")]
+        methods: Sequence[Method | None] = (
+            [None] if rounds or request.estimate else [*request.methods] or [blueprint.settings.get("method")]
+        )
         for method in dict.fromkeys(methods) if qualities else ():
             with configured(model, method=method, effort=effort, seed=request.seed):
                 coding = method, effort, request.seed, request.refine, request.estimate

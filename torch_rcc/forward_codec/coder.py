@@ -65,7 +65,7 @@ class ForwardCoder(Suspendable):
 
     def __init__(self, model: Any, facts: ForwardFacts) -> None:
         self._model, self._facts = private_copy(model), facts
-        self._layers = {name: each for name, each in self._model.named_modules() if isinstance(each, CodingLayer)}
+        self._layers = _layers_of(self._model)
         self.unknown = UnknownValues(facts.true_at)
 
     def encode(self, x: Tensor, arguments: Arguments, wants_output: bool) -> tuple[Strings, Any]:
@@ -131,7 +131,6 @@ class ForwardCoder(Suspendable):
 def sort_weights(model: Any, x: Tensor, arguments: Arguments) -> tuple[frozenset[str], frozenset[str]]:
     """Return the narrow weights and the synthesis weights of ``ForwardFacts``."""
     model = private_copy(model)
-    layers = {name: each for name, each in model.named_modules() if isinstance(each, CodingLayer)}
     # Entropy models compute their priors by themselves, in float64.
     coders = [each for each in model.modules() if isinstance(each, CodingLayer) or hasattr(each, "set_channel")]
     theirs = {id(weight) for each in coders for weight in named_weights(each).values()}
@@ -143,14 +142,18 @@ def sort_weights(model: Any, x: Tensor, arguments: Arguments) -> tuple[frozenset
         masks["priors"] |= dependence.behind(prior)
         return torch.zeros_like(latents[0])
 
-    _reroute(layers, note)
+    _reroute(_layers_of(model), note)
     with configured(model, simulate=False), dependence:
         model.own_forward(x, **arguments)
     priors = masks["priors"] | dependence.read_as_numbers
     return dependence.names_outside(priors), dependence.names_outside(priors | masks["latents"])
 
 
-def _reroute(layers: dict[str, nn.Module], exchange: Exchange) -> None:
+def _layers_of(model: nn.Module) -> dict[str, Any]:
+    return {name: each for name, each in model.named_modules() if isinstance(each, CodingLayer)}
+
+
+def _reroute(layers: dict[str, Any], exchange: Exchange) -> None:
     """Make every sender of these layers, which belong to a private copy, hand its passes to ``exchange``."""
 
     def send(name: str, layer: Any, y: Tensor, scales: Tensor, means: Any = None, more: Any = None) -> Tensor:

@@ -148,10 +148,10 @@ def _with_answers(model: nn.Module, facts: ForwardFacts, x: Tensor, arguments: A
         except ModelRefused:
             raise
         except Exception:
-            question = coder.unknown.last_question
-            if question is not None and question not in facts.true_at and len(facts.true_at) < _MOST_QUESTIONS:
-                facts = replace(facts, true_at=facts.true_at | {question})
-                continue  # the later checks show what else may have gone wrong
+            denied = [question for question in coder.unknown.questions if question not in facts.true_at]
+            if denied and len(facts.true_at) < _MOST_QUESTIONS:  # otherwise the later checks show what went wrong
+                facts = replace(facts, true_at=facts.true_at | {denied[-1]})
+                continue
         return replace(facts, reads_numbers=coder.unknown.has_made_up)
 
 
@@ -160,7 +160,8 @@ def with_coding_methods(model: nn.Module, facts: ForwardFacts | None = None) -> 
     if has_coding_methods(model):
         return model
     check_has_layers(model)
-    copy: Any = private_copy(model, lambda module: _derived_class(type(module)) if module is model else type(module))
+    kind: Any = type(model)
+    copy: Any = private_copy(model, lambda module: _derived_class(kind) if module is model else type(module))
     copy.forward_facts = facts or examine(copy)
     return copy
 

@@ -36,14 +36,14 @@ class UnknownValues:
 
     Attributes:
         has_made_up: Whether any value was made up.
-        last_question: Where the last yes-or-no question was asked.
+        questions: Where yes-or-no questions were asked, in order.
     """
 
     def __init__(self, true_at: Collection[Place] = ()) -> None:
         self._storages: WeakSet[torch.UntypedStorage] = WeakSet()
         self._true_at = true_at
         self.has_made_up = False
-        self.last_question: Place | None = None
+        self.questions: list[Place] = []
 
     def __contains__(self, value: object) -> bool:
         return any(tensor.untyped_storage() in self._storages for tensor in tensors_in(value))
@@ -64,9 +64,9 @@ class UnknownValues:
             return function(*args, **kwargs)
         self.has_made_up = True
         if name in _QUESTIONS or args[0].dtype == torch.bool:
-            self.last_question = _place_in_model()
+            self.questions.append(_place_in_model())
             if name in _QUESTIONS or name == "item":
-                return self.last_question in self._true_at
+                return self.questions[-1] in self._true_at
         return function(torch.ones(args[0].shape, dtype=args[0].dtype), *args[1:], **kwargs)
 
     def _operate(self, operator: Any, args: Any, kwargs: Any) -> Any:

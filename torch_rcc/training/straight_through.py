@@ -32,7 +32,7 @@ def _rounded(y: Tensor, means: Tensor | None) -> Tensor:
 
 
 def _round_sample(layer: nn.Module, args: Any, kwargs: Any, output: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-    y, _, means = (*args, None, None)[:3]
+    y, means = args[0], args[2] if len(args) > 2 else None
     if isinstance(layer, EntropyBottleneck):
         return _rounded(y, layer._get_medians().detach().view(-1, *[1] * (y.ndim - 2))), output[1]
     return _rounded(y, kwargs.get("means", means)), output[1]

@@ -33,7 +33,7 @@ def text_settings(model: nn.Module) -> list[str]:
     """Describe each setting of torch's layers that is text and not the default, such as an ``Upsample``'s mode."""
     found = []
     for name, layer in model.named_modules():
-        for key, default in _text_defaults(type(layer)).items():
+        for key, default in _text_defaults(type(layer)).items():  # type: ignore[arg-type]
             if isinstance(value := vars(layer).get(key), str) and value != default:
                 found.append(f"{name} {key} {value}")
     return found

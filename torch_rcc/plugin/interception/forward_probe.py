@@ -117,7 +117,7 @@ def in_mode(model: Any, training: bool) -> Any:
     return model
 
 
-def _shifted(channel: Channel, y: Tensor, means: Tensor | None = None) -> Tensor:
+def _shifted(channel: CodingLayer, y: Tensor, means: Tensor | None = None) -> Tensor:
     return y + shift_of(channel)
 
 

@@ -103,7 +103,8 @@ class InterceptedMethods(nn.Module):
         signature, known = signature_of(self, "forward"), names_of(signature_of(self, "compress"))[1:]
         names = [*names_of(signature)[1:], *(f"in position {number + 2}" for number in range(len(args)))]
         given = dict(zip(names, args, strict=False)) | kwargs
-        usual = {name: each.default for name, each in signature.parameters.items()} | as_codec_model(self).rcc_arguments
+        usual = {name: each.default for name, each in signature.parameters.items()}
+        usual.update(as_codec_model(self).rcc_arguments)
         changed = [name for name, value in given.items() if isinstance(value, Tensor) or value != usual.get(name)]
         given = completed(self, "forward", (x, *args), kwargs) | given
         return {name: given[name] for name in given if name in known}, [name for name in changed if name not in known]

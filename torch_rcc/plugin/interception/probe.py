@@ -59,7 +59,7 @@ class Findings:
 @torch.no_grad()
 def probe(model: Any) -> Findings:
     """Raise ``ModelRefused`` unless ``model``, whose layers intercept, codes faithfully."""
-    model, runs = private_copy(model), []
+    model, runs = private_copy(model), list[ShiftedRun]()
     vars(model).pop("findings", None)
 
     def round_trip(x: Tensor) -> Tensor:

@@ -88,7 +88,7 @@ def replace_autoregressive_loop(model: Any) -> None:
     hold their passes in that order, so only a gated channel gets wavefronts.
     """
     stock = JointAutoregressiveHierarchicalPriors
-    loops = {"_compress_ar": _compress_wavefronts, "_decompress_ar": _decompress_wavefronts}
+    loops: dict[str, Any] = {"_compress_ar": _compress_wavefronts, "_decompress_ar": _decompress_wavefronts}
     has_loops = all(
         getattr(getattr(model, name, None), "__code__", None) is vars(stock)[name].__code__ for name in loops
     )

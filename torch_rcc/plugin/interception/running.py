@@ -11,7 +11,7 @@ from compressai.entropy_models import EntropyModel
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torch_rcc.calling.arguments import completed
+from torch_rcc.calling.arguments import completed, fitted_to
 from torch_rcc.calling.inputs import a_weight_of
 from torch_rcc.calling.methods import decompress_arguments, picture_in
 from torch_rcc.calling.precision import PortablePriors, mapped, without_autocast
@@ -52,7 +52,8 @@ def _checkpoint_in_call(function: Callable[..., Any], *inputs: Any, **options: A
         with _during(again := start.snapshot(), ForwardMode(again)):
             return function(*args, **kwargs)
 
-    return checkpoint(intercepted, *inputs, **options | {"use_reentrant": False, "preserve_rng_state": True})
+    options.update(use_reentrant=False, preserve_rng_state=True)
+    return checkpoint(intercepted, *inputs, **options)
 
 
 class Coder:
@@ -79,7 +80,7 @@ class Coder:
         self.observers: list[AbstractContextManager[Any]] = []
 
     def compress(self, x: Tensor, *args: Any, **kwargs: Any) -> Any:
-        self.picture = x.shape
+        self.picture, self._model = x.shape, fitted_to(self._model, x)
         return self._run("compress", x, *args, **kwargs)
 
     def decompress(self, *args: Any, **kwargs: Any) -> Any:

@@ -1,0 +1,115 @@
+"""Variable-rate models, whose methods take more than the picture."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+import torch_rcc as rcc
+from tests import habits
+from tests.habits import RIGHT_DB, NeedsLevel, combined, received_db
+from tests.helpers import scene
+from torch_rcc.cli import main
+from torch_rcc.codec.container import Container
+
+NAMED = ["--architecture", "tests.habits:NeedsLevel", "--channel", "gated"]
+
+
+class Mapped(habits.Coding):
+    """Its decoder needs the map of levels too."""
+
+    def compress(self, x, level):
+        return super().compress(x, level)
+
+
+class MappedForward(habits.OnlyForward):
+    def forward(self, x, weights=None, level=None):
+        factor = 1 if level is None else 2**level
+        output = super().forward(x * factor * (1 if weights is None else weights))
+        return output | {"x_hat": output["x_hat"] / factor}
+
+
+def test_a_model_that_lacks_its_arguments_is_told_which():
+    with pytest.raises(rcc.RCCError, match=r"needs the argument level; .*arguments=\{\"level\": 1\}"):
+        rcc.convert(NeedsLevel(), "gated")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [({"levle": 1}, "no argument 'levle'; it takes level"), ({"level": print}, "level is a builtin"), ([1], "a dict")],
+)
+def test_a_wrong_argument_is_named(arguments, cause):
+    with pytest.raises(rcc.RCCError, match=cause):
+        rcc.convert(NeedsLevel(), "gated", arguments=arguments)
+
+
+def test_a_model_that_takes_no_arguments_refuses_them(codec):
+    for each in (codec, rcc.ImageCodec(rcc.convert(habits.OnlyForward(), "gated"))):
+        with pytest.raises(rcc.RCCError, match="has no argument 'level'"):
+            each.encode(scene(), arguments={"level": 1})
+
+
+def test_the_files_arguments_count_and_not_the_receivers():
+    plain, fine = (rcc.convert(combined(habits.Coding), "uniform", arguments=each) for each in (None, {"level": 2}))
+    assert RIGHT_DB < received_db(plain, receiver=fine) < RIGHT_DB + 6
+    assert received_db(fine, receiver=plain) > RIGHT_DB + 12
+    assert RIGHT_DB + 6 < received_db(fine, receiver=plain, arguments={"level": np.float32(1)}) < RIGHT_DB + 12
+
+
+@pytest.mark.parametrize("kind", [Mapped, MappedForward], ids=lambda kind: kind.__name__)
+def test_a_map_follows_the_picture_over_tiles_and_is_stored_for_a_decoder_that_needs_it(kind):
+    model, image = rcc.convert(combined(kind), "uniform", arguments={"level": torch.zeros(1, 1, 8, 8)}), scene(1100, 20)
+    levels, codec = 2.0 * (torch.arange(1100) >= 800).expand(1, 1, 20, -1), rcc.ImageCodec(model)
+    errors = (
+        np.asarray(codec.decode(codec.encode(image, arguments={"level": levels})), float) - np.asarray(image)
+    ) ** 2
+    assert errors[:, 800:].mean() < errors[:, :800].mean() / 10 < 4
+    with pytest.raises(rcc.RCCError, match=r"level has shape \(1, 1, 20, 1100\); a map must be"):
+        codec.encode(scene(), arguments={"level": levels})
+
+
+def test_a_tensor_that_only_the_encoder_needs_is_not_stored():
+    codec, weights = rcc.ImageCodec(rcc.convert(combined(MappedForward), "uniform")), 1 + torch.rand(1, 1, 64, 96) / 1e4
+    data = codec.encode(scene(), arguments={"weights": weights})
+    assert len(data) < len(codec.encode(scene())) + 60
+    assert np.abs(np.asarray(codec.decode(data), int) - np.asarray(scene())).mean() < 5
+
+
+def test_arguments_are_saved_with_the_model(tmp_path):
+    rcc.save_model(rcc.convert(NeedsLevel(), "gated", arguments={"level": 2}), tmp_path / "model")
+    assert received_db(rcc.load_model(tmp_path / "model", architecture=NeedsLevel)) > RIGHT_DB + 12
+
+
+def test_the_commands_take_arguments_and_decompress_needs_none(photos, tmp_path, capsys):
+    weights, coded, decoded = (str(tmp_path / name) for name in ("model.pth", "a.rcc", "a.png"))
+    torch.save(combined(NeedsLevel).state_dict(), weights)
+    line = ["compress", str(photos / "0.png"), "-o", coded, "--model", weights, *NAMED]
+    assert main(line) == 1
+    assert """--arguments '{"level": 1}'""" in capsys.readouterr().err
+    assert main([*line, "--arguments", '{"level": 2}']) == 0
+    assert Container.unpack((tmp_path / "a.rcc").read_bytes()).arguments == {"level": 2}
+    assert main(["decompress", coded, "-o", decoded, "--model", weights, *NAMED]) == 0
+    assert np.abs(np.asarray(Image.open(decoded), int) - np.asarray(scene())).mean() < 1.5
+
+    results, points = tmp_path / "results", json.dumps([{"level": level} for level in range(3)])
+    assert (
+        main(
+            ["eval", str(photos), "-o", str(results), "--model", weights, *NAMED, "--arguments", points, "--baselines"]
+        )
+        == 0
+    )
+    (curve,) = results.glob("*.json")
+    assert np.diff(json.loads(curve.read_text())["results"]["psnr-rgb"]) == pytest.approx([6, 6], abs=0.7)
+
+    tuned = str(tmp_path / "tuned")
+    assert (
+        main(
+            ["calibrate", weights, str(photos), "-o", tuned, *NAMED[:2], "--steps", "1", "--arguments", '{"level": 1}']
+        )
+        == 0
+    )
+    assert Container.unpack(rcc.ImageCodec.pretrained(tuned, architecture=NeedsLevel).encode(scene())).arguments == {
+        "level": 1
+    }

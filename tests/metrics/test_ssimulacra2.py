@@ -1,0 +1,28 @@
+"""SSIMULACRA2 as a score and as a loss."""
+
+import pytest
+import torch
+
+from tests.helpers import SMALL_COMPACT, scene_tensor
+from torch_rcc.metrics.ssimulacra2 import ssimulacra2_error, ssimulacra2_score
+from torch_rcc.training.objective import Objective
+from torch_rcc.training.recipe import Recipe
+from torch_rcc.training.start import starting_model
+
+
+def test_it_is_perfect_for_an_exact_picture_and_falls_with_the_noise():
+    x = scene_tensor(130, 120).expand(3, -1, -1, -1)
+    x_hat = (x + torch.tensor([0, 0.01, 0.05]).view(3, 1, 1, 1) * torch.randn_like(x)).requires_grad_()
+    scores, errors = ssimulacra2_score(x_hat, x).tolist(), ssimulacra2_error(x_hat, x)
+    assert scores[0] == pytest.approx(100, abs=0.01) and 95 > scores[1] > scores[2] + 20
+    errors.sum().backward()
+    assert (ssimulacra2_error(x_hat - 1e-3 * x_hat.grad.sign(), x)[1:] < errors[1:]).all()
+    assert x_hat.grad.isfinite().all()
+
+
+def test_a_recipe_can_name_it():
+    crops, losses = (255 * scene_tensor()).byte(), []
+    for metric in ("mse", "ssimulacra2"):
+        recipe = Recipe(options=SMALL_COMPACT, metric=metric, lambdas=[0.01] * 8, crop_size=64)
+        losses.append(Objective(starting_model(recipe)[0], recipe)(crops, torch.tensor([3])))
+    assert losses[0].rate_bpp == losses[1].rate_bpp and losses[0].loss != losses[1].loss
