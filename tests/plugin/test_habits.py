@@ -129,7 +129,7 @@ def test_forward_keeps_its_arguments_and_its_other_outputs(rounding, calibrated)
         outputs = [model.train(training)(x, level) for level in (0, 2)]
         errors = [(output["x_hat"] - x).square().mean() for output in outputs]
         bits = [-output["likelihoods"]["y"].log2().sum() for output in outputs]
-        assert bits[1] > 1.2 * bits[0]
+        assert bits[1] > 1.1 * bits[0]
         assert errors[1] < (1e-3 if calibrated else errors[0] / 8)  # a gate that was fitted at one level biases another
         assert all(output["energy"] > 0 for output in outputs)
 

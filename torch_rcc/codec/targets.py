@@ -68,10 +68,10 @@ def at_quality(drafts: Drafts, rate: Rate, steps: int) -> Draft:
     plain = drafts.at(rate)
     if not steps:
         return plain
-    offsets = drafts.refine(rate, steps)
-    refined = (drafts.at(rate, attempt, offsets) for attempt in range(_REFINED_ATTEMPTS))
+    offsets, is_small = drafts.refine(rate, steps), len(plain) < _SMALL_FILE_BYTES
+    refined = (drafts.at(rate, each, offsets) for each in range(_MOST_ATTEMPTS if is_small else _REFINED_ATTEMPTS))
     better = (draft for draft in refined if len(draft) <= len(plain) and draft.mse <= plain.mse)
-    return min(better, key=len, default=plain) if len(plain) < _SMALL_FILE_BYTES else next(better, plain)
+    return min(better, key=len, default=plain) if is_small else next(better, plain)
 
 
 def on_target(drafts: Drafts, target: Target, steps: int) -> Draft:
