@@ -3,7 +3,7 @@
     python -m benchmarks.stock_twins [--measure KODAK [--train PHOTOS] [--runs RUNS]]
 
 It prints the manual's tables and draws its plot, from the curves in ``models/``. ``--measure`` first runs ``eval`` on
-the runs, and scores the rival under an ideal code too. ``--train`` trains them before that, in about three core-hours.
+the runs, and scores the rival under an ideal code too. ``--train`` trains them before that, in under three core-hours.
 """
 
 import argparse
@@ -94,7 +94,8 @@ def main() -> None:
     torch.set_num_threads(1)
     for folder in FOLDERS:
         for recipe, output in runs_of(folder, args.runs).items() if args.train else ():
-            run("train", args.train, "--recipe", recipe, "-o", output, "--resume")
+            start = ["--init", args.runs / "stock-gated-recipe" / "model.safetensors"] * (folder == "stock-variable")
+            run("train", args.train, "--recipe", recipe, "-o", output, "--resume", *start)
         if args.measure:
             measure(folder, args.measure, args.runs)
     *rivals, gated = curves_of("stock", "mbt2018-mean")
