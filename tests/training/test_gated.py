@@ -11,6 +11,7 @@ import torch
 from compressai import models, zoo
 from compressai.losses import RateDistortionLoss
 from compressai.optimizers import net_aux_optimizer
+from torch.utils.flop_counter import FlopCounterMode
 
 import torch_rcc as rcc
 from tests import habits, idioms
@@ -92,6 +93,18 @@ def test_a_forward_that_rounds_again_gets_the_gates_own_gradient():
         return [model.g_a.weight.grad, model.h_s.weight.grad, model.conditional.channel.strength_curves.grad]
 
     torch.testing.assert_close(gradients(habits.RoundsAgain), gradients(), atol=1e-4, rtol=1e-3)
+
+
+def test_a_forward_that_rounds_first_gets_the_same_gradient_and_runs_its_prior_once():
+    def gradients(*parts):
+        model, calls = rcc.convert(habits.combined(*parts, habits.Coding), "gated"), []
+        model.h_s.weight.register_hook(calls.append)
+        torch.manual_seed(1)
+        with FlopCounterMode(display=False) as counter:
+            RateDistortionLoss()(model(scene_tensor()), scene_tensor())["loss"].backward()
+        return [model.g_a.weight.grad, *calls], counter.get_flop_counts()["Global"][torch.ops.aten.convolution]
+
+    torch.testing.assert_close(gradients(habits.RoundsFirst), gradients(), atol=1e-4, rtol=1e-3)
 
 
 def test_training_beats_rounding_and_real_strings_follow_it():

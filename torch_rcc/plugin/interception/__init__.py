@@ -13,6 +13,7 @@ something else. ``methods.py`` has the three entry points, and each leads one wa
 ``coding_mode.py``  Keeps the model from casting or rounding a sample, which it takes for whole numbers
 ``rans.py``         Stand-ins for CompressAI's rANS classes, and for its autoregressive loop
 ``rebinding.py``    Gives the model's code those stand-ins, without patching anything globally
+``reuse.py``        Spares the decoder the networks that the encoder has run, when training goes through both
 ``probe.py``        Tests at conversion that the model decodes what it encodes
 ``forward_probe``   Tests at conversion that it trains on what it codes
 ``forward_only``    The simpler case of a model that has no ``compress``

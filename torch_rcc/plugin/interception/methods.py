@@ -1,5 +1,6 @@
 """``forward``, ``compress`` and ``decompress`` of a converted model that has its own."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ from torch_rcc.channels.tensors import refuse_tracing, seeded
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.interception.forward_call import ForwardCall, Sampling
 from torch_rcc.plugin.interception.probe import Findings
+from torch_rcc.plugin.interception.reuse import reuse_results
 from torch_rcc.plugin.interception.running import Coder, run_forward, with_picture
 from torch_rcc.plugin.interception.transport import SimulatedTransport, Transport
 from torch_rcc.plugin.padding import advising_to_pad
@@ -94,9 +96,9 @@ class InterceptedMethods(nn.Module):
     def _own_forward_in_any_mode(self, sampling: Sampling, x: Tensor, args: Any, kwargs: Arguments) -> Any:
         if (channel := main_channels(self)[0]).adds_noise:
             return self._own_forward(sampling, x, args, kwargs)
-        configure(copy := private_copy(self), simulate=True)
+        configure(model := private_copy(self), simulate=True)
         with seeded(channel.seed, x.device):
-            return copy._own_forward(sampling, x, args, kwargs)
+            return model._own_forward(sampling, x, args, kwargs)
 
     def _split_arguments(self, x: Tensor, args: Any, kwargs: Arguments) -> tuple[Arguments, list[str]]:
         """Return the arguments of ``forward`` that ``compress`` has too, and the names of others that matter."""
@@ -112,11 +114,13 @@ class InterceptedMethods(nn.Module):
     def _through_the_coder(self, x: Tensor, simulated: bool, arguments: Mapping[str, Any]) -> dict[str, Any]:
         pictures, likelihoods = [], []
         for items in [slice(None)] if self.findings.takes_batches else (slice(n, n + 1) for n in range(len(x))):
-            model = private_copy(self)
+            model = copy.copy(self)  # the coder makes its own private copy
             theirs = {name: value[items] if _is_per_item(value, x) else value for name, value in arguments.items()}
             vars(model)["rcc_arguments"] = as_codec_model(self).rcc_arguments | theirs
             transport = SimulatedTransport(scored=True) if simulated else Transport(scored=True)
             coder = Coder(model, transport, None if simulated else self.findings.narrow_weights)
+            if simulated:
+                reuse_results(coder.copy)
             with torch.set_grad_enabled(simulated and torch.is_grad_enabled()):
                 pictures.append(coder.decode(coder.compress(x[items])))
             likelihoods.append(self._by_name(transport, len(pictures[-1])))

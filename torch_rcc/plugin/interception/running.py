@@ -22,6 +22,7 @@ from torch_rcc.plugin.interception.coding_mode import CodingMode, SavedTensors
 from torch_rcc.plugin.interception.forward_call import ForwardCall, ForwardMode
 from torch_rcc.plugin.interception.rebinding import WITHOUT_A_GPU, rebound_copy
 from torch_rcc.plugin.interception.transport import Transport
+from torch_rcc.protocol import as_codec_model
 
 
 @contextmanager
@@ -63,6 +64,7 @@ class Coder:
         narrow: The names of the weights on which no prior depends. None leaves every precision as it is.
 
     Attributes:
+        copy: The private copy.
         call: The last one, or the one under way.
         observers: Further contexts to run them in.
     """
@@ -71,16 +73,18 @@ class Coder:
 
     def __init__(self, model: Any, transport: Transport, narrow: Collection[str] | None) -> None:
         self._model, self.transport, self._narrow = model, transport, narrow
-        self._copy = rebound_copy(model, (*rans.STAND_INS, *WITHOUT_A_GPU), model.stock_class)
-        rans.replace_autoregressive_loop(self._copy)
-        for module in self._copy.modules():
+        self.copy = rebound_copy(model, (*rans.STAND_INS, *WITHOUT_A_GPU), model.stock_class)
+        rans.replace_autoregressive_loop(self.copy)
+        for module in self.copy.modules():
             if isinstance(module, EntropyModel):
                 module.entropy_coder = rans.EntropyCoder()
         self.picture: torch.Size | None = None
         self.observers: list[AbstractContextManager[Any]] = []
 
     def compress(self, x: Tensor, *args: Any, **kwargs: Any) -> Any:
-        self.picture, self._model = x.shape, fitted_to(self._model, x)
+        self.picture = x.shape
+        if as_codec_model(self._model).rcc_arguments:
+            self._model = fitted_to(self._model, x)
         return self._run("compress", x, *args, **kwargs)
 
     def decompress(self, *args: Any, **kwargs: Any) -> Any:
@@ -97,11 +101,11 @@ class Coder:
         contexts: list[AbstractContextManager[Any]] = []
         saved = SavedTensors() if not self.transport.is_real and torch.is_grad_enabled() else None
         if self._narrow is not None:
-            contexts += [without_autocast(self._copy), PortablePriors(self._copy, self._narrow, call.is_suspended)]
+            contexts += [without_autocast(self.copy), PortablePriors(self.copy, self._narrow, call.is_suspended)]
         contexts += [*([saved] if saved else []), CodingMode(call, self.picture, saved), *self.observers]
-        method = inspect.unwrap(getattr(type(self._copy), name), stop=lambda each: not _only_stops_gradients(each))
+        method = inspect.unwrap(getattr(type(self.copy), name), stop=lambda each: not _only_stops_gradients(each))
         with _during(call, *contexts):
-            result = method(self._copy, *args, **kwargs)
+            result = method(self.copy, *args, **kwargs)
         call.finish()
         return result
 
