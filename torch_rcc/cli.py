@@ -1,6 +1,7 @@
 """The command line. It imports only what the chosen command needs."""
 
 import gc
+import logging
 import os
 import sys
 from argparse import Namespace
@@ -115,6 +116,9 @@ _COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     args = parser().parse_args(argv)
     terminal.ignore_import_warnings()
+    advice = logging.getLogger("torch_rcc")
+    level = advice.level
+    advice.setLevel(logging.ERROR if args.quiet else level)
     try:
         with terminal.behaving(terminal.Manner(args.quiet, shows_tiles=args.command in ("compress", "decompress"))):
             return 0 if _COMMANDS[args.command](args) else 1
@@ -129,6 +133,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     finally:
         codec_for.cache_clear()
+        advice.setLevel(level)
 
 
 def run() -> NoReturn:

@@ -75,6 +75,19 @@ def test_state_that_only_some_pictures_leave_is_caught_by_the_files_check():
         received_db(model, scene().convert("L"))
 
 
+def test_a_decoder_that_draws_random_numbers_and_a_model_that_cannot_be_copied_still_code():
+    class Grainy(Coding):
+        def decompress(self, strings, shape, level=0):
+            picture = super().decompress(strings, shape, level)["x_hat"]
+            return picture + 0.01 * torch.randn_like(picture)
+
+    assert received_db(converted(Grainy)) > RIGHT_DB
+    model = combined(Coding)
+    model.bottleneck.update(), model.conditional.update_scale_table(models.get_scale_table())
+    model.coder = BufferedRansEncoder()
+    assert received_db(model, receiver=model) > RIGHT_DB
+
+
 def test_an_attribute_that_moves_the_picture_by_a_few_levels_is_caught():
     model, receiver = converted(Coding), converted(Coding)
     receiver.gain = 1.02

@@ -121,6 +121,13 @@ def test_training_beats_rounding_and_real_strings_follow_it():
     assert 8 * sum(map(len, strings_in(coded["strings"]))) == pytest.approx(bits_of(trained), rel=0.15)
 
 
+@pytest.mark.parametrize("name", ["mbt2018-mean", "mbt2018"])
+def test_the_training_forward_is_one_graph(name):
+    model = rcc.convert(small_model(name), "gated").train()
+    assert torch.compile(model, backend="eager", fullgraph=True)(scene_tensor())["x_hat"].requires_grad
+    assert model.gaussian_conditional.channel.first_level >= 0
+
+
 def test_gates_travel_in_checkpoints_state_dicts_and_the_zoo(tmp_path):
     model, x = rcc.convert(small_model("mbt2018-mean"), "gated"), scene_tensor()
     model.gaussian_conditional.channel.level.data += 0.02

@@ -17,7 +17,7 @@ from torch_rcc.channels.calibrated import CalibratedChannel, RoundedHyperChannel
 from torch_rcc.channels.gated import gated_channels
 from torch_rcc.channels.layer import main_channels, replace_layer
 from torch_rcc.channels.surveying import survey_channels
-from torch_rcc.channels.tensors import seeded
+from torch_rcc.devices import seeded
 from torch_rcc.errors import RCCError
 from torch_rcc.forward_codec.rates import scored_forward
 from torch_rcc.plugin.base import ChannelOwner

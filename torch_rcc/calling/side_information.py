@@ -14,9 +14,10 @@ from torch import Tensor, nn
 from torch_rcc.calling import outline
 from torch_rcc.calling.arguments import fitted_to
 from torch_rcc.calling.copies import copy_of, private_copy
-from torch_rcc.calling.inputs import Inputs
+from torch_rcc.calling.inputs import Inputs, a_weight_of
 from torch_rcc.calling.methods import compress, decompress, parts_given, round_trip, strings_in
 from torch_rcc.calling.records import fields_of, walk, with_fields
+from torch_rcc.devices import seeded
 from torch_rcc.errors import ModelRefused, RCCError, described
 
 _TOLERANCE = 1e-4  # of the picture's range: above the errors of float32, and far below one level in 255
@@ -41,8 +42,12 @@ def unused_parts(model: nn.Module, inputs: Inputs) -> frozenset[Any]:
     out if the pictures decode alike without it. ``model`` is in ``eval()`` mode, and is not changed.
     """
     pictures = inputs.unlike_examples(model)
-    sender = copy_of(model := fitted_to(model, pictures[0]))
-    trips = [round_trip(sender, x) for x in pictures]
+    model = fitted_to(model, pictures[0])
+    try:
+        sender = copy_of(model)
+    except ModelRefused:  # then state that is changed in place still shows, since the second picture overwrites it
+        sender = private_copy(model)
+    trips = [_with_seed(round_trip, sender, x) for x in pictures]
     again = fields_of(compress(sender, pictures[0])) or {}
 
     def decodes(unused: Collection[Any], carry: Callable[[Any], Any] = lambda coded: coded) -> bool:
@@ -77,7 +82,13 @@ def unused_parts(model: nn.Module, inputs: Inputs) -> frozenset[Any]:
 
 
 def _decoded(model: nn.Module, coded: Any) -> Tensor:
-    return decompress(private_copy(model), coded)
+    return _with_seed(decompress, private_copy(model), coded)
+
+
+def _with_seed(method: Callable[[nn.Module, Any], Any], model: nn.Module, given: Any) -> Any:
+    """A generative decoder draws random numbers, and is given the same ones each time."""
+    with seeded(0, a_weight_of(model).device):
+        return method(model, given)
 
 
 def _is_cheap(value: Any, again: Any) -> bool:

@@ -78,7 +78,6 @@ class Gate(NamedTuple):
             is_outlier, usual * 2**_OUTLIER_BITS, torch.where(self._is_unsent(is_outlier), usual, 1)
         )
 
-    @torch.no_grad()
     def pull_on_scales(self, residuals: Tensor) -> Tensor:
         """Return a slope of the rate in each scale, in nats, which leads it to the size of its residual.
 

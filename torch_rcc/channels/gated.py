@@ -150,7 +150,9 @@ class GatedChannel(GaussianChannel):
         likelihoods = gate.likelihoods(sent, is_outlier)
         if not (self.training and scales.requires_grad):
             return likelihoods
-        return likelihoods * (1 - gate.pull_on_scales(residuals) * (scales - scales.detach()))  # the value stays
+        with torch.no_grad():
+            slopes = gate.pull_on_scales(residuals)
+        return likelihoods * (1 - slopes * (scales - scales.detach()))  # the value stays
 
     def _parameter(self) -> float:
         assert self.quality is not None

@@ -66,7 +66,7 @@ class CodingLayer(nn.Module):
 
     def _encoders(self, count: int, seed: int | None, parameter: float) -> list[Encoder]:
         seed = check_integer("seed", self.seed if seed is None else seed, 0, LARGEST_SEED)
-        if isinstance(self.method, Default):
+        if isinstance(self.method, Default) and self.kind != "uniform":
             advise("method")
         # Cantor's pairing: a different lane for every label and batch item, and small for small ones.
         lanes = [(self.label + item) * (self.label + item + 1) // 2 + item for item in range(count)]

@@ -1,7 +1,5 @@
 """Checking tensors, and moving them to and from the coders' flat float64 arrays."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -9,9 +7,7 @@ from torch import Tensor
 
 from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.errors import RCCError
-from torch_rcc.forks import RenewedLock
 
-_generators = RenewedLock()  # torch's generators belong to the whole process
 _FURTHEST = 2.0**32  # in units of the noise; keeps every cell index within 64 bits
 
 
@@ -64,19 +60,6 @@ def refuse_tracing() -> None:
 
 def _is_exporting() -> bool:
     return hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
-
-
-@contextmanager
-def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed the generators of the CPU and of ``device`` for a ``with`` block, and touch no other device's."""
-    others = [] if device.type == "cpu" else [device]
-    with _generators.held(), torch.random.fork_rng(others, device_type=device.type if others else "cuda"):
-        torch.default_generator.manual_seed(seed)
-        for other in others:
-            module = torch.get_device_module(other.type)
-            generators = getattr(module, "default_generators", None)
-            generators[other.index or 0].manual_seed(seed) if generators else module.manual_seed(seed)
-        yield
 
 
 def at_least_single(tensor: Tensor) -> Tensor:

@@ -13,7 +13,6 @@ from torch_rcc.calling.copies import private_copy, unwrapped
 from torch_rcc.calling.inputs import a_weight_of
 from torch_rcc.calling.precision import without_autocast
 from torch_rcc.channels import configured
-from torch_rcc.channels.tensors import seeded
 from torch_rcc.codec import picture_check
 from torch_rcc.codec.arguments import from_file
 from torch_rcc.codec.canvas import Canvas
@@ -24,6 +23,7 @@ from torch_rcc.codec.offsets import Offsets, moved
 from torch_rcc.codec.rates import Rate, has_quality
 from torch_rcc.codec.survey import Survey
 from torch_rcc.codec.tiling import Tile, tiles_of
+from torch_rcc.devices import seeded
 from torch_rcc.errors import ModelRefused, RCCError
 from torch_rcc.forks import import_late
 from torch_rcc.forward_codec.methods import check_has_layers, with_coding_methods

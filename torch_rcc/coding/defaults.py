@@ -15,13 +15,14 @@ GAUSSIAN: Any = Default("gaussian")
 
 _ADVICE = {
     "conversion": (
-        "by default a model is converted to the plain Gaussian channel and hybrid coding, whose files are usually "
+        "the defaults for a converted model are the plain Gaussian channel and hybrid coding, whose files are usually "
         'larger than rounding\'s. For smaller files, train through the "gated" channel, as in convert(model, "gated") '
         'or channel = "gated" in a recipe, or calibrate a trained model'
     ),
     "method": (
         "the default coding methods, hybrid and orc, are the paper's: their samples are more faithful, and their "
-        'strings larger. For the smallest, choose the method "trellis"'
+        'strings larger. For the smallest, choose the method "trellis", '
+        'and for a codec the "gated" channel or calibration'
     ),
 }
 

@@ -80,7 +80,7 @@ def convert(
         arguments: Further arguments of the model's methods, such as the level of a variable-rate model. The copy
             uses them wherever a call gives none.
     """
-    if isinstance(method, Default) and channel == "gaussian":
+    if channel == "gaussian" and Default in (type(channel), type(method)):
         advise("conversion")
     method = "trellis" if isinstance(method, Default) and channel == "gated" else method
     choice = _Choice(str(channel), str(method), sharpness)  # type: ignore[arg-type]

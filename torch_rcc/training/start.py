@@ -9,7 +9,7 @@ from torch import nn
 from torch_rcc.calling import first_layer, stated_multiple
 from torch_rcc.channels import GatedChannel, configured
 from torch_rcc.channels.gated import MOST_LAMBDAS, gated_channels
-from torch_rcc.coding.defaults import Default
+from torch_rcc.coding.defaults import Default, advise
 from torch_rcc.errors import RCCError
 from torch_rcc.forward_codec.rates import scored_forward
 from torch_rcc.protocol import as_codec_model
@@ -34,6 +34,9 @@ def starting_model(recipe: Recipe, init: str | None = None, named: str | None = 
         model = _blueprint(recipe).build(named=named)
     else:
         model, recipe = _from_weights(recipe, init, named)
+    is_plain = as_codec_model(model).stock_class is not None and not gated_channels(model)
+    if is_plain and recipe.channel == "gaussian" and Default in (type(recipe.channel), type(recipe.method)):
+        advise("conversion")
     _spread_over_lambdas(model, recipe.lambdas)
     _check_it_trains(model.train(), recipe)
     freeze(model, recipe.freeze)

@@ -84,7 +84,11 @@ class Blueprint:
         if converts:
             restore(model, attributes, self.options)
             method = self.settings.get("method", "trellis" if gates else HYBRID)
-            model = convert(model, self.channel, method, sharpness=self.sharpness)  # type: ignore[arg-type]
+            # Loading gives no advice on a default, since the model may be about to be calibrated. Coding with it does.
+            model = convert(
+                model, self.channel, "trellis" if self.channel == "gated" else str(method), sharpness=self.sharpness
+            )  # type: ignore[arg-type]
+            configure(model, method=method if self.channel == "gaussian" else None)
         if gates:
             self._load_gates(model, gates)
         # A default must not replace the method that a gate needs, or one that a class chose for its own layers.

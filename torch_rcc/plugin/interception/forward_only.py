@@ -14,7 +14,8 @@ from torch_rcc.calling.precision import mapped
 from torch_rcc.calling.side_information import are_alike
 from torch_rcc.channels import Channel, configure
 from torch_rcc.channels.layer import coding_layers
-from torch_rcc.channels.tensors import refuse_tracing, seeded
+from torch_rcc.channels.tensors import refuse_tracing
+from torch_rcc.devices import seeded
 from torch_rcc.errors import ModelRefused, RCCError
 from torch_rcc.forward_codec.coder import ForwardCoder, Leak
 from torch_rcc.forward_codec.methods import DerivedMethods, examine

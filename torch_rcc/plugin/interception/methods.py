@@ -12,7 +12,8 @@ from torch_rcc.calling.arguments import Arguments, completed, names_of, signatur
 from torch_rcc.calling.copies import private_copy
 from torch_rcc.channels import GatedChannel, configure
 from torch_rcc.channels.layer import main_channels
-from torch_rcc.channels.tensors import refuse_tracing, seeded
+from torch_rcc.channels.tensors import refuse_tracing
+from torch_rcc.devices import seeded
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.interception.forward_call import ForwardCall, Sampling
 from torch_rcc.plugin.interception.probe import Findings
