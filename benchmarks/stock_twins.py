@@ -1,6 +1,6 @@
 """CompressAI's own architectures, trained through the gated channel and for rounding.
 
-    python -m benchmarks.stock_twins [--measure KODAK [--train PHOTOS] [--runs RUNS]]
+    python -m benchmarks.stock_twins [--measure KODAK [--train PHOTOS] [--runs RUNS] [--only FOLDER ...]]
 
 It prints the manual's tables and draws its plot, from the curves in ``models/``. ``--measure`` first runs ``eval`` on
 the runs, and scores the rival under an ideal code too. ``--train`` trains them before that, in under three core-hours.
@@ -90,9 +90,10 @@ def main() -> None:
     parser.add_argument("--measure", type=Path, metavar="KODAK")
     parser.add_argument("--train", type=Path, metavar="PHOTOS")
     parser.add_argument("--runs", type=Path, default=Path("runs"))
+    parser.add_argument("--only", nargs="+", choices=FOLDERS, default=FOLDERS)
     args = parser.parse_args()
     torch.set_num_threads(1)
-    for folder in FOLDERS:
+    for folder in args.only:
         for recipe, output in runs_of(folder, args.runs).items() if args.train else ():
             start = ["--init", args.runs / "stock-gated-recipe" / "model.safetensors"] * (folder == "stock-variable")
             run("train", args.train, "--recipe", recipe, "-o", output, "--resume", *start)
@@ -101,7 +102,9 @@ def main() -> None:
     *rivals, gated = curves_of("stock", "mbt2018-mean")
     ours = [gated, stored("stock-variable", "stock-variable-recipe-trellis", "gated, one variable-rate model")]
     tables = [f"{curve.name}\n{report.points_table(curve)}" for curve in (*rivals, *ours)]
-    print(*tables, report.bd_rate_table(ours, rivals), context_pair(), sep="\n\n")
+    print(*tables, report.bd_rate_table(ours, rivals), sep="\n\n")
+    if all((MODELS / folder / "kodak").exists() for folder in FOLDERS):
+        print(context_pair())
     (FIGURES / "stock-twins.png").write_bytes(plots.plot(ours, rivals, "mbt2018-mean, trained each way; Kodak"))
 
 
