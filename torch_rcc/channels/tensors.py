@@ -1,6 +1,5 @@
 """Checking tensors, and moving them to and from the coders' flat float64 arrays."""
 
-
 import numpy as np
 import torch
 from torch import Tensor

@@ -85,9 +85,8 @@ class Blueprint:
             restore(model, attributes, self.options)
             method = self.settings.get("method", "trellis" if gates else HYBRID)
             # Loading gives no advice on a default, since the model may be about to be calibrated. Coding with it does.
-            model = convert(
-                model, self.channel, "trellis" if self.channel == "gated" else str(method), sharpness=self.sharpness
-            )  # type: ignore[arg-type]
+            choice: Any = self.channel, "trellis" if self.channel == "gated" else str(method)
+            model = convert(model, *choice, sharpness=self.sharpness)
             configure(model, method=method if self.channel == "gaussian" else None)
         if gates:
             self._load_gates(model, gates)
