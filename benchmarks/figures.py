@@ -16,12 +16,14 @@ from benchmarks.common import FIGURES
 from torch_rcc.cli import main as command_line
 from torch_rcc.coding.settings import METHODS
 from torch_rcc.evaluation import curves, plots, report
+from torch_rcc.evaluation.baselines import BASELINES
+from torch_rcc.evaluation.bd_rates import bd_rate_percent
 from torch_rcc.evaluation.curve_files import load_curve
-from torch_rcc.evaluation.curves import Curve, bd_rate_percent
-from torch_rcc.evaluation.measure import BASELINES
+from torch_rcc.evaluation.curves import Curve
 
 MODELS = Path(__file__).parent.parent / "models"
 FEW_QUALITIES = ["1", "3", "6", "8"]  # of the twins
+PSNR_BASELINES = ("jpeg", "webp", "avif", "avif-tuned")
 COMPARED_QUALITIES = 8  # the range that both shipped models have
 
 
@@ -32,7 +34,7 @@ def measure(kodak: str, runs: Path) -> None:
 
     compared = map(str, range(1, COMPARED_QUALITIES + 1))
     evaluate("compact-v1", "--model", "compact-v1", "--method", "trellis", "hybrid", "--baselines")
-    evaluate("compact-v2", "--model", "compact-v2", "--baselines", *BASELINES)
+    evaluate("compact-v2", "--model", "compact-v2", "--baselines", *PSNR_BASELINES)
     evaluate("compact-v2", "--model", "compact-v2", "--baselines", "--refine", "100", "--quality", *compared)
     for channel in ("rounding", "uniform", "gaussian"):
         if (weights := runs / f"twin-{channel}" / "model.safetensors").exists():
@@ -50,7 +52,7 @@ def shipped_models(published: list[Curve]) -> None:
     refined = stored("compact-v2", "compact-v2-trellis-refine-100", "compact-v2, refine=100")
     first = stored("compact-v1", "compact-v1-trellis", "compact-v1")
     hybrid = stored("compact-v1", "compact-v1-hybrid", "compact-v1, hybrid")
-    others = [stored("compact-v2", stem, codec.name) for stem, codec in BASELINES.items()] + published
+    others = [stored("compact-v2", stem, BASELINES[stem].name) for stem in PSNR_BASELINES] + published
     tables = [report.points_table(whole), report.points_table(refined)]
     print(*tables, report.bd_rate_table([plain, refined, first, hybrid], [first, *others]), sep="\n\n", end="\n\n")
     plot = plots.plot([refined, plain], [first, *others], "Kodak, from real files")

@@ -23,6 +23,7 @@ from torch_rcc.calibration.original import Original
 from torch_rcc.cli import main as command_line
 from torch_rcc.evaluation import curves, plots, report
 from torch_rcc.evaluation.curves import Curve
+from torch_rcc.evaluation.metrics import PSNR
 from torch_rcc.pictures.finding import find_files
 from torch_rcc.training.recipe import Recipe
 
@@ -56,7 +57,7 @@ def measure(folder: str, kodak: Path, runs: Path) -> None:
         (curve,) = (stored(folder, path.stem, "") for path in results.glob("*rounding.json"))
         figures = {
             curves.RATE: sorted(ideal_bpp(path, kodak) for path in checkpoints),
-            curves.PSNR: curve.results[curves.PSNR],
+            PSNR: curve.results[PSNR],
         }
         (results / "ideal.json").write_bytes(Curve("rounding, ideal code", "No file is written", figures).to_json())
 

@@ -19,9 +19,9 @@ from torch_rcc.zoo.source import ModelFlags
 
 
 def _flags(args: Namespace) -> ModelFlags:
-    if args.architecture or args.distortion:
+    if args.architecture or args.distortion or vars(args).get("metrics"):
         sys.path.append(str(Path.cwd()))  # where a user's own module usually is; python -m looks there too
-    return ModelFlags(args.channel, args.architecture, args.options, args.device, args.arguments)
+    return ModelFlags(args.channel, args.architecture, args.options, args.device, args.arguments, args.distortion)
 
 
 def _picked(args: Namespace, *names: str) -> dict[str, Any]:
@@ -50,9 +50,8 @@ def _convert(kind: Any, args: Namespace, **others: Any) -> bool:
 def _compress(args: Namespace) -> bool:
     from torch_rcc.commands.compress import Compression
 
-    choices = _picked(
-        args, "quality", "method", "effort", "seed", "max_bytes", "psnr", "refine", "metadata", "arguments"
-    )
+    choices = _picked(args, "quality", "max_bytes", "psnr", "lossless", "method", "effort", "seed", "refine")
+    choices |= _picked(args, "metadata", "arguments", "keep_hidden")
     return _convert(Compression, args, reading=_filled(Reading, args), choices=choices)
 
 
@@ -86,11 +85,13 @@ def _train(args: Namespace) -> bool:
 
 def _eval(args: Namespace) -> bool:
     from torch_rcc.commands.evaluate import evaluate
+    from torch_rcc.evaluation.metrics import metric_keys
     from torch_rcc.evaluation.plan import Evaluation
 
     points = [arguments for listed in args.points for arguments in listed]
     flags = replace(_flags(args), arguments=next(iter(points), None))
-    return evaluate(_filled(Evaluation, args, flags=flags, points=points, reading=_filled(Reading, args)))
+    metrics, reading = metric_keys(args.metrics), _filled(Reading, args)
+    return evaluate(_filled(Evaluation, args, flags=flags, points=points, metrics=metrics, reading=reading))
 
 
 def _calibrate(args: Namespace) -> bool:

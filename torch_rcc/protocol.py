@@ -28,6 +28,8 @@ class CodecModel(Protocol):
         trained_in_half: Its networks bear bfloat16.
         is_derived: Its ``compress`` and ``decompress`` are derived from its ``forward``.
         rcc_arguments: The further arguments of its methods, by name.
+        rcc_metric: The distortion that it was made for, which refining descends: a recipe's ``metric``, or a
+            function of ``(x_hat, x)``. Of a function, a checkpoint holds only the name.
         rcc_round_trip: Encodes a picture and decodes it again, sooner than its two methods would.
     """
 
@@ -42,6 +44,7 @@ class CodecModel(Protocol):
     trained_in_half: bool = False
     is_derived: bool = False
     rcc_arguments: MappingProxyType[str, Any] = MappingProxyType({})
+    rcc_metric: str | Callable[[Tensor, Tensor], Tensor] = "mse"
     rcc_round_trip: Callable[[Tensor], tuple[Any, Tensor]] | None = None
 
     def __call__(self, x: Tensor, *quality: Any) -> dict[str, Any]:

@@ -43,7 +43,8 @@ def test_a_file_just_reaches_its_psnr(codec, psnr):
 
 
 def test_a_target_that_every_quality_meets_gives_the_nearest(codec):
-    assert Container.unpack(codec.encode(IMAGE, max_bytes=10**9)).quality == 12
+    assert Container.unpack(codec.encode(IMAGE, max_bytes=20000)).quality == 12
+    assert codec.encode(IMAGE, max_bytes=10**9) == codec.encode(IMAGE, psnr=60) == codec.encode(IMAGE, lossless=True)
     assert Container.unpack(codec.encode(IMAGE, psnr=10)).quality == 1
 
 
@@ -61,7 +62,7 @@ def test_whole_qualities_and_one_rate_give_the_best_that_fits():
     ("choices", "message"),
     [
         ({"max_bytes": 100}, "100 bytes are out of reach: this picture's smallest file has"),
-        ({"psnr": 60}, r"60 dB is out of reach: this picture's best file has 4\d\.\d\d dB"),
+        ({"psnr": 40, "lossless": True}, "psnr and lossless each set the rate"),
         ({"quality": 4, "max_bytes": 1000}, "quality and max_bytes each set the rate"),
         ({"max_bytes": 0}, "max_bytes must be"),
         ({"psnr": float("nan")}, "psnr must be"),

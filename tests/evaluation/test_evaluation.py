@@ -10,8 +10,9 @@ import torch_rcc as rcc
 from tests.helpers import ROOT, scene, small_model, torchrun
 from torch_rcc.cli import main
 from torch_rcc.evaluation import plots
+from torch_rcc.evaluation.bd_rates import bd_rate_percent
 from torch_rcc.evaluation.curve_files import load_curve
-from torch_rcc.evaluation.curves import Curve, bd_rate_percent
+from torch_rcc.evaluation.curves import Curve
 from torch_rcc.evaluation.metrics import ms_ssim
 from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.zoo.shipped import NEWEST_MODEL

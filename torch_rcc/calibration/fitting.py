@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_rcc.calibration.metrics import Metric, distortions
+from torch_rcc.calibration.report import Metric
 from torch_rcc.channels import GaussianChannel, configured
 from torch_rcc.channels.calibrated import CalibratedChannel, RoundedHyperChannel
 from torch_rcc.channels.gated import gated_channels
@@ -20,6 +20,7 @@ from torch_rcc.channels.surveying import survey_channels
 from torch_rcc.devices import seeded
 from torch_rcc.errors import RCCError
 from torch_rcc.forward_codec.rates import scored_forward
+from torch_rcc.metrics.distortions import distortions
 from torch_rcc.plugin.base import ChannelOwner
 
 BATCH = 4

@@ -1,8 +1,9 @@
 """What a calibration achieved."""
 
 from dataclasses import dataclass
+from typing import Literal
 
-from torch_rcc.calibration.metrics import Metric
+Metric = Literal["mse", "ms-ssim"]
 
 _LEAST_GAIN = 0.005
 _SIZE_PER_DB = 0.18  # the usual slope of a learned codec's curve, to tell a gain from a move along it

@@ -13,10 +13,9 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from torch_rcc.calibration.fitting import BATCH, choose_hyper_channel, fit, install_channels
-from torch_rcc.calibration.metrics import Metric, distortions, quality_db
 from torch_rcc.calibration.original import Original, Unchanged
 from torch_rcc.calibration.photos import centre, gather, random_crop
-from torch_rcc.calibration.report import Report
+from torch_rcc.calibration.report import Metric, Report
 from torch_rcc.calling import Inputs, strings_in, survey
 from torch_rcc.calling.arguments import checked, fitted_to
 from torch_rcc.calling.copies import copy_of
@@ -26,8 +25,8 @@ from torch_rcc.channels import configure, configured
 from torch_rcc.channels.gated import gated_channels
 from torch_rcc.channels.layer import coding_layers
 from torch_rcc.errors import ModelRefused, RCCError, check_integer
-from torch_rcc.evaluation.metrics import SMALLEST_MS_SSIM_SIDE
 from torch_rcc.forward_codec.methods import with_coding_methods
+from torch_rcc.metrics.distortions import SMALLEST_SIDES, distortions, quality_db
 from torch_rcc.plugin import convert
 from torch_rcc.protocol import as_codec_model
 
@@ -75,7 +74,7 @@ def calibrate(
         tuned, original = _prepared(model, arguments)
         with tqdm(desc="calibrating", unit="step", leave=False, mininterval=1, disable=quiet) as progress:
             report = _Calibration(tuned, original, metric, progress).run(photos, steps)
-    tuned.calibration = report  # type: ignore[assignment]
+    vars(tuned).update(calibration=report, rcc_metric=metric)
     if not quiet:
         print(report, file=sys.stderr)
     if not report.gains:
@@ -148,9 +147,13 @@ class _Calibration:
 
     def _usable(self, photos: list[Tensor]) -> list[Tensor]:
         if self._metric == "ms-ssim":
-            photos = [photo for photo in photos if photo.ndim == 3 and min(photo.shape[1:]) >= SMALLEST_MS_SSIM_SIDE]
+            photos = [
+                photo for photo in photos if photo.ndim == 3 and min(photo.shape[1:]) >= SMALLEST_SIDES["ms-ssim"]
+            ]
             if len(photos) < 2:
-                raise RCCError(f"ms-ssim needs at least 2 pictures of at least {SMALLEST_MS_SSIM_SIDE} pixels a side")
+                raise RCCError(
+                    f"ms-ssim needs at least 2 pictures of at least {SMALLEST_SIDES['ms-ssim']} pixels a side"
+                )
         return photos
 
     def _crops(self, photos: list[Tensor], count: int) -> Tensor:

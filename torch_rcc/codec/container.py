@@ -21,8 +21,8 @@ FINGERPRINT_BYTES = 4
 EXTRAS = {"alpha": 2, "profile": 3, "png_colour": 4, "pixels": 5, "signal": 8, "exif": 9, "xmp": 10, "resolution": 11}
 EXTRAS |= {"arguments": 12, "tensors": 13, "check": 14}
 _PIXELS_FLAG = 1 << EXTRAS["pixels"]
-_OUTLINED_FLAG, _CODED_ALPHA_FLAG = 1 << 6, 1 << 7
-_FLAG_BITS = {1: 6, 2: 12, 3: 15}
+_OUTLINED_FLAG, _CODED_ALPHA_FLAG, _WEBP_FLAG = 1 << 6, 1 << 7, 1 << 15
+_FLAG_BITS = {1: 6, 2: 12, 3: 16}
 _CHECKSUM_BYTES = 4
 
 
@@ -35,7 +35,8 @@ class Container:
         tiles: For each tile, the model's streams; none if the extras hold the pixels.
         extras: Those of ``EXTRAS`` that the picture has, already compressed.
         is_outlined: Each tile's first stream is an outline of the others.
-        has_coded_alpha: The alpha is the model's fourth plane.
+        has_coded_alpha: The alpha is the fourth plane of the model, or of the stored pixels.
+        has_webp: The alpha and the stored pixels are lossless WebP, and not zlib.
     """
 
     fingerprint: bytes
@@ -49,6 +50,7 @@ class Container:
     is_outlined: bool = False
     has_coded_alpha: bool = False
     version: int = 2
+    has_webp: bool = False
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -63,6 +65,7 @@ class Container:
     def pack(self) -> bytes:
         flags = sum(1 << EXTRAS[name] for name in self.extras) | COLOURS.index(self.colour)
         flags |= _OUTLINED_FLAG * self.is_outlined | _CODED_ALPHA_FLAG * self.has_coded_alpha
+        flags |= _WEBP_FLAG * self.has_webp
         sections = [
             *(self.extras[name] for name in EXTRAS if name in self.extras),
             *(s for t in self.tiles for s in t),
@@ -120,8 +123,8 @@ class Container:
         if surplus := len(cursor.rest()):
             raise RCCError(f"the file has {surplus} bytes after its end")
         quality = int(quality) if quality.is_integer() else quality
-        marks = bool(flags & _OUTLINED_FLAG), bool(flags & _CODED_ALPHA_FLAG)
-        return cls(fingerprint, width, height, quality, COLOURS[flags & 3], seed, tiles, extras, *marks, version)
+        marks = bool(flags & _OUTLINED_FLAG), bool(flags & _CODED_ALPHA_FLAG), version, bool(flags & _WEBP_FLAG)
+        return cls(fingerprint, width, height, quality, COLOURS[flags & 3], seed, tiles, extras, *marks)
 
 
 def least_version(extras: Collection[str]) -> int:

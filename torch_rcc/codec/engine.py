@@ -85,10 +85,10 @@ class Engine:
 
     def decompress(self, container: Container) -> Pixels:
         """Return RGB, and a fourth plane if the model coded the alpha."""
-        if not has_quality(self.model, container.quality):
-            raise RCCError(f"the file is damaged: this model has no quality {container.quality}")
         if "pixels" in container.extras:
             return stored_pixels(container)
+        if not has_quality(self.model, container.quality):
+            raise RCCError(f"the file is damaged: this model has no quality {container.quality}")
         size, arguments, checks = (
             (container.width, container.height),
             from_file(container),

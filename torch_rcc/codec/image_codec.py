@@ -16,11 +16,12 @@ from torch_rcc.codec import targets
 from torch_rcc.codec.arguments import for_picture
 from torch_rcc.codec.canvas import Canvas
 from torch_rcc.codec.container import Container
-from torch_rcc.codec.drafts import Drafts, has_coded_alpha
+from torch_rcc.codec.drafts import Drafts, LosslessFile, as_coded, has_coded_alpha
 from torch_rcc.codec.engine import Engine
 from torch_rcc.codec.extras import with_extras
 from torch_rcc.codec.fingerprint import fingerprint
 from torch_rcc.codec.offsets import analysis_steps
+from torch_rcc.codec.qualities import at_quality
 from torch_rcc.codec.rates import choose_rate
 from torch_rcc.coding.settings import Method
 from torch_rcc.errors import RCCError, check_integer, check_number
@@ -89,8 +90,12 @@ class ImageCodec:
         refine: int = 0,
         metadata: bool = False,
         arguments: Mapping[str, Any] | None = None,
+        lossless: bool = False,
+        keep_hidden: bool = False,
     ) -> bytes:
-        """Return the file. Give at most one of ``quality``, ``max_bytes`` and ``psnr``.
+        """Return the file. Give at most one of ``quality``, ``max_bytes``, ``psnr`` and ``lossless``.
+
+        Where the picture's lossless form is smaller than the model's, the file holds that.
 
         Args:
             quality: By default 4. ``compact-v2`` takes any number from 1 to 12, and ``compact-v1`` whole ones to 8. A
@@ -99,24 +104,29 @@ class ImageCodec:
             method: By default the model's own, as is ``effort``.
             seed: Picks the sample. ``max_bytes``, ``psnr`` and ``refine`` may go on to the seeds after it.
             max_bytes: Take the best quality whose file is no larger. Raises ``RCCError`` if there is none.
-            psnr: Take the smallest file that decodes to at least this many dB. Raises ``RCCError`` if there is none.
-            refine: Steps of descent on this picture's latents. The file is then neither larger nor further from the
-                picture, and decodes as any other.
+            psnr: Take the smallest file that decodes to at least this many dB. It may be the lossless one.
+            refine: Steps of descent on this picture's latents. The file is then no larger, has no more of the
+                distortion that the model was made for, and decodes as any other.
             metadata: Keep EXIF, XMP and resolution. ``decode`` returns them in the image's ``info``.
             arguments: Further arguments of the model's methods, over those that it was converted with. The file holds
                 what the decoder needs of them. A tensor of shape ``(1, planes, height, width)`` is cut and padded as
                 the picture is.
+            lossless: Store every 8-bit pixel exactly, whatever that takes.
+            keep_hidden: Code the colour of pixels whose alpha is 0, and count it in ``psnr``.
         """
-        target, steps = _target_of(quality, max_bytes, psnr), check_integer("refine", refine, 0, _MOST_STEPS)
+        target = _target_of(quality, max_bytes, psnr, lossless)
+        steps = check_integer("refine", refine, 0, _MOST_STEPS)
         picture, seed = picture_of(image), check_integer("seed", seed, 0, LARGEST_SEED)
         rate, engine = choose_rate(self.model, quality), self._in_float32()
         if steps:
             analysis_steps(unwrapped(engine.model))  # refuse before any work is done
         picture = picture if metadata else replace(picture, metadata=Metadata())
-        drafts = Drafts(
-            engine, picture, seed, {"method": method, "effort": effort}, self._arguments(arguments, picture)
-        )
-        return (targets.on_target(drafts, target, steps) if target else targets.at_quality(drafts, rate, steps)).data
+        if lossless:
+            file = LosslessFile(engine, picture, keep_hidden=True)
+            return file.holding(file.pixels.smallest).pack()
+        settings = {"method": method, "effort": effort}
+        drafts = Drafts(engine, picture, seed, settings, self._arguments(arguments, picture), keep_hidden)
+        return (targets.on_target(drafts, target, steps) if target else at_quality(drafts, rate, steps)).data
 
     @without_inherited_threads()
     def decode(self, data: bytes | Container) -> Image.Image:
@@ -136,7 +146,7 @@ class ImageCodec:
     ) -> Estimate:
         """Run the training channel, with cheap noise and no coding."""
         picture, rate = replace(picture_of(image), metadata=Metadata()), choose_rate(self.model, quality)
-        planes = self._engine.planes(picture, arguments := self._arguments(arguments, picture))
+        picture, planes, _ = as_coded(self._engine, picture, arguments := self._arguments(arguments, picture))
         height, width, _ = planes.shape
         canvas = Canvas(width, height, picture.colour != "colour", 3 + has_coded_alpha(picture, planes))
         bits = self._engine.simulate(planes, rate, seed, canvas, arguments)
@@ -166,8 +176,10 @@ class ImageCodec:
         return self._siblings[theirs]
 
 
-def _target_of(quality: float | None, max_bytes: int | None, psnr: float | None) -> targets.Target | None:
-    choices = {"quality": quality, "max_bytes": max_bytes, "psnr": psnr}
+def _target_of(
+    quality: float | None, max_bytes: int | None, psnr: float | None, lossless: bool
+) -> targets.Target | None:
+    choices = {"quality": quality, "max_bytes": max_bytes, "psnr": psnr, "lossless": lossless or None}
     if len(given := [name for name, value in choices.items() if value is not None]) > 1:
         raise RCCError(f"{' and '.join(given)} each set the rate; give only one of them")
     if max_bytes is not None:

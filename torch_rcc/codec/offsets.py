@@ -1,15 +1,18 @@
 """Moving a model's latents from outside it: an offset is added to what each step of its analysis returns."""
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from torch import Tensor, nn
 
 from torch_rcc.channels.layer import main_channels
 from torch_rcc.errors import RCCError
+from torch_rcc.metrics.distortions import SMALLEST_SIDES, Distortion
 from torch_rcc.protocol import as_codec_model
+from torch_rcc.zoo.named import is_import_path
 
 Offsets = dict[str, Tensor]  # by the name of the step
 Change = Callable[..., Tensor]  # of the step's name, its method and that method's arguments
@@ -25,6 +28,26 @@ def analysis_steps(model: nn.Module) -> list[str]:
     if "g_a" not in names:
         raise cannot_refine(model, "it has no g_a, so its latents cannot be found")
     return [f"{name}.forward" for name in sorted(names, key=lambda name: name != "g_a")]
+
+
+def metric_of(model: nn.Module) -> Distortion:
+    """Return the distortion that refining descends."""
+    metric = as_codec_model(model).rcc_metric
+    if callable(metric) or (isinstance(metric, str) and metric in SMALLEST_SIDES):
+        return metric
+    if not (isinstance(metric, str) and is_import_path(metric)):
+        raise RCCError(f"rcc_metric must be a function or one of {', '.join(SMALLEST_SIDES)}, not {metric!r}")
+    _tell_of_missing(metric)
+    return "mse"
+
+
+@cache
+def _tell_of_missing(distortion: str) -> None:
+    logging.getLogger("torch_rcc").warning(
+        "torch_rcc: this model was trained for the distortion %r, and code that a file names is never imported, so "
+        "the MSE stands in for it. If you trust it, give it as --distortion, or as model.rcc_metric.",
+        distortion,
+    )
 
 
 def cannot_refine(model: nn.Module, why: str) -> RCCError:

@@ -1,7 +1,7 @@
 """Descending one tile's true loss in its latents. The channel is the one that is shipped, so nothing is annealed.
 
-No lambda is needed: the loss is ``log(bits) + weight * log(MSE)``, and the weight is steered so that the MSE ends a
-little below where it began. Most of the gain then goes to the size.
+No lambda is needed: the loss is ``log(bits) + weight * log(distortion)``, and the weight is steered so that the
+distortion ends a little below where it began. Most of the gain then goes to the size.
 """
 
 import math
@@ -15,8 +15,9 @@ from torch import Tensor
 
 from torch_rcc.channels.layer import main_channels
 from torch_rcc.codec.networks import Network
-from torch_rcc.codec.offsets import Offsets, analysis_steps, cannot_refine, changing
+from torch_rcc.codec.offsets import Offsets, analysis_steps, cannot_refine, changing, metric_of
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
+from torch_rcc.metrics.distortions import distortions
 from torch_rcc.pictures.picture import Pixels
 from torch_rcc.precision import fastest_precision
 
@@ -25,7 +26,7 @@ _RATES = (0.2, 0.1)  # of the latent and of the hyper-latent, in units of the no
 _RATE_POWER = 0.4  # a shorter descent takes longer steps
 _BETAS = (0.6, 0.99)
 _FIRST_WEIGHT, _PROPORTIONAL, _INTEGRAL, _MOST_TURN = 0.8, 4.0, 1.0, 0.15
-_SHARE_FOR_QUALITY = 0.2  # of the fall in log(bits), which log(MSE) is to fall too: a margin for the sample's luck
+_SHARE_FOR_QUALITY = 0.2  # of the fall in log(bits), which log(distortion) is to fall too: a margin for luck
 _FIRST_DRAWS = 2
 
 
@@ -52,7 +53,7 @@ class _Descent:
         return latents + self.offsets[step]
 
     def losses(self) -> Tensor:
-        """Return the logs of the bits and of the MSE, under one draw of the noise."""
+        """Return the logs of the bits and of the distortion, under one draw of the noise."""
         half = torch.autocast(self._x.device.type, self._precision, enabled=self._precision != torch.float32)
         with half, changing(self._network.model, self._steps, self._move):
             output = self._network.run(self._x, self._quality)
@@ -61,7 +62,7 @@ class _Descent:
         x_hat = x_hat.clamp(0, 1)
         if self._is_grey and x_hat.shape[1] == 3:
             x_hat = x_hat.mean(1, keepdim=True)
-        return torch.stack([bits + 1, (x_hat - x).square().mean() + 1e-10]).log()
+        return torch.stack([bits + 1, distortions(x, x_hat, metric_of(self._network.model))[0]]).log()
 
 
 def refine(
@@ -80,8 +81,8 @@ def refine(
             losses = descent.losses()
             if not offsets or not losses.requires_grad:
                 raise cannot_refine(network.model, "its loss has no gradient in its latents")
-            bits_change, mse_change = (now - first for now, first in zip(losses.tolist(), start, strict=True))
-            excess = min(max(mse_change - _SHARE_FOR_QUALITY * min(bits_change, 0), -_MOST_TURN), _MOST_TURN)
+            bits_change, change = (now - first for now, first in zip(losses.tolist(), start, strict=True))
+            excess = min(max(change - _SHARE_FOR_QUALITY * min(bits_change, 0), -_MOST_TURN), _MOST_TURN)
             turned += _INTEGRAL * excess
             weight = _FIRST_WEIGHT * math.exp(min(max(turned + _PROPORTIONAL * excess, -5), 5))
             gradients = torch.autograd.grad(losses[0] + weight * losses[1], offsets, materialize_grads=True)

@@ -1,16 +1,16 @@
-"""Choosing among a picture's drafts: by quality, by size or by PSNR. Every figure is a real file's."""
+"""Choosing among a picture's drafts: by size or by PSNR. Every figure is a real file's."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
 from torch_rcc.codec.drafts import Draft, Drafts
+from torch_rcc.codec.qualities import MOST_ATTEMPTS, SMALL_FILE_BYTES, is_tiny
 from torch_rcc.codec.rates import Rate, all_rates, choose_rate, is_continuous
 from torch_rcc.errors import RCCError
 
-_REFINED_ATTEMPTS, _MOST_ATTEMPTS = 4, 12
-_SMALL_FILE_BYTES = 4096  # below this, samples differ in size by a good part of what refining gains
+_MOST_LUCK = 1.25  # the ratio of sizes between two samples of a small file
 _LOG_BYTES_PER_QUALITY, _DB_PER_QUALITY = 0.27, 1.35  # of photos; only the search's first step relies on them
 
 
@@ -30,7 +30,7 @@ class Size:
         return (1 - len(draft) / self.max_bytes) / 0.03
 
     def merit(self, draft: Draft) -> float:
-        return -draft.mse
+        return -draft.distortion()
 
     def out_of_reach(self, nearest: Draft) -> RCCError:
         return RCCError(
@@ -55,34 +55,38 @@ class Fidelity:
     def merit(self, draft: Draft) -> float:
         return -len(draft)
 
-    def out_of_reach(self, nearest: Draft) -> RCCError:
-        best = math.floor(100 * nearest.psnr_db) / 100
-        return RCCError(f"a PSNR of {self.psnr_db:g} dB is out of reach: this picture's best file has {best:.2f} dB")
-
 
 Target = Size | Fidelity
 
 
-def at_quality(drafts: Drafts, rate: Rate, steps: int) -> Draft:
-    """A refined file is taken only if it is no larger and has no more error."""
-    plain = drafts.at(rate)
-    if not steps:
-        return plain
-    offsets, is_small = drafts.refine(rate, steps), len(plain) < _SMALL_FILE_BYTES
-    refined = (drafts.at(rate, each, offsets) for each in range(_MOST_ATTEMPTS if is_small else _REFINED_ATTEMPTS))
-    better = (draft for draft in refined if len(draft) <= len(plain) and draft.mse <= plain.mse)
-    return min(better, key=len, default=plain) if is_small else next(better, plain)
-
-
 def on_target(drafts: Drafts, target: Target, steps: int) -> Draft:
+    """Return the best file that meets ``target``: of the model's, and the lossless one."""
+    if isinstance(target, Size) and (lossless := drafts.lossless_within(target.max_bytes)):
+        return lossless
     model = drafts.engine.model
-    search = partial(_search, all_rates(model), is_continuous(model), target)
+    search = partial(_search, rates := all_rates(model), is_continuous(model), target)
     found = [search(choose_rate(model, None), drafts.at)]
     if steps:  # offsets are in units of the noise, so they still serve a little way along the curve
         found.append(search(found[0].rate, partial(drafts.at, offsets=drafts.refine(found[0].rate, steps))))
-    if not (meeting := [draft for draft in found if target.is_met(draft)]):
-        raise target.out_of_reach(min(found, key=lambda draft: abs(target.excess(draft))))
-    return meeting[0] if len(meeting) == 1 else max(meeting, key=target.merit)
+    if is_tiny(drafts):
+        found += [drafts.at(rate) for rate in rates if rate.quality == int(rate.quality)]
+    if isinstance(target, Size) and not any(map(target.is_met, found)):
+        found += _smallest_files(drafts, rates, target)
+        found.append(drafts.or_lossless(min(found, key=len)))
+    if meeting := [draft for draft in found if target.is_met(draft)]:
+        best = meeting[0] if len(meeting) == 1 else max(meeting, key=target.merit)
+        return best if isinstance(target, Size) else drafts.or_lossless(best)
+    if isinstance(target, Fidelity):
+        return drafts.lossless()
+    raise target.out_of_reach(min(found, key=len))
+
+
+def _smallest_files(drafts: Drafts, rates: list[Rate], target: Size) -> Iterator[Draft]:
+    """Yield the files of the lowest rates until one fits. Chance may make any small file that is near the smallest."""
+    for rate in rates:
+        yield (draft := drafts.at(rate))
+        if target.is_met(draft) or len(draft) > min(SMALL_FILE_BYTES, _MOST_LUCK * target.max_bytes):
+            return
 
 
 def _search(rates: list[Rate], is_fine: bool, target: Target, first: Rate, draft_at: Callable[..., Draft]) -> Draft:
@@ -101,7 +105,7 @@ def _search(rates: list[Rate], is_fine: bool, target: Target, first: Rate, draft
 
     best = min(tried, key=distance)
     # A small file varies more from sample to sample than from rate to rate, so other samples fill the gap.
-    for attempt in range(1, _MOST_ATTEMPTS) if is_fine and below >= 0 and above < len(rates) else ():
+    for attempt in range(1, MOST_ATTEMPTS) if is_fine and below >= 0 and above < len(rates) else ():
         if target.slack(best) > 1:
             best = min(best, draft_at(rates[below], attempt), draft_at(rates[above], attempt), key=distance)
     return best

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 from torch_rcc.coding.settings import HIGHEST_EFFORT, METHODS
 from torch_rcc.pictures.limits import MAX_PIXELS
 from torch_rcc.terminal import printable
+from torch_rcc.zoo.shipped import NEWEST_MODEL
 
 _MODEL_HELP = "a checkpoint file, a shipped model, or a CompressAI zoo name and quality such as mbt2018-mean:3"
 _ARGUMENTS_HELP = """further arguments of the model's methods, such as '{"level": 2}'"""
@@ -124,6 +125,7 @@ def _add_coding(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="of the shared randomness (default: 0)")
     steps = _number(int, 0, 10**6)
     parser.add_argument("--refine", type=steps, default=0, metavar="STEPS", help="of descent on each picture's latents")
+    parser.add_argument("--distortion", metavar="MODULE:FUNCTION", help="for --refine, if the model was trained for it")
 
 
 def _add_limit(parser: argparse.ArgumentParser) -> None:
@@ -172,11 +174,13 @@ def _add_demo(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_compression(parser: argparse.ArgumentParser) -> None:
-    _add_files(parser, "the newest shipped model")
+    _add_files(parser, NEWEST_MODEL)
     rate = parser.add_mutually_exclusive_group()
     rate.add_argument("-q", "--quality", type=_quality, help=_QUALITY_HELP)
     rate.add_argument("--max-bytes", type=_number(int, 1, 10**12), metavar="N", help="the best quality that fits")
     rate.add_argument("--psnr", type=_number(float, 1, 100), metavar="DB", help="the smallest file that reaches this")
+    rate.add_argument("--lossless", action="store_true", help="store every pixel exactly")
+    parser.add_argument("--keep-hidden", action="store_true", help="code the colour of pixels whose alpha is 0")
     parser.add_argument("--method", choices=METHODS, help="(default: the model's own)")
     _add_coding(parser)
     _add_arguments(parser)
@@ -239,10 +243,10 @@ def _add_evaluation(parser: argparse.ArgumentParser) -> None:
         help=f"{_ARGUMENTS_HELP}; a list makes a curve",
         **many,
     )
-    usual = ["jpeg", "webp", "avif"]
-    parser.add_argument(
-        "--baselines", nargs="*", choices=[*usual, "avif-tuned"], default=usual, help="(default: jpeg webp avif)"
-    )
+    usual, more = ["jpeg", "webp", "avif"], ["avif-tuned", "avif-visual", "jxl"]
+    parser.add_argument("--baselines", nargs="*", choices=usual + more, default=usual, help="(default: jpeg webp avif)")
+    metrics = "beside PSNR and MS-SSIM: ssimulacra2, psnr-y, psnr-yuv, or a MODULE:FUNCTION of (x_hat, x)"
+    parser.add_argument("--metrics", metavar="METRIC", help=metrics, **many)
     parser.add_argument("--estimate", action="store_true", help="quick: the training channel, with no files coded")
     parser.add_argument("--keep", action="store_true", help="keep every coded file and decoded picture")
     parser.add_argument("--device", default="cpu", help="for the networks (default: cpu)")

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from torch_rcc.codec.container import Container
 from torch_rcc.commands.batch import BadModel, Batch, Outcome, load_codec, run_batch
 from torch_rcc.commands.jobs import PICTURES, Job
 from torch_rcc.errors import RCCError
 from torch_rcc.pictures.difference import psnr_db
+from torch_rcc.pictures.hidden import hidden_pixels
 from torch_rcc.pictures.limits import Reading
 from torch_rcc.pictures.reading import read_picture
 from torch_rcc.zoo.shipped import NEWEST_MODEL
@@ -37,9 +39,11 @@ class Compression:
             outcome.general_notes.append("EXIF, XMP and resolution are dropped; --metadata keeps them")
         outcome.data = data = codec.encode(picture, **self.choices)
         outcome.summary = f"{len(data):,} bytes, {8 * len(data) / picture.pixels[..., 0].size:.3f} bpp"
+        outcome.summary += ", lossless" * ("pixels" in Container.unpack(data).extras)
         if self.print_psnr or self.choices["psnr"] is not None:
             decoded = np.asarray(codec.decode(data).convert("RGB"))
-            outcome.summary += f", PSNR {psnr_db(picture.pixels, decoded):.2f} dB"
+            hidden = None if self.choices["keep_hidden"] else hidden_pixels(picture)
+            outcome.summary += f", PSNR {psnr_db(picture.pixels, decoded, hidden):.2f} dB"
 
     def _check_model(self, model: Any, outcome: Outcome) -> None:
         from torch_rcc.codec.offsets import analysis_steps  # late, as the codec is

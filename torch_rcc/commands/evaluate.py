@@ -13,26 +13,28 @@ from torch_rcc.commands.workers import KILLED, Ranks, spread
 from torch_rcc.devices import usable_device
 from torch_rcc.errors import RCCError, cause_of
 from torch_rcc.evaluation import plots, report
+from torch_rcc.evaluation.averages import Averages
 from torch_rcc.evaluation.curve_files import load_curve
-from torch_rcc.evaluation.curves import MS_SSIM, PSNR, Curve
-from torch_rcc.evaluation.images import ImageResult, means, measure_image, to_csv
+from torch_rcc.evaluation.curves import Curve
+from torch_rcc.evaluation.images import ImageResult, bd_rates_csv, each_bd_rate, figures_csv, measure_image
+from torch_rcc.evaluation.metrics import metric_named
 from torch_rcc.evaluation.plan import Evaluation, Plan, file_stems, plan_baselines, plan_models, unused
 from torch_rcc.files import refuse_existing, write_atomically
 from torch_rcc.pictures.finding import find_files
 
-_PLOTS = {PSNR: "rate-distortion.png", MS_SSIM: "rate-ms-ssim.png"}
-_REPORT, _TABLE, _KEPT = "report.md", "images.csv", "files"
+_REPORT, _TABLE, _BD_RATES, _KEPT = "report.md", "images.csv", "bd-rates.csv", "files"
 
 
 def evaluate(request: Evaluation) -> bool:
     ranks = Ranks.of_launcher()
     request = replace(request, flags=replace(request.flags, device=ranks.device(request.flags.device)))
     with terminal.behaving(terminal.manner() if ranks.number == 0 else terminal.Manner(quiet=True)):
-        paths, published = find_files(request.photos), _load_curves(request.compare)
+        plot_names = [metric_named(key).plot_name for key in request.metrics]
+        paths, published = find_files(request.photos), _load_curves(request.compare, request.metrics)
         usable_device(request.flags.device or "cpu")
         own_plan = plan_models(request)
         plan = own_plan | plan_baselines(request.baselines, own_plan)
-    outputs = [*(f"{stem}.json" for stem in file_stems(plan).values()), *_PLOTS.values(), _REPORT, _TABLE]
+    outputs = [*(f"{stem}.json" for stem in file_stems(plan).values()), *plot_names, _REPORT, _TABLE, _BD_RATES]
     for name in () if request.force else (*outputs, *[_KEPT] * request.keep):
         refuse_existing(request.output / name)
     if any(folder.is_file() for folder in (request.output, *request.output.parents)):
@@ -44,12 +46,12 @@ def evaluate(request: Evaluation) -> bool:
     return ranks.number > 0 or _publish(request, plan, own_plan, sorted(images, key=lambda each: each.name), published)
 
 
-def _load_curves(paths: list[Path]) -> dict[Path, Curve]:
+def _load_curves(paths: list[Path], metrics: list[str]) -> dict[Path, Curve]:
     """Report every bad file, not only the first."""
     curves, errors = {}, []
     for path in paths:
         try:
-            curves[path] = load_curve(path)
+            curves[path] = load_curve(path, metrics)
         except RCCError as error:
             errors.append(error)
     for earlier in errors[:-1]:
@@ -85,19 +87,21 @@ def _publish(
     def write(name: str, data: bytes) -> None:
         write_atomically(request.output / name, data, overwrite=request.force)
 
-    write(_TABLE, to_csv(plan, images))
-    curves = {}
+    write(_TABLE, figures_csv(plan, images, request.metrics))
+    curves, averages = {}, Averages(images, request.metrics)
     for name, stem in file_stems(plan).items():
         origin = "estimated by the training channel, with no file written" if request.estimate and name in own else None
         description = f"Means over {len(images)} image{'s' * (len(images) > 1)}, {origin or 'from real files'}"
-        curves[name] = Curve(name, description, means([image.figures[name] for image in images]))
+        curves[name] = Curve(name, description, averages.of(name))
         write(f"{stem}.json", curves[name].to_json())
     ours = [curves[name] for name in own]
     others = [curves[name] for name in plan if name not in own] + _told_apart(published, list(plan))
-    metrics, succeeded = [metric for metric in _PLOTS if ours[0].points(metric)], not any(each.error for each in images)
-    title = request.photos.resolve().name
-    makers = {_REPORT: lambda: _report(ours, others, metrics)}
-    makers |= {_PLOTS[metric]: partial(plots.plot, ours, others, title, metric) for metric in metrics}
+    metrics = [key for key in request.metrics if ours[0].points(key)]
+    title, succeeded = request.photos.resolve().name, not any(each.error for each in images)
+    bd_rates = each_bd_rate(images, own, metrics)
+    makers = {_BD_RATES: lambda: bd_rates_csv(images, bd_rates)} if bd_rates else {}
+    makers |= {_REPORT: lambda: _shown(report.whole_report(ours, others, metrics, bd_rates, averages.remarks))}
+    makers |= {metric_named(key).plot_name: partial(plots.plot, ours, others, title, key) for key in metrics}
     for name, make in makers.items():
         try:
             write(name, make())
@@ -109,8 +113,7 @@ def _publish(
     return succeeded
 
 
-def _report(ours: list[Curve], others: list[Curve], metrics: list[str]) -> bytes:
-    text = report.whole_report(ours, others, metrics)
+def _shown(text: str) -> bytes:
     terminal.say(*text.split("\n"))
     return text.encode()
 

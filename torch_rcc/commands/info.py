@@ -56,7 +56,7 @@ def _lines_of(file: dict[str, Any]) -> list[str]:
         f"format    version {file['version']}",
         f"picture   {file['width']} x {file['height']}, {file['colour']}, tiles: {file['tiles']}",
         f"model     {file['model'] or 'not a shipped one'}, fingerprint {file['fingerprint']}",
-        f"quality   {file['quality'] or 'fixed by the model'}",
+        f"quality   {'lossless' if 'pixels' in file['extras'] else file['quality'] or 'fixed by the model'}",
         f"seed      {file['seed']}",
         f"size      {file['bytes']} bytes, {file['bpp']:.4f} bpp",
     ]

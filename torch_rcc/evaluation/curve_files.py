@@ -3,18 +3,21 @@
 import json
 import math
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from torch_rcc.errors import RCCError
-from torch_rcc.evaluation.curves import MS_SSIM, PSNR, RATE, Curve
+from torch_rcc.evaluation.curves import RATE, Curve, rate_key
+from torch_rcc.evaluation.metrics import BUILT_IN, MS_SSIM, PSNR
 from torch_rcc.terminal import note
 
 _KEYS = {PSNR: (PSNR, "psnr"), MS_SSIM: (MS_SSIM, "ms-ssim")}  # CompressAI's, and its older ones
 _RANGES = {RATE: (1e-12, math.inf, "above 0"), PSNR: (-math.inf, math.inf, "finite"), MS_SSIM: (0, 1, "from 0 to 1")}
 
 
-def load_curve(path: Path) -> Curve:
+def load_curve(path: Path, metrics: Collection[str] = BUILT_IN) -> Curve:
+    """Return the curve, with those of ``metrics`` that it has."""
     try:
         data = path.read_bytes()
         text = data.decode(json.detect_encoding(data))
@@ -30,7 +33,7 @@ def load_curve(path: Path) -> Curve:
     except (RecursionError, ValueError):
         raise RCCError(f"{path} is not a curve: it nests too deeply, or a number is too long") from None
     results = contents.get("results", contents) if isinstance(contents, dict) else contents
-    columns = _Columns(path, text, results).read()
+    columns = _Columns(path, text, results).read(metrics)
     return Curve(str(contents.get("name") or path.stem), str(contents.get("description", "")), columns)
 
 
@@ -38,25 +41,27 @@ class _Columns:
     def __init__(self, path: Path, text: str, results: Any) -> None:
         self._path, self._text, self._results = path, text, results
 
-    def read(self) -> dict[str, list[float]]:
+    def read(self, metrics: Collection[str]) -> dict[str, list[float]]:
         if not isinstance(self._results, dict):
             raise self._error("results", f'"results" must be an object of lists, not {_shown(self._results)}')
-        keys = {metric: key for metric, names in _KEYS.items() for key in names[::-1] if key in self._results}
+        keys = {metric: key for metric in metrics for key in _KEYS.get(metric, [metric])[::-1] if key in self._results}
         if RATE not in self._results or not keys:
             wanted = f'"{PSNR}" or "{MS_SSIM}"' if RATE in self._results else f'"{RATE}"'
             raise self._error("results", f"there is no {wanted}; the keys are {_shown(list(self._results))}")
         columns = {RATE: self._column(RATE, RATE, None)}
         for metric, key in keys.items():
             try:
-                columns[metric] = self._column(key, metric, len(columns[RATE]))
+                rates = [rate_key(metric)] * (rate_key(metric) in self._results)
+                found = {each: self._column(each, RATE, len(columns[RATE])) for each in rates}
+                columns |= found | {metric: self._column(key, metric, len(columns[RATE]))}
             except RCCError as error:
-                if PSNR not in columns:
+                if len(columns) == 1:
                     raise
-                note(f"{error}; only its PSNR is used")
-        return self._results | columns if MS_SSIM in columns else _without(self._results, MS_SSIM) | columns
+                note(f"{error}; that metric is left out")
+        return {key: values for key, values in self._results.items() if key not in keys} | columns
 
     def _column(self, key: str, figure: str, count: int | None) -> list[float]:
-        values, (low, high, rule) = self._results[key], _RANGES[figure]
+        values, (low, high, rule) = self._results[key], _RANGES.get(figure, _RANGES[PSNR])
         if not isinstance(values, list) or not values:
             raise self._error(key, f'"{key}" must be a list of one or more numbers, not {_shown(values)}')
         if count not in (None, len(values)):
@@ -79,10 +84,6 @@ class _Columns:
 
     def _after_space(self, place: int) -> int:
         return len(self._text) - len(self._text[place:].lstrip())
-
-
-def _without(results: dict[str, Any], key: str) -> dict[str, Any]:
-    return {name: values for name, values in results.items() if name != key}
 
 
 def _shown(value: Any) -> str:

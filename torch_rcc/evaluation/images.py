@@ -1,24 +1,27 @@
-"""Each image's own figures: measuring them, their table, and their means."""
+"""Each image's own figures: measuring them, and their tables."""
 
 import csv
 import io
 import json
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
-from statistics import fmean
+from typing import Any
 
 from PIL import Image
 
 from torch_rcc.errors import cause_of
 from torch_rcc.evaluation import curves
+from torch_rcc.evaluation.bd_rates import EachBDRate, bd_rate
 from torch_rcc.evaluation.measure import BYTES, Figures
+from torch_rcc.evaluation.metrics import MS_SSIM, PSNR
 from torch_rcc.evaluation.plan import Evaluation, Plan, file_stems
 from torch_rcc.pictures.reading import read_picture
 from torch_rcc.pictures.writing import image_bytes
 from torch_rcc.terminal import printable
 
-_FIGURES = (BYTES, curves.RATE, curves.PSNR, curves.MS_SSIM, curves.ENCODING_TIME, curves.DECODING_TIME)
-_FIGURES += (curves.ESTIMATED_RATE, curves.ESTIMATED_PSNR)  # type: ignore[assignment]
+_FIGURES = [BYTES, curves.RATE, PSNR, MS_SSIM, curves.ENCODING_TIME, curves.DECODING_TIME]
+_FIGURES += [curves.ESTIMATED_RATE, curves.ESTIMATED_PSNR]
 
 
 @dataclass
@@ -32,6 +35,11 @@ class ImageResult:
     files: dict[Path, bytes] = field(default_factory=dict)
     error: str | None = None
 
+    def curve(self, name: str, metric: str) -> curves.Curve:
+        """Return this image's own curve, of the points at which it has that metric."""
+        points: list[Any] = [point for point in self.figures[name] if point[metric] is not None]
+        return curves.Curve(name, "", {key: [point[key] for point in points] for key in (curves.RATE, metric)})
+
 
 def measure_image(request: Evaluation, plan: Plan, path: Path) -> ImageResult:
     result = ImageResult(path.relative_to(request.photos))
@@ -40,7 +48,7 @@ def measure_image(request: Evaluation, plan: Plan, path: Path) -> ImageResult:
         result.size, result.notes = (picture.pixels.shape[1], picture.pixels.shape[0]), picture.notes
         for name, stem in file_stems(plan).items():
             for number, point in enumerate(plan[name], 1):
-                figures, file, decoded = point.measure(picture)
+                figures, file, decoded = point.measure(picture, request.metrics)
                 result.figures.setdefault(name, []).append(figures)
                 kept = Path(
                     stem,
@@ -54,36 +62,41 @@ def measure_image(request: Evaluation, plan: Plan, path: Path) -> ImageResult:
     return result
 
 
-def means(images: list[list[Figures]]) -> dict[str, list[float]]:
-    """Average each point over the images that have each figure, and sort the points by rate."""
-    points = []
-    for figures in zip(*images, strict=True):
-        known = {key: [value for image in figures if (value := image[key]) is not None] for key in figures[0]}
-        points.append({key: round(fmean(values), 6) for key, values in known.items() if values and key != BYTES})
-    points.sort(key=lambda point: point[curves.RATE])
-    return {key: [point[key] for point in points] for key in points[0]}
-
-
-def to_csv(plan: Plan, images: list[ImageResult]) -> bytes:
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(["image", "width", "height", "curve", "model", "quality", *_FIGURES, "arguments"])
+def figures_csv(plan: Plan, images: list[ImageResult], metrics: list[str]) -> bytes:
+    more = [key for key in metrics if key not in _FIGURES]
+    rows: list[list[Any]] = [["image", "width", "height", "curve", "model", "quality", *_FIGURES, "arguments", *more]]
     for image in images:
         for name, points in plan.items():
             for point, figures in zip(points, image.figures[name], strict=True):
-                values = [value and round(value, 6) for value in map(figures.get, _FIGURES)]
-                names = _cell(image.name.as_posix(), "./"), _cell(name, "'"), _cell(point.model, "./")
+                usual = [value and round(value, 6) for value in map(figures.get, _FIGURES)]
                 quality = "" if point.quality is None else f"{point.quality:g}"
-                writer.writerow(
-                    [
-                        names[0],
-                        *image.size,
-                        *names[1:],
-                        quality,
-                        *values,
-                        json.dumps(point.arguments) if point.arguments else "",
-                    ]
-                )
+                start = [_cell(image.name.as_posix(), "./"), *image.size, _cell(name, "'"), _cell(point.model, "./")]
+                arguments = json.dumps(point.arguments) if point.arguments else ""
+                rows.append([*start, quality, *usual, arguments, *map(figures.get, more)])
+    return _csv(rows)
+
+
+def each_bd_rate(images: list[ImageResult], ours: Collection[str], metrics: list[str]) -> EachBDRate:
+    """Compare each of our curves with every other that was measured, image by image."""
+    pairs = [(curve, anchor) for curve in ours for anchor in images[0].figures if anchor != curve]
+    return {
+        (key, curve, anchor): [bd_rate(image.curve(curve, key), image.curve(anchor, key), key) for image in images]
+        for key in metrics
+        for curve, anchor in pairs
+    }
+
+
+def bd_rates_csv(images: list[ImageResult], bd_rates: EachBDRate) -> bytes:
+    rows: list[list[Any]] = [["image", "curve", "anchor", "metric", "bd-rate", "remark"]]
+    for (key, curve, anchor), found in bd_rates.items():
+        for image, (percent, remark) in zip(images, found, strict=True):
+            names = _cell(image.name.as_posix(), "./"), _cell(curve, "'"), _cell(anchor, "'")
+            rows.append([*names, key, percent and round(percent, 3), remark])
+    return _csv(rows)
+
+
+def _csv(rows: list[list[Any]]) -> bytes:
+    csv.writer(text := io.StringIO()).writerows(rows)
     return text.getvalue().encode()
 
 

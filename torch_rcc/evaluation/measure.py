@@ -1,11 +1,10 @@
 """One image through one codec, to a real file and back."""
 
-import io
 import tempfile
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cache
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +14,9 @@ from PIL import Image
 from torch_rcc.codec.loading import codec_for
 from torch_rcc.coding.settings import Method
 from torch_rcc.evaluation import curves
-from torch_rcc.evaluation.metrics import ms_ssim, psnr_db
+from torch_rcc.evaluation.baselines import Baseline
+from torch_rcc.evaluation.metrics import metric_named
+from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.pictures.picture import Picture, Pixels
 from torch_rcc.zoo.source import ModelFlags
 
@@ -31,30 +32,13 @@ class Measurement(NamedTuple):
     decoded: Pixels
 
 
-@dataclass(frozen=True)
-class Baseline:
-    """``qualities`` are Pillow's, and span about 0.15 to 2 bpp on photos."""
-
-    name: str
-    format: str
-    qualities: tuple[int, ...]
-    options: dict[str, Any] = field(default_factory=dict)
+def _qualities(pixels: Pixels, decoded: Pixels, metrics: Sequence[str]) -> Figures:
+    return {key: metric_named(key).measure(pixels, decoded) for key in metrics}
 
 
-_TUNED = {"subsampling": "4:4:4", "speed": 4, "advanced": {"tune": "psnr"}}
-BASELINES = {
-    "jpeg": Baseline("JPEG", "jpeg", (5, 10, 15, 25, 40, 60, 75, 85, 92)),
-    "webp": Baseline("WebP", "webp", (0, 4, 12, 25, 45, 65, 80, 87, 92)),
-    "avif": Baseline("AVIF", "avif", (10, 20, 30, 40, 50, 60, 70, 80)),
-    "avif-tuned": Baseline("AVIF, tuned", "avif", (15, 28, 40, 52, 64, 76, 86, 93), _TUNED),
-}
-
-
-def _distortions(pixels: Pixels, decoded: Pixels) -> Figures:
-    return {curves.PSNR: psnr_db(pixels, decoded), curves.MS_SSIM: ms_ssim(pixels, decoded)}
-
-
-def _round_trip(pixels: Pixels, encode: Callable[[], bytes], decode: Callable[[bytes], Image.Image]) -> Measurement:
+def _round_trip(
+    pixels: Pixels, encode: Callable[[], bytes], decode: Callable[[bytes], Image.Image], metrics: Sequence[str]
+) -> Measurement:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "coded"
         start = time.perf_counter()
@@ -62,16 +46,15 @@ def _round_trip(pixels: Pixels, encode: Callable[[], bytes], decode: Callable[[b
         middle = time.perf_counter()
         decoded = np.asarray(decode(data := path.read_bytes()).convert("RGB"))
         end = time.perf_counter()
-    figures = {BYTES: len(data), curves.RATE: 8 * len(data) / pixels[..., 0].size, **_distortions(pixels, decoded)}
-    return Measurement(
-        figures | {curves.ENCODING_TIME: middle - start, curves.DECODING_TIME: end - middle}, data, decoded
-    )
+    figures = {BYTES: len(data), curves.RATE: 8 * len(data) / pixels[..., 0].size}
+    times = {curves.ENCODING_TIME: middle - start, curves.DECODING_TIME: end - middle}
+    return Measurement(figures | _qualities(pixels, decoded, metrics) | times, data, decoded)
 
 
 @dataclass(frozen=True)
 class BaselinePoint:
     baseline: Baseline
-    quality: int
+    quality: float
     model = ""
     arguments = None
 
@@ -79,14 +62,10 @@ class BaselinePoint:
     def suffix(self) -> str:
         return f".{self.baseline.format}"
 
-    def measure(self, picture: Picture) -> Measurement:
-        def encode() -> bytes:
-            buffer = io.BytesIO()
-            image = Image.fromarray(picture.pixels)
-            image.save(buffer, self.baseline.format, quality=self.quality, **self.baseline.options)
-            return buffer.getvalue()
-
-        return _round_trip(picture.pixels, encode, lambda data: Image.open(io.BytesIO(data)))
+    def measure(self, picture: Picture, metrics: Sequence[str]) -> Measurement:
+        image = Image.fromarray(picture.pixels if picture.colour == "colour" else picture.pixels[..., 0])
+        encode = partial(self.baseline.encode, image, self.quality)
+        return _round_trip(picture.pixels, encode, self.baseline.decode, metrics)
 
 
 @cache
@@ -112,14 +91,14 @@ class ModelPoint:
     arguments: dict[str, Any]
     suffix = ".rcc"
 
-    def measure(self, picture: Picture) -> Measurement:
+    def measure(self, picture: Picture, metrics: Sequence[str]) -> Measurement:
         codec, pixels = codec_for(self.model, self.flags), picture.pixels
         picture = Picture(pixels, picture.colour)  # as for the baselines, no transparency or profile
         estimate = codec.estimate(picture, self.quality, seed=self.seed, arguments=self.arguments)
         rate, shown = estimate.bits / pixels[..., 0].size, np.asarray(estimate.image.convert("RGB"))
         estimated: Figures = {curves.ESTIMATED_RATE: rate, curves.ESTIMATED_PSNR: psnr_db(pixels, shown)}
         if self.only_estimates:
-            return Measurement({curves.RATE: rate, **_distortions(pixels, shown), **estimated}, None, shown)
+            return Measurement({curves.RATE: rate, **_qualities(pixels, shown, metrics), **estimated}, None, shown)
 
         def encode() -> bytes:
             return codec.encode(
@@ -133,5 +112,5 @@ class ModelPoint:
             )
 
         _warm_up(self.model, self.flags, self.method, self.effort)
-        measured = _round_trip(pixels, encode, codec.decode)
+        measured = _round_trip(pixels, encode, codec.decode, metrics)
         return measured if self.refine else measured._replace(figures=measured.figures | estimated)

@@ -7,7 +7,6 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from PIL import features
 from torch import nn
 
 from torch_rcc.calling.arguments import checked
@@ -18,7 +17,8 @@ from torch_rcc.codec.offsets import analysis_steps
 from torch_rcc.codec.rates import all_rates, choose_rate, highest_quality
 from torch_rcc.coding.settings import Method
 from torch_rcc.errors import RCCError
-from torch_rcc.evaluation.measure import BASELINES, BaselinePoint, ModelPoint
+from torch_rcc.evaluation.baselines import BASELINES
+from torch_rcc.evaluation.measure import BaselinePoint, ModelPoint
 from torch_rcc.pictures.limits import Reading
 from torch_rcc.terminal import note
 from torch_rcc.zoo.architectures import blueprint_of
@@ -39,6 +39,7 @@ class Evaluation:
     qualities: list[float]
     points: list[dict[str, Any]]  # the arguments of the model's methods, at each point of its curve
     baselines: list[str]
+    metrics: list[str]
     compare: list[Path]
     effort: int | None
     seed: int
@@ -108,10 +109,10 @@ def _qualities(request: Evaluation, source: str, model: nn.Module) -> list[float
 def plan_baselines(names: list[str], taken: Collection[str]) -> Plan:
     plan: Plan = {}
     for baseline in (BASELINES[name] for name in dict.fromkeys(names)):
-        if baseline.format == "jpeg" or features.check(baseline.format):
+        if (cause := baseline.why_unavailable()) is None:
             plan[unused(baseline.name, taken)] = [BaselinePoint(baseline, quality) for quality in baseline.qualities]
         else:
-            note(f"this Pillow cannot write {baseline.format}, so that curve is left out")
+            note(f"{baseline.name} is left out, since the installed library cannot write it: {cause}")
     return plan
 
 

@@ -3,14 +3,15 @@
 import io
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
 
-from torch_rcc.evaluation.curves import MS_SSIM, PSNR, Curve
+from torch_rcc.evaluation.curves import Curve
+from torch_rcc.evaluation.metrics import PSNR, metric_named
 from torch_rcc.terminal import printable
 
-_AXIS_TITLES = {PSNR: "RGB PSNR (dB)", MS_SSIM: "RGB MS-SSIM (dB)"}
 _LONGEST_LABEL = 60
 
 
@@ -31,14 +32,16 @@ def draw(ours: Sequence[Curve], others: Sequence[Curve], title: str, metric: str
     for curve in ours:
         axes.plot(*zip(*curve.points(metric), strict=True), "o-", linewidth=2, markersize=4, zorder=3)
     axes.margins(0.08)
-    axes.set(xlim=(0, axes.get_xlim()[1]), ylim=axes.get_ylim(), xlabel="bits per pixel", ylabel=_AXIS_TITLES[metric])
+    axes.set(xlim=(0, axes.get_xlim()[1]), ylim=axes.get_ylim(), xlabel="bits per pixel")
+    axes.set_ylabel(_label(metric_named(metric).axis_title))
     axes.set_title(_label(title))
     if max(len(curve.points(metric)) for curve in ours) == 1:  # one point gives no frame
         axes.autoscale()
     for number, curve in enumerate(others, len(ours)):
         axes.plot(*zip(*curve.points(metric), strict=True), ".--" if number < 10 else "x:", linewidth=1)  # ten colours
     axes.grid(alpha=0.3)
-    legend = axes.legend(axes.lines, ["name"] * len(axes.lines), loc="lower right", fontsize="small")
+    corner: Any = "upper right" if metric_named(metric).lower_is_better else "lower right"
+    legend = axes.legend(axes.lines, ["name"] * len(axes.lines), loc=corner, fontsize="small")
     for text, curve in zip(legend.get_texts(), (*ours, *others), strict=True):
         text.set_text(_label(curve.name))  # given to the legend, a name that starts with _ would be left out
     return figure

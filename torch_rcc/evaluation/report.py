@@ -4,19 +4,18 @@ import re
 from collections.abc import Iterable, Sequence
 
 from torch_rcc.evaluation import curves
-from torch_rcc.evaluation.curves import Curve, bd_rate_percent
+from torch_rcc.evaluation.bd_rates import BDRate, EachBDRate, bd_rate, mean_and_margin
+from torch_rcc.evaluation.curves import Curve
+from torch_rcc.evaluation.metrics import BUILT_IN, PSNR, metric_named
 from torch_rcc.terminal import printable
 
-_COLUMNS = {
+_FIRST_COLUMNS = {
     curves.RATE: ("bpp", ".4f"),
     curves.ESTIMATED_RATE: ("training bpp", ".4f"),
-    curves.PSNR: ("PSNR", ".2f"),
+    PSNR: ("PSNR", ".2f"),
     curves.ESTIMATED_PSNR: ("training PSNR", ".2f"),
-    curves.MS_SSIM: ("MS-SSIM", ".4f"),
-    curves.ENCODING_TIME: ("encode s", ".3f"),
-    curves.DECODING_TIME: ("decode s", ".3f"),
 }
-_METRIC_TITLES = {curves.PSNR: "BD-rate against", curves.MS_SSIM: "BD-rate in MS-SSIM against"}
+_LAST_COLUMNS = {curves.ENCODING_TIME: ("encode s", ".3f"), curves.DECODING_TIME: ("decode s", ".3f")}
 _MARKUP = re.compile(r"[`*$<>\[\]\\&~#]|\b_|_\b|://")
 
 
@@ -28,8 +27,12 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in cells)
 
 
-def points_table(curve: Curve) -> str:
-    columns = {key: style for key, style in _COLUMNS.items() if key in curve.results}
+def points_table(curve: Curve, metrics: Iterable[str] = BUILT_IN) -> str:
+    columns = dict(_FIRST_COLUMNS)
+    for key in metrics:
+        title = as_text(metric_named(key).title)
+        columns |= {key: (title, metric_named(key).style), curves.rate_key(key): (f"bpp for {title}", ".4f")}
+    columns = {key: style for key, style in (columns | _LAST_COLUMNS).items() if key in curve.results}
     cells = [[format(value, style) for value in curve.results[key]] for key, (_, style) in columns.items()]
     return table([title for title, _ in columns.values()], zip(*cells, strict=True))
 
@@ -42,17 +45,46 @@ def as_text(name: str) -> str:
     return f"{fence} {text} {fence}" if "`" in text else f"`{text}`"
 
 
-def bd_rate_table(ours: Sequence[Curve], anchors: Sequence[Curve], metric: str = curves.PSNR) -> str:
+def _heading(start: str, metric: str) -> str:
+    return f"{start} against" if metric == PSNR else f"{start} in {as_text(metric_named(metric).title)} against"
+
+
+def bd_rate_table(ours: Sequence[Curve], anchors: Sequence[Curve], metric: str = PSNR) -> str:
     def cell(curve: Curve, anchor: Curve) -> str:
-        percent = None if curve is anchor else bd_rate_percent(curve, anchor, metric)
-        return "" if percent is None else f"{percent:+.1f}%"
+        if curve is anchor:
+            return ""
+        percent, remark = bd_rate(curve, anchor, metric)
+        return f"none: {remark}" if percent is None else f"{percent:+.1f}%" + f" ({remark})" * bool(remark)
 
     rows = [[as_text(each.name), *(cell(curve, each) for curve in ours)] for each in anchors if each.points(metric)]
-    return table([_METRIC_TITLES[metric], *(as_text(curve.name) for curve in ours)], rows)
+    return table([_heading("BD-rate", metric), *(as_text(curve.name) for curve in ours)], rows)
 
 
-def whole_report(ours: Sequence[Curve], others: Sequence[Curve], metrics: Sequence[str]) -> str:
-    sections = [f"## {as_text(curve.name)}\n\n{points_table(curve)}" for curve in ours]
+def _mean_cell(found: list[BDRate]) -> str:
+    if not (percents := [percent for percent, _ in found if percent is not None]):
+        return f"none: {found[0].remark}" if found else ""
+    mean, margin = mean_and_margin(percents)
+    interval = "" if margin is None else f" [{mean - margin:+.1f}%, {mean + margin:+.1f}%]"
+    counted = f", {len(percents)} of {len(found)} images" * (len(percents) < len(found))
+    slivers = sum(percent is not None and bool(remark) for percent, remark in found)
+    return f"{mean:+.1f}%{interval}{counted}" + f" (warning: {slivers} with little overlap)" * bool(slivers)
+
+
+def mean_bd_rate_table(bd_rates: EachBDRate, metric: str) -> str:
+    """Return the mean of the images' own BD-rates, with its 95% confidence interval."""
+    ours, anchors = (list(dict.fromkeys(key[place] for key in bd_rates)) for place in (1, 2))
+    rows = [
+        [as_text(each), *(_mean_cell(bd_rates.get((metric, curve, each), [])) for curve in ours)] for each in anchors
+    ]
+    return table([_heading("Mean per image [95% confidence]", metric), *map(as_text, ours)], rows)
+
+
+def whole_report(
+    ours: Sequence[Curve], others: Sequence[Curve], metrics: Sequence[str], bd_rates: EachBDRate, remarks: list[str]
+) -> str:
+    sections = [f"## {as_text(curve.name)}\n\n{points_table(curve, metrics)}" for curve in ours]
     anchors = [*others, *(ours if len(ours) > 1 else ())]
-    sections += [bd_rate_table(ours, anchors, each) for each in metrics if any(one.points(each) for one in anchors)]
-    return "\n\n".join([ours[0].description, *sections]) + "\n"
+    for metric in metrics:
+        sections += [bd_rate_table(ours, anchors, metric)] * any(curve.points(metric) for curve in anchors)
+        sections += [mean_bd_rate_table(bd_rates, metric)] if bd_rates else []
+    return "\n\n".join([ours[0].description, *remarks, *sections]) + "\n"

@@ -16,11 +16,11 @@ from torch_rcc import terminal
 from torch_rcc.channels import UniformChannel
 from torch_rcc.channels.layer import main_channels
 from torch_rcc.errors import RCCError
+from torch_rcc.metrics.distortions import OwnDistortion
 from torch_rcc.pictures.limits import Reading
 from torch_rcc.precision import choose_precision
 from torch_rcc.sampling.generator import derive
 from torch_rcc.training.data import Batches
-from torch_rcc.training.distortions import OwnDistortion
 from torch_rcc.training.objective import Losses, Objective
 from torch_rcc.training.optimisers import Optimisers
 from torch_rcc.training.photos import Photos, split_paths
@@ -31,6 +31,7 @@ from torch_rcc.training.start import planes_taken_by, starting_model
 from torch_rcc.training.validation import real_bytes, validate
 from torch_rcc.training.weights import running_average
 from torch_rcc.zoo.checkpoints import load_model
+from torch_rcc.zoo.named import imported
 
 _MOST_BAD_STEPS = 25  # in a row; loss scaling alone skips about 16 at the start
 _LOG_EVERY = 20
@@ -68,7 +69,8 @@ def train(
     if recipe.pca_start and not (resume or init):
         _start_linear(model, recipe, photos)
     precision = choose_precision(recipe.precision, rank.device, note)
-    own = None if distortion is None else OwnDistortion(distortion)
+    own = None if distortion is None else OwnDistortion(imported(distortion), distortion)
+    vars(model)["rcc_metric"] = distortion or recipe.metric
     objective = Objective(model, recipe, precision, own).to(rank.device)
     average = running_average(model, recipe.ema_decay).to(rank.device) if recipe.ema_decay else None
     run = Run(model, average, Optimisers(model, recipe, rank.device, precision), recipe, distortion)

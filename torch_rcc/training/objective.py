@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from torch_rcc.channels.gated import gated_channels
 from torch_rcc.errors import RCCError
 from torch_rcc.forward_codec.rates import scored_forward
+from torch_rcc.metrics.distortions import perceptual_cost
 from torch_rcc.protocol import as_codec_model
-from torch_rcc.training.distortions import clipped_cost, ms_ssim_loss, perceptual_cost
+from torch_rcc.training.distortions import clipped_cost, ms_ssim_loss
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.zoo.named import is_import_path
 

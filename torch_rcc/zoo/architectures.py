@@ -37,6 +37,7 @@ class Blueprint:
         layers: For a class that the user names, what ``outline_of`` must give.
         converts: False for a class that builds its own channels, and None if that is to be found out.
         attributes: For a class that the user names, what ``settings.py`` packs: the settings in no state dict.
+        metric: The name of the distortion that it was made for.
     """
 
     architecture: str
@@ -48,6 +49,7 @@ class Blueprint:
     layers: list[str] | None = None
     converts: bool | None = None
     attributes: str | None = None
+    metric: str = "mse"
 
     def build(
         self, weights: Weights | None = None, named: str | Factory | None = None, arguments: Arguments | None = None
@@ -99,6 +101,8 @@ class Blueprint:
         if self.layers is not None and (odd := sorted(set(self.layers) ^ set(outline_of(model)))):
             side = "the saved model" if odd[0] in self.layers else "this architecture"
             raise RCCError(f"it was saved from a model of other layers: only {side} has {odd[0]!r}")
+        if self.metric != "mse":
+            vars(model)["rcc_metric"] = str(self.metric)
         return model
 
     def _converts(self, model: nn.Module) -> bool:
@@ -153,20 +157,23 @@ def blueprint_of(model: nn.Module) -> Blueprint:
         sharpness = channels[0].sharpness if isinstance(channels[0], UniformChannel) else 0.0
         kind = "gated" if type(channels[0]) is GatedChannel else channels[0].kind
         coding = {"channel": kind, "settings": vars(channels[0].settings) | quality, "sharpness": sharpness}
+    metric: Any = as_codec_model(model).rcc_metric
+    if not isinstance(metric, str):
+        function = metric if hasattr(metric, "__qualname__") else type(metric)
+        metric = getattr(metric, "name", None) or f"{function.__module__}:{function.__qualname__}"
     is_converted, known = as_codec_model(model).stock_class is not None, _known_design(model)
     if known is None:
         if coding_layers(model) and not is_converted:  # each of its layers has settings of its own
             coding = {"channel": coding["channel"] if channels else "gaussian"}
         attributes = packed_settings(model, with_channels=not is_converted)
-        return Blueprint(
-            import_path_of(model), layers=outline_of(model), converts=is_converted, attributes=attributes, **coding
-        )
+        own: dict[str, Any] = {"layers": outline_of(model), "converts": is_converted, "attributes": attributes}
+        return Blueprint(import_path_of(model), **own, **coding, metric=metric)
     is_compact = known["architecture"] in (COMPACT, COMPACT2)
     usual_noise = 1.0 if is_compact else ROUNDING_NOISE_SCALE
     made_by_hand = channels and not (is_compact or is_converted)
     if made_by_hand or any(getattr(channel, "noise_scale", usual_noise) != usual_noise for channel in channels):
         raise RCCError("this model's channels were set by hand, which a checkpoint cannot record; save its state_dict")
-    return Blueprint(**known, **coding)
+    return Blueprint(**known, **coding, metric=metric)
 
 
 def _known_design(model: nn.Module) -> dict[str, Any] | None:

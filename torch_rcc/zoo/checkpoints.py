@@ -26,7 +26,7 @@ from torch_rcc.zoo.state_dicts import Weights
 
 VERSION = 3
 _METADATA_KEY = "torch_rcc"
-_FIRST_VERSIONS = {"planes": 2, "layers": 2, "converts": 2, "attributes": 3}  # of the fields that version 1 lacks
+_FIRST_VERSIONS = {"planes": 2, "layers": 2, "converts": 2, "attributes": 3, "metric": 3}  # what version 1 lacks
 
 
 def save_model(model: nn.Module, path: str | Path, *, half: bool = False, overwrite: bool = False) -> None:
@@ -117,6 +117,8 @@ def load_model(
         raise RCCError(f"cannot load {source}: {' '.join(str(error).split())[:800]}") from error.__cause__
     if (blueprint.channel if blueprint else channel) == "rounding" and hasattr(model, "update"):
         model.update(force=True)  # type: ignore[operator]
+    if not path.is_file() and str(source).endswith(":ms-ssim"):
+        vars(model)["rcc_metric"] = "ms-ssim"
     return model.eval()
 
 
@@ -171,8 +173,10 @@ def _read_pickled(path: Path) -> tuple[Blueprint | None, Weights]:
     contents = state_dicts.read_torch_file(path)
     if isinstance(contents, dict) and {"version", "step", "recipe", "model", "optimisers"} <= contents.keys():
         try:
-            return _blueprint_of_run(contents["recipe"], contents["step"]), state_dicts.flattened(contents["model"])
-        except (KeyError, TypeError, ValueError, ZeroDivisionError) as error:
+            metric = contents.get("distortion") or contents["recipe"].get("metric", "mse")
+            blueprint = replace(_blueprint_of_run(contents["recipe"], contents["step"]), metric=metric)
+            return blueprint, state_dicts.flattened(contents["model"])
+        except (AttributeError, KeyError, TypeError, ValueError, ZeroDivisionError) as error:
             raise RCCError(f"{path} is a damaged training state: {error!r}") from None
     if not (weights := state_dicts.flattened(contents)):
         raise RCCError(f"{path} holds no state_dict")

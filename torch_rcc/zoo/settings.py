@@ -27,7 +27,8 @@ from torch_rcc.protocol import as_codec_model, stock_class_of
 
 Attributes = dict[str, dict[str, Any]]  # by the name of the module, and then of the attribute
 
-_OURS = ("is_named_by_user", "rcc_arguments", "training_fault", "has_checkpoints", "entropy_coder", "calibration")
+_OURS = {"is_named_by_user", "rcc_arguments", "rcc_metric", "training_fault", "has_checkpoints", "calibration"}
+_OURS |= {"entropy_coder"}
 _OF_CHANNELS = ("quality", "sharpness", "fixed_method", "max_scale")
 _OF_EVERY_MODULE = {*vars(nn.Module()), "inplace"}
 _MOST_VALUES, _MOST_BYTES = 1 << 12, 1 << 28  # of a setting, and of all of them with the arguments

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class ModelFlags:
-    """``--channel``, ``--architecture``, ``--options`` and ``--device``, which go with ``--model``."""
+    """The flags that go with ``--model``, such as ``--channel`` and ``--architecture``."""
 
     channel: str | None = None
     architecture: str | None = None
@@ -20,6 +20,7 @@ class ModelFlags:
     device: str | None = None
     # Those with which a model is converted. It is converted once, whatever arguments later calls give.
     arguments: dict[str, Any] | None = field(default=None, compare=False)
+    distortion: str | None = None
 
     @property
     def options(self) -> dict[str, Any] | None:
@@ -35,9 +36,14 @@ class ModelFlags:
 
     def load(self, source: str) -> "nn.Module":
         from torch_rcc.devices import usable_device
+        from torch_rcc.metrics.distortions import OwnDistortion
         from torch_rcc.zoo.checkpoints import load_model
+        from torch_rcc.zoo.named import imported
 
         device = usable_device(self.device or "cpu")
-        return load_model(
+        model = load_model(
             source, channel=self.channel, architecture=self.architecture, options=self.options, arguments=self.arguments
-        ).to(device)
+        )
+        if self.distortion:
+            vars(model)["rcc_metric"] = OwnDistortion(imported(self.distortion), self.distortion)
+        return model.to(device)

@@ -10,7 +10,7 @@ from torch_rcc.channels.layer import CodingLayer
 from torch_rcc.protocol import stock_class_of
 
 _WITHOUT_EFFECT = (nn.Identity, nn.Sequential, nn.ModuleList, nn.ModuleDict, nn.ParameterList, nn.ParameterDict)
-_IGNORED_ATTRIBUTES = ("training", "inplace")
+_IGNORED_ATTRIBUTES = ("training", "inplace", "rcc_metric")
 
 
 def bare_layers(model: nn.Module) -> list[str]:

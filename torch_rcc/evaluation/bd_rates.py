@@ -1,0 +1,64 @@
+"""Bjøntegaard delta rates: how much larger one curve's files are than another's, at equal quality."""
+
+import math
+from collections.abc import Sequence
+from statistics import fmean, stdev
+from typing import NamedTuple
+
+import bjontegaard
+from scipy import stats
+
+from torch_rcc.evaluation.curves import Curve, Point
+from torch_rcc.evaluation.metrics import EXACT_DB, MS_SSIM, PSNR, metric_named
+
+_LEAST_SHARE_OF_NARROWER, _LEAST_SHARE_OF_BOTH = 0.5, 0.1  # of their ranges, for an overlap to be trusted
+_CONFIDENCE = 0.95
+_EXACT_SCORES = {MS_SSIM: 70.0, "ssimulacra2": 99.99}  # the first in dB
+
+
+class BDRate(NamedTuple):
+    """``percent`` is None if there is no such figure. ``remark`` says why not, or why it is not to be trusted."""
+
+    percent: float | None
+    remark: str = ""
+
+
+EachBDRate = dict[tuple[str, str, str], list[BDRate]]  # those of each image, by metric, curve and anchor
+
+
+def bd_rate(curve: Curve, anchor: Curve, metric: str = PSNR) -> BDRate:
+    """Compare the curves over the range of quality that both reach."""
+    fronts = [_rising(each.points(metric), metric) for each in (anchor, curve)]
+    if min(map(len, fronts)) < 2:
+        return BDRate(None, "a curve has fewer than two points that improve with the rate")
+    lows, highs = (sorted(front[end][1] for front in fronts) for end in (0, -1))
+    if (overlap := highs[0] - lows[1]) <= 0:
+        return BDRate(None, "the curves do not overlap")
+    columns = [column for front in fronts for column in zip(*front, strict=True)]
+    percent = float(bjontegaard.bd_rate(*columns, method="pchip", require_matching_points=False, min_overlap=0))
+    narrower, both = min(front[-1][1] - front[0][1] for front in fronts), highs[1] - lows[0]
+    if overlap >= max(_LEAST_SHARE_OF_NARROWER * narrower, _LEAST_SHARE_OF_BOTH * both):
+        return BDRate(percent)
+    return BDRate(percent, f"warning: the curves overlap in only {overlap / both:.0%} of their range")
+
+
+def bd_rate_percent(curve: Curve, anchor: Curve, metric: str = PSNR) -> float | None:
+    return bd_rate(curve, anchor, metric).percent
+
+
+def mean_and_margin(percents: Sequence[float]) -> tuple[float, float | None]:
+    """Return the mean, and half the width of its 95% confidence interval by Student's t; None for one figure."""
+    if (count := len(percents)) < 2:
+        return fmean(percents), None
+    return fmean(percents), float(stats.t.ppf((1 + _CONFIDENCE) / 2, count - 1)) * stdev(percents) / math.sqrt(count)
+
+
+def _rising(points: list[Point], key: str) -> list[Point]:
+    """Drop each point that is exact, or that another beats or equals in rate and quality. Higher is then better."""
+    metric, front = metric_named(key), list[Point]()
+    signed = [(rate, -value if metric.lower_is_better else value) for rate, value in points]
+    for rate, quality in sorted(signed, key=lambda point: (point[0], -point[1])):
+        is_exact = quality >= (EXACT_DB if metric.is_psnr else _EXACT_SCORES.get(key, math.inf))
+        if rate > 0 and not is_exact and (not front or quality > front[-1][1]):
+            front.append((rate, quality))
+    return front

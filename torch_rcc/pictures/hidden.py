@@ -1,0 +1,33 @@
+"""Pixels whose alpha is 0. No viewer shows their colour, so it may be whatever is cheapest to code."""
+
+from dataclasses import replace
+
+import numpy as np
+from PIL import Image
+
+from torch_rcc.pictures.picture import Picture
+
+
+def hidden_pixels(picture: Picture) -> np.ndarray | None:
+    """Return a mask of them, or None if there are none."""
+    return None if picture.alpha is None or picture.alpha.min() else picture.alpha == 0
+
+
+def smoothed_where(hidden: np.ndarray, picture: Picture) -> Picture:
+    """Return ``picture`` with the colours that show continued smoothly over the ``hidden`` pixels."""
+    if hidden.all():
+        return replace(picture, pixels=np.zeros_like(picture.pixels))
+    image = Image.fromarray(picture.pixels)
+    image.putalpha(Image.fromarray(~hidden))
+    return replace(picture, pixels=np.asarray(_filled(image)))
+
+
+def _filled(image: Image.Image) -> Image.Image:
+    """Fill the transparent pixels from a copy of half the size, which is filled in the same way."""
+    shown = image.getchannel("A").point(lambda alpha: 255 * (alpha > 0))
+    if not shown.getextrema()[0]:
+        image.putalpha(shown)
+        behind = _filled(image.reduce(2)).resize(image.size, Image.Resampling.BILINEAR)
+        behind.paste(image, mask=shown)
+        return behind
+    return image.convert("RGB")
