@@ -6,6 +6,7 @@ from hypothesis import settings
 
 import torch_rcc as rcc
 from tests.helpers import scene
+from torch_rcc.codec.drafts import Drafts
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -17,6 +18,12 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # threads that wait for each other's co
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def never_lossless(monkeypatch):
+    """Untrained models lose to a lossless file, which would then stand in for the model that is being tested."""
+    monkeypatch.setattr(Drafts, "lossless_within", lambda self, most_bytes: None)
 
 
 @pytest.fixture(scope="session")

@@ -116,7 +116,7 @@ _COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = parser().parse_args(argv)
-    terminal.ignore_import_warnings()
+    terminal.ignore_library_warnings()
     advice = logging.getLogger("torch_rcc")
     level = advice.level
     advice.setLevel(logging.ERROR if args.quiet else level)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from importlib import import_module
 from threading import RLock
 from typing import Any
@@ -37,9 +37,13 @@ _importing = RLock()
 hold_while_forking(_importing)
 
 
+def importing() -> AbstractContextManager[Any]:
+    """Return a context for imports in the middle of some work. A child that was forked during one would hang."""
+    return _importing
+
+
 def import_late(name: str) -> Any:
-    """Import a module in the middle of some work. A child that was forked during the import would wait for ever."""
-    with _importing:
+    with importing():
         return import_module(name)
 
 

@@ -40,7 +40,9 @@ def behaving(how: Manner) -> Iterator[None]:
         _manners.pop()
 
 
-def ignore_import_warnings() -> None:
+def ignore_library_warnings() -> None:
+    """Set the filters of a process that is ours. Libraries warn of odd pictures, for which we have our own notes."""
+    warnings.filterwarnings("ignore", module="PIL|pillow|tifffile")
     warnings.filterwarnings("ignore", "`torch.jit.script`")  # from importing CompressAI; users cannot act on it
 
 

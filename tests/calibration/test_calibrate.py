@@ -20,6 +20,7 @@ from torch_rcc.evaluation.metrics import ms_ssim
 from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.plugin.stock import ARCHITECTURES
 
+pytestmark = pytest.mark.usefixtures("never_lossless")
 PHOTOS = [scene(192, 192, seed) for seed in range(10)]
 SMALL_PHOTOS = [scene(64, 64, seed) for seed in range(3)]
 may_not_gain = pytest.mark.filterwarnings("ignore:calibration gains nothing")

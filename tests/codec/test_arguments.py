@@ -14,6 +14,7 @@ from tests.helpers import scene
 from torch_rcc.cli import main
 from torch_rcc.codec.container import Container
 
+pytestmark = pytest.mark.usefixtures("never_lossless")
 NAMED = ["--architecture", "tests.habits:NeedsLevel", "--channel", "gated"]
 
 

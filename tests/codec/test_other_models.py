@@ -17,6 +17,8 @@ from tests.helpers import cosine_model, scene, small_model
 from torch_rcc.calling import Inputs, outline, survey
 from torch_rcc.codec.container import Container
 
+pytestmark = pytest.mark.usefixtures("never_lossless")
+
 
 def difference(first, second):
     return np.abs(np.asarray(first, int) - np.asarray(second)).max()

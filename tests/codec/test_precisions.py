@@ -11,6 +11,7 @@ import torch_rcc as rcc
 from tests import idioms
 from tests.helpers import scene, scene_tensor, small_model
 
+pytestmark = pytest.mark.usefixtures("never_lossless")
 WITH_CONTEXT = ["mbt2018", "cheng2020-anchor-checkerboard", "elic2022-official"]
 
 

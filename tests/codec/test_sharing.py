@@ -11,6 +11,7 @@ import torch_rcc as rcc
 from tests import habits, idioms
 from tests.helpers import scene, scene_tensor, small_model, threads
 
+pytestmark = pytest.mark.usefixtures("never_lossless")
 MODELS = {
     "hyperprior": lambda: small_model("mbt2018-mean"),
     "latent codecs": lambda: small_model("elic2022-official"),

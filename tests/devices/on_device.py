@@ -19,6 +19,7 @@ from torch_rcc.training import loop
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.zoo.compact2.model import Compact2Model
 
+pytestmark = pytest.mark.usefixtures("never_lossless")
 COMPACT = Recipe(options=SMALL_COMPACT, lambdas=[0.01] * 8, steps=1, batch_size=1, crop_size=64, method="dither")
 RECIPES = {
     "compact": replace(COMPACT, method="trellis", matrix_learning_rate=0.01, ema_decay=0.9, precision="auto"),

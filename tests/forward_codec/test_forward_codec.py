@@ -19,6 +19,8 @@ from tests.habits import RIGHT_DB, WIDTH, OnlyForward, combined, received_db
 from tests.helpers import scene, scene_tensor, small_model
 from torch_rcc.cli import main
 
+pytestmark = pytest.mark.usefixtures("never_lossless")
+
 
 class OurLayers(habits.Transforms):
     """Three kinds of layer. One is called twice, and fills a buffer in place."""

@@ -1,12 +1,18 @@
 import io
 import struct
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pillow_heif
 import pytest
-from PIL import Image
+from PIL import Image, IptcImagePlugin, PngImagePlugin
 
 import torch_rcc as rcc
-from tests.pictures.files import COLOUR, error_of, exif_with, read, saved
+from tests.pictures.files import COLOUR, error_of, exif_with, png_of, read, saved
+from torch_rcc.cli import main
+from torch_rcc.pictures.reading import read_picture
 from torch_rcc.pictures.writing import image_bytes
 
 TURNED = np.rot90(COLOUR).copy()
@@ -80,3 +86,114 @@ def test_a_format_that_would_lose_pixels_is_refused():
     ):
         with pytest.raises(rcc.RCCError, match=message):
             image_bytes(image, file_format)
+
+
+def through(codec, data, written, notes=None):
+    image = codec.decode(codec.encode(read(data), metadata=True))
+    return image_bytes(image, written, None if notes is None else notes.append)
+
+
+def segment(marker, body):
+    return struct.pack(">BBH", 0xFF, marker, len(body) + 2) + body
+
+
+def jpeg_with(*segments):
+    plain = saved(COLOUR, "JPEG")
+    return plain[:2] + b"".join(segments) + plain[2:]
+
+
+def rdf(text):
+    return b'<x:xmpmeta><rdf:RDF xmlns:rdf="r"><rdf:Description>' + text + b"</rdf:Description></rdf:RDF></x:xmpmeta>"
+
+
+@pytest.mark.parametrize("written", ["png", "tiff", "webp", "jpeg"])
+def test_exif_never_decides_how_pixels_are_stored(codec, written):
+    exif, notes = Image.Exif(), []
+    exif.update({256: 4000, 257: 9, 258: 16, 259: 7, 262: 6, 277: 1, 284: 2, 317: 2, 322: 16, 339: 3, 50706: b"1400"})
+    exif[0x010F] = "A maker"
+    data = saved(COLOUR, "JPEG", exif=exif.tobytes())
+    result = through(codec, data, written, notes)
+    assert np.array_equal(
+        read(result).pixels, read(image_bytes(codec.decode(codec.encode(read(data))), written)).pixels
+    )
+    assert Image.open(io.BytesIO(result)).getexif()[0x010F] == "A maker"
+    assert ["DNGVersion" in note for note in notes] == [True] * (written == "tiff")
+
+
+def test_png_text_is_kept_whatever_its_keyword(codec):
+    text, notes = PngImagePlugin.PngInfo(), []
+    text.add_text("Title", "A title", zip=True)
+    text.add_itxt("Author", "Zoë 山", "ja", "著者")
+    for keyword in ("gamma", "transparency", "icc_profile"):
+        text.add_text(keyword, "only text")
+    data = saved(COLOUR, pnginfo=text)
+    result = through(codec, data, "png")
+    assert Image.open(io.BytesIO(result)).text == Image.open(io.BytesIO(data)).text
+    assert read(result).alpha is None
+    decoded = codec.decode(codec.encode(Image.open(io.BytesIO(data)), metadata=True))
+    assert (decoded.info["Author"], "gamma" in decoded.info) == ("Zoë 山", False)
+    through(codec, data, "jpeg", notes)
+    assert "PNG text" in notes[0]
+
+
+@pytest.mark.parametrize("written", ["jpeg", "tiff", "png"])
+def test_iptc_comments_and_extended_xmp_are_kept(codec, written):
+    iptc, guid, more = b"\x1c\2\x78\0\7caption", b"A" * 32, rdf(b"depth map " * 7000)
+    start = b"http://ns.adobe.com/xmp/extension/\0" + guid + struct.pack(">I", len(more))
+    data = jpeg_with(
+        segment(0xE1, b"http://ns.adobe.com/xap/1.0/\0" + rdf(b"main")),
+        *(segment(0xE1, start + struct.pack(">I", place) + more[place : place + 60000]) for place in (60000, 0)),
+        segment(0xED, b"Photoshop 3.0\08BIM\4\4\0\0" + struct.pack(">I", len(iptc)) + iptc),
+        segment(0xFE, b"a comment"),
+    )
+    result = through(codec, data, written, notes := [])
+    image = Image.open(io.BytesIO(result))
+    if written == "png":
+        assert iptc in bytes.fromhex("".join(image.text["Raw profile type iptc"].split()[2:]))
+        assert image.text["Comment"] == "a comment"
+    else:
+        assert IptcImagePlugin.getiptcinfo(image) == {(2, 120): b"caption"}
+    if written == "jpeg":
+        assert read(result).metadata == read(data).metadata
+    else:
+        assert b"main" in image.info["xmp"] and image.info["xmp"].count(b"depth map") == 7000
+        assert dict(read(through(codec, result, "jpeg")).metadata.records)["XMP+"][32:] == image.info["xmp"]
+    assert ["comment" in note for note in notes] == [True] * (written == "tiff")
+
+
+def test_what_cannot_be_kept_is_named(codec, tmp_path, capsys):
+    (source := tmp_path / "a.jpg").write_bytes(jpeg_with(segment(0xEC, b"Ducky\0\1")))
+    assert main(["compress", str(source), "-o", str(tmp_path / "a.rcc"), "--metadata"]) == 0
+    assert capsys.readouterr().err.count("cannot be kept: the APP12 segment Ducky") == 1
+    with pytest.warns(UserWarning, match="the bKGD chunk"):
+        codec.encode(read(png_of(COLOUR, bKGD=bytes(6))), metadata=True)
+
+
+@pytest.mark.parametrize("file_format", ["HEIF", "AVIF"])
+@pytest.mark.parametrize("in_header", [False, True])
+def test_a_heif_is_turned_once_wherever_its_orientation_is(file_format, in_header):
+    exif, file = exif_with((0x0112 if in_header else 0x0113, 3, 1, b"\6")), io.BytesIO()
+    if file_format == "HEIF":
+        pillow_heif.from_pillow(Image.fromarray(TURNED)).save(file, quality=-1, chroma=444, exif=exif)
+    else:
+        Image.fromarray(TURNED).save(file, "AVIF", quality=100, subsampling="4:4:4", exif=exif)
+    data = file.getvalue()
+    assert in_header or data.count(b"\x13\1\3\0") == 1
+    data = data.replace(b"\x13\1\3\0", b"\x12\1\3\0")  # writers would move the true tag into the header
+    assert error_of(read(data), COLOUR) <= 4
+
+
+def test_reading_changes_no_setting_and_waits_for_no_other_thread(monkeypatch):
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 10)
+    both, seen, filters = threading.Barrier(2, timeout=20), [], warnings.filters
+
+    class Watched(io.BytesIO):
+        def seekable(self):
+            both.wait()
+            seen.append((Image.MAX_IMAGE_PIXELS, warnings.filters is filters))
+            return True
+
+    files = [saved(COLOUR, "JPEG"), saved(COLOUR[..., 0] > 128, "TIFF", compression="group4")]
+    with ThreadPoolExecutor(2) as pool:
+        assert [picture.pixels.shape for picture in pool.map(read_picture, map(Watched, files))] == [COLOUR.shape] * 2
+    assert set(seen) == {(10, True)}

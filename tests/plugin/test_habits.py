@@ -17,7 +17,7 @@ from tests.habits import CARRIED, LEFT_BEHIND, RIGHT_DB, Coding, RoundsAgain, Ro
 from tests.helpers import scene, scene_tensor, small_model
 from torch_rcc.calling import decompress
 
-pytestmark = pytest.mark.filterwarnings("ignore:calibration gains nothing")
+pytestmark = [pytest.mark.filterwarnings("ignore:calibration gains nothing"), pytest.mark.usefixtures("never_lossless")]
 ENCODERS_MADE = 0
 
 

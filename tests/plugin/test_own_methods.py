@@ -17,6 +17,7 @@ from tests.helpers import looks_normal, python, scene, scene_tensor, small_model
 from tests.idioms import TRAINABLE, UNTRAINABLE, Slices, Strings, built
 from torch_rcc.calling import decompress, strings_in
 
+pytestmark = pytest.mark.usefixtures("never_lossless")
 every_idiom = pytest.mark.parametrize("kind", TRAINABLE + UNTRAINABLE, ids=lambda kind: kind.__name__)
 
 

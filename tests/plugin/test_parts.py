@@ -16,6 +16,7 @@ import torch_rcc as rcc
 from tests.helpers import latents, looks_normal, python, scene, small_model, uncorrelated
 from torch_rcc import plugin
 
+pytestmark = pytest.mark.usefixtures("never_lossless")
 STEP_NOISE = 12**-0.5
 
 

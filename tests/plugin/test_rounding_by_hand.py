@@ -13,6 +13,8 @@ from tests import idioms
 from tests.helpers import factorized_in, looks_normal, scene, scene_tensor, small_model
 from torch_rcc import plugin
 
+pytestmark = pytest.mark.usefixtures("never_lossless")
+
 
 def test_the_slice_example_writes_what_training_promises(tmp_path, capsys):
     scene(256, 256).save(tmp_path / "a.png")

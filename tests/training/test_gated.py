@@ -25,6 +25,7 @@ from torch_rcc.training.principal_components import start_from_principal_compone
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.training.straight_through import forward_straight_through
 
+pytestmark = pytest.mark.usefixtures("never_lossless")
 OPTIMISERS = {"net": {"type": "Adam", "lr": 1e-4}, "aux": {"type": "Adam", "lr": 1e-3}}
 RECIPE = Recipe("mbt2018-mean", {"N": 8, "M": 12}, channel="gated", steps=2, batch_size=2, crop_size=64)
 BUILDERS = {name: lambda name=name: small_model(name) for name in ARCHITECTURES}

@@ -16,6 +16,8 @@ from torch_rcc.zoo.compact2.model import Compact2Model
 from torch_rcc.zoo.compact2.passes import hushed, lattices
 from torch_rcc.zoo.layers import Depthwise, linear
 
+pytestmark = pytest.mark.usefixtures("never_lossless")
+
 
 @pytest.fixture
 def model():

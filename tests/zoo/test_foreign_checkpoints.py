@@ -18,6 +18,8 @@ from torch_rcc.training import loop
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.zoo.architectures import Blueprint
 
+pytestmark = pytest.mark.usefixtures("never_lossless")
+
 
 def prefixed(prefix, weights):
     return {prefix + name: value for name, value in weights.items()}

@@ -19,10 +19,10 @@ STEPS_PER_QUALITY = 20  # since version 2; a step changes the size by about 1.5%
 FINGERPRINT_BYTES = 4
 # The bit that flags each, in the order of their bytes. Bits from 6 up are of version 2, and from 12 of version 3.
 EXTRAS = {"alpha": 2, "profile": 3, "png_colour": 4, "pixels": 5, "signal": 8, "exif": 9, "xmp": 10, "resolution": 11}
-EXTRAS |= {"arguments": 12, "tensors": 13, "check": 14}
+EXTRAS |= {"arguments": 12, "tensors": 13, "check": 14, "records": 16}
 _PIXELS_FLAG = 1 << EXTRAS["pixels"]
 _OUTLINED_FLAG, _CODED_ALPHA_FLAG, _WEBP_FLAG = 1 << 6, 1 << 7, 1 << 15
-_FLAG_BITS = {1: 6, 2: 12, 3: 16}
+_FLAG_BITS = {1: 6, 2: 12, 3: 17}
 _CHECKSUM_BYTES = 4
 
 

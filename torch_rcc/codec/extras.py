@@ -6,16 +6,17 @@ import zlib
 
 import numpy as np
 
-from torch_rcc.binary import inflate
+from torch_rcc.binary import Cursor, inflate, varint
 from torch_rcc.codec import lossless
 from torch_rcc.codec.container import Container
 from torch_rcc.errors import RCCError
 from torch_rcc.pictures.colour import SIGNAL_CHUNKS
 from torch_rcc.pictures.metadata import Metadata
 from torch_rcc.pictures.picture import Picture, Pixels
+from torch_rcc.pictures.records import TITLES, Record
 
 _LARGEST_RECORD = 1 << 24
-_DEFLATED = {"profile": "colour profile", "exif": "EXIF data", "xmp": "XMP data"}
+_DEFLATED = {"profile": "colour profile", "exif": "EXIF data", "xmp": "XMP data", "records": "further metadata"}
 _RESOLUTION = struct.Struct("<dd")
 _PNG_COLOUR_SIZES = (4, 36)
 
@@ -28,8 +29,10 @@ def pack_alpha(picture: Picture) -> dict[str, bytes]:
 
 def pack_extras(picture: Picture) -> dict[str, bytes]:
     """Return the picture's colour information and metadata."""
-    extras = {}
-    for (name, title), record in zip(_DEFLATED.items(), (picture.profile, *picture.metadata[:2]), strict=True):
+    extras, metadata = {}, picture.metadata
+    further = b"".join(name.encode() + varint(len(body)) + body for name, body in metadata.records)
+    bodies = picture.profile, metadata.exif, metadata.xmp, further
+    for (name, title), record in zip(_DEFLATED.items(), bodies, strict=True):
         if len(record) > _LARGEST_RECORD:
             raise RCCError(f"the {title} has {len(record):,} bytes; the limit is {_LARGEST_RECORD:,}")
         if record:
@@ -51,13 +54,23 @@ def with_extras(pixels: Pixels, container: Container) -> Picture:
         alpha = _inflate_array(extras["alpha"], pixels.shape[:2], "transparency").cumsum(axis=0, dtype=np.uint8)
     elif "alpha" in extras:
         alpha = np.full(pixels.shape[:2], 255, np.uint8)
-    profile, exif, xmp = (
+    profile, exif, xmp, further = (
         inflate(extras[name], _LARGEST_RECORD, title) if name in extras else b"" for name, title in _DEFLATED.items()
     )
     if "png_colour" in extras and len(extras["png_colour"]) not in _PNG_COLOUR_SIZES:
         raise RCCError("the file is damaged: its gamma record has the wrong size")
-    signal, metadata = _signal_in(extras.get("signal", b"")), Metadata(exif, xmp, _resolution_in(extras))
+    signal = _signal_in(extras.get("signal", b""))
+    metadata = Metadata(exif, xmp, _resolution_in(extras), _records_in(further))
     return Picture(pixels, container.colour, alpha, profile, extras.get("png_colour", b""), signal, metadata)
+
+
+def _records_in(data: bytes) -> tuple[Record, ...]:
+    cursor, records = Cursor(data, "file's further metadata"), []
+    while cursor.position < len(data):
+        if (name := cursor.take(4).decode("latin-1")) not in TITLES:
+            raise RCCError("the file is damaged: its further metadata cannot be read")
+        records.append((name, cursor.take(cursor.varint())))
+    return tuple(records)
 
 
 def _signal_in(data: bytes) -> dict[str, bytes]:

@@ -1,6 +1,7 @@
 """One image to the bytes of one ``.rcc`` file, and back."""
 
 import sys
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -107,7 +108,8 @@ class ImageCodec:
             psnr: Take the smallest file that decodes to at least this many dB. It may be the lossless one.
             refine: Steps of descent on this picture's latents. The file is then no larger, has no more of the
                 distortion that the model was made for, and decodes as any other.
-            metadata: Keep EXIF, XMP and resolution. ``decode`` returns them in the image's ``info``.
+            metadata: Keep EXIF, XMP, IPTC, text and resolution, and warn of any other. ``decode`` returns them in the
+                image's ``info``.
             arguments: Further arguments of the model's methods, over those that it was converted with. The file holds
                 what the decoder needs of them. A tensor of shape ``(1, planes, height, width)`` is cut and padded as
                 the picture is.
@@ -121,6 +123,8 @@ class ImageCodec:
         if steps:
             analysis_steps(unwrapped(engine.model))  # refuse before any work is done
         picture = picture if metadata else replace(picture, metadata=Metadata())
+        if remark := picture.metadata.remark_on_dropped():
+            warnings.warn(remark, stacklevel=3)
         if lossless:
             file = LosslessFile(engine, picture, keep_hidden=True)
             return file.holding(file.pixels.smallest).pack()

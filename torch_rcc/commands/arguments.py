@@ -184,7 +184,7 @@ def _add_compression(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--method", choices=METHODS, help="(default: the model's own)")
     _add_coding(parser)
     _add_arguments(parser)
-    parser.add_argument("--metadata", action="store_true", help="keep EXIF, XMP and resolution")
+    parser.add_argument("--metadata", action="store_true", help="keep EXIF, XMP, IPTC, text and resolution")
     parser.add_argument("--print-psnr", action="store_true", help="decode each file, and print its PSNR")
     _add_reading(parser)
 

@@ -1,6 +1,6 @@
 """``torch-rcc compress``: pictures in, one ``.rcc`` file each out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,7 +36,10 @@ class Compression:
         codec = load_codec(self.model or NEWEST_MODEL, self.flags)
         self._check_model(codec.model, outcome)
         if any(picture.metadata) and not self.choices["metadata"]:
-            outcome.general_notes.append("EXIF, XMP and resolution are dropped; --metadata keeps them")
+            outcome.general_notes.append("EXIF, XMP, IPTC, text and resolution are dropped; --metadata keeps them")
+        elif remark := picture.metadata.remark_on_dropped():
+            outcome.notes.append(remark)
+            picture = replace(picture, metadata=picture.metadata._replace(dropped=()))
         outcome.data = data = codec.encode(picture, **self.choices)
         outcome.summary = f"{len(data):,} bytes, {8 * len(data) / picture.pixels[..., 0].size:.3f} bpp"
         outcome.summary += ", lossless" * ("pixels" in Container.unpack(data).extras)

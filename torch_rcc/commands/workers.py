@@ -57,7 +57,7 @@ def _until_a_death(
 
 def _start_worker(jobs: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the first process answers it, with one line
-    terminal.ignore_import_warnings()
+    terminal.ignore_library_warnings()
     import torch
 
     torch.set_num_threads(max(1, torch.get_num_threads() // jobs))

@@ -9,7 +9,7 @@ from torch_rcc.pictures.colour import png_colour, resolve_profile, signal_of
 from torch_rcc.pictures.limits import Colour
 from torch_rcc.pictures.metadata import take_orientation
 from torch_rcc.pictures.picture import Picture
-from torch_rcc.pictures.samples import eight_bit, with_colour_key
+from torch_rcc.pictures.samples import ALPHA_BAND, eight_bit, with_colour_key
 from torch_rcc.pictures.source import Source
 
 _TURNS = {
@@ -28,12 +28,13 @@ def to_picture(image: Image.Image, info: dict[Any, Any], source: Source) -> Pict
     image = _shallow(image, info.get("transparency"), source)
     is_palette, is_grey = image.mode in ("P", "PA"), image.mode in ("1", "L", "LA", "La")
     orientation, metadata = take_orientation(info, source.notes)
-    if orientation in _TURNS:
-        image = image.transpose(_TURNS[orientation])
-    alpha = None
+    band = info.get(ALPHA_BAND)
     if image.has_transparency_data:
         image = image.convert("LA" if image.mode == "La" else "RGBA")
-        alpha = np.asarray(image.getchannel("A"))
+        band = band or image.getchannel("A")
+    if orientation in _TURNS:
+        image, band = image.transpose(_TURNS[orientation]), band and band.transpose(_TURNS[orientation])
+    alpha = None if band is None else np.asarray(band)
     if image.mode != "CMYK":
         image = image.convert("L" if is_grey else "RGB")
     profile, signal = info.get("icc_profile") or b"", signal_of(info)

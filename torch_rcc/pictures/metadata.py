@@ -1,4 +1,4 @@
-"""EXIF, XMP and resolution, and the orientation that they may hold.
+"""EXIF, XMP, resolution and other records, and the orientation that they may hold.
 
 EXIF is patched where it lies. Writing it again would move the makers' notes, and fails on tags of unusual types.
 """
@@ -8,22 +8,53 @@ import re
 import struct
 from typing import Any, NamedTuple
 
+from torch_rcc.pictures.records import DROPPED, RECORDS, Record, as_pillow_shows, records_in
+from torch_rcc.pictures.samples import ALPHA_BAND
+
+ORIENTATION = "rcc_orientation"  # in ``info``, where a library has taken it out of the metadata
 _EXIF_START = b"Exif\0\0"
 _ORIENTATION_TAG, _SHORT, _TEXT = 0x0112, 3, 2
 _WHOLE_NUMBERS = {1: "B", 3: "H", 4: "I", 6: "b", 7: "B", 8: "h", 9: "i", 11: "f"}  # by type; these fit in an entry
+# The keys of ``info`` that bear on pixels or colours. A PNG's text may have any keyword, and must not be taken for one.
+PILLOWS_NAMES = {"transparency", "icc_profile", "gamma", "chromaticity", "srgb", "exif", "xmp", "dpi", "compression"}
+PILLOWS_NAMES |= {
+    "cICP",
+    "mDCV",
+    "cLLI",
+    "interlace",
+    "bbox",
+    "default_image",
+    RECORDS,
+    DROPPED,
+    ALPHA_BAND,
+    ORIENTATION,
+}
 _XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation(?:\s*=\s*["']|>\s*))(\d)""")
 
 
 class Metadata(NamedTuple):
-    """``exif`` starts at its TIFF header, and ``dpi`` is across, then down."""
+    """``exif`` starts at its TIFF header, and ``dpi`` is across, then down. ``dropped`` names what is not here."""
 
     exif: bytes = b""
     xmp: bytes = b""
     dpi: tuple[float, float] | None = None
+    records: tuple[Record, ...] = ()
+    dropped: tuple[str, ...] = ()
 
     def to_info(self) -> dict[str, Any]:
         info = {"exif": self.exif and _EXIF_START + self.exif, "xmp": self.xmp, "dpi": self.dpi}
-        return {name: value for name, value in info.items() if value}
+        shown = {name: value for name, value in as_pillow_shows(self.records).items() if name not in PILLOWS_NAMES}
+        return shown | {name: value for name, value in (info | {RECORDS: self.records}).items() if value}
+
+    def remark_on_dropped(self) -> str | None:
+        return f"this metadata cannot be kept: {', '.join(self.dropped)}" if self.dropped else None
+
+    @classmethod
+    def of_info(cls, info: dict[Any, Any]) -> "Metadata":
+        """Undo ``to_info``."""
+        return cls(
+            info.get("exif", b"").removeprefix(_EXIF_START), info.get("xmp", b""), info.get("dpi"), records_in(info)
+        )
 
 
 def take_orientation(info: dict[Any, Any], notes: list[str]) -> tuple[int, Metadata]:
@@ -37,10 +68,12 @@ def take_orientation(info: dict[Any, Any], notes: list[str]) -> tuple[int, Metad
         notes.append("the EXIF data is damaged, so any orientation in it is ignored")
     if orientation is None and (match := _XMP_ORIENTATION.search(xmp)):
         orientation = int(match[2])
+    orientation = info.get(ORIENTATION, orientation)
     orientation = int(orientation) if orientation in range(1, 9) else 1  # type: ignore[arg-type]
     if (dpi := _resolution_in(info)) and orientation > 4:  # a quarter turn
         dpi = dpi[1], dpi[0]
-    return orientation, Metadata(exif, _XMP_ORIENTATION.sub(rb"\g<1>1", xmp), dpi)
+    dropped = tuple(dict.fromkeys(info.get(DROPPED, ())))
+    return orientation, Metadata(exif, _XMP_ORIENTATION.sub(rb"\g<1>1", xmp), dpi, records_in(info), dropped)
 
 
 def _exif_in(info: dict[Any, Any]) -> bytes:

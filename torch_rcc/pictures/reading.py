@@ -3,7 +3,6 @@
 import io
 import logging
 import os
-import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,24 +12,23 @@ from typing import Any, BinaryIO
 from PIL import Image, UnidentifiedImageError
 
 from torch_rcc.errors import RCCError, is_out_of_memory
-from torch_rcc.forks import hold_while_forking
 from torch_rcc.pictures.conversion import to_picture
 from torch_rcc.pictures.formats import table
 from torch_rcc.pictures.limits import Reading
+from torch_rcc.pictures.metadata import PILLOWS_NAMES
 from torch_rcc.pictures.picture import Picture
-from torch_rcc.pictures.samples import COLLAPSE_NOTE
-from torch_rcc.pictures.source import Source
+from torch_rcc.pictures.samples import ALPHA_BAND, COLLAPSE_NOTE
+from torch_rcc.pictures.source import Source, check_single_frame, opened_by_pillow
 from torch_rcc.terminal import note
 
-_SETTINGS_LOCK = threading.RLock()  # the filters of warnings, and Pillow's limit, belong to the whole process
-hold_while_forking(_SETTINGS_LOCK)
+_OF_OUR_PIXELS = ("exif", "xmp", "transparency", ALPHA_BAND)
 
 for _library in ("tifffile", "imagecodecs", "PIL"):  # what they would print of a damaged file, our error says
     logging.getLogger(_library).addHandler(logging.NullHandler())
 
 
 def read_picture(file: Path | BinaryIO, reading: Reading | None = None) -> Picture:
-    with _explaining(), _with_our_own_limit(), file.open("rb") if isinstance(file, Path) else file as opened:
+    with _explaining(), file.open("rb") if isinstance(file, Path) else file as opened:
         source = Source(opened if opened.seekable() else io.BytesIO(opened.read()), reading or Reading())
         image = table.open_image(source)
         image.load()
@@ -52,13 +50,13 @@ def picture_of(image: Image.Image | Picture) -> Picture:
         source = Source(file or io.BytesIO())
         source.check_size(*image.size)
         if file is None:
-            table.check_single_frame(image)
+            check_single_frame(image)
             image.load()
         image, info = _corrected(image, source) if file else (image, image.info)
         picture = to_picture(image, info, source)
     for text in picture.notes:
         if COLLAPSE_NOTE in text:
-            warnings.warn(f"{text.removeprefix('warning: ').partition(';')[0]}; scale them first", stacklevel=3)
+            warnings.warn(f"{text.removeprefix('warning: ').partition(';')[0]}; scale them first", stacklevel=4)
     return picture
 
 
@@ -70,7 +68,12 @@ def _corrected(image: Image.Image, source: Source) -> tuple[Image.Image, dict[An
         return ours, ours.info
     image.load()
     if ours.format is None:  # the rest describes pixels that are not used
-        changes = {name: value for name, value in changes.items() if name not in ("exif", "xmp", "transparency")}
+        changes = {name: value for name, value in changes.items() if name not in _OF_OUR_PIXELS}
+    texts = {name for name, value in image.info.items() if name in PILLOWS_NAMES - {"xmp"} and isinstance(value, str)}
+    if texts:  # a PNG's text, which Pillow would take for what its keyword says
+        image = image.copy()
+        image.info = {name: value for name, value in image.info.items() if name not in texts}
+        changes |= {name: ours.info[name] for name in texts & ours.info.keys()}
     return image, image.info | changes
 
 
@@ -106,27 +109,15 @@ def _file_behind(image: Any) -> Iterator[BinaryIO | None]:
 def _if_of(image: Image.Image, file: BinaryIO) -> BinaryIO | None:
     """A name may hold another file by now."""
     try:
-        return file if Image.open(file).format == image.format else None
+        return file if opened_by_pillow(file).format == image.format else None
     except OSError:
         return None
 
 
 @contextmanager
-def _with_our_own_limit() -> Iterator[None]:
-    """Pillow's is below what some cameras make."""
-    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
-    try:
-        yield
-    finally:
-        Image.MAX_IMAGE_PIXELS = limit
-
-
-@contextmanager
 def _explaining() -> Iterator[None]:
     try:
-        with _SETTINGS_LOCK, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="PIL|pillow|tifffile")
-            yield
+        yield
     except RCCError:
         raise
     except UnidentifiedImageError:
@@ -134,5 +125,9 @@ def _explaining() -> Iterator[None]:
     except Exception as error:  # decoders meet a damaged file in every way
         if is_out_of_memory(error):
             raise
+        if isinstance(error, NotImplementedError) or str(error).startswith(("Unsupported", "Unimplemented")):
+            raise RCCError(f"this variant of its format cannot be read ({error}); save it as PNG or TIFF") from None
+        if isinstance(error, Image.DecompressionBombError):
+            raise RCCError("a picture of this format and size is past Pillow's Image.MAX_IMAGE_PIXELS") from None
         cause = getattr(error, "strerror", None) or f"the image is damaged or cannot be converted: {error}"
         raise RCCError(cause) from None

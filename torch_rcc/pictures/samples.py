@@ -10,6 +10,7 @@ from torch_rcc.errors import RCCError
 from torch_rcc.pictures.source import DEPTH_NOTE, Source
 
 COLLAPSE_NOTE = "the range collapses"
+ALPHA_BAND = "rcc_alpha"
 _SPARE_BITS = 2  # a picture this much darker than its depth allows is more likely to be of a smaller depth
 _ROWS_AT_ONCE = 256
 
@@ -33,7 +34,16 @@ def eight_bit(values: NDArray[Any], white: float, mode: str, source: Source, inv
     else:
         parts = np.split(values, range(_ROWS_AT_ONCE, len(values), _ROWS_AT_ONCE))
         levels = np.concatenate([_levels(part / whites, is_premultiplied, inverted) for part in parts])
-    return Image.frombytes(mode.upper(), (values.shape[1], len(values)), levels.tobytes())
+    return image_of(levels, mode.upper())
+
+
+def image_of(levels: NDArray[np.uint8], mode: str) -> Image.Image:
+    """Return an image of ``mode``. Pillow has no CMYKA, so there the alpha is in ``info``, under ``ALPHA_BAND``."""
+    if mode != "CMYKA":
+        return Image.frombytes(mode, (levels.shape[1], len(levels)), levels.tobytes())
+    image = image_of(levels[..., :4], "CMYK")
+    image.info[ALPHA_BAND] = image_of(levels[..., 4:], "L")
+    return image
 
 
 def _levels(shares: NDArray[Any], is_premultiplied: bool, is_inverted: bool) -> NDArray[np.uint8]:

@@ -1,11 +1,15 @@
 """A file that is being read, with what the user says of it and what there is to say back."""
 
+import struct
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import BinaryIO
 
-from PIL import Image
+from PIL import Image, UnidentifiedImageError
 
 from torch_rcc.errors import RCCError
+from torch_rcc.forks import importing
 from torch_rcc.pictures.limits import Reading, check_size
 
 DEPTH_NOTE = "the depth is reduced to 8 bits per channel"
@@ -29,10 +33,37 @@ class Source:
 
     def by_pillow(self) -> Image.Image:
         """Return Pillow's reading, not yet loaded."""
-        self.file.seek(0)
-        image = Image.open(self.file)
+        image = opened_by_pillow(self.file)
         self.check_size(*image.size)
         return image
+
+
+def opened_by_pillow(file: BinaryIO, formats: Sequence[str] | None = None) -> Image.Image:
+    """As ``Image.open``, but without Pillow's limit on pixels, which is below what some cameras make.
+
+    That limit is a setting of the whole process, so it is not ours to change.
+    """
+    for load_plugins in (Image.preinit, Image.init):  # the common formats first, since all take long to import
+        with importing():
+            load_plugins()
+        for name in [name for name in Image.ID if formats is None or name in formats]:
+            factory, accepts = Image.OPEN[name]
+            file.seek(0)
+            if accepts is None or ((verdict := accepts(file.read(16))) and not isinstance(verdict, str)):
+                file.seek(0)
+                with suppress(SyntaxError, IndexError, TypeError, struct.error):  # each says "not of my format"
+                    return factory(file, "")
+    raise UnidentifiedImageError
+
+
+def check_single_frame(image: Image.Image) -> None:
+    # The further frames of an MPO are previews or depth maps, and those of a PSD are its layers.
+    frames = 1 if image.format in ("MPO", "PSD") else getattr(image, "n_frames", 1)
+    if frames > 1:
+        is_paged = image.format in ("TIFF", "DCX")
+        raise several_pictures(
+            f"a multi-page file of {frames} pages" if is_paged else f"an animation of {frames} frames"
+        )
 
 
 def several_pictures(what: str) -> RCCError:

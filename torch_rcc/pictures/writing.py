@@ -2,7 +2,6 @@
 
 import io
 import struct
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,8 @@ from PIL import Image
 
 from torch_rcc.errors import RCCError
 from torch_rcc.pictures.colour import png_colour, signal_of
+from torch_rcc.pictures.embedding import embed, png_chunk
+from torch_rcc.pictures.metadata import Metadata
 
 _BY_SUFFIX = {".png": "png", ".tif": "tiff", ".tiff": "tiff", ".webp": "webp", ".jpg": "jpeg", ".jpeg": "jpeg"}
 _BY_SUFFIX |= {".ppm": "ppm", ".pgm": "pgm", ".pnm": "pnm"}
@@ -20,9 +21,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "webp": {"lossless": True, "exact": True},
     "jpeg": {"quality": 95, "subsampling": 0},
 }
-_TITLES = {"icc_profile": "colour profile", "exif": "EXIF", "xmp": "XMP", "dpi": "resolution"}
-_HELD = {"png": _TITLES, "tiff": _TITLES, "jpeg": _TITLES, "webp": ("icc_profile", "exif", "xmp")}
-_TIFF_XMP_TAG = 700
+_HOLD_A_PROFILE = ("png", "tiff", "jpeg", "webp")
 _PNG_HEADER_BYTES = 33
 
 
@@ -36,19 +35,31 @@ def image_bytes(image: Image.Image, file_format: str = "png", report: Callable[[
     """Return ``image`` as a file, with its colour information and metadata. ``report`` is told what is lost."""
     info, buffer = image.info, io.BytesIO()
     image = _in_a_mode_for(file_format, image)
-    options = {name: info[name] for name in _HELD.get(file_format, ()) if name in info}
-    lost = [title for name, title in _TITLES.items() if name in info and name not in options]
+    options, inserted, lost = embed(Metadata.of_info(info), file_format)
+    if "icc_profile" in info and file_format in _HOLD_A_PROFILE:
+        options["icc_profile"] = info["icc_profile"]
+    elif "icc_profile" in info:
+        lost.insert(0, "colour profile")
     lost += ["colour tags"] * (file_format != "png" and bool(png_colour(info) or signal_of(info)))
     try:
-        if file_format == "tiff":
-            options["exif"] = _tiff_tags(options)
         image.save(buffer, "ppm" if file_format in _NETPBM else file_format, **options, **_OPTIONS.get(file_format, {}))
     except (OSError, ValueError, TypeError, SyntaxError, RuntimeError, struct.error) as error:
         raise RCCError(f"cannot save the picture as {file_format.upper()}: {error}") from None
     if report and lost:
-        report(f"{file_format.upper()} cannot hold the picture's {' or '.join(lost)}; PNG can")
+        other = "JPEG" if file_format == "png" else "PNG"
+        report(f"{file_format.upper()} cannot hold the picture's {' or '.join(lost)}; {other} can")
     data = buffer.getvalue()
-    return data[:_PNG_HEADER_BYTES] + _png_chunks(info) + data[_PNG_HEADER_BYTES:] if file_format == "png" else data
+    if file_format == "png":
+        return data[:_PNG_HEADER_BYTES] + _colour_chunks(info) + inserted + data[_PNG_HEADER_BYTES:]
+    place = _after_jfif_and_exif(data) if file_format == "jpeg" else 0
+    return data[:place] + inserted + data[place:]
+
+
+def _after_jfif_and_exif(jpeg: bytes) -> int:
+    place = 2
+    while jpeg[place + 1] in (0xE0, 0xE1):
+        place += 2 + int.from_bytes(jpeg[place + 2 : place + 4])
+    return place
 
 
 def _in_a_mode_for(file_format: str, image: Image.Image) -> Image.Image:
@@ -63,19 +74,8 @@ def _in_a_mode_for(file_format: str, image: Image.Image) -> Image.Image:
     return image.convert("RGB") if file_format == "ppm" else image
 
 
-def _tiff_tags(options: dict[str, Any]) -> Image.Exif:
-    tags = Image.Exif()
-    tags.load(options.get("exif", b""))
-    if "xmp" in options:
-        tags[_TIFF_XMP_TAG] = options.pop("xmp")
-    return tags
-
-
-def _png_chunks(info: dict[Any, Any]) -> bytes:
-    """Return those that Pillow does not write."""
+def _colour_chunks(info: dict[Any, Any]) -> bytes:
+    """Return those of a PNG that Pillow does not write."""
     colour = png_colour(info)
     bodies = {"gAMA": colour[:4] if any(colour[:4]) else b"", "cHRM": colour[4:], **signal_of(info)}
-    if "xmp" in info:
-        bodies["iTXt"] = b"XML:com.adobe.xmp" + bytes(5) + info["xmp"]
-    named = [name.encode() + body for name, body in bodies.items() if body]
-    return b"".join(struct.pack(">I", len(each) - 4) + each + struct.pack(">I", zlib.crc32(each)) for each in named)
+    return b"".join(png_chunk(name, body) for name, body in bodies.items() if body)

@@ -2,11 +2,14 @@
 
 import struct
 from collections.abc import Iterator
+from typing import Any
 
 from PIL import Image
 
+from torch_rcc.forks import import_late
 from torch_rcc.pictures.colour import code_points
 from torch_rcc.pictures.formats.boxes import boxes_in, first_box
+from torch_rcc.pictures.metadata import ORIENTATION
 from torch_rcc.pictures.source import DEPTH_NOTE, Source, missing_extra, several_pictures
 
 _AVIF_BRANDS = {b"avif", b"avis"}
@@ -31,6 +34,8 @@ def read(source: Source) -> Image.Image:
     if (frames := getattr(image, "n_frames", 1)) > 1:
         raise several_pictures(f"an animation of {frames} frames" if is_avif else f"a file of {frames} pictures")
     meta = first_box(data, b"meta")[4:]
+    if not any(name == b"imir" or (name == b"irot" and body[0] & 3) for name, body in _primary_properties(meta)):
+        _restore_orientation(image)
     for name, body in _primary_properties(meta):
         if name == b"colr" and body[:4] == b"nclx" and not image.info.get("icc_profile"):
             image.info.update(code_points(*struct.unpack_from(">HH", body, 4)))
@@ -47,15 +52,24 @@ def read(source: Source) -> Image.Image:
 
 def _heic(source: Source) -> Image.Image:
     try:
-        from pillow_heif import HeifImageFile
+        library = import_late("pillow_heif")
     except ImportError:
         raise missing_extra("HEIC") from None
     source.file.seek(0)
-    image = HeifImageFile(source.file)  # it applies the file's turns and crop
+    image = library.HeifImageFile(source.file)  # it applies the file's turns and crop
     source.check_size(*image.size)
     if image.info.get("bit_depth", 8) > 8:
         source.notes.append(DEPTH_NOTE)
     return image
+
+
+def _restore_orientation(image: Any) -> None:
+    """Both libraries overwrite the metadata's orientation with the header's, also where the header has none."""
+    if image.format == "AVIF":
+        if exif := image._decoder.get_info()[4]:
+            image.info["exif"] = exif
+    elif orientation := image.info.get("original_orientation"):
+        image.info[ORIENTATION] = orientation
 
 
 def _primary_properties(meta: memoryview) -> Properties:
@@ -81,4 +95,5 @@ def _cropped(image: Image.Image, clap: memoryview) -> Image.Image:
     left, top = round((image.width - width) / 2 + right), round((image.height - height) / 2 + down)
     if min(left, top) < 0 or min(width, height) < 1 or left + width > image.width or top + height > image.height:
         raise ValueError("its crop lies outside the picture")
-    return image.crop((left, top, left + round(width), top + round(height)))
+    box = left, top, left + round(width), top + round(height)
+    return image.resize((round(width), round(height)), Image.Resampling.NEAREST, box)  # crop has Pillow's own limit

@@ -6,6 +6,7 @@ import numpy as np
 from PIL import Image
 
 from torch_rcc.errors import RCCError
+from torch_rcc.forks import import_late
 from torch_rcc.pictures.formats.boxes import boxes_in, first_box
 from torch_rcc.pictures.samples import eight_bit
 from torch_rcc.pictures.source import UNNAMED_BAND_NOTE, Source, several_pictures, surplus_bands
@@ -67,8 +68,7 @@ def _mode(space: str, count: int, cdef: memoryview, source: Source) -> str:
 
 def _deep(stream: memoryview, data: bytes, depths: set[int], mode: str, source: Source) -> Image.Image:
     """Pillow shifts where it should scale, and wraps the white of deep colour round to black."""
-    import imagecodecs
-
+    imagecodecs = import_late("imagecodecs")
     if len(depths) > 1:
         raise RCCError("its bands have different depths, and cannot be read")
     (depth,) = depths

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
+from torch_rcc.forks import import_late
 from torch_rcc.pictures.formats.boxes import boxes_in
 from torch_rcc.pictures.metadata import take_orientation
 from torch_rcc.pictures.samples import eight_bit
@@ -60,7 +61,7 @@ def accepts(head: bytes) -> bool:
 
 def read(source: Source) -> Image.Image:
     try:
-        from pillow_jxl.JpegXLImagePlugin import JXLImageFile
+        plugin = import_late("pillow_jxl.JpegXLImagePlugin")
     except ImportError:
         raise missing_extra("JPEG XL") from None
     data = source.read()
@@ -70,15 +71,14 @@ def read(source: Source) -> Image.Image:
     source.check_size(*bits.size())
     declared = _declared(bits)
     source.file.seek(0)
-    image = JXLImageFile(source.file)
+    image = plugin.JXLImageFile(source.file)
     if xmp := dict(boxes).get(b"xml "):
         image.info["xmp"] = bytes(xmp)
     if not image.jpeg:  # the decoder has turned the picture, and what EXIF says of that does not count
         image.info.update(take_orientation(image.info, source.notes)[1].to_info())
     if declared.depth <= 8 and not declared.is_premultiplied:
         return image
-    import imagecodecs  # the plug-in gives the profile, but misreads some deep pictures
-
+    imagecodecs = import_late("imagecodecs")  # the plug-in gives the profile, but misreads some deep pictures
     values = np.atleast_3d(imagecodecs.jpegxl_decode(data))
     mode = ("L", "LA", "RGB", "RGBA")[values.shape[2] - 1].replace("A", "a" if declared.is_premultiplied else "A")
     if values.dtype.kind == "f" and values.min() > -_OVERSHOOT and values.max() < 1 + _OVERSHOOT:

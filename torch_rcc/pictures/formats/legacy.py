@@ -1,7 +1,6 @@
 """The simple and the rare formats that Pillow reads, each with the part of its header that Pillow does not."""
 
 import re
-import struct
 from collections.abc import Callable
 from typing import Any
 
@@ -9,13 +8,13 @@ import numpy as np
 from PIL import Image
 
 from torch_rcc.errors import RCCError
+from torch_rcc.pictures.formats import bmp, psd
+from torch_rcc.pictures.records import DROPPED
 from torch_rcc.pictures.samples import eight_bit
-from torch_rcc.pictures.source import DEPTH_NOTE, Source, several_pictures, surplus_bands
+from torch_rcc.pictures.source import DEPTH_NOTE, Source, several_pictures
 
-_BMP_HEADER = 14
 _TGA_FOOTER, _TGA_ALPHA_KIND = b"TRUEVISION-XFILE.\0", 494
-_PSD_MULTICHANNEL, _PSD_DUOTONE = 7, 8
-_DDS_CUBE, _DDS_VOLUME = 0x200, 0x200000
+_WEBP_CHUNKS = (b"VP8 ", b"VP8L", b"VP8X", b"ALPH", b"ANIM", b"ANMF", b"ICCP", b"EXIF", b"XMP ")
 
 
 def check_signature(head: bytes) -> None:
@@ -46,20 +45,6 @@ def _netpbm(image: Any, source: Source) -> Image.Image:
     return eight_bit(values.reshape(image.height, image.width, bands), white, "L" if bands == 1 else "RGB", source)
 
 
-def _bmp(image: Image.Image, source: Source) -> Image.Image:
-    """Headers of version 4 and 5 have a colour space."""
-    start = _BMP_HEADER if image.format == "BMP" else 0
-    header = source.read(start, 124)
-    size = int.from_bytes(header[:4], "little")
-    space = header[56:60][::-1] if size >= 108 else b"sRGB"
-    if space == b"MBED" and size >= 124:
-        offset, length = struct.unpack_from("<II", header, 112)
-        image.info["icc_profile"] = source.read(start + offset, length)
-    elif space == b"LINK" or (space == bytes(4) and any(header[60:108])):
-        source.notes.append("its calibration or linked profile is left out, and the colours are taken as sRGB")
-    return image
-
-
 def _tga(image: Image.Image, source: Source) -> Image.Image:
     """The header counts the bits of alpha, and an extension may say what they mean."""
     if image.mode != "RGBA":
@@ -73,26 +58,18 @@ def _tga(image: Image.Image, source: Source) -> Image.Image:
     return image.convert("RGB") if is_unused or kind in (0, 1) else image
 
 
-def _psd(image: Image.Image, source: Source) -> Image.Image:
-    count, space = struct.unpack(">H10xH", source.read(12, 14))
-    if count > len(image.mode) or space == _PSD_MULTICHANNEL:
-        raise surplus_bands([*image.mode.rstrip("A"), *["unspecified"] * count][:count])
-    if space == _PSD_DUOTONE:
-        source.notes.append("the inks of the duotone are left out, and it is coded as grey")
-    return image
-
-
 def _sgi(image: Image.Image, source: Source) -> Image.Image:
     if source.read(3, 1) == b"\2":
         source.notes.append(DEPTH_NOTE)
     return image
 
 
-def _dds(image: Image.Image, source: Source) -> Image.Image:
-    header = source.read(0, 148)
-    layers = int.from_bytes(header[140:144], "little") if header[84:88] == b"DX10" else 1
-    if int.from_bytes(header[112:116], "little") & (_DDS_CUBE | _DDS_VOLUME) or layers > 1:
-        raise several_pictures("a texture of several faces or layers")
+def _webp(image: Image.Image, source: Source) -> Image.Image:
+    place, image.info[DROPPED] = 12, []
+    while len(start := source.read(place, 8)) == 8:
+        if start[:4] not in _WEBP_CHUNKS:
+            image.info[DROPPED].append(f"the {start[:4].decode('latin-1')} chunk")
+        place += 8 + (int.from_bytes(start[4:], "little") + 1) // 2 * 2
     return image
 
 
@@ -113,12 +90,11 @@ def _icon(image: Image.Image, source: Source) -> Image.Image:
 
 AMENDMENTS: dict[str | None, Callable[[Image.Image, Source], Image.Image]] = {
     "PPM": _netpbm,
-    "BMP": _bmp,
-    "DIB": _bmp,
+    "DIB": bmp.with_colour_space,
     "TGA": _tga,
-    "PSD": _psd,
+    "PSD": psd.amend,
     "SGI": _sgi,
-    "DDS": _dds,
+    "WEBP": _webp,
     "FITS": _fits,
     "ICO": _icon,
     "ICNS": _icon,

@@ -3,19 +3,17 @@
 A reader returns a PIL image with complete ``info``. Its ``format`` is None unless the pixels are Pillow's own.
 """
 
-from collections.abc import Callable
 from pathlib import Path
 
 from PIL import Image
 
-from torch_rcc.pictures.formats import heif, jpeg, jpeg2000, jpegxl, legacy, png, tiff
-from torch_rcc.pictures.source import Source, several_pictures
+from torch_rcc.pictures.formats import bmp, dds, heif, jpeg, jpeg2000, jpegxl, legacy, png, sun, tiff, xpm
+from torch_rcc.pictures.source import Source, check_single_frame, opened_by_pillow
 
 _HEAD_BYTES = 64
-_OWN_READERS = (tiff, jpeg, jpeg2000, heif, jpegxl)  # each has ``accepts(head)`` and ``read(source)``
-_AMENDMENTS: dict[str | None, Callable[[Image.Image, Source], Image.Image]] = {"PNG": png.amend, **legacy.AMENDMENTS}
+_OWN_READERS = (png, tiff, jpeg, jpeg2000, heif, jpegxl, bmp, dds, sun, xpm)  # each has ``accepts`` and ``read``
 # Those whose signatures are sure enough to find a picture that has another extension, or none.
-_RECOGNISED = ("PNG", "WEBP", "GIF", "BMP", "PPM", "QOI", "PSD", "SGI", "SUN", "PCX", "DDS", "ICO")
+_RECOGNISED = ("WEBP", "GIF", "PPM", "QOI", "PSD", "SGI", "PCX", "ICO")
 
 
 def open_image(source: Source) -> Image.Image:
@@ -26,17 +24,7 @@ def open_image(source: Source) -> Image.Image:
     legacy.check_signature(head)
     image = source.by_pillow()
     check_single_frame(image)
-    return _AMENDMENTS[image.format](image, source) if image.format in _AMENDMENTS else image
-
-
-def check_single_frame(image: Image.Image) -> None:
-    # The further frames of an MPO are previews or depth maps, and those of a PSD are its layers.
-    frames = 1 if image.format in ("MPO", "PSD") else getattr(image, "n_frames", 1)
-    if frames > 1:
-        is_paged = image.format in ("TIFF", "DCX")
-        raise several_pictures(
-            f"a multi-page file of {frames} pages" if is_paged else f"an animation of {frames} frames"
-        )
+    return legacy.AMENDMENTS[image.format](image, source) if image.format in legacy.AMENDMENTS else image
 
 
 def is_picture(path: Path) -> bool:
@@ -45,7 +33,7 @@ def is_picture(path: Path) -> bool:
         if any(reader.accepts(head) for reader in _OWN_READERS):
             return True
         try:
-            Image.open(file, formats=_RECOGNISED)
+            opened_by_pillow(file, _RECOGNISED)
         except Image.DecompressionBombError:
             return True
         except Exception:  # Pillow meets a file that only starts like a picture in every way

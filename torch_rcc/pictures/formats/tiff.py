@@ -7,8 +7,9 @@ import numpy as np
 from PIL import Image
 
 from torch_rcc.errors import RCCError
+from torch_rcc.forks import import_late
 from torch_rcc.pictures.formats.tiff_tags import info_of, numbers_in
-from torch_rcc.pictures.samples import eight_bit
+from torch_rcc.pictures.samples import ALPHA_BAND, eight_bit
 from torch_rcc.pictures.source import UNNAMED_BAND_NOTE, Source, several_pictures, surplus_bands
 
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _MASK, _INKS, _YCBCR, _LAB = 0, 1, 2, 3, 4, 5, 6, 8
@@ -34,10 +35,8 @@ def accepts(head: bytes) -> bool:
 
 
 def read(source: Source) -> Image.Image:
-    import tifffile
-
     source.file.seek(0)
-    with tifffile.TiffFile(source.file, name="picture") as file:
+    with import_late("tifffile").TiffFile(source.file, name="picture") as file:
         page, mask = _choose_page(file)
         source.check_size(page.imagewidth, page.imagelength)
         alpha, info = _check_bands(page, source), info_of(page, source)
@@ -46,9 +45,8 @@ def read(source: Source) -> Image.Image:
             return _by_libtiff(page, mask, info, source)
         image = _by_tifffile(page, alpha, source)
         if mask is not None:
-            image = image.convert("L" if image.mode[0] == "L" else "RGB")
-            image.putalpha(Image.fromarray((mask.asarray() > 0) * np.uint8(255)))
-    image.info = info
+            image.info[ALPHA_BAND] = Image.fromarray((mask.asarray() > 0) * np.uint8(255))
+    image.info |= info
     return image
 
 
@@ -82,7 +80,7 @@ def _check_bands(page: Any, source: Source) -> str:
     extra = page.samplesperpixel - len(names)
     if not extra:
         return ""
-    if extra == 1 and page.photometric in (_WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE):
+    if extra == 1 and page.photometric in (_WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _INKS):
         if kinds in ((_PREMULTIPLIED,), (_ALPHA,), (_COREL_ALPHA,)):
             return "a" if kinds == (_PREMULTIPLIED,) else "A"
         if not kinds:
@@ -157,6 +155,7 @@ def _by_libtiff(page: Any, mask: Any, info: dict[Any, Any], source: Source) -> I
     for tags in (image.getexif(), image.tag_v2):  # type: ignore[attr-defined]
         tags.pop(0x0112, None)  # it is turned later, as any picture is
     image._size = page.imagewidth, page.imagelength
+    image.im = Image.new(image.mode, image.size).im  # Pillow would check its own limit before it made this
     image = image.copy()
     image.info = info
     return image
