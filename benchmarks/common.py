@@ -5,10 +5,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 FIGURES = Path(__file__).parent.parent / "docs" / "figures"
-# An environment in which this machine computes as an old one would: no wide vectors, no FMA, one thread.
+# An environment in which this machine computes as an old one would: no wide vectors, no FMA, another BLAS, one thread.
 OTHER_MACHINE = {
     "ATEN_CPU_CAPABILITY": "default",
     "ONEDNN_MAX_CPU_ISA": "SSE41",
+    "MKL_CBWR": "COMPATIBLE",
     "NUMBA_CPU_NAME": "generic",
     "OMP_NUM_THREADS": "1",
 }

@@ -1,9 +1,12 @@
 """Choosing where tensors live, and seeding the random numbers there."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from torch_rcc.errors import RCCError
 from torch_rcc.forks import RenewedLock
@@ -19,6 +22,27 @@ def usable_device(name: str) -> torch.device:
     except (RuntimeError, AssertionError, ImportError) as error:
         raise RCCError(f"cannot use the device {name!r}: {str(error).splitlines()[0][:200]}") from None
     return probe.device
+
+
+@cache
+def prior_device(device: torch.device) -> torch.device:
+    """Return where a model on ``device`` predicts its priors while it codes: there if it has float64, else the CPU."""
+    try:
+        return (
+            device if torch.ones(1, dtype=torch.float64, device=device).add(2**-40).item() > 1 else torch.device("cpu")
+        )
+    except (RuntimeError, TypeError):
+        return torch.device("cpu")
+
+
+def portable(x: Tensor) -> Tensor:
+    """Return ``x`` in float64, in which every machine predicts the same priors."""
+    return x.to(prior_device(x.device)).double()
+
+
+def on_the_cpu_by_default() -> AbstractContextManager[Any]:
+    """Return a context for code that makes tensors for NumPy, whatever ``torch.set_default_device`` says."""
+    return nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")
 
 
 @contextmanager

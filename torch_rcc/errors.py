@@ -19,6 +19,10 @@ class ArgumentsRefused(ModelRefused):
     """A model lacks one of its arguments, or is given one that it cannot take."""
 
 
+class NotFinite(RCCError):
+    """A training run has met NaN or infinity."""
+
+
 def check_integer(name: str, value: object, low: int, high: int) -> int:
     """Return ``value`` as an ``int`` if it is a whole number from ``low`` to ``high``."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or not low <= value.__index__() <= high:

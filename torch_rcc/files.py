@@ -91,7 +91,8 @@ def _rename_unless_taken(partial: Path, path: Path) -> None:
 
 
 def _pour(path: Path, data: bytes) -> None:
-    with os.fdopen(_opened_pipe(path) if path.is_fifo() else os.open(path, os.O_WRONLY), "wb") as file:
+    can_poll = path.is_fifo() and hasattr(os, "O_NONBLOCK")  # on Windows, a pipe with no reader fails at once
+    with os.fdopen(_opened_pipe(path), "wb") if can_poll else path.open("wb") as file:
         file.write(data)
 
 

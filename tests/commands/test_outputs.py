@@ -59,6 +59,18 @@ def test_a_pipe_is_written_into_and_stays_a_pipe(run, codec, photos, tmp_path, m
     assert pipe.is_fifo()
 
 
+def test_a_pipe_is_written_with_only_the_calls_that_windows_has(tmp_path, monkeypatch):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    for name in ("O_NONBLOCK", "set_blocking", "chown"):
+        monkeypatch.delattr(os, name)
+    with ThreadPoolExecutor() as pool:
+        data = pool.submit(pipe.read_bytes)
+        files.write_atomically(pipe, b"data", overwrite=True)
+    for text in (b"old", b"new"):
+        files.write_atomically(tmp_path / "file", text, overwrite=True)
+    assert (data.result(), (tmp_path / "file").read_bytes()) == (b"data", b"new")
+
+
 def test_a_device_is_written_into_and_stays_one(tmp_path):
     reader, terminal = os.openpty()
     (link := tmp_path / "out").symlink_to(os.ttyname(terminal))

@@ -1,5 +1,7 @@
 """A device named ``elsewhere``. It computes on the CPU, and refuses mixed devices and float64, as Apple's does.
 
+A test may set ``has_float64``, to play a device such as NVIDIA's.
+
 Importing this changes torch for good, so only ``on_device.py`` does, in a process of its own.
 """
 
@@ -10,6 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_a
 
 NAME = "elsewhere"
 aten = torch.ops.aten
+has_float64 = False
 
 
 class Backend(backend_registration._DummyBackendModule):
@@ -32,7 +35,7 @@ class Away(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     def __new__(cls, home):
-        if home.dtype == torch.float64:
+        if home.dtype == torch.float64 and not has_float64:
             raise TypeError(f"the device {NAME} has no float64")
         layout = {"strides": home.stride(), "storage_offset": home.storage_offset(), "dtype": home.dtype}
         away = torch.Tensor._make_wrapper_subclass(cls, home.shape, device=DEVICE, **layout)

@@ -8,15 +8,19 @@ import pytest
 import torch
 from PIL import Image
 from torch import distributions as td
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_rcc as rcc
-from tests import idioms
+from tests import habits, idioms
+from tests.devices import elsewhere
 from tests.devices.elsewhere import DEVICE, NAME, Away, Everywhere
 from tests.helpers import SMALL_COMPACT, cosine_model, scene, scene_tensor, small_model
 from torch_rcc.cli import main
+from torch_rcc.devices import prior_device
 from torch_rcc.plugin.stock import ARCHITECTURES
 from torch_rcc.training import loop
 from torch_rcc.training.recipe import Recipe
+from torch_rcc.zoo.compact import CompactModel
 from torch_rcc.zoo.compact2.model import Compact2Model
 
 pytestmark = pytest.mark.usefixtures("never_lossless")
@@ -78,6 +82,50 @@ def test_models_with_their_own_methods_train_and_code(kind):
     moved(scene_tensor().to(DEVICE))["x_hat"].sum().backward()
     assert next(moved.g_a.parameters()).grad.device == DEVICE
     check_codes_as_on_the_cpu(model)
+
+
+class WideConvolutions(TorchDispatchMode):
+    """Notes where float64 convolutions and products of matrices run."""
+
+    def __init__(self):
+        super().__init__()
+        self.devices = set()
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        if operator.name().startswith(("aten::convolution", "aten::addmm")) and args[1].dtype == torch.float64:
+            self.devices.add(args[1].device.type)
+        return operator(*args, **kwargs or {})
+
+
+WITH_PRIORS = {
+    "compact": lambda: CompactModel(**SMALL_COMPACT),
+    "compact2": lambda: Compact2Model(**SMALL_COMPACT),
+    "own methods": lambda: rcc.convert(idioms.built(idioms.Slices), method="dither"),
+    "own strings": lambda: rcc.convert(idioms.built(idioms.Checkerboard), "gated"),
+    "only a forward": lambda: rcc.convert(habits.OnlyForward(), "gated"),
+    **{name: lambda name=name: rcc.convert(small_model(name), "gated") for name in ("mbt2018", "elic2022-official")},
+}
+
+
+@pytest.mark.parametrize("name", WITH_PRIORS)
+def test_priors_stay_on_a_device_that_has_float64(name, monkeypatch, request):
+    monkeypatch.setattr(elsewhere, "has_float64", True)
+    prior_device.cache_clear()
+    request.addfinalizer(prior_device.cache_clear)
+    check_codes_as_on_the_cpu(model := WITH_PRIORS[name]())
+    codec = rcc.ImageCodec(model.to(DEVICE))
+    with WideConvolutions() as seen:
+        codec.decode(codec.encode(scene(64, 64)))
+    assert seen.devices == {NAME}
+
+
+@pytest.mark.parametrize("name", WITH_PRIORS)
+def test_the_default_device_changes_no_picture(name):
+    codec = rcc.ImageCodec(WITH_PRIORS[name]())
+    expected = codec.decode(data := codec.encode(scene(64, 64)))
+    with torch.device(DEVICE):
+        assert codec.encode(scene(64, 64)) == data
+        assert codec.decode(data) == expected
 
 
 @pytest.mark.filterwarnings("ignore:calibration gains nothing")

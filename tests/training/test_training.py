@@ -80,9 +80,11 @@ def test_a_loss_that_is_not_finite_keeps_the_last_checkpoint(steps, photos, tmp_
     monkeypatch.setattr(
         Objective, "forward", lambda *args: (found := forward(*args))._replace(loss=found.loss * math.nan)
     )
-    with pytest.raises(rcc.RCCError, match="not finite"):
+    with pytest.raises(rcc.RCCError, match=f"not finite .*; the checkpoint of step {SMALL.steps} is kept"):
         loop.train(photos, replace(SMALL, steps=steps), tmp_path / "run", resume=True)
     assert (tmp_path / "run" / "state.pt").read_bytes() == before
+    with pytest.raises(rcc.RCCError, match="no checkpoint was written"):
+        loop.train(photos, replace(SMALL, checkpoint_every=100), tmp_path / "run", force=True)
 
 
 def test_a_run_is_not_replaced_by_accident(photos, tmp_path):

@@ -40,7 +40,7 @@ class Inputs:
     def example(self, model: nn.Module, side: int | None = None) -> Tensor:
         """Return an input with detail at every scale, which is the same every time."""
         shape = (1, self.planes, *[side or self.least] * self.dimensions)
-        noise = torch.rand(shape, generator=torch.Generator().manual_seed(0))
+        noise = torch.rand(shape, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu")
         waves = torch.sin((noise - 0.5).cumsum(-1).cumsum(2) / 8)
         return (0.4 + 0.35 * waves + 0.2 * noise).to(a_weight_of(model))
 

@@ -1,26 +1,37 @@
 """Running code that we did not write so that its priors are the same on every machine.
 
-``plugin/portable.py`` says why that takes float64 on the CPU. Here the networks cannot be named in advance, so each
-torch function is cast as it is called. The *narrow* weights are those on which no prior depends: the transforms.
+``plugin/portable.py`` says why that takes float64. Here the networks cannot be named in advance, so each torch function
+is cast as it is called. The *narrow* weights are those on which no prior depends: the transforms.
 
-- A function of a narrow weight runs in that weight's dtype, on its device.
-- A function of any other weight, or of a float64 tensor, runs in float64 on the CPU.
-- New tensors are float64, and casts do not narrow them, since the model may keep samples in them.
+- A function of a narrow weight runs in that weight's dtype, on its device. So do further functions of its results.
+- Every other function of floats runs in float64, on the model's device if that has it, or else on the CPU.
+- A tensor that is made from no floats, as by ``linspace``, is computed in float64 and rounded to the nearest float32,
+  whatever the default dtype is. It is kept as float64, and casts do not narrow it, since it may come to hold samples.
 """
 
 from collections.abc import Callable, Collection, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakTensorKeyDictionary
 
+from torch_rcc.devices import prior_device
+from torch_rcc.errors import RCCError
+
+Result = TypeVar("Result")
 CASTS = frozenset({"to", "type", "type_as", "float", "half", "bfloat16", "cuda", "int", "long", "short"})
 _COPIES = frozenset({"clone", "pad", "zeros_like", "ones_like", "empty_like", "full_like"})
 _UNTOUCHED = frozenset({"__get__", "size", "dim", "numel", "__len__", "__hash__", "_set_grad_enabled"})
 _ASSIGNMENTS = frozenset({"__set__", "__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__"})
+_NOT_COMPUTED = frozenset({"empty", "zeros", "ones", "eye", "rand", "randn", "normal"})
+_FOR_NUMPY = frozenset({"numpy", "__array__", "tolist"})
+_is_as_released = ContextVar("is_as_released", default=False)
 _LONGEST_ARGUMENT_LIST = 256  # a longer list that starts with a number is data, and is not searched for tensors
 
 
@@ -92,8 +103,35 @@ def mapped(change: Callable[[Tensor], Tensor], value: Any) -> Any:
     return type(value)(mapped(change, item) for item in value) if _is_nest(value) else value
 
 
-def _wide(x: Tensor) -> Tensor:
-    return x.cpu().double() if x.is_floating_point() else x.cpu()
+def with_released_precision_as_fallback(decode: Callable[[], Result]) -> Result:
+    """Decode by today's rules, or else by those of version 0.2, which computed a model's own tensors as they came.
+
+    A string does not say by which it was written, and its checksum tells whether the priors were right.
+    """
+    try:
+        return decode()
+    except RCCError as error:
+        token = _is_as_released.set(True)
+        try:
+            return decode()
+        except RCCError:
+            raise error from error.__cause__
+        finally:
+            _is_as_released.reset(token)
+
+
+def _made_portably(function: Any, args: Any, kwargs: Any, result: Tensor) -> Tensor:
+    """Return ``result``, a function of no floats, as every machine and every default dtype would give it."""
+    if kwargs.get("dtype") == torch.float64 or any(isinstance(each, np.ndarray | np.generic) for each in args):
+        return result
+    if name_of(function) not in _NOT_COMPUTED:
+        with suppress(RuntimeError, TypeError, IndexError):  # some take no floats, and compute nothing
+            if any(True for _ in tensors_in((args, kwargs))):
+                args, kwargs = mapped(lambda x: x.cpu().double(), (args, kwargs))
+                result = function(*args, **kwargs)
+            else:
+                result = function(*args, **kwargs | {"dtype": torch.float64, "device": "cpu"})
+    return result.float()
 
 
 def _like(x: Tensor, other: Tensor) -> Tensor:
@@ -109,6 +147,8 @@ class PortablePriors(TorchFunctionMode):
         self._is_narrow = {id(weight): name in narrow for name, weight in named_weights(model).items()}
         self._is_suspended = is_suspended
         self._widened: dict[int, Tensor] = {}
+        self._narrow_results, self._is_as_released = WeakTensorKeyDictionary(), _is_as_released.get()
+        self._device = prior_device(next(iter(named_weights(model).values()), torch.empty(0)).device)
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = name_of(function), kwargs or {}
@@ -123,18 +163,33 @@ class PortablePriors(TorchFunctionMode):
         weights = [x for x in tensors if id(x) in self._is_narrow]
         if weights and all(self._is_narrow[id(x)] for x in weights):
             like = max(weights, key=Tensor.is_floating_point)
-            return function(*mapped(lambda x: _like(x, like), args), **mapped(lambda x: _like(x, like), kwargs))
-        if weights or any(x.dtype == torch.float64 for x in tensors):
+            args, kwargs = mapped(lambda x: _like(x, like), (args, kwargs))
+            return self._of_the_transforms(function(*args, **kwargs))
+        floats = [x for x in tensors if x.is_floating_point()]
+        is_narrow = self._is_as_released or any(x in self._narrow_results for x in floats)
+        if weights or any(x.dtype == torch.float64 for x in floats) or (floats and not is_narrow):
             args, kwargs = mapped(self._widen, (args, kwargs))
-        result = function(*args, **kwargs)
-        is_new = name in _COPIES or name.startswith("new_") or not any(x.is_floating_point() for x in tensors)
-        return _wide(result) if is_new and isinstance(result, Tensor) and result.is_floating_point() else result
+        result = function(*mapped(Tensor.cpu, args) if name in _FOR_NUMPY else args, **kwargs)
+        is_new = name in _COPIES or name.startswith("new_") or not floats
+        if not (is_new and isinstance(result, Tensor) and result.is_floating_point()):
+            return self._of_the_transforms(result)
+        return self._wide(result if floats or self._is_as_released else _made_portably(function, args, kwargs, result))
+
+    def _of_the_transforms(self, result: Any) -> Any:
+        for x in tensors_in(result):
+            if x.dtype != torch.float64:
+                self._narrow_results[x] = True
+        return result
+
+    def _wide(self, x: Tensor) -> Tensor:
+        x = x.to(self._device)
+        return x.double() if x.is_floating_point() else x
 
     def _widen(self, x: Tensor) -> Tensor:
         if id(x) not in self._is_narrow:
-            return _wide(x)
+            return self._wide(x)
         if id(x) not in self._widened:  # an autoregressive model uses each weight thousands of times
-            self._widened[id(x)] = _wide(x)
+            self._widened[id(x)] = self._wide(x)
         return self._widened[id(x)]
 
     def _cast(self, function: Any, args: Any, kwargs: Any) -> Any:
@@ -145,4 +200,10 @@ class PortablePriors(TorchFunctionMode):
                 return source
         result = function(*args, **kwargs)
         is_new = not source.is_floating_point() and isinstance(result, Tensor) and result.is_floating_point()
-        return _wide(result) if is_new else result
+        if is_new:
+            return self._wide(result)
+        return (
+            self._of_the_transforms(result)
+            if source in self._narrow_results or id(source) in self._is_narrow
+            else result
+        )

@@ -22,6 +22,7 @@ from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.coding.arithmetic.priors import Prior, grades_of
 from torch_rcc.coding.header import Header
 from torch_rcc.coding.strings import Decoder, Encoder
+from torch_rcc.devices import on_the_cpu_by_default
 
 _current_pass = threading.local()  # threads that share a model are each at a pass of their own
 
@@ -165,7 +166,8 @@ class Sender:
         rows, shape = [], _item_shape(y)
         for item, (encoder, item_scales) in enumerate(zip(self._encoders, to_rows(scales), strict=True)):
             parts = residuals[item].reshape(shape), item_scales.reshape(shape)
-            rows.append(channel._send_item(encoder, *parts, cdf_tables).ravel())
+            with on_the_cpu_by_default():
+                rows.append(channel._send_item(encoder, *parts, cdf_tables).ravel())
         z = _output(rows[0][None] if len(rows) == 1 else np.array(rows).reshape(residuals.shape), means, y)
         return z + (y - y.detach()) if y.requires_grad and torch.is_grad_enabled() else z
 
@@ -189,7 +191,8 @@ class Receiver:
         rows = np.empty_like(scale_rows)
         for item, decoder in enumerate(self._decoders):
             item_scales = scale_rows[item].reshape(_item_shape(scales))
-            rows[item] = self._channel._receive_item(decoder, item_scales, cdf_tables).ravel()
+            with on_the_cpu_by_default():
+                rows[item] = self._channel._receive_item(decoder, item_scales, cdf_tables).ravel()
         return _output(rows, means, scales)
 
     def finish(self) -> None:

@@ -14,7 +14,7 @@ class Canvas:
     def __init__(self, width: int, height: int, grey: bool, planes: int = 3) -> None:
         self.pixels: Pixels = np.empty((height, width, planes), np.uint8)  # takes memory only as it is filled
         self._grey = grey
-        self._ramp = (torch.arange(OVERLAP) + 0.5) / OVERLAP
+        self._ramp = (torch.arange(OVERLAP, dtype=torch.float32, device="cpu") + 0.5) / OVERLAP
         self._left_edge = torch.empty(0)
 
     def paint(self, tile: Tile, levels: Tensor) -> None:

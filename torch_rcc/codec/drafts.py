@@ -19,7 +19,7 @@ from torch_rcc.codec.lossless import Lossless
 from torch_rcc.codec.offsets import Offsets, metric_of
 from torch_rcc.codec.rates import Rate, choose_rate
 from torch_rcc.codec.tiling import tiles_of
-from torch_rcc.metrics.distortions import distortions
+from torch_rcc.metrics.distortions import as_batch, distortions
 from torch_rcc.pictures.difference import decibels, plane_errors
 from torch_rcc.pictures.hidden import hidden_pixels, smoothed_where
 from torch_rcc.pictures.picture import Picture, Pixels
@@ -61,9 +61,7 @@ class Draft:
         if (hidden := self._drafts.hidden) is not None:
             decoded = np.where(hidden[..., None], original, decoded)
         tiles = tiles_of(self._container.width, self._container.height)
-        pairs = (
-            [torch.tensor(each[tile]).permute(2, 0, 1)[None] / 255 for each in (original, decoded)] for tile in tiles
-        )
+        pairs = ([as_batch(each[tile]) for each in (original, decoded)] for tile in tiles)
         with torch.no_grad():
             return fmean(float(distortions(x, x_hat, metric)) for x, x_hat in pairs)
 

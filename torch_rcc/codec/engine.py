@@ -1,7 +1,7 @@
 """Running a model over a whole picture, one tile at a time."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -23,7 +23,7 @@ from torch_rcc.codec.offsets import Offsets, moved
 from torch_rcc.codec.rates import Rate, has_quality
 from torch_rcc.codec.survey import Survey
 from torch_rcc.codec.tiling import Tile, tiles_of
-from torch_rcc.devices import seeded
+from torch_rcc.devices import on_the_cpu_by_default, seeded
 from torch_rcc.errors import ModelRefused, RCCError
 from torch_rcc.forks import import_late
 from torch_rcc.forward_codec.methods import check_has_layers, with_coding_methods
@@ -146,7 +146,8 @@ class Engine:
         """Yield the network of a private copy, whose channels have these ``changes``."""
         model: Any = private_copy(unwrapped(self.model))
         vars(model)["rcc_arguments"] = as_codec_model(model).rcc_arguments | arguments
-        with self._explaining(), torch.no_grad(), without_autocast(model):
+        default_device = nullcontext() if changes.get("simulate") else on_the_cpu_by_default()
+        with self._explaining(), torch.no_grad(), without_autocast(model), default_device:
             if not has_coding_methods(model):
                 model = with_coding_methods(model, self._known.get("forward_facts"))
                 self._known["forward_facts"] = model.forward_facts

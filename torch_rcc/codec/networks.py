@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_rcc import calling
@@ -19,6 +18,7 @@ from torch_rcc.codec.survey import Survey
 from torch_rcc.codec.tiling import Tile
 from torch_rcc.errors import RCCError, described, is_out_of_memory
 from torch_rcc.forward_codec.rates import scored_forward
+from torch_rcc.metrics.distortions import as_batch
 from torch_rcc.pictures.picture import Pixels
 from torch_rcc.protocol import as_codec_model
 
@@ -98,7 +98,7 @@ class Network:
         return (quality,) if self.offers.qualities else ()
 
     def padded(self, pixels: Pixels) -> Tensor:
-        return self.survey.inputs().pad(torch.tensor(pixels).permute(2, 0, 1)[None] / 255).to(a_weight_of(self.model))
+        return self.survey.inputs().pad(as_batch(pixels)).to(a_weight_of(self.model))
 
 
 @contextmanager

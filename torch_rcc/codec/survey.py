@@ -1,6 +1,5 @@
 """What a codec finds out about its model, by coding small pictures. Each fact is found when it is first needed."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
 from typing import Any, TypeVar
@@ -11,8 +10,8 @@ from torch_rcc.calling.arguments import fitted_to
 from torch_rcc.calling.copies import private_copy
 from torch_rcc.calling.inputs import a_weight_of
 from torch_rcc.calling.methods import round_trip
-from torch_rcc.calling.records import walk
 from torch_rcc.calling.side_information import are_alike, trimmed, unused_parts
+from torch_rcc.codec import size_limits
 from torch_rcc.errors import RCCError
 from torch_rcc.protocol import as_codec_model, is_foreign
 
@@ -100,16 +99,28 @@ class Survey:
 
     def check_sizes(self, coded: Any, height: int, width: int) -> None:
         """Raise if an outline holds a size that a tile of these sides cannot have. The model would allocate it."""
-        found, area = dict(walk(coded)), (height + _MOST_PADDING) * (width + _MOST_PADDING)
-        if (example := self.example()) is None:
-            shares = {path: 1.0 for path, value in found.items() if _last_sides(value)}
+        if (limits := self._size_limits()) is None:
+            fits = size_limits.largest_side(coded) <= max(height, width) + _MOST_PADDING
         else:
-            side, pairs = self._smallest().least, ((path, _last_sides(value)) for path, value in walk(example))
-            shares = {path: (each[0] / side) ** 2 for path, each in pairs if each and each[0] == each[1] > 0}
-            shares = {path: share for path, share in shares.items() if (share**-0.5).is_integer()}
-        for path, share in shares.items():
-            if (sides := _last_sides(found.get(path))) and math.prod(max(each, 1) for each in sides) > share * area:
-                raise outline.damaged()
+            inputs = self.inputs()
+            fits = size_limits.are_within(
+                limits, coded, *(inputs.side_for(side) / inputs.least for side in (height, width))
+            )
+        if not fits:
+            raise outline.damaged()
+
+    @_remembered
+    def _size_limits(self) -> dict[Any, size_limits.Limit] | None:
+        if self.example() is None:
+            return None
+        inputs = self.inputs()
+        least, longer = inputs.least, inputs.side_for(2 * inputs.least)
+        blanks = [
+            a_weight_of(self._model).new_full((1, inputs.planes, *sides), 0.5)
+            for sides in ((least, least), (longer, least), (least, longer))
+        ]
+        results = (calling.compress(private_copy(fitted_to(self._model, x)), x) for x in blanks)
+        return size_limits.limits_from(*results)
 
     @_remembered
     def _smallest(self) -> Inputs:
@@ -127,11 +138,6 @@ class Survey:
     def _blank(self, rows: int, columns: int) -> Any:
         x = a_weight_of(self._model).new_zeros(1, 3, rows * self._multiple, columns * self._multiple)
         return calling.compress(private_copy(self._model), x)
-
-
-def _last_sides(value: Any) -> Sequence[int] | None:
-    is_shape = isinstance(value, list | tuple) and 1 < len(value) < 5 and all(type(item) is int for item in value)
-    return value[-2:] if is_shape else None
 
 
 def _is_flat(strings: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
@@ -57,10 +58,20 @@ def _until_a_death(
 
 def _start_worker(jobs: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the first process answers it, with one line
+    threading.Thread(target=_end_with_the_parent, daemon=True).start()
     terminal.ignore_library_warnings()
     import torch
 
     torch.set_num_threads(max(1, torch.get_num_threads() // jobs))
+
+
+def _end_with_the_parent() -> None:
+    """A parent that is killed cannot stop its workers. They write no file, so they may end at any moment."""
+    import multiprocessing
+
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
 
 
 def _quietly(work: Callable[[Item], Result], item: Item) -> Result:

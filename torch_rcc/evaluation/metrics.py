@@ -9,10 +9,9 @@ from functools import cache, partial
 import numpy as np
 import torch
 from pytorch_msssim import ms_ssim as _ms_ssim
-from torch import Tensor
 
 from torch_rcc.errors import RCCError
-from torch_rcc.metrics.distortions import SMALLEST_SIDES, OwnDistortion
+from torch_rcc.metrics.distortions import SMALLEST_SIDES, OwnDistortion, as_batch
 from torch_rcc.metrics.ssimulacra2 import ssimulacra2_score
 from torch_rcc.pictures.difference import LOSSLESS_DB, decibels, psnr_db
 from torch_rcc.pictures.picture import Pixels
@@ -45,20 +44,16 @@ class Metric:
     lower_is_better: bool = False
 
 
-def _as_batch(pixels: Pixels) -> Tensor:
-    return torch.tensor(pixels).permute(2, 0, 1)[None] / 255
-
-
 def ms_ssim(original: Pixels, decoded: Pixels) -> float | None:
     if min(original.shape[:2]) < SMALLEST_SIDES["ms-ssim"]:
         return None
-    return float(_ms_ssim(_as_batch(original), _as_batch(decoded), 1))
+    return float(_ms_ssim(as_batch(original), as_batch(decoded), 1))
 
 
 def ssimulacra2(original: Pixels, decoded: Pixels) -> float | None:
     if min(original.shape[:2]) < SMALLEST_SIDES["ssimulacra2"]:
         return None
-    return float(ssimulacra2_score(_as_batch(decoded), _as_batch(original)))
+    return float(ssimulacra2_score(as_batch(decoded), as_batch(original)))
 
 
 def _yuv_psnrs(original: Pixels, decoded: Pixels) -> list[float]:
@@ -118,5 +113,5 @@ def metric_named(key: str) -> Metric:
 
 @torch.no_grad()
 def _own_figure(function: OwnDistortion, original: Pixels, decoded: Pixels) -> float | None:
-    value = float(function(_as_batch(decoded), _as_batch(original)))
+    value = float(function(as_batch(decoded), as_batch(original)))
     return value if math.isfinite(value) else None

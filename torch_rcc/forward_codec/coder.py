@@ -17,6 +17,7 @@ from torch_rcc.calling.inputs import a_weight_of
 from torch_rcc.calling.precision import PortablePriors, Suspendable, named_weights, without_autocast
 from torch_rcc.channels import Channel, configured
 from torch_rcc.channels.layer import CodingLayer
+from torch_rcc.devices import portable
 from torch_rcc.errors import ModelRefused, RCCError
 from torch_rcc.forward_codec.dependence import Dependence
 from torch_rcc.forward_codec.unknown import Place, UnknownValues
@@ -77,7 +78,7 @@ class ForwardCoder(Suspendable):
         def send(name: str, layer: Any, latents: tuple[Tensor, ...], prior: tuple[Any, ...]) -> Tensor:
             if (latents, prior) in self.unknown:
                 raise Leak(f"what its layer {name} sends depends")
-            return senders[name].send(latents[0].cpu().double(), *latents[1:], *prior)
+            return senders[name].send(portable(latents[0]), *latents[1:], *prior)
 
         if not wants_output:
             weights = named_weights(self._model)
@@ -98,7 +99,7 @@ class ForwardCoder(Suspendable):
             if name not in receivers:
                 raise RCCError(f"the stream of the layer {name} is empty, and the model reads from it")
             if isinstance(layer, Channel):
-                return receivers[name].receive(prior[0].cpu().double(), *prior[1:])
+                return receivers[name].receive(portable(prior[0]), *prior[1:])
             return receivers[name].receive(torch.empty(latents[0].shape, dtype=torch.float64), *prior)
 
         like = a_weight_of(self._model)

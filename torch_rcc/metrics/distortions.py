@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torch_rcc.errors import RCCError
 from torch_rcc.metrics import ssimulacra2
+from torch_rcc.pictures.picture import Pixels
 
 Distortion = str | Callable[[Tensor, Tensor], Tensor]  # a name, or a function of (x_hat, x)
 SMALLEST_SIDES = {"mse": 1, "ms-ssim": 161, "ssimulacra2": ssimulacra2.SMALLEST_SIDE}  # 161: five scales of 11 pixels
@@ -18,6 +19,11 @@ _MSE_SHARE = 0.25  # SSIMULACRA2 all but ignores fine colour detail, and the MSE
 # about the size that it gives for the MSE.
 _ERROR_WEIGHT, _ERROR_LAMBDA, _ERROR_POWER = 0.011, 0.0033, 1.158
 _USUAL_LAMBDA = 0.015  # the blend changes little with lambda, so this serves where none is known
+
+
+def as_batch(pixels: Pixels) -> Tensor:
+    """Return 8-bit pixels as a batch of one, in float32 from 0 to 1."""
+    return torch.tensor(pixels, device="cpu").permute(2, 0, 1)[None].float() / 255
 
 
 def perceptual_cost(x_hat: Tensor, x: Tensor, lambdas: Tensor | float, mse_cost: Tensor) -> Tensor:

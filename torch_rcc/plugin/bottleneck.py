@@ -14,6 +14,7 @@ from torch_rcc.channels import Channel, GatedChannel, UniformChannel
 from torch_rcc.channels.tensors import at_least_single, cast_like
 from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.coding.arithmetic.priors import GRADE_SCALES, cdf_knots, grades_of
+from torch_rcc.devices import on_the_cpu_by_default
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.base import SMALLEST_SCALE, ChannelOwner
 from torch_rcc.plugin.watching import warn_of_rounding, watched
@@ -123,8 +124,9 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
         weights = torch.cat([part.cpu().double().flatten() for part in (*self.matrices, *self.biases, *self.factors)])
         key, kept = (type(self.channel), weights.numpy().tobytes()), _kept_priors.get(self.quantiles)
         if kept is None or kept[0] != key:
-            _kept_priors[self.quantiles] = kept = key, *self._prior_by_channel()
-        return _spread(torch.tensor(kept[1]), shape), _spread(torch.tensor(kept[2]), shape), kept[3]
+            with on_the_cpu_by_default():
+                _kept_priors[self.quantiles] = kept = key, *self._prior_by_channel()
+        return *(_spread(torch.from_numpy(each.copy()), shape) for each in kept[1:3]), kept[3]  # type: ignore[return-value]
 
     def _prior_by_channel(self) -> tuple[Floats, Floats, Floats | None]:
         means, scales = self._moments(torch.empty(0, dtype=torch.float64))

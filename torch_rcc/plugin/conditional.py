@@ -8,6 +8,7 @@ from compressai.entropy_models import GaussianConditional
 from torch import Tensor
 
 from torch_rcc.channels import Channel
+from torch_rcc.devices import portable
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.base import ChannelOwner, floored
 from torch_rcc.plugin.watching import warn_of_rounding, watched
@@ -67,7 +68,7 @@ class RCCGaussianConditional(ChannelOwner, GaussianConditional):
         means: Tensor | None = None,
     ) -> Tensor:
         scales, expanded = self.prior(indexes, means)
-        z = self.channel.decompress(strings, scales.cpu().double(), expanded)
+        z = self.channel.decompress(strings, portable(scales), expanded)
         return z.to(dtype if means is None else means.dtype).to(indexes.device)
 
     def as_model_tensor(self, z: Tensor) -> Tensor:

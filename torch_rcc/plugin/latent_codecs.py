@@ -4,7 +4,7 @@
                                                  └► RCCCheckerboardLatentCodec
                                                      └► RCCGaussianLatentCodec
 
-While coding, the side information is float64 on the CPU, and the networks downstream follow it.
+While coding, the side information is float64, and the networks downstream follow it.
 CompressAI's ``HyperpriorLatentCodec`` joins them unchanged.
 """
 
@@ -16,10 +16,11 @@ from compressai import latent_codecs as stock
 from torch import Tensor
 
 from torch_rcc.channels import Channel
+from torch_rcc.devices import portable
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.bottleneck import RCCEntropyBottleneck
 from torch_rcc.plugin.conditional import RCCGaussianConditional
-from torch_rcc.plugin.portable import follow, masked_convolution, matching, portable
+from torch_rcc.plugin.portable import follow, masked_convolution, matching
 from torch_rcc.plugin.wavefront import Autoregression, is_causal
 
 Strings = list[list[bytes]]

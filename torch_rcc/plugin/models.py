@@ -9,11 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_rcc.devices import portable
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.bottleneck import RCCEntropyBottleneck
 from torch_rcc.plugin.conditional import RCCGaussianConditional
 from torch_rcc.plugin.padding import advising_to_pad, padding_advice
-from torch_rcc.plugin.portable import follow, portable
+from torch_rcc.plugin.portable import follow
 from torch_rcc.plugin.wavefront import Autoregression
 
 

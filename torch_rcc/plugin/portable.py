@@ -4,7 +4,7 @@ In float32, two CPUs differ in the last bits, and now and then that moves a scal
 derails the decoder. In float64 the difference is a billion times smaller.
 """
 
-from itertools import chain
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -14,10 +14,6 @@ from torch import Tensor, nn
 from torch_rcc.calling.copies import private_copy
 
 
-def portable(x: Tensor) -> Tensor:
-    return x.cpu().double()
-
-
 def matching(x: Tensor, side: Tensor) -> Tensor:
     """Make ``x`` portable if the side information that it joins is."""
     return x.to(side.device).to(side.dtype) if side.dtype == torch.float64 else x
@@ -25,11 +21,18 @@ def matching(x: Tensor, side: Tensor) -> Tensor:
 
 def follow(module: nn.Module, x: Tensor) -> Tensor:
     """Call ``module``; if ``x`` is float64, with weights cast to match it. Other threads never see those."""
-    if x.dtype != torch.float64:
-        return module(x)
-    tensors = chain(module.named_parameters(), module.named_buffers())
-    cast = {name: matching(value, x) if value.is_floating_point() else value.to(x.device) for name, value in tensors}
-    return torch.func.functional_call(private_copy(module), cast, (x,))
+    return (portable_copy(module, x) if x.dtype == torch.float64 else module)(x)
+
+
+def portable_copy(module: nn.Module, like: Tensor) -> nn.Module:
+    """Return a copy of ``module`` whose weights match ``like``, which is float64."""
+    module = private_copy(module)
+    tables: list[Any] = [table for layer in module.modules() for table in (layer._parameters, layer._buffers)]
+    for table in tables:
+        for name, value in table.items():
+            if value is not None:
+                table[name] = matching(value, like) if value.is_floating_point() else value.to(like.device)
+    return module
 
 
 def masked_convolution(layer: nn.Module, x: Tensor) -> Tensor:

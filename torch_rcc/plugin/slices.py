@@ -8,12 +8,12 @@ import torch
 from compressai.latent_codecs import LatentCodec
 from torch import Tensor
 
-from torch_rcc.calling.precision import PortablePriors, Suspendable
+from torch_rcc.calling.precision import PortablePriors, Suspendable, with_released_precision_as_fallback
 from torch_rcc.channels import Channel
+from torch_rcc.devices import portable
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.conditional import RCCGaussianConditional
 from torch_rcc.plugin.latent_codecs import Strings, only_stream
-from torch_rcc.plugin.portable import portable
 
 Exchange = Callable[[Any, Tensor, Tensor | None], Tensor]
 
@@ -21,7 +21,7 @@ Exchange = Callable[[Any, Tensor, Tensor | None], Tensor]
 class RCCSliceLatentCodec(LatentCodec):
     """Subclass it and write ``walk``. It takes the place of ``"y"`` in CompressAI's ``HyperpriorLatentCodec``.
 
-    All slices go into one string. While coding, ``walk`` runs in float64 on the CPU, so that files decode anywhere.
+    All slices go into one string. While coding, ``walk`` runs in float64, so that files decode anywhere.
     """
 
     def __init__(self, *, channel: Channel | None = None) -> None:
@@ -56,10 +56,13 @@ class RCCSliceLatentCodec(LatentCodec):
         return {"strings": [sender.finish()], "shape": y.shape[1:], "y_hat": y_hat}
 
     def decompress(self, strings: Strings, shape: Any, side: Tensor, **kwargs: Any) -> dict[str, Any]:
-        receiver = self.gaussian_conditional.channel.receiver(only_stream(strings))
-        y_hat = self._walk(side, lambda index, *prior: receiver.receive(*prior), is_coding=True)
-        receiver.finish()
-        return {"y_hat": y_hat}
+        def decode() -> Tensor:
+            receiver = self.gaussian_conditional.channel.receiver(only_stream(strings))
+            y_hat = self._walk(side, lambda index, *prior: receiver.receive(*prior), is_coding=True)
+            receiver.finish()
+            return y_hat
+
+        return {"y_hat": with_released_precision_as_fallback(decode)}
 
     def _walk(self, side: Tensor, exchange: Exchange, is_coding: bool) -> Tensor:
         conditional, call, passes = self.gaussian_conditional, Suspendable(), 0

@@ -5,7 +5,6 @@ each other. A Kodak image has 141 such wavefronts against 1,536 positions, and e
 elements for any coding method.
 """
 
-import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,9 +14,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_rcc.channels import GatedChannel, UniformChannel
+from torch_rcc.devices import portable
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.conditional import RCCGaussianConditional
-from torch_rcc.plugin.portable import follow, masked_convolution, matching, portable
+from torch_rcc.plugin.portable import follow, masked_convolution, matching, portable_copy
 
 _ROUNDS_WITHOUT_GRADIENT = 2
 
@@ -100,12 +100,12 @@ class Autoregression:
     def _walk(self, side: Tensor, exchange: Exchange) -> Tensor:
         convolution, side = self.context_prediction, portable(side)
         (batch, _, height, width), reach = side.shape, convolution.padding[0]
-        tap_rows, tap_columns = convolution.mask.cpu().any(0).any(0).nonzero(as_tuple=True)
+        tap_rows, tap_columns = convolution.mask.to(side.device).any(0).any(0).nonzero(as_tuple=True)
         taps = portable(convolution.weight * convolution.mask)[:, :, tap_rows, tap_columns].transpose(1, 2).flatten(1)
         bias = None if convolution.bias is None else portable(convolution.bias)
-        entropy_parameters = copy.deepcopy(self.entropy_parameters).cpu().double()
+        entropy_parameters = portable_copy(self.entropy_parameters, side)
         known = side.new_zeros(batch, height + 2 * reach, width + 2 * reach, convolution.in_channels)
-        for rows, columns in _wavefronts(height, width, reach):
+        for rows, columns in _wavefronts(height, width, reach, side.device):
             seen = known[:, rows[:, None] + tap_rows, columns[:, None] + tap_columns].flatten(2)
             features = torch.cat([side[:, :, rows, columns], F.linear(seen, taps, bias).transpose(1, 2)], dim=1)
             prior = self.conditional.prior(*entropy_parameters(features[..., None])[..., 0].chunk(2, 1))
@@ -113,10 +113,10 @@ class Autoregression:
         return known[:, reach : reach + height, reach : reach + width].permute(0, 3, 1, 2).contiguous()
 
 
-def _wavefronts(height: int, width: int, reach: int) -> Iterator[tuple[Tensor, Tensor]]:
-    rows = torch.arange(height)
+def _wavefronts(height: int, width: int, reach: int, device: torch.device) -> Iterator[tuple[Tensor, Tensor]]:
+    rows = torch.arange(height, device="cpu")
     for time in range((reach + 1) * (height - 1) + width):
         columns = time - (reach + 1) * rows
         inside = (columns >= 0) & (columns < width)
         if inside.any():
-            yield rows[inside], columns[inside]
+            yield rows[inside].to(device), columns[inside].to(device)

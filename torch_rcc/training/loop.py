@@ -15,7 +15,7 @@ from tqdm import tqdm
 from torch_rcc import terminal
 from torch_rcc.channels import UniformChannel
 from torch_rcc.channels.layer import main_channels
-from torch_rcc.errors import RCCError
+from torch_rcc.errors import NotFinite, RCCError
 from torch_rcc.metrics.distortions import OwnDistortion
 from torch_rcc.pictures.limits import Reading
 from torch_rcc.precision import choose_precision
@@ -81,7 +81,15 @@ def train(
     if rank.number == 0:
         crops = [center_crop(photo, [recipe.crop_size]) for photo in map(photos.read, held_out) if photo is not None]
         keeper = _Keeper(run, folder, Objective(run.result, recipe, precision, own).to(rank.device), crops)
-    _descend(run, objective, batches, rank, keeper)
+    try:
+        _descend(run, objective, batches, rank, keeper)
+    except NotFinite as error:
+        kept = (
+            "no checkpoint was written"
+            if folder.saved_step is None
+            else f"the checkpoint of step {folder.saved_step} is kept"
+        )
+        raise RCCError(f"{error}; {kept if keeper else 'the run stops'}. Lower the learning rate") from None
     rank.finish()
     if keeper is not None:
         keeper.log.close()
@@ -132,9 +140,7 @@ def _descend(run: Run, objective: Objective, batches: Batches, rank: Rank, keepe
         run.step += 1
         is_last = run.step == recipe.steps
         if bad_steps >= _MOST_BAD_STEPS or (bad_steps and is_last and objective.precision != torch.float16):
-            raise RCCError(
-                f"the loss is not finite at step {run.step}; the last checkpoint is kept. Lower the learning rate"
-            )
+            raise NotFinite(f"the loss is not finite at step {run.step}")
         if run.average is not None:
             run.average.update_parameters(run.model)
         _anneal(run)

@@ -12,7 +12,7 @@ from torch.optim.swa_utils import AveragedModel
 from torch.utils._pytree import tree_map_only
 
 from torch_rcc.coding.defaults import Default
-from torch_rcc.errors import RCCError
+from torch_rcc.errors import NotFinite, RCCError
 from torch_rcc.files import write_atomically
 from torch_rcc.training.optimisers import Optimisers
 from torch_rcc.training.recipe import Recipe
@@ -52,6 +52,7 @@ class RunFolder:
         self.model_path, self.best_path = path / "model.safetensors", path / "best.safetensors"
         self.state_path, self.log_path = path / "state.pt", path / "logs"
         self._is_resumed = False
+        self.saved_step: int | None = None  # of this run's last checkpoint
 
     def check_is_free(self) -> None:
         if self.state_path.exists():
@@ -68,7 +69,7 @@ class RunFolder:
     def save(self, run: Run) -> None:
         weights = run.model.state_dict()
         if not all(value.isfinite().all() for value in weights.values()):
-            raise RCCError(f"the weights are not finite at step {run.step}; the last checkpoint is kept")
+            raise NotFinite(f"the weights are not finite at step {run.step}")
         state = {
             "version": VERSION,
             "step": run.step,
@@ -83,6 +84,7 @@ class RunFolder:
         torch.save(tree_map_only(torch.Tensor, torch.Tensor.cpu, state), buffer)
         write_atomically(self.state_path, buffer.getvalue(), overwrite=True)
         save_model(run.result, self.model_path, half=run.recipe.half_weights, overwrite=True)
+        self.saved_step = run.step
         self.save_if_best(run)
         if run.best is None and not self._is_resumed:  # one that is there is of the run that --force replaces
             self.best_path.unlink(missing_ok=True)
@@ -113,6 +115,7 @@ class RunFolder:
         run.step, before = int(state["step"]), Recipe(**state["recipe"])
         is_same_loss = all(getattr(before, key) == getattr(run.recipe, key) for key in _LOSS_KEYS)
         run.best = state.get("best") if is_same_loss and state.get("distortion") == run.distortion else None
+        self.saved_step = run.step
         del self._state
 
     @cached_property

@@ -13,7 +13,7 @@ from torchvision.transforms.v2.functional import center_crop
 
 from torch_rcc.channels import configured
 from torch_rcc.codec.image_codec import ImageCodec
-from torch_rcc.errors import RCCError
+from torch_rcc.errors import NotFinite
 from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.training.objective import Losses, Objective
 from torch_rcc.training.recipe import Recipe
@@ -38,7 +38,7 @@ def validate(
             pictures = objective.run(held_out[:_SHOWN].to(device), levels[:_SHOWN])[1]["x_hat"]
         loss, rate_bpp, db = (totals / len(held_out)).tolist()
         if not math.isfinite(loss):
-            raise RCCError(f"the validation loss is not finite at step {step}; the last checkpoint is kept")
+            raise NotFinite(f"the validation loss is not finite at step {step}")
         for name, value in zip(Losses._fields, (loss, rate_bpp, db), strict=False):
             log.add_scalar(f"validation/{name}/quality{level + 1}", value, step)
         log.add_images(f"validation/decoded/quality{level + 1}", pictures[:, :3].float().clamp(0, 1).cpu(), step)

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import nn
 
 from torch_rcc.calling.arguments import Arguments, checked
@@ -82,6 +83,8 @@ class Blueprint:
 
             adoption.adopt_copies(model)
         if weights is not None:
+            if torch.get_default_dtype().itemsize < 4:  # a model that was built in half precision would round them
+                model.float()
             load_into(model, networks | split_gates(model.state_dict())[1])
         if converts:
             restore(model, attributes, self.options)

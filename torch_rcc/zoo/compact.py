@@ -11,6 +11,7 @@ from torch_rcc.channels import GaussianChannel, UniformChannel
 from torch_rcc.channels.tensors import at_least_single, beside
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
 from torch_rcc.coding.settings import Method
+from torch_rcc.devices import portable, prior_device
 from torch_rcc.errors import RCCError, check_integer
 from torch_rcc.zoo.context import HYPER_CHANNELS, ContextModel, Prediction
 from torch_rcc.zoo.transforms import QUALITIES, Analysis, Synthesis
@@ -76,14 +77,14 @@ class CompactModel(nn.Module):
             likelihoods.append(self.channel.likelihoods(y, z, scales).flatten(1))
             return z
 
-        x_hat = self._synthesise(self._send(x, levels, send_and_score, portable=not noisy), levels)
+        x_hat = self._synthesise(self._send(x, levels, send_and_score, is_coding=not noisy), levels)
         streams = {"y": torch.cat(likelihoods[1:], dim=1), "z": likelihoods[0]}
         return {"x_hat": x_hat, "likelihoods": {name: beside(value, x) for name, value in streams.items()}}
 
     @torch.no_grad()
     def compress(self, x: Tensor, quality: int = DEFAULT_QUALITY) -> dict[str, Any]:
         sender = self.channel.sender()
-        self._send(x, self._levels(quality, len(x)), sender.send, portable=True)
+        self._send(x, self._levels(quality, len(x)), sender.send, is_coding=True)
         return {
             "strings": [sender.finish()],
             "shape": tuple(side // self.downsampling_factor for side in x.shape[2:]),
@@ -96,7 +97,7 @@ class CompactModel(nn.Module):
         if len(strings) != 1:
             raise RCCError(f"the compact model writes one stream, not {len(strings)}")
         receiver, levels = self.channel.receiver(strings[0]), self._levels(quality, len(strings[0]))
-        like = torch.empty(len(levels), *shape, HYPER_CHANNELS, dtype=torch.float64)
+        like = torch.empty(len(levels), *shape, HYPER_CHANNELS, dtype=torch.float64, device=prior_device(levels.device))
         hyper = receiver.receive(self.context.hyper_scales(levels, like) * self.unit) / self.unit
 
         def exchange(prediction: Prediction) -> Tensor:
@@ -114,13 +115,13 @@ class CompactModel(nn.Module):
             return quality.long().expand(batch).to(self.pixel_noise.device) - 1
         return torch.full((batch,), check_integer("quality", quality, 1, QUALITIES) - 1, device=self.pixel_noise.device)
 
-    def _send(self, x: Tensor, levels: Tensor, send: Callable[[Tensor, Tensor], Tensor], portable: bool) -> Tensor:
-        """Return the latents as the decoder gets them. ``portable`` predicts in float64 on the CPU."""
+    def _send(self, x: Tensor, levels: Tensor, send: Callable[[Tensor, Tensor], Tensor], is_coding: bool) -> Tensor:
+        """Return the latents as the decoder gets them. While coding, it predicts in float64."""
         check_input(x, self.downsampling_factor)
         y = self.g_a((x.permute(0, 2, 3, 1) - MEAN_PIXEL) / self.pixel_noise[levels].view(-1, 1, 1, 1), levels)
         hyper = at_least_single(self.context.hyper_latent(y))
-        if portable:
-            y, hyper = y.cpu().double(), hyper.cpu().double()
+        if is_coding:
+            y, hyper = portable(y), portable(hyper)
         hyper = send(hyper * self.unit, self.context.hyper_scales(levels, hyper) * self.unit) / self.unit
 
         def exchange(prediction: Prediction) -> Tensor:

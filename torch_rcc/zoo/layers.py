@@ -1,7 +1,7 @@
 """Building blocks on tensors of shape ``(batch, height, width, channels)``.
 
-Weights follow the dtype and device of the input. That is how the entropy model runs in float64 on
-the CPU while coding, and in bfloat16 on any device while training.
+Weights follow the dtype and device of the input. That is how the entropy model runs in float64 while
+coding, and in bfloat16 while training.
 """
 
 import math

@@ -10,6 +10,7 @@ import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import NDArray
 
+from torch_rcc.coding.arithmetic.kernel_cache import KernelCache, tell
 from torch_rcc.forks import hold_while_forking
 
 Floats = NDArray[np.float64]
@@ -30,10 +31,12 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     There is no ``fastmath``: every result must be the same, bit for bit, on every machine. NumPy's
     reductions take longer to compile than a whole kernel, so leave them to its caller or write the loop.
     """
+    compiled: Any = numba.njit(function, **_OPTIONS)
     try:
-        return numba.njit(function, cache=True, **_OPTIONS)
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return numba.njit(function, **_OPTIONS)
+        compiled._cache = KernelCache(function)
+    except RuntimeError:
+        tell("there is no folder in which compiled kernels can be cached, so each run compiles them again")
+    return compiled
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -14,6 +14,7 @@ from torch_rcc.calling import ModelRefused
 from torch_rcc.calling.precision import Suspendable
 from torch_rcc.channels import Channel
 from torch_rcc.channels.channel import Receiver
+from torch_rcc.devices import portable
 from torch_rcc.plugin.base import floored
 from torch_rcc.plugin.interception.transport import Sent, StringWriter, Transport
 
@@ -62,7 +63,7 @@ class CodingCall(Suspendable):
     """Sends and receives *residuals*: latents less their means.
 
     Attributes:
-        is_portable: Priors and samples are float64 on the CPU.
+        is_portable: Priors and samples are float64.
         priors: The scales of every pass so far, and its means where the model shows them.
         residuals: Those that were sent under them.
         bottlenecks: Each that has coded, with its input and its strings.
@@ -84,7 +85,7 @@ class CodingCall(Suspendable):
         self._waiting: tuple[Tensor, Tensor] | None = None
 
     def prepared(self, x: Tensor) -> Tensor:
-        return x.cpu().double() if self.is_portable else x
+        return portable(x) if self.is_portable else x
 
     def handed_out(self, sample: Tensor) -> Tensor:
         """Return a copy that the model may change, and remember it, since the model takes it for whole numbers."""

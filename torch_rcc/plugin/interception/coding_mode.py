@@ -89,6 +89,7 @@ class CodingMode(TorchFunctionMode):
             if self._picture and not is_picture(residuals, self._picture) and not residuals.frac().eq(0).all():
                 raise ModelRefused(
                     f"its {'compress' if call.is_encoding else 'decompress'} rounds a tensor of shape "
-                    f"{tuple(residuals.shape)} by itself, outside its entropy models"
+                    f"{tuple(residuals.shape)} by itself, outside its entropy models. Send it through one of them, "
+                    "as its forward must too"
                 )
         return None

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch_rcc.calling import Inputs
 from torch_rcc.calling.arguments import Arguments, completed, names_of, signature_of
 from torch_rcc.calling.copies import private_copy
+from torch_rcc.calling.precision import with_released_precision_as_fallback
 from torch_rcc.channels import GatedChannel, configure
 from torch_rcc.channels.layer import main_channels
 from torch_rcc.channels.tensors import refuse_tracing
@@ -81,7 +82,9 @@ class InterceptedMethods(nn.Module):
     @torch.no_grad()
     def decompress(self, *args: Any, **kwargs: Any) -> Any:
         refuse_tracing()
-        return Coder(self, Transport(), self.findings.narrow_weights).decompress(*args, **kwargs)
+        return with_released_precision_as_fallback(
+            lambda: Coder(self, Transport(), self.findings.narrow_weights).decompress(*args, **kwargs)
+        )
 
     @torch.no_grad()
     def rcc_round_trip(self, x: Tensor) -> tuple[Any, Tensor]:

@@ -67,7 +67,8 @@ class Decoder:
                 call.start_pass(reader.channel, step.scales)
                 step.sample = torch.cat([reader.receive(floored(item)) for item in batch_items(step.scales)])
                 call.received += 1
-            return call.handed_out(step.sample.take(numbers.to(step.sample.device) - step.first))
+            values = step.sample.take(numbers.to(step.sample.device) - step.first)
+            return call.handed_out(values.cpu() if call.is_portable else values)  # as a list would be
 
     def decode_with_indexes(self, string: bytes, *arguments: Any) -> Tensor:
         self.set_stream(string)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_rcc.channels import GaussianChannel
+from torch_rcc.devices import portable, prior_device
 from torch_rcc.errors import RCCError, check_number
 from torch_rcc.zoo.compact import DEFAULT_QUALITY, MEAN_PIXEL, check_input, check_qualities
 from torch_rcc.zoo.compact2.context import ContextModel, Walked
@@ -61,7 +62,7 @@ class Compact2Model(nn.Module):
             return z
 
         flat = self._flat_areas(x)
-        x_hat = self._synthesise(self._send(x, flat, levels, send_and_score, portable=not noisy), flat, levels)
+        x_hat = self._synthesise(self._send(x, flat, levels, send_and_score, is_coding=not noisy), flat, levels)
         streams = {
             "y": torch.cat(likelihoods[PASSES:], dim=1),
             "z": torch.cat(likelihoods[:PASSES], dim=1),
@@ -73,7 +74,7 @@ class Compact2Model(nn.Module):
     def compress(self, x: Tensor, quality: float = DEFAULT_QUALITY) -> dict[str, Any]:
         """The streams are the channel's strings, and the maps of flat areas."""
         sender, flat = self.channel.sender(), self._flat_areas(x)
-        self._send(x, flat, self._levels(quality, len(x)), sender.send, portable=True)
+        self._send(x, flat, self._levels(quality, len(x)), sender.send, is_coding=True)
         shape = tuple(side // self.downsampling_factor for side in x.shape[2:])
         return {"strings": [sender.finish(), flat.pack()], "shape": shape}
 
@@ -86,7 +87,7 @@ class Compact2Model(nn.Module):
         receiver, levels = self.channel.receiver(strings[0]), self._levels(quality, len(strings[0]))
         flat = FlatAreas.unpack(strings[1], [2 * side for side in shape])
         decoded = self._walk(
-            flat, levels.cpu().double(), lambda prior: _estimate(receiver.receive(prior.scales), prior.scales)
+            flat, portable(levels), lambda prior: _estimate(receiver.receive(prior.scales), prior.scales)
         )
         receiver.finish()
         return {"x_hat": self._synthesise(decoded, flat, levels).clamp_(0, 1)}
@@ -100,20 +101,20 @@ class Compact2Model(nn.Module):
             check_qualities(quality, QUALITIES)
             return quality.float().expand(batch).to(self.g_a.spreads.device) - 1
         level = check_number("quality", quality, 1, QUALITIES) - 1
-        return torch.full((batch,), level, device=self.g_a.spreads.device)
+        return torch.full((batch,), level, dtype=torch.float32, device=self.g_a.spreads.device)
 
-    def _send(self, x: Tensor, flat: FlatAreas, levels: Tensor, send: Send, portable: bool) -> Walked:
-        """Return what the decoder gets. ``portable`` predicts in float64 on the CPU."""
+    def _send(self, x: Tensor, flat: FlatAreas, levels: Tensor, send: Send, is_coding: bool) -> Walked:
+        """Return what the decoder gets. While coding, it predicts in float64."""
         y = self.g_a(_in_noise_units(x.permute(0, 2, 3, 1), levels), levels)
         hyper = self.context.hyper_latent(y, levels.to(y.dtype))
-        if portable:
-            y, hyper, levels = y.cpu(), hyper.cpu().double(), levels.cpu().double()  # the means promote y
+        if is_coding:
+            y, hyper, levels = y.to(prior_device(y.device)), portable(hyper), portable(levels)  # the means promote y
         hyper_pieces = (at(hyper, part) for part in lattices(hyper.shape[1], hyper.shape[2], SPACING, hyper.device))
         pieces = iter([*hyper_pieces, *self.context.pieces(y)])
 
         def exchange(prior: Prior) -> Tensor:
             sent = (next(pieces) - prior.means) * prior.gains * (prior.scales > 0)
-            return _estimate(send(hushed(sent, prior.scales) if portable else sent, prior.scales), prior.scales)
+            return _estimate(send(hushed(sent, prior.scales) if is_coding else sent, prior.scales), prior.scales)
 
         return self._walk(flat, levels, exchange)
 
