@@ -1,9 +1,13 @@
 """Variable-length integers, and a cursor that never reads past the end of its bytes."""
 
 import zlib
+from importlib import import_module
+from typing import Any
 
 from torch_rcc.errors import RCCError
+from torch_rcc.forks import importing
 
+_LEAST_FOR_LIBDEFLATE = 1 << 14  # bytes
 _LONGEST_VARINT = 10  # enough for 64 bits
 
 
@@ -44,6 +48,15 @@ class Cursor:
 
     def rest(self) -> bytes:
         return self.take(len(self._data) - self.position)
+
+
+def crc32(data: Any, start: int = 0) -> int:
+    """Return zlib's CRC-32. For large buffers, libdeflate's is seven times as fast."""
+    if (view := memoryview(data)).nbytes < _LEAST_FOR_LIBDEFLATE:
+        return zlib.crc32(view, start)
+    with importing():  # it loads each of its libraries on first use
+        function = import_module("imagecodecs").deflate_crc32
+    return int(function(view.cast("B"), start))
 
 
 def inflate(data: bytes, limit: int, name: str) -> bytes:

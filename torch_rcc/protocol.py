@@ -3,7 +3,8 @@
 import dis
 import inspect
 from collections.abc import Callable, Sequence
-from types import MappingProxyType
+from functools import cache
+from types import CodeType, MappingProxyType
 from typing import TYPE_CHECKING, Any, Protocol, cast
 
 from torch import Tensor, nn
@@ -87,6 +88,11 @@ def _does_work(method: Any) -> bool:
     code = getattr(inspect.unwrap(method), "__code__", None)
     if code is None:
         return callable(method) and not isinstance(method, nn.Module)
+    return _returns_a_result(code)
+
+
+@cache
+def _returns_a_result(code: CodeType) -> bool:
     steps = [step.opname for step in dis.get_instructions(code)]
     return any(step.startswith("RETURN") for step in steps) and any(
         step.startswith(("CALL", "LOAD_F")) for step in steps

@@ -5,6 +5,7 @@ A released set is never written again: it stands for the files that users have.
 
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
@@ -13,6 +14,9 @@ import torch_rcc as rcc
 from tests import habits
 from tests.helpers import scene, scene_tensor, small_model
 from torch_rcc.channels.gated import gated_channels
+from torch_rcc.codec.drafts import Drafts
+from torch_rcc.pictures.metadata import Metadata
+from torch_rcc.pictures.picture import Picture
 
 RELEASED = Path(__file__).parent / "v3"
 
@@ -50,13 +54,29 @@ MODELS = {
 }
 
 
+def cut_out():
+    """A photo with soft alpha, text and a record of IPTC."""
+    alpha = np.clip(12 * (np.arange(96) - 20), 0, 255).astype(np.uint8)[None].repeat(64, 0)
+    records = ("tEXt", b"Title\0A scene"), ("IPTC", b"\x1c\2\x78\0\1a")
+    return Picture(np.asarray(scene()), alpha=alpha, metadata=Metadata(records=records))
+
+
+# The files of a shipped model: the picture, and the choices.
+PICTURES = {
+    "lossless.rcc": (lambda: scene(12, 8).convert("LA"), {"lossless": True}),
+    "lossless-alpha.rcc": (lambda: cut_out().to_image().crop((14, 0, 30, 8)), {"lossless": True}),
+    "alpha-and-records.rcc": (cut_out, {"metadata": True}),
+}
+
+
 def codec_of(name):
     return rcc.ImageCodec.pretrained(RELEASED / f"{name}.safetensors", architecture=MODELS[name][1])
 
 
 def decode_all(folder):
     """Return the pixels of every file."""
-    return {f"{name}.rcc": np.asarray(codec_of(name).decode((folder / f"{name}.rcc").read_bytes())) for name in MODELS}
+    codecs = {f"{name}.rcc": codec_of(name) for name in MODELS} | dict.fromkeys(PICTURES, rcc.ImageCodec.pretrained())
+    return {name: np.asarray(codec.decode((folder / name).read_bytes())) for name, codec in codecs.items()}
 
 
 def write(folder):
@@ -68,7 +88,10 @@ def write(folder):
             for parameter in (each for channel in gated_channels(model) for each in channel.parameters()):
                 parameter.data.normal_(0, 1e-3)
             rcc.save_model(model, RELEASED / f"{name}.safetensors", half=True)
-        (folder / f"{name}.rcc").write_bytes(codec_of(name).encode(scene(40, 24), **choices))
+        with mock.patch.object(Drafts, "lossless_within", return_value=None):  # these models are not trained
+            (folder / f"{name}.rcc").write_bytes(codec_of(name).encode(scene(40, 24), **choices))
+    for name, (picture, choices) in PICTURES.items():
+        (folder / name).write_bytes(rcc.ImageCodec.pretrained().encode(picture(), **choices))
     np.savez_compressed(folder / "decoded.npz", **decode_all(folder))
 
 

@@ -12,7 +12,7 @@ from torch_rcc.calling.arguments import Arguments
 from torch_rcc.calling.copies import private_copy, unwrapped
 from torch_rcc.calling.inputs import a_weight_of
 from torch_rcc.calling.precision import without_autocast
-from torch_rcc.channels import configured
+from torch_rcc.channels import configure
 from torch_rcc.codec import picture_check
 from torch_rcc.codec.arguments import from_file
 from torch_rcc.codec.canvas import Canvas
@@ -151,8 +151,8 @@ class Engine:
             if not has_coding_methods(model):
                 model = with_coding_methods(model, self._known.get("forward_facts"))
                 self._known["forward_facts"] = model.forward_facts
-            with configured(model, **changes):
-                yield Network(model, Survey(model, self._known))
+            configure(model.eval(), **changes)
+            yield Network(model, Survey(model, self._known))
 
     @contextmanager
     def _explaining(self) -> Iterator[None]:

@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 
 from torch import Tensor, nn
 
+from torch_rcc.binary import crc32
 from torch_rcc.channels.layer import coding_layers
 from torch_rcc.codec.container import FINGERPRINT_BYTES, VERSION
 from torch_rcc.zoo.state_dicts import TABLES
@@ -29,7 +30,7 @@ def _digest(model: nn.Module) -> bytes:
     """Weights can change without a trace, so all are read each time. A CRC tells sooner than SHA-256 that none has."""
     check = 0
     for part in _parts(model):
-        check = zlib.crc32(part, check)
+        check = crc32(part, check)
     known = _digests.get(model)
     if known is None or known[0] != check:
         digest = hashlib.sha256()

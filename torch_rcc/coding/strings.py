@@ -1,10 +1,8 @@
 """A channel string: a header, a checksum of the sample, and any number of passes of one method."""
 
-import zlib
-
 import numpy as np
 
-from torch_rcc.binary import Cursor
+from torch_rcc.binary import Cursor, crc32
 from torch_rcc.coding.arithmetic.kernels import Floats, Integers
 from torch_rcc.coding.arithmetic.priors import Prior
 from torch_rcc.coding.arithmetic.randomness import Key, subkey
@@ -21,16 +19,16 @@ class _String:
     def __init__(self, header: Header) -> None:
         self.header = header
         self._passes = 0
-        self._checksum = zlib.crc32(header.pack())
+        self._checksum = crc32(header.pack())
 
     def _next_key(self, prior: Prior | None = None) -> Key:
         """The prior has a say, so that noise is independent even where a caller reuses one seed and layer."""
         self._passes += 1
-        digest = 0 if prior is None else zlib.crc32(np.ascontiguousarray(prior.grades, "<i2").data)
+        digest = 0 if prior is None else crc32(np.ascontiguousarray(prior.grades, "<i2").data)
         return subkey(np.uint64(self.header.seed), self.header.lane, self._passes - 1, digest)
 
     def _checked(self, z: Floats) -> Floats:
-        self._checksum = zlib.crc32(np.ascontiguousarray(z, "<f8").data, self._checksum)
+        self._checksum = crc32(np.ascontiguousarray(z, "<f8").data, self._checksum)
         return z
 
 

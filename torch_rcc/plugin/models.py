@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from compressai.layers import GDN
+from compressai.ops import LowerBound, NonNegativeParametrizer
 from torch import Tensor, nn
 
 from torch_rcc.devices import portable
@@ -23,6 +25,14 @@ def _check_padded(x: Tensor, y: Tensor, side: Tensor) -> None:
         raise padding_advice(x)
 
 
+def _is_stock_stack(transform: nn.Module) -> bool:
+    """Tell whether a transform has only wide convolutions and GDN, which take any layout of memory."""
+    kinds = (nn.Sequential, GDN, NonNegativeParametrizer, LowerBound)
+    return all(
+        type(each) in kinds or (type(each) is nn.Conv2d and min(each.kernel_size) > 1) for each in transform.modules()
+    )
+
+
 class MeanScaleMethods(nn.Module):
     g_a: nn.Module
     g_s: nn.Module
@@ -32,7 +42,7 @@ class MeanScaleMethods(nn.Module):
     gaussian_conditional: RCCGaussianConditional
 
     def forward(self, x: Tensor) -> dict[str, Any]:
-        y = self.g_a(x)
+        y = self.g_a(x) if self.entropy_bottleneck.channel.adds_noise else self._analyse(x)
         hyper, hyper_likelihoods = self.entropy_bottleneck(self._hyper_latent(y))
         side = follow(self.h_s, hyper if self.entropy_bottleneck.channel.adds_noise else portable(hyper))
         _check_padded(x, y, side)
@@ -41,7 +51,7 @@ class MeanScaleMethods(nn.Module):
 
     @torch.no_grad()
     def compress(self, x: Tensor) -> dict[str, Any]:
-        y = self.g_a(x)
+        y = self._analyse(x)
         hyper = self._hyper_latent(y)
         hyper_strings = self.entropy_bottleneck.compress(hyper)
         side = self._side(hyper_strings, hyper.shape[2:])
@@ -53,6 +63,12 @@ class MeanScaleMethods(nn.Module):
         if len(strings) != 2:
             raise RCCError(f"a hyperprior model writes two streams, not {len(strings)}")
         return {"x_hat": self.g_s(self._receive(strings[0], self._side(strings[1], shape))).clamp_(0, 1)}
+
+    def _analyse(self, x: Tensor) -> Tensor:
+        """Return the latents that are coded. CompressAI's own layers are faster with the channels last."""
+        if x.ndim != 4 or not x.is_cpu or x.requires_grad or not _is_stock_stack(self.g_a):
+            return self.g_a(x)
+        return self.g_a(x.contiguous(memory_format=torch.channels_last)).contiguous()
 
     def _hyper_latent(self, y: Tensor) -> Tensor:
         return self.h_a(y)

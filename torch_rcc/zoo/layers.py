@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torch_rcc.channels.tensors import can_check_cheaply
+from torch_rcc.zoo.depthwise import convolved
 
 _HAS_WIDE_CONVOLUTIONS = torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
 _FEWEST_CONVOLVED = 1 << 15  # values; torch has a slow path for less
@@ -62,6 +63,8 @@ class Depthwise(nn.Module):
             return F.conv2d(x.permute(0, 3, 1, 2), weight, bias, padding=1, groups=len(bias)).permute(0, 2, 3, 1)
         # In float64 torch convolves one channel at a time; nine shifted products are much faster.
         taps = weight[:, 0].permute(1, 2, 0).contiguous()
+        if x.is_cpu and not torch.is_grad_enabled():
+            return convolved(x, taps, bias)
         total = torch.addcmul(bias, x, taps[1, 1])
         for row, column in product(range(3), repeat=2):
             if (row, column) != (1, 1):

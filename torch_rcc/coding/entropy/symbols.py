@@ -37,13 +37,20 @@ def _uniform(width: int) -> Any:
     return stream.model.Uniform(1 << width)
 
 
+@kernel
+def _frequencies(weights: Floats) -> Floats:
+    """Return whole numbers in proportion to ``weights``, less the 1 that constriction adds to each."""
+    running, frequencies, edge = np.empty(len(weights)), np.empty(len(weights)), 0.0
+    for i, weight in enumerate(weights):
+        running[i] = running[i - 1] + weight if i else weight
+    for i in range(len(weights)):
+        frequencies[i] = np.floor(running[i] / running[-1] * (TOTAL - len(weights))) - edge
+        edge += frequencies[i]
+    return frequencies
+
+
 def _categorical(weights: Floats) -> Any:
-    """Return a model in proportion to ``weights``. constriction adds 1 to each frequency."""
-    spare = TOTAL - len(weights)
-    running = np.cumsum(weights)
-    edges = np.floor(running / running[-1] * spare)
-    edges[1:] -= edges[:-1].copy()
-    return stream.model.Categorical(edges, perfect=False)
+    return stream.model.Categorical(_frequencies(np.ascontiguousarray(weights, np.float64)), perfect=False)
 
 
 @kernel

@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_rcc.errors import RCCError
+from torch_rcc.zoo.compact2.passes import is_empty
 from torch_rcc.zoo.layers import to_patches
 from torch_rcc.zoo.transforms import PATCH
 
@@ -62,6 +63,8 @@ class FlatAreas(NamedTuple):
 
     def paint(self, pixels: Tensor) -> Tensor:
         """``pixels`` is ``(batch, H, W, 3)``, in [0, 1]."""
+        if is_empty(self.mask):
+            return pixels
         patches = pixels.unflatten(2, (-1, PATCH)).unflatten(1, (-1, PATCH))
         mask, colours = (part[:, :, None, :, None] for part in (self.mask.to(pixels.device), self.colours(pixels)))
         return torch.where(mask, colours, patches).reshape(pixels.shape)

@@ -7,11 +7,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torch_rcc.channels.tensors import can_check_cheaply
 from torch_rcc.coding.methods.trellis.weak import FAINT_SCALE
 
 _LOG_SCALE_RANGE = (-4.0, 8.0)
 _LEAST_LOG_GAIN = -5.0
 _IDLE_POWER = 2.0**-11  # of the faint values, per element of the pass
+
+
+def is_empty(mask: Tensor) -> bool:
+    """Tell whether a mask is known to hold nowhere, which saves passes over large tensors while coding."""
+    return can_check_cheaply(mask) and not torch.is_grad_enabled() and not torch.jit.is_tracing() and not mask.any()
 
 
 class Prior(NamedTuple):
@@ -23,6 +29,8 @@ class Prior(NamedTuple):
 
     def knowing(self, mask: Tensor, values: Tensor) -> "Prior":
         """Where ``mask`` holds, both sides have ``values`` already. A scale of 0 says that nothing is sent."""
+        if is_empty(mask):
+            return self
         return Prior(torch.where(mask, values, self.means), self.gains, self.scales * ~mask)
 
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_rcc.coding.arithmetic.kernels import Floats, Grades, Integers, Singles, inline, kernel, scratch
-from torch_rcc.coding.arithmetic.portable import LN2, log
+from torch_rcc.coding.arithmetic.kernels import Floats, Grades, Integers, kernel
+from torch_rcc.coding.arithmetic.portable import LN2
 from torch_rcc.coding.arithmetic.priors import GRADE_COUNT, GRADE_SCALES, GRADES_PER_OCTAVE, Prior, grades_of
 from torch_rcc.coding.entropy.labels import (
     FIELD_BITS,
@@ -25,6 +25,7 @@ from torch_rcc.coding.entropy.labels import (
     write_labels,
 )
 from torch_rcc.coding.entropy.symbols import Reader, Writer, damaged
+from torch_rcc.coding.methods.trellis.fit import VARIANCES, Fit, nats_of
 
 _MOST_REPAIRS, _MOST_POLISHES = 4, 3
 _STEP = 2  # grades, in a shift and between labels
@@ -36,12 +37,8 @@ _SAMPLE = 8191  # elements on which shifts are chosen
 _WORTH_IT = 0.02  # the share of the KL that a correction must save; the coders absorb smaller errors
 _WORTH_ANOTHER = 0.005  # once a signal is known to lie in parts, a closer look is worth its time
 _WORTH_A_POLISH, _MOST_POLISH, _DOUBT = 0.001, 6, 20.0  # a share of the KL; grades; curvature in favour of no shift
-_FAR = 11.0  # past this many variances an element is an outlier, whose cost grows slowly
-_SHORTEST_STRETCH, _MOST_STRETCHES = 16, 1 << 14
 _CHANGE_NATS = 9.0  # about what a run of labels takes to write
 _FAINTEST_LABEL = 1 + int(np.searchsorted(GRADE_SCALES, 1 / 32)) // _STEP
-_VARIANCES = 1 + GRADE_SCALES**2
-_PRECISIONS, _LOG_VARIANCES = 1 / _VARIANCES, np.log(_VARIANCES)
 
 
 class _Kind(IntEnum):
@@ -67,15 +64,6 @@ class _Correction(NamedTuple):
         return np.where(named < 0, grades, named)
 
 
-class _Fit(NamedTuple):
-    """For each element: its KL, its power, and the slope and the curvature of its KL in the log of its scale."""
-
-    nats: Singles
-    powers: Singles
-    slopes: Singles
-    curvatures: Singles
-
-
 def _grades_named(labels: Integers) -> Grades:
     return np.minimum(_STEP * (labels - 1), GRADE_COUNT - 1).astype(np.int16)
 
@@ -86,15 +74,9 @@ def _octaves_in(grades: Grades) -> Integers:
 
 def write_corrections(writer: Writer, y: Floats, prior: Prior) -> Grades:
     """Return the corrected grades."""
-    with scratch(len(_Fit._fields) * len(y)) as words:
-        return _write_corrections(writer, y, prior, _Fit(*words.view(np.float32).reshape(-1, len(y))))
-
-
-def _write_corrections(writer: Writer, y: Floats, prior: Prior, fit: _Fit) -> Grades:
     grades, share = prior.grades, _WORTH_IT
     for _ in range(_MOST_REPAIRS):
-        _measure(y, grades, fit)
-        kl_nats = max(float(fit.nats.sum()), 0)
+        kl_nats = (fit := Fit(y, grades, prior.shape)).kl_nats
         best = max([_shifts(y, grades), *_maps(fit, prior.shape, share)], key=lambda option: option.saved_nats)
         if best.saved_nats > share * kl_nats:
             grades, share = _write(writer, best, grades), _WORTH_ANOTHER if best.kind == _Kind.SCALES else share
@@ -131,30 +113,13 @@ def read_corrections(reader: Reader, grades: Grades) -> Grades:
     raise damaged("it corrects its prior too often")
 
 
-@inline
-def _nats(y: float, grade: int) -> float:
-    """Return an element's KL, but less for an outlier, so that a few of those do not decide."""
-    ratio = (1 + y * y) * _PRECISIONS[grade]
-    return (_LOG_VARIANCES[grade] + (ratio if ratio < _FAR else _FAR * (1 + log(ratio / _FAR))) - 1) / 2
-
-
-@kernel
-def _measure(y: Floats, grades: Grades, fit: _Fit) -> None:
-    nats, powers, slopes, curvatures = fit
-    for i in range(len(y)):
-        grade = np.uint16(grades[i])
-        share, powers[i], nats[i] = 1 - _PRECISIONS[grade], y[i] * y[i], _nats(y[i], grade)
-        slopes[i] = share * (1 - min((1 + y[i] * y[i]) * _PRECISIONS[grade], _FAR))
-        curvatures[i] = 2 * share * share
-
-
 @kernel
 def _shifted_nats(y: Floats, grades: Grades, shifts: Integers) -> Floats:
     """Return the KL of each octave."""
     nats = np.zeros(_OCTAVES)
     for i, grade in enumerate(grades):
         octave = grade // GRADES_PER_OCTAVE
-        nats[octave] += _nats(y[i], min(max(grade + _STEP * shifts[octave], 0), GRADE_COUNT - 1))
+        nats[octave] += nats_of(y[i], min(max(grade + _STEP * shifts[octave], 0), GRADE_COUNT - 1))
     return nats
 
 
@@ -174,12 +139,12 @@ def _shifts(y: Floats, grades: Grades) -> _Correction:
     return _Correction(_Kind.OCTAVES, options[nats.argmin(axis=0), np.arange(_OCTAVES)], saved_nats=saved)
 
 
-def _axis_shifts(fit: _Fit, shape: tuple[int, ...], least_nats: float) -> Iterator[_Correction]:
+def _axis_shifts(fit: Fit, shape: tuple[int, ...], least_nats: float) -> Iterator[_Correction]:
     """Yield those that save at least so much. Each axis is given what those before it have left of the common error."""
     common = 0.0
     for layout in layouts_of_axes(shape, in_pairs=False):
-        curvatures = layout.sums(fit.curvatures)
-        slopes = layout.sums(fit.slopes) + common * curvatures
+        slopes, curvatures = fit.derivatives(layout)
+        slopes = slopes + common * curvatures
         shifts = np.rint((-slopes / (curvatures + _DOUBT) * GRADES_PER_OCTAVE / LN2).clip(-_MOST_POLISH, _MOST_POLISH))
         logs, labels = shifts * LN2 / GRADES_PER_OCTAVE, _UNSHIFTED + shifts.astype(np.int64)
         gained = -(slopes + curvatures * logs / 2) @ logs
@@ -198,16 +163,14 @@ def _promised_nats(kept: Floats, energies: Floats, sizes: Integers) -> float:
         sums = np.add.reduceat(sums, np.arange(0, sums.shape[1], 4), axis=1)
 
 
-def _maps(fit: _Fit, shape: tuple[int, ...], share: float) -> Iterator[_Correction]:
-    count = len(fit.nats)
-    run = max(_SHORTEST_STRETCH, -(-count // _MOST_STRETCHES))
-    for layout in (Layout.of_stretches(count, run), *layouts_of_axes(shape)):
-        kept, energies, sizes = layout.sums(fit.nats), layout.sums(fit.powers), layout.sizes(count)
+def _maps(fit: Fit, shape: tuple[int, ...], share: float) -> Iterator[_Correction]:
+    for layout in (fit.stretches, *layouts_of_axes(shape)):
+        (kept, energies), sizes = fit.costs(layout), layout.sizes(fit.count)
         if _promised_nats(kept, energies, sizes) <= share * kept.sum() / 2:  # as for any prior that fits
             continue
         highest = min(2 + int(grades_of(np.sqrt(energies / sizes)).max()) // _STEP, 1 + GRADE_COUNT // _STEP)
         choices = np.append(0, np.arange(_FAINTEST_LABEL, max(highest, _FAINTEST_LABEL) + 1))
-        variances = _VARIANCES[_grades_named(choices)]
+        variances = VARIANCES[_grades_named(choices)]
         costs = (np.outer(sizes, np.log(variances) + 1 / variances - 1) + np.outer(energies, 1 / variances)) / 2
         costs[:, 0] = kept
         picks = cheapest_labels(costs, _CHANGE_NATS)

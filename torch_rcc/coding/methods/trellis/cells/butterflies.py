@@ -114,6 +114,18 @@ def _emit_step(context: Any, builder: ir.IRBuilder, signature: Any, arguments: l
 
 
 @intrinsic
+def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    """Start to load the cache line of a flat ``index``, which need not be inside the array."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: list[ir.Value]) -> ir.Value:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        _Vectors(builder).prefetch(data, arguments[1])
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64), emit
+
+
+@intrinsic
 def step(
     typing_context: Any, costs: Any, points: Any, decisions: Any, layout: Any, branches: Any, upcoming: Any
 ) -> Any:

@@ -7,10 +7,13 @@ from numpy.typing import NDArray
 
 from torch_rcc.coding.arithmetic.kernels import Integers, inline, kernel
 from torch_rcc.coding.arithmetic.randomness import Key
-from torch_rcc.coding.methods.trellis.cells.butterflies import step
+from torch_rcc.coding.methods.trellis.cells.butterflies import prefetch, step
 from torch_rcc.coding.methods.trellis.cells.costs import LARGEST, Costs
 from torch_rcc.coding.methods.trellis.cells.geometry import LANES, POINT_UNIT, RANKS
 from torch_rcc.coding.methods.trellis.cells.path import Block, butterfly_of, position_of, shifts_of
+
+_AHEAD = 6  # steps by which memory is fetched early, since a path visits its elements in random order
+_WORDS_PER_LINE, _MOST_FETCHED_WORDS = 16, 64
 
 
 @kernel
@@ -51,7 +54,10 @@ def _extend_paths(
     costs, words = _aligned_costs(3 * half + 5 * LANES), 2 * half // LANES
     source, target, last_turn, least = half, 2 * half + LANES, 0, 0
     for i in range(len(visits)):
-        row = np.uint64(rows[i])
+        row, later = np.uint64(rows[i]), rows[min(i + _AHEAD, len(visits) - 1)]
+        prefetch(branches, 12 * later)  # type: ignore[call-arg]
+        prefetch(branches, 12 * later + 11)  # type: ignore[call-arg]
+        prefetch(nearest, later)  # type: ignore[call-arg]
         options = (_branch(branches, row, 0, least), _branch(branches, row, 1, least), _branch(branches, row, 2, least))
         turn, offset = shifts_of(key, visits[i], half)
         layout = (half, source, target, turn - last_turn, offset, i * words, nearest[row] & 1)
@@ -96,6 +102,9 @@ def search(
     end = _extend_paths(points.reshape(-1), table, visits, rows, key, half, decisions)
     side, position, words = end // half, end % half, 2 * half // LANES
     for i in range(len(visits) - 1, -1, -1):
+        prefetch(nearest, rows[max(i - _AHEAD, 0)])  # type: ignore[call-arg]
+        for word in range(0, words if words <= _MOST_FETCHED_WORDS else 0, _WORDS_PER_LINE):
+            prefetch(decisions, (i - _AHEAD) * words + word)  # type: ignore[call-arg]
         turn, offset = shifts_of(key, visits[i], half)
         butterfly, row = butterfly_of(side, position, turn, half), np.uint64(rows[i])
         crossed = has_crossed(decisions, i * words, butterfly, side)

@@ -47,8 +47,10 @@ def places_of(key: Key, weights: Weights) -> Places:
     """Lay the weighted elements end to end in random order, so that steps hold like weights. Scatter the light ones."""
     places, order = np.empty(len(weights), np.uint32), np.empty(len(weights) + 1, np.uint32)
     count, total = 0, 0
+    for element in range(len(weights)):  # on its own, this loop runs on vectors
+        places[element] = word(key, 2 * element) >> np.uint64(32)
     for element, weight in enumerate(weights):
-        places[element], order[count] = word(key, 2 * element) >> np.uint64(32), element
+        order[np.uint64(count)] = element
         count, total = count + (weight > LIGHT), total + max(weight, 0)
     for last in range(count):
         other = np.uint64(below(key, 2 * last + 1, last + 1))
@@ -110,8 +112,16 @@ def picks_of(path: Path, key: Key, half: int) -> Picks:
 def replay(values: Singles, is_dither: bool, key: Key, places: Places, picks: Picks, firsts: Integers) -> Floats:
     """Return each element's value, which means nothing for an absent one. ``firsts`` bound the blocks' ``picks``."""
     picked, blocks = np.empty(len(places)), len(firsts) - 1
-    for element, place in enumerate(places):
-        block = block_at(place, blocks)
-        step = step_at(place, blocks, firsts[block + np.uint64(1)] - firsts[block])
-        picked[element] = value_at(values, is_dither, entry_of(key, element), picks[np.uint64(firsts[block]) + step])
+    entries, steps = np.empty(len(places), np.int16), np.empty(len(places), np.uint32)
+    for element in range(len(places)):  # separate loops, so that the simple ones run on vectors
+        entries[element] = entry_of(key, element)
+    for element in range(len(places) if blocks == 1 else 0):
+        steps[element] = block_at(places[element], len(picks))
+    for element in range(len(places) if blocks > 1 else 0):
+        block = block_at(places[element], blocks)
+        steps[element] = firsts[block] + np.int64(
+            step_at(places[element], blocks, firsts[block + np.uint64(1)] - firsts[block])
+        )
+    for element in range(len(places)):
+        picked[element] = value_at(values, is_dither, entries[element], picks[steps[element]])
     return picked

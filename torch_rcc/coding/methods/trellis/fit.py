@@ -1,0 +1,82 @@
+"""How well a prior fits a tensor, summed over its parts in one pass. ``correction.py`` chooses from these sums."""
+
+from math import prod
+
+import numpy as np
+
+from torch_rcc.coding.arithmetic.kernels import Floats, Grades, inline, kernel
+from torch_rcc.coding.arithmetic.portable import log
+from torch_rcc.coding.arithmetic.priors import GRADE_SCALES
+from torch_rcc.coding.entropy.labels import Layout
+
+_FAR = 11.0  # past this many variances an element is an outlier, whose cost grows slowly
+_SHORTEST_STRETCH, _MOST_STRETCHES = 16, 1 << 14
+VARIANCES = 1 + GRADE_SCALES**2
+_PRECISIONS, _LOG_VARIANCES = 1 / VARIANCES, np.log(VARIANCES)
+_FIGURES = 4
+
+
+@inline
+def nats_of(y: float, grade: int) -> float:
+    """Return an element's KL, but less for an outlier, so that a few of those do not decide."""
+    ratio = (1 + y * y) * _PRECISIONS[grade]
+    return (_LOG_VARIANCES[grade] + (ratio if ratio < _FAR else _FAR * (1 + log(ratio / _FAR))) - 1) / 2
+
+
+@kernel
+def _add_up(y: Floats, grades: Grades, run: int, by_row: Floats, by_column: Floats, by_stretch: Floats) -> None:
+    columns, stretch, left = len(by_column), 0, run
+    stretch_nats = stretch_power = 0.0
+    for row in range(len(by_row)):
+        values, own = y[row * columns :][:columns], grades[row * columns :][:columns]
+        row_nats = row_power = row_slope = row_curvature = 0.0
+        for column in range(columns):
+            grade, power = np.uint16(own[column]), values[column] * values[column]
+            nats, share = nats_of(values[column], grade), 1 - _PRECISIONS[grade]
+            slope, curvature = share * (1 - min((1 + power) * _PRECISIONS[grade], _FAR)), 2 * share * share
+            by_column[column, 0] += nats
+            by_column[column, 1] += power
+            by_column[column, 2] += slope
+            by_column[column, 3] += curvature
+            row_nats, row_power = row_nats + nats, row_power + power
+            row_slope, row_curvature = row_slope + slope, row_curvature + curvature
+            stretch_nats, stretch_power, left = stretch_nats + nats, stretch_power + power, left - 1
+            if not left:
+                by_stretch[stretch, 0], by_stretch[stretch, 1] = stretch_nats, stretch_power
+                stretch, left, stretch_nats, stretch_power = stretch + 1, run, 0.0, 0.0
+        by_row[row, 0], by_row[row, 1], by_row[row, 2], by_row[row, 3] = row_nats, row_power, row_slope, row_curvature
+    if left < run:
+        by_stretch[stretch, 0], by_stretch[stretch, 1] = stretch_nats, stretch_power
+
+
+class Fit:
+    """The sums of a tensor of this ``shape``, seen as a matrix whose columns are its last axis, or its last two.
+
+    Attributes:
+        kl_nats: Of the whole tensor.
+        stretches: The layout of short runs of elements.
+    """
+
+    def __init__(self, y: Floats, grades: Grades, shape: tuple[int, ...]) -> None:
+        self.count, run = len(y), max(_SHORTEST_STRETCH, -(-len(y) // _MOST_STRETCHES))
+        self.stretches = Layout.of_stretches(len(y), run)
+        columns = prod(shape[-2:] if len(shape) > 2 else shape[-1:]) if len(shape) > 1 else len(y)
+        sizes = len(y) // columns, columns, self.stretches.parts
+        self._by_row, self._by_column, self._by_stretch = (np.zeros((size, _FIGURES)) for size in sizes)
+        _add_up(y, grades, run, self._by_row, self._by_column, self._by_stretch)
+        self.kl_nats = max(float(self._by_row[:, 0].sum()), 0)
+
+    def costs(self, layout: Layout) -> tuple[Floats, Floats]:
+        """Return each part's KL and its energy. ``layout`` is that of the stretches, or of axes."""
+        sums = self._by_stretch if layout == self.stretches else self._along_axes(layout)
+        return sums[:, 0], sums[:, 1]
+
+    def derivatives(self, layout: Layout) -> tuple[Floats, Floats]:
+        """Return the slope and the curvature of each part's KL, in the log of its scale. ``layout`` is of an axis."""
+        sums = self._along_axes(layout)
+        return sums[:, 2], sums[:, 3]
+
+    def _along_axes(self, layout: Layout) -> Floats:
+        columns = len(self._by_column)
+        sums, run = (self._by_row, layout.run // columns) if layout.run >= columns else (self._by_column, layout.run)
+        return np.einsum("iprf->pf", sums.reshape(-1, layout.parts, run, _FIGURES))
