@@ -23,7 +23,7 @@ def assert_same(found, expected):
     assert len(expected) in (
         len(cases.CHANNELS) + 26,
         len(second.signals()) + len(second.posteriors()) + 12,
-        len(third.MODELS),
+        len(third.MODELS) + len(third.PICTURES),
     )
     assert found.keys() == expected.keys()
     for name, values in found.items():
@@ -40,6 +40,11 @@ def test_released_tags_and_metadata_come_back():
     container = Container.unpack((second.RELEASED / "compact-v2.tagged.rcc").read_bytes())
     picture = with_extras(np.zeros((20, 24, 3), np.uint8), container)
     assert (container.quality, picture.signal, picture.metadata) == (4.35, second.SIGNAL, second.METADATA)
+
+
+def test_released_records_come_back(codec):
+    info = codec.decode((third.RELEASED / "alpha-and-records.rcc").read_bytes()).info
+    assert (info["Title"], info["photoshop"]) == ("A scene", {0x0404: b"\x1c\2\x78\0\1a"})
 
 
 def test_the_chunked_and_dithered_encoders_write_what_they_did():

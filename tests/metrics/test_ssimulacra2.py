@@ -1,9 +1,11 @@
 """SSIMULACRA2 as a score and as a loss."""
 
+import numpy as np
 import pytest
 import torch
 
-from tests.helpers import SMALL_COMPACT, scene_tensor
+from tests.helpers import SMALL_COMPACT, scene, scene_tensor
+from torch_rcc.metrics.distortions import as_batch
 from torch_rcc.metrics.ssimulacra2 import ssimulacra2_error, ssimulacra2_score
 from torch_rcc.training.objective import Objective
 from torch_rcc.training.recipe import Recipe
@@ -18,6 +20,16 @@ def test_it_is_perfect_for_an_exact_picture_and_falls_with_the_noise():
     errors.sum().backward()
     assert (ssimulacra2_error(x_hat - 1e-3 * x_hat.grad.sign(), x)[1:] < errors[1:]).all()
     assert x_hat.grad.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("size", "kept_bits", "expected"),
+    [((256, 192), 0xF0, 71.3087), ((131, 77), 0xE0, 16.0061), ((9, 8), 0xC0, 92.9862), ((300, 300), 0xF8, 87.2722)],
+)
+def test_it_agrees_with_the_reference_tool(size, kept_bits, expected):
+    """The expected scores were printed by ``ssimulacra2`` 2.1, which its author publishes and libjxl includes."""
+    original = np.asarray(scene(*size))
+    assert float(ssimulacra2_score(as_batch(original & kept_bits), as_batch(original))) == pytest.approx(expected, abs=0.05)
 
 
 def test_a_recipe_can_name_it():
