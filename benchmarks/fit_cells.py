@@ -14,10 +14,16 @@ import numpy as np
 
 from benchmarks.latents import synthetic_latents
 from torch_rcc.coding.arithmetic.kernels import Floats
-from torch_rcc.coding.arithmetic.priors import grades_of
+from torch_rcc.coding.arithmetic.priors import scale_bins_of
+from torch_rcc.coding.format.trellis import STATE_BITS
 from torch_rcc.coding.methods.trellis.cells.coder import find_paths
-from torch_rcc.coding.methods.trellis.cells.tuning import FITTED_PATH, KNOTS_PER_SIGMA, SCALE_KNOTS, SIGMA_KNOTS, Tuning
-from torch_rcc.coding.methods.trellis.states import STATE_BITS
+from torch_rcc.coding.methods.trellis.cells.tuning import (
+    FITTED_PATH,
+    KNOTS_PER_SIGMA,
+    SCALE_KNOTS,
+    SIGMA_KNOTS,
+    CellTuning,
+)
 
 ROUNDS = 48
 ELEMENTS = 300_000
@@ -37,21 +43,21 @@ def knot_means(values: Floats, y: Floats, scales: Floats) -> Floats:
     return means
 
 
-def code(y: Floats, scales: Floats, seed: int, effort: int, tuning: Tuning) -> tuple[Floats, Floats, Floats]:
+def code(y: Floats, scales: Floats, seed: int, effort: int, tuning: CellTuning) -> tuple[Floats, Floats, Floats]:
     """Return ``y``, the scales and ``z`` of the elements that are strong enough for the cell trellis."""
     y, scales = y[scales >= WEAKEST], scales[scales >= WEAKEST]
-    return y, scales, find_paths(y, grades_of(scales), np.uint64(seed), effort, tuning).z
+    return y, scales, find_paths(y, scale_bins_of(scales), np.uint64(seed), effort, tuning).z
 
 
-def fit_wide_slack(effort: int, neutral: Tuning) -> float:
+def fit_wide_slack(effort: int, neutral: CellTuning) -> float:
     """Under a wide prior, the noise's log deviation is exactly the slack that is missing."""
     y, _, z = code(1e3 * np.random.default_rng(0).normal(size=ELEMENTS), np.full(ELEMENTS, 1e3), 0, effort, neutral)
     return float(np.log((z - y).std()))
 
 
-def fit(effort: int) -> Tuning:
+def fit(effort: int) -> CellTuning:
     shape = (len(SCALE_KNOTS), SIGMA_KNOTS)
-    neutral = Tuning(0.0, 0.0, np.zeros(shape), np.ones(shape))
+    neutral = CellTuning(0.0, 0.0, np.zeros(shape), np.ones(shape))
     tuning = replace(neutral, wide_slack_nats=fit_wide_slack(effort, neutral), narrow_slack_nats=0.07)
     for number in range(ROUNDS):
         y, scales = synthetic_latents(ELEMENTS, seed=number, tails=0.7)
@@ -65,7 +71,7 @@ def fit(effort: int) -> Tuning:
         excess = noise**2 - 1
         stiffnesses = tuning.stiffnesses * np.exp(0.5 * rate * knot_means(excess.clip(max=8), y, scales))
         slack_nats = tuning.narrow_slack_nats + 0.7 * rate * excess[scales > SCALE_KNOTS[-2]].mean()
-        tuning = Tuning(tuning.wide_slack_nats, float(slack_nats), pushes, stiffnesses)
+        tuning = CellTuning(tuning.wide_slack_nats, float(slack_nats), pushes, stiffnesses)
     return tuning
 
 

@@ -12,16 +12,16 @@ from typing import get_args
 import numpy as np
 
 from torch_rcc.coding.arithmetic.kernels import Floats
-from torch_rcc.coding.arithmetic.priors import GRADE_COUNT, grades_of
+from torch_rcc.coding.arithmetic.priors import BIN_COUNT, scale_bins_of
 from torch_rcc.coding.methods.trellis import weak
-from torch_rcc.coding.methods.trellis.codebook.coder import Request, blocks_of, search_block
+from torch_rcc.coding.methods.trellis.codebook.coder import CodebookRequest, blocks_of, search_block
 from torch_rcc.coding.methods.trellis.codebook.path import Weights, places_of
 from torch_rcc.coding.methods.trellis.codebook.sizing import (
     FITTED_PATH,
     FITTED_STATE_BITS,
     FREE_REACH,
+    CodebookTuning,
     Targets,
-    Tuning,
     Use,
     shortfall,
 )
@@ -48,8 +48,10 @@ POSTERIORS = {  # the mean and the spread of the log scale
 def signal(random: np.random.Generator, scale: float, spread: float, tails: float) -> tuple[Targets, Weights]:
     scales = np.minimum(scale * np.exp(spread * random.normal(size=round(8000 / np.log1p(scale * scale)))), 1.4)
     y = scales * random.normal(size=len(scales)) * np.exp(tails * (random.normal(size=len(scales)) - tails))
-    limits, grades = 3.3 * np.hypot(1, scales), grades_of(scales)
-    return weak.targets_of(y.clip(-limits, limits), grades, GRADE_COUNT, 0.0)[0], weak.weights_of(grades, GRADE_COUNT)
+    limits, scale_bins = 3.3 * np.hypot(1, scales), scale_bins_of(scales)
+    return weak.targets_of(y.clip(-limits, limits), scale_bins, BIN_COUNT, 0.0)[0], weak.weights_of(
+        scale_bins, BIN_COUNT
+    )
 
 
 def posterior(random: np.random.Generator, middle: float, spread: float, is_dither: bool) -> tuple[Targets, Weights]:
@@ -63,11 +65,11 @@ def coefficients(errors: Floats, *columns: Floats) -> Floats:
     return np.linalg.lstsq(np.array(columns).T, errors, rcond=None)[0]
 
 
-def errors_of(cases: list[tuple[Targets, Weights]], tuning: Tuning, key: np.uint64) -> Tuning:
+def errors_of(cases: list[tuple[Targets, Weights]], tuning: CodebookTuning, key: np.uint64) -> CodebookTuning:
     """Return how far each constant seems to be from its best value."""
     shortfalls, weights, extra_powers, rows = [], [], [], []
     for targets, element_weights in cases:
-        request = Request(targets, np.arange(len(element_weights), dtype=np.uint32), "signal", 0, False)
+        request = CodebookRequest(targets, np.arange(len(element_weights), dtype=np.uint32), "signal", 0, False)
         (block,) = blocks_of(request, places_of(key, element_weights), key, 1)
         values = search_block(block, FITTED_STATE_BITS, tuning, 1).values
         missing = shortfall(targets, values)
@@ -97,13 +99,13 @@ def errors_of(cases: list[tuple[Targets, Weights]], tuning: Tuning, key: np.uint
         powers.clip(max=12), shares, (reach - FREE_REACH).clip(0), excess, excess**2
     )
     stiffness = np.average(np.array(extra_powers)[:, 0], weights=np.array(extra_powers)[:, 1])
-    return Tuning(
+    return CodebookTuning(
         *coefficients(np.array(shortfalls), *np.array(weights).T), push, stiffness, by_reach, by_excess, curve
     )
 
 
-def fit(use: Use) -> Tuning:
-    tuning = Tuning(0.04, 0, 0, 0, 0, 0, 0, 0)
+def fit(use: Use) -> CodebookTuning:
+    tuning = CodebookTuning(0.04, 0, 0, 0, 0, 0, 0, 0)
     for number in range(ROUNDS):
         random = np.random.default_rng(number)
         if use == "signal":
@@ -111,7 +113,7 @@ def fit(use: Use) -> Tuning:
         else:
             cases = [posterior(random, *law, use == "dither") for law in POSTERIORS[use]]
         errors = errors_of(cases, tuning, np.uint64(number))
-        tuning = Tuning(*np.add(tuning, min(0.7, 5 / (number + 1)) * np.array(errors)))
+        tuning = CodebookTuning(*np.add(tuning, min(0.7, 5 / (number + 1)) * np.array(errors)))
     return tuning
 
 

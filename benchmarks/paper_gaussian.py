@@ -10,7 +10,7 @@ from torch.distributions import Normal
 from torch_rcc import sampling
 from torch_rcc.evaluation.plots import png_bytes
 from torch_rcc.evaluation.report import table
-from torch_rcc.sampling.hybrid import Bridge
+from torch_rcc.sampling.hybrid import CdfGrid
 
 DIMENSIONS = (1, 2, 4)
 SIGMAS = (0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 30, 40, 50)
@@ -31,7 +31,7 @@ def measure(method: str, dimensions: int, sigma: float) -> Point:
         target = Normal(torch.from_numpy(sigma * random.normal(size=dimensions)), 1.0)
         chance = (1 - TRUNCATION) * sampling.derive_w_min(target, proposal)
         if method == "hybrid":
-            chance *= 2 ** Bridge.between(target, proposal, TRUNCATION).log2_cells
+            chance *= 2 ** CdfGrid.between(target, proposal, TRUNCATION).log2_cells
         if 1 / chance > MOST_REAL_ITERATIONS:
             iterations.append(random.geometric(chance))
             drawn += 1

@@ -19,7 +19,7 @@ from torchvision.transforms.functional import to_tensor
 import torch_rcc as rcc
 from benchmarks.common import FIGURES
 from benchmarks.figures import MODELS, stored
-from torch_rcc.calibration.original import Original
+from torch_rcc.calibration.original import RoundingBaseline
 from torch_rcc.cli import main as command_line
 from torch_rcc.evaluation import curves, plots, report
 from torch_rcc.evaluation.curves import Curve
@@ -42,7 +42,7 @@ def runs_of(folder: str, runs: Path) -> dict[Path, Path]:
 
 def ideal_bpp(checkpoint: Path, kodak: Path) -> float:
     """Return the rate if each picture's rounded latents were charged by their own histograms, with no header."""
-    original = Original(rcc.convert(rcc.load_model(checkpoint), "gaussian", "trellis"))
+    original = RoundingBaseline(rcc.convert(rcc.load_model(checkpoint), "gaussian", "trellis"))
     pictures = (to_tensor(Image.open(path).convert("RGB"))[None] for path in find_files(kodak))
     return fmean(8 * original.sizes(x)[1] / x[0, 0].numel() for x in pictures)
 

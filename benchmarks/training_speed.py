@@ -14,7 +14,7 @@ import torch
 
 from benchmarks.common import best_seconds
 from torch_rcc.evaluation.report import table
-from torch_rcc.precision import choose_precision
+from torch_rcc.runtime.half_precision import choose_precision
 from torch_rcc.training.objective import Objective
 from torch_rcc.training.optimisers import Optimisers
 from torch_rcc.training.recipe import Recipe
@@ -26,7 +26,7 @@ def step_of(recipe: Recipe) -> Callable[[], object]:
     precision = choose_precision(recipe.precision, device, print)
     objective, optimisers = Objective(model, recipe, precision), Optimisers(model, recipe, device, precision)
     crops = torch.randint(256, (recipe.batch_size, 3, recipe.crop_size, recipe.crop_size), dtype=torch.uint8)
-    return lambda: optimisers.update(objective(crops, objective.levels_at(len(crops), 0)).loss, 0)
+    return lambda: optimisers.update(objective(crops, objective.quality_indexes_at(len(crops), 0)).loss, 0)
 
 
 def main(paths: list[str]) -> None:

@@ -5,8 +5,8 @@ import torch
 from hypothesis import settings
 
 import torch_rcc as rcc
+from tests import helpers
 from tests.helpers import scene
-from torch_rcc.codec.drafts import Drafts
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -21,9 +21,9 @@ def seeded():
 
 
 @pytest.fixture
-def never_lossless(monkeypatch):
-    """Untrained models lose to a lossless file, which would then stand in for the model that is being tested."""
-    monkeypatch.setattr(Drafts, "lossless_within", lambda self, most_bytes: None)
+def never_lossless():
+    with helpers.never_lossless():
+        yield
 
 
 @pytest.fixture(scope="session")

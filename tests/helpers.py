@@ -6,6 +6,7 @@ import subprocess
 import sys
 from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from scipy import fft, stats
 from torch import nn
 
 from benchmarks.latents import synthetic_latents
+from torch_rcc.codec.file_encoder import FileEncoder
 from torch_rcc.plugin.stock import ARCHITECTURES
 
 ROOT = Path(__file__).parent.parent
@@ -29,6 +31,11 @@ def shared_data(name):
     if not path.exists():
         pytest.skip(f"needs the sample data in ../shared/data/{name}")
     return path
+
+
+def never_lossless():
+    """Untrained models lose to a lossless file, which would then stand in for the model that is being tested."""
+    return mock.patch.object(FileEncoder, "lossless_within", lambda self, most_bytes: None)
 
 
 def names(folder):

@@ -1,9 +1,11 @@
 """The manual's code runs, its links lead somewhere, and imports point downward."""
 
 import ast
+import graphlib
 import re
 import runpy
 import shlex
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -15,21 +17,20 @@ from torch_rcc.commands.arguments import parser
 PAGES = sorted(
     page for under in (".", "docs", "models", "torch_rcc/zoo/weights") for page in (ROOT / under).glob("*.md")
 )
-LAYERS = ["errors", "forks", "terminal", "binary", "files", "devices", "precision", "protocol", "calling", "pictures"]
-LAYERS += [
+LAYERS = [
+    "errors",
+    "runtime",
+    "io",
+    "calling",
+    "pictures",
     "metrics",
     "sampling",
     "coding",
     "channels",
     "forward_codec",
-    "plugin",
-    "zoo",
-    "codec",
-    "evaluation",
-    "calibration",
-    "training",
 ]
-LAYERS += ["commands", "cli", "__init__", "__main__"]
+LAYERS += ["plugin", "zoo", "checkpoints", "codec", "evaluation", "calibration", "training", "commands", "cli"]
+LAYERS += ["__init__", "__main__"]
 
 
 def blocks(page, language):
@@ -82,13 +83,41 @@ def test_any_prefix_of_the_diffusion_example_decodes(tmp_path, capsys):
     assert float(rows[-1][2]) > 30
 
 
-def test_imports_point_only_downward():
-    upward = []
-    for path in (ROOT / "torch_rcc").rglob("*.py"):
-        layer = path.relative_to(ROOT / "torch_rcc").parts[0].removesuffix(".py")
-        text = re.sub(r"\nif TYPE_CHECKING:\n(    .*\n)+", "\n", path.read_text())
-        for node in ast.walk(ast.parse(text)):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_rcc"):
-                imported = [*node.module.split(".")[1:], node.names[0].name][0]
-                upward += [(path.name, node.module)] * (LAYERS.index(imported) > LAYERS.index(layer))
-    assert upward == []
+def modules():
+    """Return the syntax tree of each module, by its name within the package."""
+    paths = {path: path.relative_to(ROOT / "torch_rcc").with_suffix("") for path in (ROOT / "torch_rcc").rglob("*.py")}
+    return {".".join(name.parts).removesuffix(".__init__"): ast.parse(path.read_text()) for path, name in paths.items()}
+
+
+def imports():
+    """Return the modules that each one imports, late or for its annotations too."""
+    trees, found = modules(), {}
+    for name, tree in trees.items():
+        nodes = [n for n in ast.walk(tree) if isinstance(n, ast.ImportFrom) and n.module.startswith("torch_rcc")]
+        paths = [f"{node.module}.{each.name}".removeprefix("torch_rcc.") for node in nodes for each in node.names]
+        found[name] = {path if path in trees else path.rpartition(".")[0] for path in paths}
+    return found
+
+
+def test_imports_point_only_downward_and_form_no_cycle():
+    def layer(name):
+        return LAYERS.index(name.partition(".")[0])
+
+    graph = imports()
+    assert [(name, other) for name in graph for other in graph[name] if layer(other) > layer(name)] == []
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_every_module_and_class_says_what_it_does_and_each_class_has_its_own_name():
+    trees = modules()
+    classes = [node for tree in trees.values() for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
+    assert [
+        name for name, node in (*trees.items(), *((c.name, c) for c in classes)) if not ast.get_docstring(node)
+    ] == []
+    assert [name for name, count in Counter(node.name.lstrip("_") for node in classes).items() if count > 1] == []
+
+
+def test_the_page_on_the_architecture_lists_the_packages_in_their_order():
+    listed = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", (ROOT / "docs" / "architecture.md").read_text(), re.MULTILINE)
+    assert listed == LAYERS[-3::-1]
+    assert {name.partition(".")[0] for name in modules()} == set(LAYERS)

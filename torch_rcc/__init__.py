@@ -12,9 +12,10 @@ if TYPE_CHECKING:
     from torch_rcc import plugin, sampling
     from torch_rcc.calibration import calibrate
     from torch_rcc.channels import GatedChannel, GaussianChannel, PosteriorChannel, UniformChannel, configure
+    from torch_rcc.checkpoints.loading import load_model
+    from torch_rcc.checkpoints.saving import save_model
     from torch_rcc.codec.image_codec import ImageCodec
     from torch_rcc.plugin import convert
-    from torch_rcc.zoo.checkpoints import load_model, save_model
 
 __all__ = [
     "GatedChannel",
@@ -41,8 +42,8 @@ _HOMES = {
     "calibrate": "calibration",
     "convert": "plugin",
     "ImageCodec": "codec.image_codec",
-    "load_model": "zoo.checkpoints",
-    "save_model": "zoo.checkpoints",
+    "load_model": "checkpoints.loading",
+    "save_model": "checkpoints.saving",
 }
 
 

@@ -2,7 +2,6 @@
 
 import gc
 import logging
-import os
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
@@ -10,12 +9,14 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, NoReturn
 
-from torch_rcc import terminal
+from torch_rcc.checkpoints.flags import ModelFlags
 from torch_rcc.codec.loading import codec_for
 from torch_rcc.commands.arguments import parser
-from torch_rcc.errors import RCCError, cause_of, is_out_of_memory
+from torch_rcc.errors import RCCError
+from torch_rcc.errors.causes import cause_of, is_out_of_memory
+from torch_rcc.io import terminal
 from torch_rcc.pictures.limits import Reading
-from torch_rcc.zoo.source import ModelFlags
+from torch_rcc.runtime.ranks import Ranks
 
 
 def _flags(args: Namespace) -> ModelFlags:
@@ -78,7 +79,7 @@ def _train(args: Namespace) -> bool:
 
     choices = _picked(args, "resume", "force", "init", "distortion", "device")
     path = train(args.photos, recipe, args.output, named=flags.architecture, reading=_filled(Reading, args), **choices)
-    if os.environ.get("RANK", "0") == "0":
+    if Ranks.of_launcher().number == 0:
         terminal.say(f"wrote {path}")
     return True
 
@@ -121,7 +122,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     level = advice.level
     advice.setLevel(logging.ERROR if args.quiet else level)
     try:
-        with terminal.behaving(terminal.Manner(args.quiet, shows_tiles=args.command in ("compress", "decompress"))):
+        with terminal.using_settings(
+            terminal.OutputSettings(args.quiet, shows_tiles=args.command in ("compress", "decompress"))
+        ):
             return 0 if _COMMANDS[args.command](args) else 1
     except KeyboardInterrupt:
         terminal.show("torch-rcc: interrupted", stream=sys.stderr)

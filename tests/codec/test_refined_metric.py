@@ -6,10 +6,10 @@ from torchvision.transforms.functional import to_tensor
 
 import torch_rcc as rcc
 from tests.helpers import SMALL_COMPACT, cosine_model, scene, small_model
+from torch_rcc.checkpoints.flags import ModelFlags
 from torch_rcc.metrics.distortions import distortions
 from torch_rcc.training.loop import train
 from torch_rcc.training.recipe import Recipe
-from torch_rcc.zoo.source import ModelFlags
 
 IMAGE = scene(176, 176)
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from torch_rcc.coding.arithmetic import portable, randomness
-from torch_rcc.coding.arithmetic.priors import GRADE_SCALES, cdf, grades_of, normal_cdf_table, order_by_grade
+from torch_rcc.coding.arithmetic.priors import BIN_SCALES, cdf, normal_cdf_table, order_by_bin, scale_bins_of
 from torch_rcc.coding.methods.chunked.search import normal_candidates
 from torch_rcc.coding.methods.trellis.cells import geometry
 from torch_rcc.coding.methods.trellis.codebook.path import table
@@ -52,10 +52,10 @@ def test_gamma_draws_have_their_law(shape):
 
 def test_a_scale_gets_the_nearest_grade():
     scales = np.concatenate([[0.0, 1e300], np.exp(np.random.default_rng(0).uniform(-8, 22, 500))])
-    grades = grades_of(scales)
-    assert grades[1] == len(GRADE_SCALES) - 1
-    assert (grades == np.abs(scales.clip(max=2.0**31)[:, None] - GRADE_SCALES).argmin(1)).all()
-    assert (order_by_grade(grades) == np.argsort(grades, kind="stable")).all()
+    scale_bins = scale_bins_of(scales)
+    assert scale_bins[1] == len(BIN_SCALES) - 1
+    assert (scale_bins == np.abs(scales.clip(max=2.0**31)[:, None] - BIN_SCALES).argmin(1)).all()
+    assert (order_by_bin(scale_bins) == np.argsort(scale_bins, kind="stable")).all()
 
 
 def test_the_tables_of_quantiles_are_those_of_the_format():

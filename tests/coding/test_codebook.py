@@ -7,13 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_rcc.coding.arithmetic.priors import GRADE_SCALES, grades_of
+from torch_rcc.coding.arithmetic.priors import BIN_SCALES, scale_bins_of
 from torch_rcc.coding.entropy.labels import Layout, cheapest_labels, read_labels, write_labels
-from torch_rcc.coding.entropy.symbols import Reader, Writer
+from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter
 from torch_rcc.coding.methods.chunked.search import NEGLIGIBLE_SHARE, negligible_size
 from torch_rcc.coding.methods.trellis import correction, gaussian, weak
 from torch_rcc.coding.methods.trellis.codebook import path, viterbi
-from torch_rcc.coding.methods.trellis.codebook.sizing import Targets, Tuning, costs_of, shortfall
+from torch_rcc.coding.methods.trellis.codebook.sizing import CodebookTuning, Targets, costs_of, shortfall
 from torch_rcc.sampling.generator import words
 
 RANDOM, KEY, BLOCK_KEY = np.random.default_rng(0), np.uint64(7), np.uint64(8)
@@ -55,7 +55,7 @@ def test_the_kernel_finds_the_path_that_a_plain_viterbi_finds(is_dither, count):
         return values, curvatures[members] @ values**2 - slopes[members] @ values
 
     steps = viterbi.sort_by_step(
-        viterbi.Costs(slopes, curvatures), is_dither, entries.astype(np.int16), steps_of, length
+        viterbi.CodebookCosts(slopes, curvatures), is_dither, entries.astype(np.int16), steps_of, length
     )
     found = viterbi.search(table, is_dither, steps, BLOCK_KEY, half, np.empty(length * half // 16, np.uint32))
     picked = path.replay(table, is_dither, KEY, places, path.picks_of(found, BLOCK_KEY, half), np.array([0, length]))
@@ -80,7 +80,7 @@ def test_the_kernel_finds_the_path_that_a_plain_viterbi_finds(is_dither, count):
 def test_untuned_costs_are_the_log_density_ratio_and_need_the_kl():
     means, deviations, values = RANDOM.normal(size=300), RANDOM.uniform(0.2, 1, 300), RANDOM.normal(size=300)
     targets = Targets.of(means, deviations, False)
-    costs, nats = costs_of(targets, Tuning(*[0.0] * 8))
+    costs, nats = costs_of(targets, CodebookTuning(*[0.0] * 8))
     plain = ((values - means) ** 2 - means**2) / (2 * deviations**2) - values**2 / 2
     np.testing.assert_allclose(costs.curvatures * values**2 - costs.slopes * values, plain, atol=1e-3)
     assert nats == pytest.approx(np.sum((means**2 + deviations**2 - 1) / 2 - np.log(deviations)), rel=1e-5)
@@ -89,15 +89,17 @@ def test_untuned_costs_are_the_log_density_ratio_and_need_the_kl():
 
 
 def test_the_surveys_of_a_pass_add_up_its_kl():
-    grades = grades_of(np.exp(RANDOM.uniform(-2, 3, 4000)))
-    variances = 1 + GRADE_SCALES[grades] ** 2
+    scale_bins = scale_bins_of(np.exp(RANDOM.uniform(-2, 3, 4000)))
+    variances = 1 + BIN_SCALES[scale_bins] ** 2
     y = RANDOM.uniform(-3, 3, 4000) * np.sqrt(variances)
     nats, fit = (np.log(variances) + (1 + y * y) / variances - 1) / 2, correction._Fit(*np.empty((4, 4000), np.float32))
-    correction._measure(y, grades, fit)
+    correction._measure(y, scale_bins, fit)
     np.testing.assert_allclose(fit.nats, nats, rtol=1e-5)
-    np.testing.assert_allclose(gaussian._survey(y, grades)[0][grades], np.bincount(grades, nats)[grades])
-    targets, searched = weak.targets_of(y, grades, 70, 0.0)
-    assert np.array_equal(searched, np.flatnonzero(grades < 70))
+    np.testing.assert_allclose(
+        gaussian._survey(y, scale_bins)[0][scale_bins], np.bincount(scale_bins, nats)[scale_bins]
+    )
+    targets, searched = weak.targets_of(y, scale_bins, 70, 0.0)
+    assert np.array_equal(searched, np.flatnonzero(scale_bins < 70))
     np.testing.assert_allclose(targets.means, (y / np.sqrt(variances))[searched], rtol=1e-6)
 
 
@@ -121,10 +123,14 @@ def test_the_cheapest_labels_are_those_of_a_full_search():
     st.lists(st.integers(0, 159), min_size=1, max_size=9), st.integers(1, 30), st.integers(1, 5), st.integers(0, 2**46)
 )
 def test_labels_counts_and_bits_read_back(labels, repeats, run, number):
-    labels, writer, bits = np.repeat(labels, repeats), Writer(), (np.arange(repeats * run) % 3 == 0).astype(np.uint8)
+    labels, writer, bits = (
+        np.repeat(labels, repeats),
+        SymbolWriter(),
+        (np.arange(repeats * run) % 3 == 0).astype(np.uint8),
+    )
     layout, count = Layout(run, len(labels)), 2 * run * len(labels) + 1
     write_labels(writer, layout, labels), writer.count(number), writer.bits(bits)
-    reader = Reader(writer.finish())
+    reader = SymbolReader(writer.finish())
     found, found_labels = read_labels(reader, count)
     assert (found, list(found_labels), reader.count("a number", 2**46)) == (layout, list(labels), number)
     assert np.array_equal(reader.bits(len(bits)), bits)

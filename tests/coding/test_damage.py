@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import torch_rcc as rcc
 from tests.helpers import latents
-from torch_rcc.binary import Cursor
 from torch_rcc.coding.header import Header
 from torch_rcc.coding.settings import Settings
+from torch_rcc.io.binary import Cursor
 
 Y, SCALES = latents(3000)
 CHANNELS = {

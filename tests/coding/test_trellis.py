@@ -6,8 +6,8 @@ from scipy import stats
 import torch_rcc as rcc
 from benchmarks.latents import faithfulness, kl_bits, synthetic_latents
 from tests.helpers import looks_normal, uncorrelated
-from torch_rcc.coding.arithmetic.priors import grades_of
-from torch_rcc.coding.methods.trellis import gaussian, ways
+from torch_rcc.coding.arithmetic.priors import scale_bins_of
+from torch_rcc.coding.methods.trellis import gaussian, weak_coding
 from torch_rcc.coding.methods.trellis.check import is_faithful
 
 Y, SCALES = synthetic_latents(60_000, seed=99)
@@ -77,7 +77,7 @@ def test_each_element_is_faithful_over_seeds():
 
 
 def test_the_encoders_own_check_rejects_wrong_noise():
-    noise, rest = RANDOM.normal(size=len(Y)), (grades_of(SCALES),)
+    noise, rest = RANDOM.normal(size=len(Y)), (scale_bins_of(SCALES),)
     assert is_faithful(Y, Y + noise, *rest)
     assert not is_faithful(Y, Y + 1.15 * noise, *rest)
     assert not is_faithful(Y, 0.8 * Y + noise, *rest)
@@ -87,9 +87,9 @@ def test_the_encoders_own_check_rejects_wrong_noise():
 @pytest.mark.parametrize("told", [1, 0])
 def test_the_check_sees_a_weak_signal_fade(scale, slope, told):
     y, noise = RANDOM.normal(size=(2, round(3000 / scale**2))) * [[scale], [1]]
-    grades = grades_of(np.full(len(y), scale * told))
-    assert is_faithful(y, y + noise, grades)
-    assert not is_faithful(y, slope * y + noise, grades)
+    scale_bins = scale_bins_of(np.full(len(y), scale * told))
+    assert is_faithful(y, y + noise, scale_bins)
+    assert not is_faithful(y, slope * y + noise, scale_bins)
 
 
 @pytest.mark.parametrize("broken", [["_encode_parts"], ["_encode_parts", "hybrid"]])
@@ -177,8 +177,8 @@ def test_no_signal_costs_a_header():
 
 
 def test_a_few_bits_among_many_silent_elements_arrive_and_only_they_are_searched(monkeypatch):
-    scales, sizes, encode = np.where(np.arange(40_000) % 1000, 0, 0.75), [], ways.hybrid.encode
-    monkeypatch.setattr(ways.hybrid, "encode", lambda *given: sizes.append(len(given[1])) or encode(*given))
+    scales, sizes, encode = np.where(np.arange(40_000) % 1000, 0, 0.75), [], weak_coding.hybrid.encode
+    monkeypatch.setattr(weak_coding.hybrid, "encode", lambda *given: sizes.append(len(given[1])) or encode(*given))
     ys = scales * np.random.default_rng(8).normal(size=(100, len(scales)))
     zs, is_live = np.array([send(y, scales, seed=seed)[0] for seed, y in enumerate(ys)]), scales > 0
     assert_faithful(ys[:, is_live].ravel(), zs[:, is_live].ravel(), 0.06)

@@ -11,7 +11,7 @@ from PIL import Image
 
 from tests.helpers import ROOT, names, python, scene, torchrun
 from tests.pictures.files import COLOUR, deep, png_of
-from torch_rcc.codec.networks import Network
+from torch_rcc.codec.tile_coder import TileCoder
 from torch_rcc.commands.workers import spread
 
 posix = pytest.mark.skipif(sys.platform != "linux", reason="needs links, pipes and any bytes in a name")
@@ -80,8 +80,8 @@ def test_a_terminal_that_lacks_a_letter_stops_nothing(codec, tmp_path):
 )
 def test_one_picture_that_fails_in_any_way_stops_nothing(run, photos, tmp_path, monkeypatch, fail, message):
     scene(33, 33).save(photos / "0.png")
-    padded = Network.padded
-    monkeypatch.setattr(Network, "padded", lambda self, pixels: fail() if len(pixels) == 33 else padded(self, pixels))
+    padded = TileCoder.padded
+    monkeypatch.setattr(TileCoder, "padded", lambda self, pixels: fail() if len(pixels) == 33 else padded(self, pixels))
     (line,) = run("compress", photos, "-o", "out", status=1).splitlines()
     assert f"0.png: {message}" in line
     assert names(tmp_path / "out") == ["1.rcc", "2.rcc"]

@@ -6,7 +6,7 @@ from PIL import Image
 
 import torch_rcc as rcc
 from tests.helpers import ROOT, names, python, scene, small_model
-from torch_rcc.files import write_atomically
+from torch_rcc.io.files import write_atomically
 from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.zoo.shipped import NEWEST_MODEL
 

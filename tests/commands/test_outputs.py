@@ -11,7 +11,7 @@ import pytest
 from PIL import Image
 
 from tests.helpers import ROOT, names, scene
-from torch_rcc import files
+from torch_rcc.io import files
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs links, pipes and devices")
 

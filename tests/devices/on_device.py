@@ -16,11 +16,11 @@ from tests.devices import elsewhere
 from tests.devices.elsewhere import DEVICE, NAME, Away, Everywhere
 from tests.helpers import SMALL_COMPACT, cosine_model, scene, scene_tensor, small_model
 from torch_rcc.cli import main
-from torch_rcc.devices import prior_device
 from torch_rcc.plugin.stock import ARCHITECTURES
+from torch_rcc.runtime.devices import prior_device
 from torch_rcc.training import loop
 from torch_rcc.training.recipe import Recipe
-from torch_rcc.zoo.compact import CompactModel
+from torch_rcc.zoo.compact.model import CompactModel
 from torch_rcc.zoo.compact2.model import Compact2Model
 
 pytestmark = pytest.mark.usefixtures("never_lossless")

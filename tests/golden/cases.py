@@ -11,7 +11,7 @@ import torch
 from PIL import Image
 
 import torch_rcc as rcc
-from tests.helpers import METHODS, scene, small_model
+from tests.helpers import METHODS, never_lossless, scene, small_model
 from torch_rcc.sampling.generator import uniforms
 
 RELEASED = Path(__file__).parent / "v1"
@@ -65,6 +65,7 @@ def decode_all(folder):
     return found
 
 
+@never_lossless()
 def write(folder):
     """Write strings and files, and what they decode to on this machine."""
     folder.mkdir(exist_ok=True)

@@ -13,7 +13,7 @@ from PIL import Image
 import torch_rcc as rcc
 from tests import idioms
 from tests.golden import cases
-from tests.helpers import scene, small_model
+from tests.helpers import never_lossless, scene, small_model
 from torch_rcc.pictures.metadata import Metadata
 from torch_rcc.pictures.picture import Picture
 from torch_rcc.sampling.generator import uniforms
@@ -109,6 +109,7 @@ def decode_all(folder):
     return found
 
 
+@never_lossless()
 def write(folder):
     """Write strings and files, and what they decode to on this machine."""
     folder.mkdir(exist_ok=True)

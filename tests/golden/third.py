@@ -5,16 +5,14 @@ A released set is never written again: it stands for the files that users have.
 
 import sys
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import torch
 
 import torch_rcc as rcc
 from tests import habits
-from tests.helpers import scene, scene_tensor, small_model
+from tests.helpers import never_lossless, scene, scene_tensor, small_model
 from torch_rcc.channels.gated import gated_channels
-from torch_rcc.codec.drafts import Drafts
 from torch_rcc.pictures.metadata import Metadata
 from torch_rcc.pictures.picture import Picture
 
@@ -88,7 +86,7 @@ def write(folder):
             for parameter in (each for channel in gated_channels(model) for each in channel.parameters()):
                 parameter.data.normal_(0, 1e-3)
             rcc.save_model(model, RELEASED / f"{name}.safetensors", half=True)
-        with mock.patch.object(Drafts, "lossless_within", return_value=None):  # these models are not trained
+        with never_lossless():
             (folder / f"{name}.rcc").write_bytes(codec_of(name).encode(scene(40, 24), **choices))
     for name, (picture, choices) in PICTURES.items():
         (folder / name).write_bytes(rcc.ImageCodec.pretrained().encode(picture(), **choices))

@@ -29,7 +29,9 @@ def test_it_is_perfect_for_an_exact_picture_and_falls_with_the_noise():
 def test_it_agrees_with_the_reference_tool(size, kept_bits, expected):
     """The expected scores were printed by ``ssimulacra2`` 2.1, which its author publishes and libjxl includes."""
     original = np.asarray(scene(*size))
-    assert float(ssimulacra2_score(as_batch(original & kept_bits), as_batch(original))) == pytest.approx(expected, abs=0.05)
+    assert float(ssimulacra2_score(as_batch(original & kept_bits), as_batch(original))) == pytest.approx(
+        expected, abs=0.05
+    )
 
 
 def test_a_recipe_can_name_it():

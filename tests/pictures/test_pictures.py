@@ -60,7 +60,7 @@ def test_a_graphic_that_is_smaller_without_loss_is_stored_so(codec, monkeypatch)
     assert psnr_db(np.asarray(chart), np.asarray(codec.estimate(chart, 8).image)) > 27
     data = codec.encode(chart, 8)
     assert codec.decode(data).tobytes() == chart.tobytes()
-    monkeypatch.setattr("torch_rcc.codec.drafts.Drafts.lossless_within", lambda *_: None)
+    monkeypatch.setattr("torch_rcc.codec.file_encoder.FileEncoder.lossless_within", lambda *_: None)
     assert len(data) < len(codec.encode(chart, 8))
 
 

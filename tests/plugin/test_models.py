@@ -10,8 +10,8 @@ from compressai.optimizers import net_aux_optimizer
 
 import torch_rcc as rcc
 from tests.helpers import CHANNELS_AND_METHODS, python, scene_tensor, small_model
-from torch_rcc.binary import Cursor
 from torch_rcc.coding.header import Header
+from torch_rcc.io.binary import Cursor
 from torch_rcc.plugin.stock import ARCHITECTURES
 
 every_model = pytest.mark.parametrize("architecture", ARCHITECTURES)

@@ -4,9 +4,9 @@ import torch
 
 import torch_rcc as rcc
 from tests.helpers import SMALL_COMPACT, scene, scene_tensor, small_model
+from torch_rcc.checkpoints.descriptions import ModelDescription, description_of
 from torch_rcc.codec.fingerprint import fingerprint
 from torch_rcc.plugin.stock import ARCHITECTURES
-from torch_rcc.zoo.architectures import Blueprint, blueprint_of
 from torch_rcc.zoo.shipped import FINGERPRINTS, WEIGHTS_FOLDER
 
 pytestmark = pytest.mark.usefixtures("never_lossless")
@@ -25,7 +25,7 @@ def test_a_compressai_checkpoint_is_recognised(architecture, tmp_path):
     wrapped = {f"module.{name}": value for name, value in stock.state_dict().items()}
     torch.save({"epoch": 3, "state_dict": wrapped, "loss": 0.5}, tmp_path / "checkpoint.pth.tar")
     model = rcc.load_model(tmp_path / "checkpoint.pth.tar", channel="uniform")
-    assert (blueprint_of(model).architecture, blueprint_of(model).channel) == (architecture, "uniform")
+    assert (description_of(model).architecture, description_of(model).channel) == (architecture, "uniform")
     assert fingerprint(model) == fingerprint(rcc.convert(stock, "uniform"))
 
 
@@ -90,17 +90,17 @@ def test_a_bad_checkpoint_is_named(tmp_path, data, message):
 
 
 @pytest.mark.parametrize(
-    "blueprint",
+    "description",
     [
-        Blueprint("compact", SMALL_COMPACT, "gaussian", {"method": "trellis", "effort": 2}),
-        Blueprint("compact", SMALL_COMPACT, "uniform", sharpness=5.0),
-        Blueprint("compact", SMALL_COMPACT, "rounding"),
-        Blueprint("mbt2018-mean", {"N": 4, "M": 4}, "uniform", {"method": "dither"}, 2.0),
+        ModelDescription("compact", SMALL_COMPACT, "gaussian", {"method": "trellis", "effort": 2}),
+        ModelDescription("compact", SMALL_COMPACT, "uniform", sharpness=5.0),
+        ModelDescription("compact", SMALL_COMPACT, "rounding"),
+        ModelDescription("mbt2018-mean", {"N": 4, "M": 4}, "uniform", {"method": "dither"}, 2.0),
     ],
 )
 @torch.no_grad()
-def test_a_saved_model_is_the_same_model(blueprint, tmp_path):
-    model, x = blueprint.build().eval(), scene_tensor(batch=2)
+def test_a_saved_model_is_the_same_model(description, tmp_path):
+    model, x = description.build().eval(), scene_tensor(batch=2)
     rcc.save_model(model, tmp_path / "a")
     loaded = rcc.load_model(tmp_path / "a")
     assert loaded.compress(x) == model.compress(x)
@@ -118,7 +118,7 @@ def test_the_compact_model_trains_on_what_it_codes():
 
 
 def test_the_compact_model_is_one_graph():
-    model = Blueprint("compact", SMALL_COMPACT).build()
+    model = ModelDescription("compact", SMALL_COMPACT).build()
     output = torch.compile(model, fullgraph=True, backend="eager")(scene_tensor(batch=2), torch.tensor([1, 8]))
     low, high = -output["likelihoods"]["y"].log2().sum(1)
     assert low < high

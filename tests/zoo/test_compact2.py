@@ -13,8 +13,8 @@ from torch_rcc.training.graphics import with_graphics
 from torch_rcc.zoo.compact2.flat import FlatAreas
 from torch_rcc.zoo.compact2.growth import grow
 from torch_rcc.zoo.compact2.model import Compact2Model
-from torch_rcc.zoo.compact2.passes import hushed, lattices
-from torch_rcc.zoo.layers import Depthwise, linear
+from torch_rcc.zoo.compact2.passes import lattices, without_faint_values
+from torch_rcc.zoo.shared.layers import Depthwise, linear
 
 pytestmark = pytest.mark.usefixtures("never_lossless")
 
@@ -40,7 +40,7 @@ def test_the_passes_cover_every_position_once(size):
 def test_only_faint_values_that_hold_next_to_nothing_are_dropped():
     scales = torch.tensor([0.01, 0.1, 0.5]).expand(2, 100, 3)
     sent = torch.tensor([[0.01, 0.02, 0.03], [0.01, 0.2, 0.03]])[:, None].expand(2, 100, 3)
-    assert torch.equal(hushed(sent, scales), torch.stack([sent[0] * torch.tensor([0, 0, 1]), sent[1]]))
+    assert torch.equal(without_faint_values(sent, scales), torch.stack([sent[0] * torch.tensor([0, 0, 1]), sent[1]]))
 
 
 @pytest.mark.parametrize("size", [(1, 1), (1, 4), (5, 3)])

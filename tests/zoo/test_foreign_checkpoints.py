@@ -12,11 +12,11 @@ from torch import nn
 import torch_rcc as rcc
 from tests import idioms
 from tests.helpers import SMALL_COMPACT, scene, scene_tensor, small_model
+from torch_rcc.checkpoints.descriptions import ModelDescription
 from torch_rcc.codec.fingerprint import fingerprint
 from torch_rcc.plugin import stock
 from torch_rcc.training import loop
 from torch_rcc.training.recipe import Recipe
-from torch_rcc.zoo.architectures import Blueprint
 
 pytestmark = pytest.mark.usefixtures("never_lossless")
 
@@ -45,7 +45,7 @@ WRAPPINGS = {
 @pytest.mark.parametrize("kind", ["stock", "own", "compact"])
 def test_weights_load_under_any_wrapper(wrapping, kind, tmp_path):
     if kind == "compact":
-        model = converted = Blueprint("compact", SMALL_COMPACT).build()
+        model = converted = ModelDescription("compact", SMALL_COMPACT).build()
     else:
         model = small_model("mbt2018") if kind == "stock" else idioms.Slices()
         converted = rcc.convert(model)

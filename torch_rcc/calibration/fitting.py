@@ -16,12 +16,12 @@ from torch_rcc.channels import GaussianChannel, configured
 from torch_rcc.channels.calibrated import CalibratedChannel, RoundedHyperChannel
 from torch_rcc.channels.gated import gated_channels
 from torch_rcc.channels.layer import main_channels, replace_layer
-from torch_rcc.channels.surveying import survey_channels
-from torch_rcc.devices import seeded
+from torch_rcc.channels.recording import record_channels
 from torch_rcc.errors import RCCError
 from torch_rcc.forward_codec.rates import scored_forward
 from torch_rcc.metrics.distortions import distortions
 from torch_rcc.plugin.base import ChannelOwner
+from torch_rcc.runtime.devices import seeded
 
 BATCH = 4
 _LEARNING_RATE, _OFFSET_LEARNING_RATE = 0.04, 0.015
@@ -34,7 +34,7 @@ def install_channels(model: nn.Module, crops: Tensor, other_size: Tensor) -> Non
     """Give every plain Gaussian main channel a gate, whose spreads start as those of ``crops``."""
     plain = [channel for channel in main_channels(model) if type(channel) is GaussianChannel]
     runs = (lambda: [scored_forward(model, x) for x in crops.split(BATCH)]), (lambda: scored_forward(model, other_size))
-    for old, (recorder, widths) in zip(plain, survey_channels(model, plain, *runs), strict=True):
+    for old, (recorder, widths) in zip(plain, record_channels(model, plain, *runs), strict=True):
         channel = CalibratedChannel(widths)
         channel.level.data.fill_(math.log(channel.noise_scale / old.noise_scale))
         if recorder.passes:

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch_rcc.calling import compress, decompress, forward, picture_in, strings_in
 from torch_rcc.calling.arguments import fitted_to
 from torch_rcc.calling.copies import copy_of
+from torch_rcc.calling.protocol import as_codec_model, stock_class_of
 from torch_rcc.channels import configured
 from torch_rcc.forward_codec.methods import with_coding_methods
 from torch_rcc.plugin.base import ChannelOwner
@@ -22,13 +23,12 @@ from torch_rcc.plugin.interception.rebinding import WITHOUT_A_GPU, rebound_copy
 from torch_rcc.plugin.latent_codecs import RCCBottleneckLatentCodec
 from torch_rcc.plugin.models import FactorizedMethods
 from torch_rcc.plugin.slices import RCCSliceLatentCodec
-from torch_rcc.protocol import as_codec_model, stock_class_of
 
 _STOCK = {ours: theirs for theirs, ours in REPLACEMENTS.items() if ours is not RCCBottleneckLatentCodec}
 _SCALES_PER_BAND = 3  # of the 64 in CompressAI's table
 
 
-class Rounded(NamedTuple):
+class BaselineResult(NamedTuple):
     """``ideal_bytes`` charges the same symbols by their own histograms, in bands of scale. No real code is smaller."""
 
     bytes: int
@@ -60,7 +60,7 @@ class _RoundedSlices(RCCSliceLatentCodec):
         return {"y_hat": self.walk(side, exchange)}
 
 
-class Original:
+class RoundingBaseline:
     """The baseline of a model that was made for rounding. It is built from the converted one, by undoing that."""
 
     def __init__(self, converted: nn.Module) -> None:
@@ -80,11 +80,11 @@ class Original:
         self._model: Any = rebound_copy(model, WITHOUT_A_GPU)
 
     @torch.no_grad()
-    def code(self, x: Tensor) -> Rounded:
+    def code(self, x: Tensor) -> BaselineResult:
         coded, size, ideal = self._encode(x)
         model = fitted_to(self._model, x)
         picture = picture_in(forward(model, x)) if self._has_only_forward else decompress(model, coded)
-        return Rounded(size, ideal, picture)
+        return BaselineResult(size, ideal, picture)
 
     def sizes(self, x: Tensor) -> tuple[int, float]:
         """Return the first two fields of ``code``, without decoding."""
@@ -158,16 +158,16 @@ class Original:
         return float(symbols.count_nonzero() + totals @ totals.log2() - counts @ counts.log2())
 
 
-class Unchanged:
+class ChannelBaseline:
     """The baseline of a model that was made for a channel, and has no rounding to go back to: that model itself."""
 
     def __init__(self, model: nn.Module) -> None:
         self._model = with_coding_methods(copy_of(model).eval())
 
     @torch.no_grad()
-    def code(self, x: Tensor) -> Rounded:
+    def code(self, x: Tensor) -> BaselineResult:
         size = sum(map(len, strings_in(coded := compress(self._model, x))))
-        return Rounded(size, size, decompress(fitted_to(self._model, x), coded))
+        return BaselineResult(size, size, decompress(fitted_to(self._model, x), coded))
 
     @torch.no_grad()
     def picture(self, x: Tensor) -> Tensor:

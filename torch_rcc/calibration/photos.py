@@ -11,9 +11,9 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from torch_rcc import terminal
 from torch_rcc.calling import Inputs
 from torch_rcc.errors import RCCError
+from torch_rcc.io import terminal
 from torch_rcc.pictures.finding import find_files
 from torch_rcc.pictures.limits import Reading
 from torch_rcc.pictures.picture import Picture

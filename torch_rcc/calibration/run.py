@@ -13,22 +13,23 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from torch_rcc.calibration.fitting import BATCH, choose_hyper_channel, fit, install_channels
-from torch_rcc.calibration.original import Original, Unchanged
+from torch_rcc.calibration.original import ChannelBaseline, RoundingBaseline
 from torch_rcc.calibration.photos import centre, gather, random_crop
 from torch_rcc.calibration.report import Metric, Report
-from torch_rcc.calling import Inputs, strings_in, survey
+from torch_rcc.calling import Inputs, accepted_inputs, strings_in
 from torch_rcc.calling.arguments import checked, fitted_to
 from torch_rcc.calling.copies import copy_of
 from torch_rcc.calling.inputs import a_weight_of
 from torch_rcc.calling.methods import round_trip
+from torch_rcc.calling.protocol import as_codec_model
 from torch_rcc.channels import configure, configured
 from torch_rcc.channels.gated import gated_channels
 from torch_rcc.channels.layer import coding_layers
-from torch_rcc.errors import ModelRefused, RCCError, check_integer
+from torch_rcc.errors import ModelRefused, RCCError
+from torch_rcc.errors.checks import check_integer
 from torch_rcc.forward_codec.methods import with_coding_methods
 from torch_rcc.metrics.distortions import SMALLEST_SIDES, distortions, quality_db
 from torch_rcc.plugin import convert
-from torch_rcc.protocol import as_codec_model
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -86,7 +87,7 @@ def calibrate(
     return tuned
 
 
-def _prepared(model: Any, arguments: Mapping[str, Any] | None) -> tuple[Any, Original | Unchanged]:
+def _prepared(model: Any, arguments: Mapping[str, Any] | None) -> tuple[Any, RoundingBaseline | ChannelBaseline]:
     """Return the copy that is to be calibrated, and what that is measured against."""
     is_converted = as_codec_model(model).stock_class is not None
     has_rounding = any(isinstance(module, EntropyModel) for module in model.modules())
@@ -95,12 +96,12 @@ def _prepared(model: Any, arguments: Mapping[str, Any] | None) -> tuple[Any, Ori
         tuned = convert(model, "gaussian", "trellis", arguments=arguments).eval()
         if as_codec_model(tuned).stock_class is None:
             raise RCCError(f"calibrate needs a whole model, with its transforms, not a {type(tuned).__name__}")
-        return tuned, Original(tuned)
+        return tuned, RoundingBaseline(tuned)
     try:
         tuned = copy_of(model).eval()
         if arguments := checked(tuned, arguments):
             vars(tuned)["rcc_arguments"] = as_codec_model(tuned).rcc_arguments | arguments
-        original = Unchanged(tuned)
+        original = ChannelBaseline(tuned)
     except ModelRefused as error:
         raise RCCError(f"cannot calibrate {type(model).__name__}: {error}") from error.__cause__
     for layer in coding_layers(tuned):
@@ -112,11 +113,13 @@ def _prepared(model: Any, arguments: Mapping[str, Any] | None) -> tuple[Any, Ori
 class _Calibration:
     """The steps of one calibration, which change ``model`` in place."""
 
-    def __init__(self, model: Any, original: Original | Unchanged, metric: Metric, progress: tqdm) -> None:
+    def __init__(
+        self, model: Any, original: RoundingBaseline | ChannelBaseline, metric: Metric, progress: tqdm
+    ) -> None:
         self._model, self._original, self._metric, self._progress = model, original, metric, progress
         self._like, self._facts = a_weight_of(model), getattr(with_coding_methods(model), "forward_facts", None)
-        with configured(coder := self._coder(), method=None if isinstance(original, Unchanged) else "dither"):
-            self._inputs: Inputs = survey(coder)
+        with configured(coder := self._coder(), method=None if isinstance(original, ChannelBaseline) else "dither"):
+            self._inputs: Inputs = accepted_inputs(coder)
 
     def _coder(self) -> Any:
         return with_coding_methods(self._model, self._facts)
@@ -135,7 +138,7 @@ class _Calibration:
         some, least = crops[: BATCH * count // 3], self._inputs.least
         other_side = least + self._inputs.step * (crops.shape[-1] == least)
         install_channels(self._model, some, self._inputs.example(self._model, other_side))
-        if was_rounding := isinstance(self._original, Original):
+        if was_rounding := isinstance(self._original, RoundingBaseline):
             choose_hyper_channel(self._model, some, self._metric)
         if gated_channels(self._model):  # posteriors and uniform channels have no gate to fit
             with _only_channels_learn(self._model):

@@ -3,7 +3,8 @@
 Pickled models name ``Inputs`` here.
 """
 
-from torch_rcc.calling.inputs import USUAL_MULTIPLE, Inputs, first_layer, smallest_input, stated_multiple, survey
+from torch_rcc.calling.input_search import USUAL_MULTIPLE, accepted_inputs, first_layer, smallest_input, stated_multiple
+from torch_rcc.calling.inputs import Inputs
 from torch_rcc.calling.methods import compress, decompress, forward, picture_in, strings_in
 from torch_rcc.errors import ModelRefused
 
@@ -11,6 +12,7 @@ __all__ = [
     "USUAL_MULTIPLE",
     "Inputs",
     "ModelRefused",
+    "accepted_inputs",
     "compress",
     "decompress",
     "first_layer",
@@ -19,5 +21,4 @@ __all__ = [
     "smallest_input",
     "stated_multiple",
     "strings_in",
-    "survey",
 ]

@@ -15,8 +15,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torch_rcc.calling.copies import Model, private_copy
+from torch_rcc.calling.protocol import as_codec_model, stock_class_of
 from torch_rcc.errors import ArgumentsRefused
-from torch_rcc.protocol import as_codec_model, stock_class_of
 
 Arguments = dict[str, Any]
 METHODS = ("forward", "compress", "decompress")

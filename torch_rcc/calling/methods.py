@@ -15,9 +15,9 @@ from torch_rcc.calling.arguments import (
     signature_of,
     taken_by,
 )
+from torch_rcc.calling.protocol import as_codec_model
 from torch_rcc.calling.records import fields_of
 from torch_rcc.errors import ModelRefused
-from torch_rcc.protocol import as_codec_model
 
 _PICTURE_NAMES = ("x_hat", "image", "reconstruction")
 

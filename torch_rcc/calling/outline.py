@@ -15,9 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_rcc.binary import Cursor, inflate, varint
 from torch_rcc.calling.records import fields_of, walk, with_fields
 from torch_rcc.errors import RCCError
+from torch_rcc.io.binary import Cursor, inflate, varint
 
 _CONSTANT, _WHOLE, _NEGATIVE, _LIST, _TUPLE, _SIZE, _DICT, _TEXT = range(8)
 _STREAM, _FLOAT, _RECORD, _TENSOR, _ARRAY = (object() for _ in range(5))
@@ -69,7 +69,7 @@ def to_streams(coded: Any, example: Any = None) -> list[bytes]:
 
 def from_streams(streams: list[bytes], most_values: int, example: Any = None, device: Any = "cpu") -> Any:
     """Undo ``to_streams``. Its tensors may hold ``most_values`` in all, and are put on ``device``."""
-    reader = _Reader(streams, most_values, _records_in(example), device)
+    reader = _OutlineReader(streams, most_values, _records_in(example), device)
     try:
         coded = reader.value(0)
     except (IndexError, StopIteration, TypeError, RuntimeError, ValueError) as error:
@@ -92,7 +92,7 @@ def _pack_tensor(value: Tensor | np.ndarray) -> bytes:
     return b"".join(map(varint, numbers)) + body
 
 
-class _Reader:
+class _OutlineReader:
     def __init__(self, streams: list[bytes], most_values: int, records: list[Any], device: Any) -> None:
         self.cursor = Cursor(streams[0], "file's outline")
         self.streams: Iterator[bytes] = iter(streams[1:])

@@ -21,8 +21,8 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from torch_rcc.devices import prior_device
 from torch_rcc.errors import RCCError
+from torch_rcc.runtime.devices import cast_like, prior_device
 
 Result = TypeVar("Result")
 CASTS = frozenset({"to", "type", "type_as", "float", "half", "bfloat16", "cuda", "int", "long", "short"})
@@ -134,11 +134,6 @@ def _made_portably(function: Any, args: Any, kwargs: Any, result: Tensor) -> Ten
     return result.float()
 
 
-def _like(x: Tensor, other: Tensor) -> Tensor:
-    dtype = other.dtype if x.is_floating_point() and other.is_floating_point() else x.dtype
-    return x.to(other.device).to(dtype) if dtype == torch.float64 else x.to(dtype).to(other.device)
-
-
 class PortablePriors(TorchFunctionMode):
     """A context in which ``model`` computes by the rules above. ``narrow`` holds names of weights."""
 
@@ -157,13 +152,13 @@ class PortablePriors(TorchFunctionMode):
         tensors = list(tensors_in((args, kwargs)))
         if changes_in_place(name):
             self._widened.pop(id(args[0]), None)
-            return function(args[0], *mapped(lambda x: _like(x, args[0]), args[1:]), **kwargs)
+            return function(args[0], *mapped(lambda x: cast_like(x, args[0]), args[1:]), **kwargs)
         if name in CASTS and tensors:
             return self._cast(function, args, kwargs)
         weights = [x for x in tensors if id(x) in self._is_narrow]
         if weights and all(self._is_narrow[id(x)] for x in weights):
             like = max(weights, key=Tensor.is_floating_point)
-            args, kwargs = mapped(lambda x: _like(x, like), (args, kwargs))
+            args, kwargs = mapped(lambda x: cast_like(x, like), (args, kwargs))
             return self._of_the_transforms(function(*args, **kwargs))
         floats = [x for x in tensors if x.is_floating_point()]
         is_narrow = self._is_as_released or any(x in self._narrow_results for x in floats)

@@ -17,8 +17,9 @@ from torch_rcc.calling.copies import copy_of, private_copy
 from torch_rcc.calling.inputs import Inputs, a_weight_of
 from torch_rcc.calling.methods import compress, decompress, parts_given, round_trip, strings_in
 from torch_rcc.calling.records import fields_of, walk, with_fields
-from torch_rcc.devices import seeded
-from torch_rcc.errors import ModelRefused, RCCError, described
+from torch_rcc.errors import ModelRefused, RCCError
+from torch_rcc.errors.causes import described
+from torch_rcc.runtime.devices import seeded
 
 _TOLERANCE = 1e-4  # of the picture's range: above the errors of float32, and far below one level in 255
 _MOST_CHEAP_VALUES = 16

@@ -19,10 +19,10 @@ from torch_rcc.channels.tensors import (
     to_rows,
 )
 from torch_rcc.coding.arithmetic.kernels import Floats
-from torch_rcc.coding.arithmetic.priors import Prior, grades_of
+from torch_rcc.coding.arithmetic.priors import Prior, scale_bins_of
 from torch_rcc.coding.header import Header
-from torch_rcc.coding.strings import Decoder, Encoder
-from torch_rcc.devices import on_the_cpu_by_default
+from torch_rcc.coding.strings import StringDecoder, StringEncoder
+from torch_rcc.runtime.devices import on_the_cpu_by_default
 
 _current_pass = threading.local()  # threads that share a model are each at a pass of their own
 
@@ -78,13 +78,15 @@ class Channel(CodingLayer):
         """Return the layer's output, less the mean, for what the coder sent."""
         raise NotImplementedError
 
-    def _send_item(self, encoder: Encoder, residuals: Floats, scales: Floats, cdf_tables: Floats | None) -> Floats:
+    def _send_item(
+        self, encoder: StringEncoder, residuals: Floats, scales: Floats, cdf_tables: Floats | None
+    ) -> Floats:
         """Code one batch item, and return the layer's output for it less the mean."""
         unit, residuals = self._unit(encoder.header), residuals.ravel()
         target = self._within_reach(residuals if unit == 1 else residuals / unit)
         return self._deliver(encoder.encode(target, _prior(scales, unit, cdf_tables)), encoder.header)
 
-    def _receive_item(self, decoder: Decoder, scales: Floats, cdf_tables: Floats | None) -> Floats:
+    def _receive_item(self, decoder: StringDecoder, scales: Floats, cdf_tables: Floats | None) -> Floats:
         prior = _prior(scales, self._unit(decoder.header), cdf_tables)
         return self._deliver(decoder.decode(prior), decoder.header)
 
@@ -129,10 +131,10 @@ class Channel(CodingLayer):
 
 
 def _prior(scales: Floats, unit: float, cdf_tables: Floats | None) -> Prior:
-    grades = grades_of((scales if unit == 1 else scales / unit).ravel())
+    scale_bins = scale_bins_of((scales if unit == 1 else scales / unit).ravel())
     if cdf_tables is None:
-        return Prior(grades, shape=scales.shape)
-    return Prior(grades, cdf_tables, np.repeat(np.arange(len(cdf_tables)), len(grades) // len(cdf_tables)))
+        return Prior(scale_bins, shape=scales.shape)
+    return Prior(scale_bins, cdf_tables, np.repeat(np.arange(len(cdf_tables)), len(scale_bins) // len(cdf_tables)))
 
 
 def _item_shape(x: Tensor) -> tuple[int, ...]:
@@ -150,7 +152,7 @@ class Sender:
         refuse_tracing()
         self._channel = channel
         self._seed = seed
-        self._encoders: list[Encoder] = []
+        self._encoders: list[StringEncoder] = []
 
     def send(self, y: Tensor, scales: Tensor, means: Tensor | None = None, cdf_tables: Floats | None = None) -> Tensor:
         """Return the sample that the receiver will get; gradients pass straight through to ``y``.
@@ -181,7 +183,7 @@ class Receiver:
     def __init__(self, channel: Channel, strings: Sequence[bytes]) -> None:
         refuse_tracing()
         self._channel = channel
-        self._decoders = [Decoder(string, channel.kind) for string in strings]
+        self._decoders = [StringDecoder(string, channel.kind) for string in strings]
 
     def receive(self, scales: Tensor, means: Tensor | None = None, cdf_tables: Floats | None = None) -> Tensor:
         check_shapes(scales=scales, means=means)

@@ -27,13 +27,15 @@ from torch_rcc.channels.gate import (
     curves_at,
 )
 from torch_rcc.channels.gaussian import GaussianChannel
-from torch_rcc.channels.tensors import at_least_single, cast_like
+from torch_rcc.channels.tensors import at_least_single
 from torch_rcc.coding.arithmetic.kernels import Floats
-from torch_rcc.coding.arithmetic.priors import Prior, grades_of
+from torch_rcc.coding.arithmetic.priors import Prior, scale_bins_of
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
 from torch_rcc.coding.settings import Settings
-from torch_rcc.coding.strings import Decoder, Encoder
-from torch_rcc.errors import RCCError, check_integer, check_number
+from torch_rcc.coding.strings import StringDecoder, StringEncoder
+from torch_rcc.errors import RCCError
+from torch_rcc.errors.checks import check_integer, check_number
+from torch_rcc.runtime.devices import cast_like
 
 MOST_LAMBDAS = 12  # a file has one byte for its quality, in twentieths
 _OWN_QUALITY, _HIGHEST_QUALITY, _LOG_NOISE_PER_QUALITY = 4, 8, 0.2  # of a channel that was fitted to one rate
@@ -163,7 +165,9 @@ class GatedChannel(GaussianChannel):
         return super()._parameter() * math.exp(lower + (self.quality - below) * (upper - lower))
 
     @torch.no_grad()
-    def _send_item(self, encoder: Encoder, residuals: Floats, scales: Floats, cdf_tables: Floats | None) -> Floats:
+    def _send_item(
+        self, encoder: StringEncoder, residuals: Floats, scales: Floats, cdf_tables: Floats | None
+    ) -> Floats:
         strengths, log_weights = self._strengths(torch.from_numpy(scales)[None], encoder.header.parameter)
         is_large = (torch.from_numpy(residuals) * log_weights.exp()).abs() > OUTLIER_SIZE
         live, gate = self._live_gate(strengths, log_weights, is_large)
@@ -175,7 +179,7 @@ class GatedChannel(GaussianChannel):
         return z
 
     @torch.no_grad()
-    def _receive_item(self, decoder: Decoder, scales: Floats, cdf_tables: Floats | None) -> Floats:
+    def _receive_item(self, decoder: StringDecoder, scales: Floats, cdf_tables: Floats | None) -> Floats:
         strengths, log_weights = self._strengths(torch.from_numpy(scales)[None], decoder.header.parameter)
         is_outlier = torch.zeros(strengths.shape, dtype=torch.bool)
         is_outlier.numpy().put(decoder.decode_positions(scales.size), True)
@@ -246,7 +250,7 @@ def _what_is_sent(gate: Gate, is_outlier: Tensor) -> tuple[np.ndarray, Prior]:
     if not np.isfinite(scales).all():
         raise RCCError("the channel's gate holds NaN or infinity")
     positions = np.flatnonzero(scales >= LEAST_SENT_SCALE)
-    return positions, Prior(grades_of(scales.take(positions)))
+    return positions, Prior(scale_bins_of(scales.take(positions)))
 
 
 def _delivered(gate: Gate, is_outlier: Tensor, positions: np.ndarray, sample: Floats) -> Floats:

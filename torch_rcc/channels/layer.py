@@ -12,8 +12,9 @@ from torch import nn
 from torch_rcc.coding.defaults import Default, advise
 from torch_rcc.coding.header import PARAMETER_RANGES, Header, Kind
 from torch_rcc.coding.settings import Method, Settings
-from torch_rcc.coding.strings import Encoder
-from torch_rcc.errors import RCCError, check_integer
+from torch_rcc.coding.strings import StringEncoder
+from torch_rcc.errors import RCCError
+from torch_rcc.errors.checks import check_integer
 from torch_rcc.sampling.generator import LARGEST_SEED
 
 
@@ -64,13 +65,16 @@ class CodingLayer(nn.Module):
             raise RCCError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}")
         return float(value)
 
-    def _encoders(self, count: int, seed: int | None, parameter: float) -> list[Encoder]:
+    def _encoders(self, count: int, seed: int | None, parameter: float) -> list[StringEncoder]:
         seed = check_integer("seed", self.seed if seed is None else seed, 0, LARGEST_SEED)
         if isinstance(self.method, Default) and self.kind != "uniform":
             advise("method")
-        # Cantor's pairing: a different lane for every label and batch item, and small for small ones.
-        lanes = [(self.label + item) * (self.label + item + 1) // 2 + item for item in range(count)]
-        return [Encoder(Header.new(self.kind, self.settings, parameter, seed, lane)) for lane in lanes]
+        # Cantor's pairing: a different stream number for every label and batch item, and small for small ones.
+        stream_numbers = [(self.label + item) * (self.label + item + 1) // 2 + item for item in range(count)]
+        return [
+            StringEncoder(Header.new(self.kind, self.settings, parameter, seed, stream_number))
+            for stream_number in stream_numbers
+        ]
 
 
 def coding_layers(model: nn.Module) -> list[CodingLayer]:

@@ -21,7 +21,7 @@ from torch_rcc.channels.tensors import (
 from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.coding.defaults import ORC
 from torch_rcc.coding.settings import Method, Settings
-from torch_rcc.coding.strings import Decoder, Encoder
+from torch_rcc.coding.strings import StringDecoder, StringEncoder
 from torch_rcc.errors import RCCError
 
 
@@ -109,11 +109,11 @@ class PosteriorChannel(CodingLayer):
         receiver.finish()
         return z
 
-    def sender(self, seed: int | None = None) -> "_Sender":
-        return _Sender(self, seed)
+    def sender(self, seed: int | None = None) -> "_PosteriorSender":
+        return _PosteriorSender(self, seed)
 
-    def receiver(self, strings: Sequence[bytes]) -> "_Receiver":
-        return _Receiver(strings)
+    def receiver(self, strings: Sequence[bytes]) -> "_PosteriorReceiver":
+        return _PosteriorReceiver(strings)
 
     def _bound(self, ratios: Floats, rounding_error: float) -> float:
         if self.method != "hybrid" or self.max_scale is None:
@@ -126,13 +126,13 @@ class PosteriorChannel(CodingLayer):
         return self.max_scale
 
 
-class _Sender:
+class _PosteriorSender:
     """Writes any number of passes into one string per batch item."""
 
     def __init__(self, channel: PosteriorChannel, seed: int | None) -> None:
         refuse_tracing()
         self._channel, self._seed = channel, seed
-        self._encoders: list[Encoder] = []
+        self._encoders: list[StringEncoder] = []
 
     def send(self, means: Tensor, scales: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
         """Return the sample that the receiver will get, under a prior of the shape of ``means``."""
@@ -153,12 +153,12 @@ class _Sender:
         return [encoder.finish() for encoder in self._encoders]
 
 
-class _Receiver:
-    """Mirrors ``_Sender``. Call ``finish`` before trusting any pass: it verifies the checksum."""
+class _PosteriorReceiver:
+    """Mirrors ``_PosteriorSender``. Call ``finish`` before trusting any pass: it verifies the checksum."""
 
     def __init__(self, strings: Sequence[bytes]) -> None:
         refuse_tracing()
-        self._decoders = [Decoder(string, PosteriorChannel.kind) for string in strings]
+        self._decoders = [StringDecoder(string, PosteriorChannel.kind) for string in strings]
 
     def receive(self, like: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
         """Return the sample, with the shape, dtype and device of ``like``."""

@@ -66,11 +66,6 @@ def at_least_single(tensor: Tensor) -> Tensor:
     return tensor if tensor.dtype == torch.float64 else tensor.float()
 
 
-def cast_like(x: Tensor, other: Tensor) -> Tensor:
-    """Return ``x`` with the device and dtype of ``other``. In one step, it could make float64 where there is none."""
-    return x.to(other.device).to(other.dtype)
-
-
 def beside(likelihoods: Tensor, x: Tensor) -> Tensor:
     """Move likelihoods to the device of ``x``, which may have no float64."""
     if likelihoods.device == x.device or x.dtype == torch.float64:

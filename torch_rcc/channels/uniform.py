@@ -9,12 +9,12 @@ from torch import Tensor
 from torch_rcc.channels.channel import Channel
 from torch_rcc.channels.tensors import at_least_single
 from torch_rcc.coding.arithmetic.kernels import Floats
-from torch_rcc.coding.arithmetic.priors import GRADE_SCALES
+from torch_rcc.coding.arithmetic.priors import BIN_SCALES
 from torch_rcc.coding.header import Header
 from torch_rcc.coding.settings import Method, Settings
 from torch_rcc.errors import RCCError
 
-_SMALLEST_SCALE = float(GRADE_SCALES[0])
+_SMALLEST_SCALE = float(BIN_SCALES[0])
 
 
 def soft_round(y: Tensor, sharpness: Tensor) -> Tensor:

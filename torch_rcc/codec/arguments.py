@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from torch_rcc.calling import Inputs, outline
 from torch_rcc.calling.arguments import Arguments, checked, is_map, scaled_to, signature_of, taken_by
 from torch_rcc.calling.inputs import a_weight_of
+from torch_rcc.calling.protocol import as_codec_model, has_coding_methods
 from torch_rcc.codec.container import Container
 from torch_rcc.codec.tiling import Tile
 from torch_rcc.errors import RCCError
-from torch_rcc.protocol import as_codec_model, has_coding_methods
 
 _MOST_VALUES_PER_PIXEL, _MOST_OTHER_VALUES = 16, 1 << 20
 

@@ -6,9 +6,9 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, BinaryIO, get_args
 
-from torch_rcc.binary import Cursor, varint
 from torch_rcc.codec.tiling import tiles_of
 from torch_rcc.errors import RCCError
+from torch_rcc.io.binary import Cursor, varint
 from torch_rcc.pictures.limits import Colour, check_size
 
 COLOURS: tuple[Colour, ...] = get_args(Colour)

@@ -7,33 +7,33 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from torch_rcc import terminal
 from torch_rcc.calling.arguments import Arguments
 from torch_rcc.calling.copies import private_copy, unwrapped
 from torch_rcc.calling.inputs import a_weight_of
 from torch_rcc.calling.precision import without_autocast
+from torch_rcc.calling.protocol import as_codec_model, has_coding_methods, stock_class_of
 from torch_rcc.channels import configure
 from torch_rcc.codec import picture_check
 from torch_rcc.codec.arguments import from_file
 from torch_rcc.codec.canvas import Canvas
 from torch_rcc.codec.container import Container
 from torch_rcc.codec.extras import stored_pixels
-from torch_rcc.codec.networks import Network
+from torch_rcc.codec.model_facts import ModelFacts
 from torch_rcc.codec.offsets import Offsets, moved
 from torch_rcc.codec.rates import Rate, has_quality
-from torch_rcc.codec.survey import Survey
+from torch_rcc.codec.tile_coder import TileCoder
 from torch_rcc.codec.tiling import Tile, tiles_of
-from torch_rcc.devices import on_the_cpu_by_default, seeded
 from torch_rcc.errors import ModelRefused, RCCError
-from torch_rcc.forks import import_late
 from torch_rcc.forward_codec.methods import check_has_layers, with_coding_methods
+from torch_rcc.io import terminal
 from torch_rcc.pictures.picture import Picture, Pixels
 from torch_rcc.pictures.planes import planes_of
-from torch_rcc.protocol import as_codec_model, has_coding_methods, stock_class_of
+from torch_rcc.runtime.devices import on_the_cpu_by_default, seeded
+from torch_rcc.runtime.forks import import_late
 from torch_rcc.sampling.generator import LARGEST_SEED
 
 
-class Coded(NamedTuple):
+class CodedTiles(NamedTuple):
     """The streams of each tile, whether they are outlined, and the tiles' checks if the model needs them."""
 
     tiles: list[list[bytes]]
@@ -57,8 +57,8 @@ class Engine:
                 check_has_layers(model)
 
     def planes(self, picture: Picture, arguments: Arguments) -> Pixels:
-        with self._running(arguments) as network:
-            count = network.survey.inputs().planes
+        with self._running(arguments) as coder:
+            count = coder.facts.inputs().planes
         if count == 1 and picture.colour == "colour":
             raise RCCError('this model codes grey pictures, and this one has colour; use image.convert("L") to drop it')
         return planes_of(picture, count)
@@ -71,17 +71,17 @@ class Engine:
         offsets: Sequence[Offsets],
         settings: dict[str, Any],
         arguments: Arguments,
-    ) -> Coded:
+    ) -> CodedTiles:
         """``offsets`` are each tile's, if there are any, and ``settings`` are the channels'."""
         tiles, checks = list[list[bytes]](), b""
         for number, tile in enumerate(_shown(planes.shape[1], planes.shape[0], "coding")):
             with self._running(arguments, seed=(seed + number) & LARGEST_SEED, quality=rate.knob, **settings) as whole:
-                network, is_outlined = whole.at(tile, arguments), whole.survey.is_outlined()
-                with moved(network.model, offsets[number] if offsets else {}):
-                    streams, check = network.compress(planes[tile], rate.quality)
+                coder, is_outlined = whole.at(tile, arguments), whole.facts.is_outlined()
+                with moved(coder.model, offsets[number] if offsets else {}):
+                    streams, check = coder.compress(planes[tile], rate.quality)
             tiles, checks = [*tiles, streams], checks + check
         most = max(map(len, tiles))  # only outlined tiles differ
-        return Coded([streams + [b""] * (most - len(streams)) for streams in tiles], is_outlined, checks)
+        return CodedTiles([streams + [b""] * (most - len(streams)) for streams in tiles], is_outlined, checks)
 
     def decompress(self, container: Container) -> Pixels:
         """Return RGB, and a fourth plane if the model coded the alpha."""
@@ -97,10 +97,10 @@ class Engine:
         if checks is not None and len(checks) != picture_check.CHECK_BYTES * len(container.tiles):
             raise RCCError("the file is damaged: it does not hold one check for each tile")
         canvas = Canvas(*size, container.colour != "colour", 3 + container.has_coded_alpha)
-        with self._running(arguments) as network:
+        with self._running(arguments) as coder:
             for number, (tile, streams) in enumerate(zip(_shown(*size, "decoding"), container.tiles, strict=True)):
                 height, width, _ = canvas.pixels[tile].shape
-                levels = network.at(tile, arguments).decompress(
+                levels = coder.at(tile, arguments).decompress(
                     streams, height, width, container.quality, container.is_outlined
                 )
                 if container.has_coded_alpha and levels.shape[2] != 4:
@@ -115,9 +115,9 @@ class Engine:
     def simulate(self, planes: Pixels, rate: Rate, seed: int, canvas: Canvas, arguments: Arguments) -> float:
         """Paint what the training channel gives, and return its bits."""
         bits = 0.0
-        with self._simulating(rate, seed, arguments) as network:
+        with self._simulating(rate, seed, arguments) as coder:
             for tile in tiles_of(planes.shape[1], planes.shape[0]):
-                tile_bits, levels = network.at(tile, arguments).forward(planes[tile], rate.quality)
+                tile_bits, levels = coder.at(tile, arguments).forward(planes[tile], rate.quality)
                 canvas.paint(tile, levels)
                 bits += tile_bits
         return bits
@@ -129,20 +129,20 @@ class Engine:
         refine = import_late("torch_rcc.codec.refining").refine  # torch's optimisers are slow to import
         tiles = tiles_of(planes.shape[1], planes.shape[0])
         progress = terminal.bar(total=steps * len(tiles), desc="refining", unit="step")
-        with progress, torch.inference_mode(False), self._simulating(rate, seed, arguments) as network:
+        with progress, torch.inference_mode(False), self._simulating(rate, seed, arguments) as coder:
             return [
-                refine(network.at(tile, arguments), planes[tile], rate.quality, is_grey, steps, progress.update)
+                refine(coder.at(tile, arguments), planes[tile], rate.quality, is_grey, steps, progress.update)
                 for tile in tiles
             ]
 
     @contextmanager
-    def _simulating(self, rate: Rate, seed: int, arguments: Arguments) -> Iterator[Network]:
+    def _simulating(self, rate: Rate, seed: int, arguments: Arguments) -> Iterator[TileCoder]:
         device = a_weight_of(self.model).device
-        with self._running(arguments, simulate=True, quality=rate.knob) as network, seeded(seed, device):
-            yield network
+        with self._running(arguments, simulate=True, quality=rate.knob) as coder, seeded(seed, device):
+            yield coder
 
     @contextmanager
-    def _running(self, arguments: Arguments, **changes: Any) -> Iterator[Network]:
+    def _running(self, arguments: Arguments, **changes: Any) -> Iterator[TileCoder]:
         """Yield the network of a private copy, whose channels have these ``changes``."""
         model: Any = private_copy(unwrapped(self.model))
         vars(model)["rcc_arguments"] = as_codec_model(model).rcc_arguments | arguments
@@ -152,7 +152,7 @@ class Engine:
                 model = with_coding_methods(model, self._known.get("forward_facts"))
                 self._known["forward_facts"] = model.forward_facts
             configure(model.eval(), **changes)
-            yield Network(model, Survey(model, self._known))
+            yield TileCoder(model, ModelFacts(model, self._known))
 
     @contextmanager
     def _explaining(self) -> Iterator[None]:
@@ -165,6 +165,6 @@ class Engine:
 
 def _shown(width: int, height: int, doing: str) -> Iterator[Tile]:
     tiles = tiles_of(width, height)
-    if len(tiles) == 1 or not terminal.manner().shows_tiles:
+    if len(tiles) == 1 or not terminal.output_settings().shows_tiles:
         return iter(tiles)
     return iter(terminal.bar(tiles, desc=doing, unit="tile"))

@@ -6,10 +6,10 @@ import zlib
 
 import numpy as np
 
-from torch_rcc.binary import Cursor, inflate, varint
 from torch_rcc.codec import lossless
 from torch_rcc.codec.container import Container
 from torch_rcc.errors import RCCError
+from torch_rcc.io.binary import Cursor, inflate, varint
 from torch_rcc.pictures.colour import SIGNAL_CHUNKS
 from torch_rcc.pictures.metadata import Metadata
 from torch_rcc.pictures.picture import Picture, Pixels

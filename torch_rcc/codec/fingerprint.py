@@ -7,11 +7,11 @@ from weakref import WeakKeyDictionary
 
 from torch import Tensor, nn
 
-from torch_rcc.binary import crc32
 from torch_rcc.channels.layer import coding_layers
+from torch_rcc.checkpoints.state_dicts import TABLES
+from torch_rcc.checkpoints.structure import bare_layers, text_settings
 from torch_rcc.codec.container import FINGERPRINT_BYTES, VERSION
-from torch_rcc.zoo.state_dicts import TABLES
-from torch_rcc.zoo.structure import bare_layers, text_settings
+from torch_rcc.io.binary import crc32
 
 _digests: WeakKeyDictionary[nn.Module, tuple[int, bytes]] = WeakKeyDictionary()  # each after the CRC of its input
 

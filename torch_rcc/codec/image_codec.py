@@ -13,27 +13,28 @@ from torch import nn
 
 from torch_rcc.calling.copies import copy_of, unwrapped
 from torch_rcc.calling.inputs import a_weight_of
+from torch_rcc.checkpoints.import_paths import Factory
+from torch_rcc.checkpoints.loading import load_model
 from torch_rcc.codec import targets
 from torch_rcc.codec.arguments import for_picture
 from torch_rcc.codec.canvas import Canvas
 from torch_rcc.codec.container import Container
-from torch_rcc.codec.drafts import Drafts, LosslessFile, as_coded, has_coded_alpha
 from torch_rcc.codec.engine import Engine
 from torch_rcc.codec.extras import with_extras
+from torch_rcc.codec.file_encoder import FileEncoder, LosslessFile, as_coded, has_coded_alpha
 from torch_rcc.codec.fingerprint import fingerprint
 from torch_rcc.codec.offsets import analysis_steps
 from torch_rcc.codec.qualities import at_quality
 from torch_rcc.codec.rates import choose_rate
 from torch_rcc.coding.settings import Method
-from torch_rcc.errors import RCCError, check_integer, check_number
-from torch_rcc.forks import without_inherited_threads
+from torch_rcc.errors import RCCError
+from torch_rcc.errors.checks import check_integer, check_number
 from torch_rcc.pictures.difference import LOSSLESS_DB
 from torch_rcc.pictures.metadata import Metadata
 from torch_rcc.pictures.picture import Picture, Pixels
 from torch_rcc.pictures.reading import picture_of
+from torch_rcc.runtime.forks import without_inherited_threads
 from torch_rcc.sampling.generator import LARGEST_SEED
-from torch_rcc.zoo.checkpoints import load_model
-from torch_rcc.zoo.named import Factory
 from torch_rcc.zoo.shipped import FINGERPRINTS, NEWEST_MODEL
 
 _MOST_STEPS = 1_000_000
@@ -129,8 +130,8 @@ class ImageCodec:
             file = LosslessFile(engine, picture, keep_hidden=True)
             return file.holding(file.pixels.smallest).pack()
         settings = {"method": method, "effort": effort}
-        drafts = Drafts(engine, picture, seed, settings, self._arguments(arguments, picture), keep_hidden)
-        return (targets.on_target(drafts, target, steps) if target else at_quality(drafts, rate, steps)).data
+        encoder = FileEncoder(engine, picture, seed, settings, self._arguments(arguments, picture), keep_hidden)
+        return (targets.on_target(encoder, target, steps) if target else at_quality(encoder, rate, steps)).data
 
     @without_inherited_threads()
     def decode(self, data: bytes | Container) -> Image.Image:
@@ -187,8 +188,8 @@ def _target_of(
     if len(given := [name for name, value in choices.items() if value is not None]) > 1:
         raise RCCError(f"{' and '.join(given)} each set the rate; give only one of them")
     if max_bytes is not None:
-        return targets.Size(check_integer("max_bytes", max_bytes, 1, sys.maxsize))
-    return None if psnr is None else targets.Fidelity(check_number("psnr", psnr, 1, LOSSLESS_DB))
+        return targets.SizeTarget(check_integer("max_bytes", max_bytes, 1, sys.maxsize))
+    return None if psnr is None else targets.PsnrTarget(check_number("psnr", psnr, 1, LOSSLESS_DB))
 
 
 def _with_pixels(picture: Picture, pixels: Pixels) -> Picture:

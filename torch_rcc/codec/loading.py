@@ -3,7 +3,7 @@
 from functools import cache
 from typing import TYPE_CHECKING
 
-from torch_rcc.zoo.source import ModelFlags
+from torch_rcc.checkpoints.flags import ModelFlags
 
 if TYPE_CHECKING:
     from torch_rcc.codec.image_codec import ImageCodec

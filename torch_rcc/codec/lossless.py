@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 from PIL import Image
 
-from torch_rcc.binary import Cursor, varint
 from torch_rcc.errors import RCCError
-from torch_rcc.forks import import_late
+from torch_rcc.io.binary import Cursor, varint
 from torch_rcc.pictures.picture import Pixels
+from torch_rcc.runtime.forks import import_late
 
 _BLOCK = 16383  # WebP's longest side. The format depends on it, and the constants below may be tuned
 _FAST, _USUAL, _STRONG, _EXHAUSTIVE = (1, 0), (4, 80), (6, 90), (6, 100)  # libwebp's method and quality

@@ -8,11 +8,11 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torch_rcc.calling.protocol import as_codec_model
 from torch_rcc.channels.layer import main_channels
+from torch_rcc.checkpoints.import_paths import is_import_path
 from torch_rcc.errors import RCCError
 from torch_rcc.metrics.distortions import SMALLEST_SIDES, Distortion
-from torch_rcc.protocol import as_codec_model
-from torch_rcc.zoo.named import is_import_path
 
 Offsets = dict[str, Tensor]  # by the name of the step
 Change = Callable[..., Tensor]  # of the step's name, its method and that method's arguments

@@ -2,7 +2,7 @@
 
 from PIL import Image
 
-from torch_rcc.codec.drafts import Draft, Drafts
+from torch_rcc.codec.file_encoder import EncodedFile, FileEncoder
 from torch_rcc.codec.rates import Rate, all_rates, choose_rate
 
 MOST_ATTEMPTS, _REFINED_ATTEMPTS = 12, 4
@@ -14,55 +14,55 @@ _ALWAYS_CHEAP_BYTES = 1024
 _RUINOUS_DB = 27
 
 
-def at_quality(drafts: Drafts, rate: Rate, steps: int) -> Draft:
+def at_quality(encoder: FileEncoder, rate: Rate, steps: int) -> EncodedFile:
     """Return the model's file, or the lossless one. A refined file must be no larger and have no more distortion."""
-    if graphic := _ruined_graphic(drafts):
+    if graphic := _ruined_graphic(encoder):
         return graphic
-    plain = _no_worse_than_below(drafts, rate) if is_tiny(drafts) else drafts.or_lossless(drafts.at(rate))
+    plain = _no_worse_than_below(encoder, rate) if is_tiny(encoder) else encoder.or_lossless(encoder.at(rate))
     if not steps or plain.is_lossless:
         return plain
-    offsets, is_small = drafts.refine(plain.rate, steps), len(plain) < SMALL_FILE_BYTES
+    offsets, is_small = encoder.refine(plain.rate, steps), len(plain) < SMALL_FILE_BYTES
     attempts, limit = range(MOST_ATTEMPTS if is_small else _REFINED_ATTEMPTS), plain.distortion()
-    refined = (drafts.at(plain.rate, attempt, offsets) for attempt in attempts)
-    better = (draft for draft in refined if len(draft) <= len(plain) and draft.distortion() <= limit)
+    refined = (encoder.at(plain.rate, attempt, offsets) for attempt in attempts)
+    better = (file for file in refined if len(file) <= len(plain) and file.distortion() <= limit)
     return min(better, key=len, default=plain) if is_small else next(better, plain)
 
 
-def is_tiny(drafts: Drafts) -> bool:
-    return drafts.planes[..., 0].size < _TINY_PIXELS
+def is_tiny(encoder: FileEncoder) -> bool:
+    return encoder.planes[..., 0].size < _TINY_PIXELS
 
 
-def _ruined_graphic(drafts: Drafts) -> Draft | None:
+def _ruined_graphic(encoder: FileEncoder) -> EncodedFile | None:
     """Return the lossless file of a colour graphic, if that is cheap and the model would ruin the picture.
 
     Saturated colour that changes from pixel to pixel is the dearest thing that a model of photos can send. The default
     quality decides for all, so that a higher one never gives a worse picture.
     """
-    most_colours = min(_MOST_GRAPHIC_COLOURS, drafts.planes[..., 0].size // _PIXELS_PER_COLOUR)
-    if drafts.picture.colour != "colour" or not Image.fromarray(drafts.picture.pixels).getcolors(most_colours):
+    most_colours = min(_MOST_GRAPHIC_COLOURS, encoder.planes[..., 0].size // _PIXELS_PER_COLOUR)
+    if encoder.picture.colour != "colour" or not Image.fromarray(encoder.picture.pixels).getcolors(most_colours):
         return None
-    usual = drafts.at(choose_rate(drafts.engine.model, None))
-    lossless = drafts.lossless_within(max(2 * len(usual), _ALWAYS_CHEAP_BYTES))
+    usual = encoder.at(choose_rate(encoder.engine.model, None))
+    lossless = encoder.lossless_within(max(2 * len(usual), _ALWAYS_CHEAP_BYTES))
     return lossless if lossless and usual.psnr_db < _RUINOUS_DB else None
 
 
-def _no_worse_than_below(drafts: Drafts, rate: Rate) -> Draft:
+def _no_worse_than_below(encoder: FileEncoder, rate: Rate) -> EncodedFile:
     """Return a file whose PSNR is at least that of this function's file for any lower rate.
 
     A whole quality takes the best file of the whole qualities up to it. A fraction is found by bisection, in which each
     file must lie between those at the two ends, or give way to the nearer one.
     """
-    rates = all_rates(drafts.engine.model)
+    rates = all_rates(encoder.engine.model)
     place, low = rates.index(rate), 0
-    lower = drafts.or_lossless(drafts.at(rates[low]))
+    lower = encoder.or_lossless(encoder.at(rates[low]))
     for high in (number for number, each in enumerate(rates) if number and each.quality == int(each.quality)):
         if low == place or lower.is_lossless:
             break
-        upper = max(drafts.or_lossless(drafts.at(rates[high])), lower, key=lambda draft: draft.psnr_db)
+        upper = max(encoder.or_lossless(encoder.at(rates[high])), lower, key=lambda file: file.psnr_db)
         while low < place < high:
-            draft = drafts.or_lossless(drafts.at(rates[middle := (low + high) // 2]))
-            draft = lower if draft.psnr_db < lower.psnr_db else upper if draft.psnr_db > upper.psnr_db else draft
-            low, lower, high, upper = (middle, draft, high, upper) if middle <= place else (low, lower, middle, draft)
+            file = encoder.or_lossless(encoder.at(rates[middle := (low + high) // 2]))
+            file = lower if file.psnr_db < lower.psnr_db else upper if file.psnr_db > upper.psnr_db else file
+            low, lower, high, upper = (middle, file, high, upper) if middle <= place else (low, lower, middle, file)
         if high <= place:
             low, lower = high, upper
     return lower

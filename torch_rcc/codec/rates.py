@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 from torch import nn
 
+from torch_rcc.calling.protocol import as_codec_model
 from torch_rcc.channels.gated import gated_channels
 from torch_rcc.codec.container import STEPS_PER_QUALITY
-from torch_rcc.errors import RCCError, check_integer, check_number
-from torch_rcc.protocol import as_codec_model
-from torch_rcc.zoo.compact import DEFAULT_QUALITY
-from torch_rcc.zoo.transforms import QUALITIES
+from torch_rcc.errors import RCCError
+from torch_rcc.errors.checks import check_integer, check_number
+from torch_rcc.zoo.compact.transforms import QUALITIES
+from torch_rcc.zoo.shared.conventions import DEFAULT_QUALITY
 
 
 class Rate(NamedTuple):

@@ -14,12 +14,12 @@ import torch._dynamo  # torch's optimisers would import it in the middle of thei
 from torch import Tensor
 
 from torch_rcc.channels.layer import main_channels
-from torch_rcc.codec.networks import Network
 from torch_rcc.codec.offsets import Offsets, analysis_steps, cannot_refine, changing, metric_of
+from torch_rcc.codec.tile_coder import TileCoder
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
 from torch_rcc.metrics.distortions import distortions
 from torch_rcc.pictures.picture import Pixels
-from torch_rcc.precision import fastest_precision
+from torch_rcc.runtime.half_precision import fastest_precision
 
 # Chosen on photos that were held out of the shipped models' training.
 _RATES = (0.2, 0.1)  # of the latent and of the hyper-latent, in units of the noise, for 100 steps
@@ -31,11 +31,11 @@ _FIRST_DRAWS = 2
 
 
 class _Descent:
-    def __init__(self, network: Network, pixels: Pixels, quality: float, is_grey: bool) -> None:
-        self._network, self._quality, self._is_grey = network, quality, is_grey
-        self._x, self._size = network.padded(pixels), pixels.shape[:2]
-        self._steps, self._latent = analysis_steps(network.model), None
-        self._precision = fastest_precision(self._x.device) if network.offers.trained_in_half else torch.float32
+    def __init__(self, coder: TileCoder, pixels: Pixels, quality: float, is_grey: bool) -> None:
+        self._coder, self._quality, self._is_grey = coder, quality, is_grey
+        self._x, self._size = coder.padded(pixels), pixels.shape[:2]
+        self._steps, self._latent = analysis_steps(coder.model), None
+        self._precision = fastest_precision(self._x.device) if coder.interface.trained_in_half else torch.float32
         self.offsets: Offsets = {}
 
     def _move(self, step: str, method: Callable[..., Any], *arguments: Any, **named: Any) -> Tensor:
@@ -47,7 +47,7 @@ class _Descent:
                     self._latent = method(*arguments, **named)
             latents = self._latent
         if not isinstance(latents, Tensor) or self.offsets.get(step, latents).shape != latents.shape:
-            raise cannot_refine(self._network.model, f"its {step} does not return one tensor of latents")
+            raise cannot_refine(self._coder.model, f"its {step} does not return one tensor of latents")
         if step not in self.offsets:
             self.offsets[step] = torch.zeros_like(latents, dtype=torch.float32, requires_grad=True)
         return latents + self.offsets[step]
@@ -55,32 +55,32 @@ class _Descent:
     def losses(self) -> Tensor:
         """Return the logs of the bits and of the distortion, under one draw of the noise."""
         half = torch.autocast(self._x.device.type, self._precision, enabled=self._precision != torch.float32)
-        with half, changing(self._network.model, self._steps, self._move):
-            output = self._network.run(self._x, self._quality)
+        with half, changing(self._coder.model, self._steps, self._move):
+            output = self._coder.run(self._x, self._quality)
         bits = -torch.stack([part.float().log2().sum() for part in output["likelihoods"].values()]).sum()
         x, x_hat = (each[..., : self._size[0], : self._size[1]] for each in (self._x, output["x_hat"].float()))
         x_hat = x_hat.clamp(0, 1)
         if self._is_grey and x_hat.shape[1] == 3:
             x_hat = x_hat.mean(1, keepdim=True)
-        return torch.stack([bits + 1, distortions(x, x_hat, metric_of(self._network.model))[0]]).log()
+        return torch.stack([bits + 1, distortions(x, x_hat, metric_of(self._coder.model))[0]]).log()
 
 
 def refine(
-    network: Network, pixels: Pixels, quality: float, is_grey: bool, steps: int, tick: Callable[[], object]
+    coder: TileCoder, pixels: Pixels, quality: float, is_grey: bool, steps: int, tick: Callable[[], object]
 ) -> Offsets:
     """Return offsets for the latents of ``pixels``. The model's channels must be set to simulate."""
-    descent = _Descent(network, pixels, quality, is_grey)
+    descent = _Descent(coder, pixels, quality, is_grey)
     with torch.no_grad():
         start = [fmean(each) for each in zip(*(descent.losses().tolist() for _ in range(_FIRST_DRAWS)), strict=True)]
     offsets, turned = list(descent.offsets.values()), 0.0
-    unit = getattr(main_channels(network.model)[0], "noise_scale", ROUNDING_NOISE_SCALE)
+    unit = getattr(main_channels(coder.model)[0], "noise_scale", ROUNDING_NOISE_SCALE)
     peaks = [_RATES[number > 0] * unit * (100 / max(steps, 10)) ** _RATE_POWER for number in range(len(offsets))]
     optimiser = torch.optim.Adam([{"params": [each]} for each in offsets], betas=_BETAS, eps=1e-12, foreach=False)
     for step in range(steps):
         with torch.enable_grad():
             losses = descent.losses()
             if not offsets or not losses.requires_grad:
-                raise cannot_refine(network.model, "its loss has no gradient in its latents")
+                raise cannot_refine(coder.model, "its loss has no gradient in its latents")
             bits_change, change = (now - first for now, first in zip(losses.tolist(), start, strict=True))
             excess = min(max(change - _SHARE_FOR_QUALITY * min(bits_change, 0), -_MOST_TURN), _MOST_TURN)
             turned += _INTEGRAL * excess

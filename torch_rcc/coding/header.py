@@ -5,10 +5,10 @@ import struct
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from torch_rcc.binary import Cursor, varint
 from torch_rcc.coding.settings import HIGHEST_EFFORT, Settings
 from torch_rcc.coding.table import TABLE
 from torch_rcc.errors import RCCError
+from torch_rcc.io.binary import Cursor, varint
 
 Kind = Literal["gaussian", "uniform", "posterior"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
@@ -28,26 +28,31 @@ class Header:
 
     Attributes:
         parameter: The noise scale (Gaussian), the sharpness (uniform) or the scale bound (posterior).
-        lane: Tells apart the strings that share a seed, so that their noise is independent.
+        stream_number: Tells apart the strings that share a seed, so that their noise is independent.
     """
 
     kind: Kind
     settings: Settings
     parameter: float
     seed: int
-    lane: int
+    stream_number: int
     version: int
 
     @classmethod
-    def new(cls, kind: Kind, settings: Settings, parameter: float, seed: int, lane: int) -> "Header":
+    def new(cls, kind: Kind, settings: Settings, parameter: float, seed: int, stream_number: int) -> "Header":
         """A method that has not changed keeps writing version 1, which every release reads."""
-        return cls(kind, settings, parameter, seed, lane, TABLE[settings.method].version)
+        return cls(kind, settings, parameter, seed, stream_number, TABLE[settings.method].version)
 
     def pack(self) -> bytes:
         is_common = self.parameter in _COMMON_PARAMETERS
         code = _COMMON_PARAMETERS.index(self.parameter) if is_common else len(_COMMON_PARAMETERS)
         start = (_pack_first if self.version == 1 else _pack_second)(KINDS.index(self.kind), self.settings, code)
-        return start + (b"" if is_common else struct.pack("<d", self.parameter)) + varint(self.seed) + varint(self.lane)
+        return (
+            start
+            + (b"" if is_common else struct.pack("<d", self.parameter))
+            + varint(self.seed)
+            + varint(self.stream_number)
+        )
 
     @classmethod
     def read(cls, cursor: Cursor) -> "Header":

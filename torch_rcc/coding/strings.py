@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from torch_rcc.binary import Cursor, crc32
 from torch_rcc.coding.arithmetic.kernels import Floats, Integers
 from torch_rcc.coding.arithmetic.priors import Prior
 from torch_rcc.coding.arithmetic.randomness import Key, subkey
-from torch_rcc.coding.entropy.symbols import Reader, Writer, damaged
+from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter, damaged
 from torch_rcc.coding.header import Header, Kind
 from torch_rcc.coding.table import module_of
 from torch_rcc.errors import RCCError
-from torch_rcc.forks import import_late
+from torch_rcc.io.binary import Cursor, crc32
+from torch_rcc.runtime.forks import import_late
 
 _CHECKSUM_BYTES = 4
 
@@ -24,20 +24,20 @@ class _String:
     def _next_key(self, prior: Prior | None = None) -> Key:
         """The prior has a say, so that noise is independent even where a caller reuses one seed and layer."""
         self._passes += 1
-        digest = 0 if prior is None else crc32(np.ascontiguousarray(prior.grades, "<i2").data)
-        return subkey(np.uint64(self.header.seed), self.header.lane, self._passes - 1, digest)
+        digest = 0 if prior is None else crc32(np.ascontiguousarray(prior.scale_bins, "<i2").data)
+        return subkey(np.uint64(self.header.seed), self.header.stream_number, self._passes - 1, digest)
 
     def _checked(self, z: Floats) -> Floats:
         self._checksum = crc32(np.ascontiguousarray(z, "<f8").data, self._checksum)
         return z
 
 
-class Encoder(_String):
+class StringEncoder(_String):
     """Each call sends one pass and returns the sample that the decoder will get."""
 
     def __init__(self, header: Header) -> None:
         super().__init__(header)
-        self._writer = Writer()
+        self._writer = SymbolWriter()
 
     def encode(self, y: Floats, prior: Prior) -> Floats:
         arguments = (self._writer, y, prior, self._next_key(prior), self.header.settings)
@@ -59,8 +59,8 @@ class Encoder(_String):
         return self.header.pack() + self._checksum.to_bytes(_CHECKSUM_BYTES, "little") + self._writer.finish()
 
 
-class Decoder(_String):
-    """Mirrors ``Encoder``. Nothing that it returns is vouched for until ``finish`` has passed."""
+class StringDecoder(_String):
+    """Mirrors ``StringEncoder``. Nothing that it returns is vouched for until ``finish`` has passed."""
 
     def __init__(self, string: bytes, kind: Kind) -> None:
         if not isinstance(string, bytes | bytearray | memoryview):
@@ -70,7 +70,7 @@ class Decoder(_String):
         if self.header.kind != kind:
             raise RCCError(f"the string was written by a {self.header.kind} channel, not a {kind} one")
         self._expected = int.from_bytes(cursor.take(_CHECKSUM_BYTES), "little")
-        self._reader = Reader(cursor.rest())
+        self._reader = SymbolReader(cursor.rest())
 
     def decode(self, prior: Prior) -> Floats:
         arguments = (self._reader, prior, self._next_key(prior), self.header.settings)

@@ -5,10 +5,10 @@ Modules are named, not imported, so that reading a header needs no compiler.
 
 from typing import Any, NamedTuple
 
-from torch_rcc.forks import import_late
+from torch_rcc.runtime.forks import import_late
 
 
-class Entry(NamedTuple):
+class MethodEntry(NamedTuple):
     """How headers name a method.
 
     Attributes:
@@ -21,10 +21,10 @@ class Entry(NamedTuple):
 
 
 TABLE = {
-    "dither": Entry(1, version=1),
-    "orc": Entry(2, version=1),
-    "hybrid": Entry(3, version=1),
-    "trellis": Entry(0),
+    "dither": MethodEntry(1, version=1),
+    "orc": MethodEntry(2, version=1),
+    "hybrid": MethodEntry(3, version=1),
+    "trellis": MethodEntry(0),
 }
 
 

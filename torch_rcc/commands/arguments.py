@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from torch_rcc.coding.settings import HIGHEST_EFFORT, METHODS
+from torch_rcc.io.terminal import printable
 from torch_rcc.pictures.limits import MAX_PIXELS
-from torch_rcc.terminal import printable
 from torch_rcc.zoo.shipped import NEWEST_MODEL
 
 _MODEL_HELP = "a checkpoint file, a shipped model, or a CompressAI zoo name and quality such as mbt2018-mean:3"

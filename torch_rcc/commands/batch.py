@@ -7,13 +7,15 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING
 
-from torch_rcc import terminal
+from torch_rcc.checkpoints.flags import ModelFlags
 from torch_rcc.codec.loading import codec_for
-from torch_rcc.commands.jobs import STANDARD_STREAM, Job, Kind, find_inputs, is_folder, plan_jobs
-from torch_rcc.commands.workers import KILLED, Ranks, spread
-from torch_rcc.errors import RCCError, cause_of
-from torch_rcc.files import is_stream, is_taken, refuse_existing, write_atomically
-from torch_rcc.zoo.source import ModelFlags
+from torch_rcc.commands.jobs import STANDARD_STREAM, FileKind, Job, find_inputs, is_folder, plan_jobs
+from torch_rcc.commands.workers import KILLED, spread
+from torch_rcc.errors import RCCError
+from torch_rcc.errors.causes import cause_of
+from torch_rcc.io import terminal
+from torch_rcc.io.files import is_stream, is_taken, refuse_existing, write_atomically
+from torch_rcc.runtime.ranks import Ranks
 
 if TYPE_CHECKING:
     from torch_rcc.codec.image_codec import ImageCodec
@@ -63,7 +65,7 @@ def load_codec(model: str, flags: ModelFlags) -> "ImageCodec":
         raise BadModel(str(error)) from None
 
 
-def run_batch(batch: Batch, kind: Kind, suffix: str, convert: Convert) -> bool:
+def run_batch(batch: Batch, kind: FileKind, suffix: str, convert: Convert) -> bool:
     """Return whether every file was written."""
     if batch.output == STANDARD_STREAM and sys.stdout.isatty() and not batch.force:
         raise RCCError("standard output is a terminal; redirect it, or use --force")
@@ -73,7 +75,7 @@ def run_batch(batch: Batch, kind: Kind, suffix: str, convert: Convert) -> bool:
         terminal.note(remark)
     for error in inputs.errors * (ranks.number == 0):
         terminal.fail(error)
-    writer = _Writer(batch, jobs, speaks_for_all=ranks.number == 0)
+    writer = _OutputWriter(batch, jobs, speaks_for_all=ranks.number == 0)
     with ranks.joined() as gather:
         wanted = [job for job in ranks.share(jobs) if writer.admits(job)]
         results = spread(partial(_attempt, convert), wanted, batch.jobs)
@@ -98,7 +100,7 @@ def _attempt(convert: Convert, job: Job) -> Outcome:
     return outcome
 
 
-class _Writer:
+class _OutputWriter:
     """Guards, writes and reports the outputs. Workers only compute, so one that dies leaves nothing behind."""
 
     def __init__(self, batch: Batch, jobs: list[Job], speaks_for_all: bool) -> None:

@@ -2,12 +2,13 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
-from torch_rcc import terminal
+from torch_rcc.checkpoints.flags import ModelFlags
 from torch_rcc.errors import RCCError
-from torch_rcc.files import refuse_existing
+from torch_rcc.io import terminal
+from torch_rcc.io.files import refuse_existing
 from torch_rcc.pictures.limits import Reading
-from torch_rcc.zoo.source import ModelFlags
 
 
 def calibrate_checkpoint(
@@ -17,7 +18,7 @@ def calibrate_checkpoint(
     reading: Reading,
     output: Path,
     force: bool,
-    choices: dict[str, object],
+    choices: dict[str, Any],
 ) -> None:
     """``choices`` are arguments of ``calibrate``. The output is checked first, since the fit takes minutes."""
     if output.is_dir():
@@ -31,10 +32,12 @@ def calibrate_checkpoint(
 
     from torch_rcc.calibration import calibrate
     from torch_rcc.calibration.photos import pictures_in
-    from torch_rcc.zoo.checkpoints import save_model
+    from torch_rcc.checkpoints.saving import save_model
 
     with warnings.catch_warnings(record=True) as caught:
-        model = calibrate(flags.load(source), pictures_in(photos, reading), quiet=terminal.manner().quiet, **choices)  # type: ignore[arg-type]
+        model = calibrate(
+            flags.load(source), pictures_in(photos, reading), quiet=terminal.output_settings().quiet, **choices
+        )
     for warning in caught:
         terminal.note(warning.message)
     save_model(model, output, overwrite=force)

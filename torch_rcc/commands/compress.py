@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from torch_rcc.checkpoints.flags import ModelFlags
 from torch_rcc.codec.container import Container
 from torch_rcc.commands.batch import BadModel, Batch, Outcome, load_codec, run_batch
 from torch_rcc.commands.jobs import PICTURES, Job
@@ -14,7 +15,6 @@ from torch_rcc.pictures.hidden import hidden_pixels
 from torch_rcc.pictures.limits import Reading
 from torch_rcc.pictures.reading import read_picture
 from torch_rcc.zoo.shipped import NEWEST_MODEL
-from torch_rcc.zoo.source import ModelFlags
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from torch_rcc.checkpoints.flags import ModelFlags
 from torch_rcc.codec.container import read_container
 from torch_rcc.commands.batch import Batch, Outcome, load_codec, run_batch
 from torch_rcc.commands.jobs import RCC_FILES, Job
@@ -10,7 +11,6 @@ from torch_rcc.errors import RCCError
 from torch_rcc.pictures.limits import check_size
 from torch_rcc.pictures.writing import image_bytes, output_format
 from torch_rcc.zoo.shipped import FINGERPRINTS, NEWEST_MODEL
-from torch_rcc.zoo.source import ModelFlags
 
 
 @dataclass(frozen=True)

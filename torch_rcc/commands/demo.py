@@ -8,10 +8,10 @@ import matplotlib
 import numpy as np
 from PIL import Image
 
-from torch_rcc import terminal
 from torch_rcc.channels.layer import main_channels
 from torch_rcc.codec.image_codec import ImageCodec
-from torch_rcc.files import refuse_existing, write_atomically
+from torch_rcc.io import terminal
+from torch_rcc.io.files import refuse_existing, write_atomically
 from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.pictures.reading import read_picture
 from torch_rcc.pictures.writing import image_bytes, output_format

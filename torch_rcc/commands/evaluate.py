@@ -8,10 +8,9 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from torch_rcc import terminal
-from torch_rcc.commands.workers import KILLED, Ranks, spread
-from torch_rcc.devices import usable_device
-from torch_rcc.errors import RCCError, cause_of
+from torch_rcc.commands.workers import KILLED, spread
+from torch_rcc.errors import RCCError
+from torch_rcc.errors.causes import cause_of
 from torch_rcc.evaluation import plots, report
 from torch_rcc.evaluation.averages import Averages
 from torch_rcc.evaluation.curve_files import load_curve
@@ -19,8 +18,11 @@ from torch_rcc.evaluation.curves import Curve
 from torch_rcc.evaluation.images import ImageResult, bd_rates_csv, each_bd_rate, figures_csv, measure_image
 from torch_rcc.evaluation.metrics import metric_named
 from torch_rcc.evaluation.plan import Evaluation, Plan, file_stems, plan_baselines, plan_models, unused
-from torch_rcc.files import refuse_existing, write_atomically
+from torch_rcc.io import terminal
+from torch_rcc.io.files import refuse_existing, write_atomically
 from torch_rcc.pictures.finding import find_files
+from torch_rcc.runtime.devices import usable_device
+from torch_rcc.runtime.ranks import Ranks
 
 _REPORT, _TABLE, _BD_RATES, _KEPT = "report.md", "images.csv", "bd-rates.csv", "files"
 
@@ -28,7 +30,9 @@ _REPORT, _TABLE, _BD_RATES, _KEPT = "report.md", "images.csv", "bd-rates.csv", "
 def evaluate(request: Evaluation) -> bool:
     ranks = Ranks.of_launcher()
     request = replace(request, flags=replace(request.flags, device=ranks.device(request.flags.device)))
-    with terminal.behaving(terminal.manner() if ranks.number == 0 else terminal.Manner(quiet=True)):
+    with terminal.using_settings(
+        terminal.output_settings() if ranks.number == 0 else terminal.OutputSettings(quiet=True)
+    ):
         plot_names = [metric_named(key).plot_name for key in request.metrics]
         paths, published = find_files(request.photos), _load_curves(request.compare, request.metrics)
         usable_device(request.flags.device or "cpu")
@@ -63,7 +67,7 @@ def _load_curves(paths: list[Path], metrics: list[str]) -> dict[Path, Curve]:
 
 def _measure_all(request: Evaluation, plan: Plan, paths: Sequence[Path], shows_progress: bool) -> Iterator[ImageResult]:
     results = spread(partial(measure_image, request, plan), paths, request.jobs)
-    is_hidden = terminal.manner().quiet or not shows_progress
+    is_hidden = terminal.output_settings().quiet or not shows_progress
     for path, result in tqdm(results, total=len(paths), unit="image", leave=False, disable=is_hidden):
         for text in result.notes if result else ():
             terminal.note(f"{path}: {text}")

@@ -3,12 +3,13 @@
 import json
 from typing import Any
 
-from torch_rcc import terminal
-from torch_rcc.binary import Cursor
 from torch_rcc.codec.container import Container, read_container
 from torch_rcc.coding.header import Header
 from torch_rcc.commands.jobs import RCC_FILES, STANDARD_STREAM, find_inputs
-from torch_rcc.errors import RCCError, cause_of
+from torch_rcc.errors import RCCError
+from torch_rcc.errors.causes import cause_of
+from torch_rcc.io import terminal
+from torch_rcc.io.binary import Cursor
 from torch_rcc.zoo.shipped import FINGERPRINTS
 
 _SETTINGS_BY_METHOD = {"dither": (), "trellis": ("effort",)}

@@ -10,14 +10,15 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from torch_rcc.codec.container import MAGIC
-from torch_rcc.errors import RCCError, cause_of
-from torch_rcc.files import is_stream
+from torch_rcc.errors import RCCError
+from torch_rcc.errors.causes import cause_of
+from torch_rcc.io.files import is_stream
 from torch_rcc.pictures.finding import USUAL_SUFFIXES, Listing, list_folder, why_no_picture
 
 STANDARD_STREAM = "-"
 
 
-class Kind(NamedTuple):
+class FileKind(NamedTuple):
     """``objection`` says why a file in a folder is not one."""
 
     title: str
@@ -34,10 +35,10 @@ def _why_no_rcc(path: Path) -> str | None:
         return cause_of(error)
 
 
-PICTURES, RCC_FILES = Kind("images", why_no_picture), Kind(".rcc files", _why_no_rcc)
+PICTURES, RCC_FILES = FileKind("images", why_no_picture), FileKind(".rcc files", _why_no_rcc)
 
 
-class Input(NamedTuple):
+class InputFile(NamedTuple):
     """``name`` is its path below the folder that was given. Standard input has no ``path``, and has ``data``."""
 
     path: Path | None
@@ -54,20 +55,20 @@ class Input(NamedTuple):
 class Job(NamedTuple):
     """``target`` is None for standard output."""
 
-    source: Input
+    source: InputFile
     target: Path | None
 
 
 @dataclass
-class Inputs:
+class FoundInputs:
     """``remarks`` say what folders passed over, and ``errors`` what they could not read."""
 
-    files: list[Input] = field(default_factory=list)
+    files: list[InputFile] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
 
     def add(self, listing: Listing) -> None:
-        self.files += [Input(path, path.relative_to(listing.folder)) for path in listing.files]
+        self.files += [InputFile(path, path.relative_to(listing.folder)) for path in listing.files]
         self.remarks += listing.remarks()
         self.errors += [f"{path}: {cause}" for path, cause in listing.unreadable.items()]
 
@@ -76,15 +77,15 @@ def is_folder(argument: str) -> bool:
     return argument != STANDARD_STREAM and os.path.isdir(argument)  # noqa: PTH112 (Path's raises on a long name)
 
 
-def find_inputs(arguments: list[str], kind: Kind) -> Inputs:
-    inputs = Inputs()
+def find_inputs(arguments: list[str], kind: FileKind) -> FoundInputs:
+    inputs = FoundInputs()
     for argument in dict.fromkeys(arguments):
         if argument == STANDARD_STREAM:
             if sys.stdin is None or sys.stdin.isatty():
                 raise RCCError("- stands for standard input, and nothing is piped into it")
-            inputs.files.append(Input(None, Path("stdin"), sys.stdin.buffer.read()))
+            inputs.files.append(InputFile(None, Path("stdin"), sys.stdin.buffer.read()))
         elif not is_folder(argument):
-            inputs.files.append(Input(Path(argument), Path(Path(argument).name or "unnamed")))
+            inputs.files.append(InputFile(Path(argument), Path(Path(argument).name or "unnamed")))
         else:
             try:
                 inputs.add(list_folder(Path(argument), *kind))
@@ -94,7 +95,7 @@ def find_inputs(arguments: list[str], kind: Kind) -> Inputs:
     return inputs
 
 
-def plan_jobs(files: list[Input], output: str, is_single: bool, suffix: str) -> list[Job]:
+def plan_jobs(files: list[InputFile], output: str, is_single: bool, suffix: str) -> list[Job]:
     """Give every input its own output. ``is_single`` says that one file was named. A folder's tree is kept."""
     if output == STANDARD_STREAM:
         if not is_single:
@@ -114,7 +115,7 @@ def _key(name: Path) -> str:
     return str(name).casefold()  # some file systems ignore case
 
 
-def _output_names(files: list[Input], suffix: str) -> list[Path]:
+def _output_names(files: list[InputFile], suffix: str) -> list[Path]:
     """Where a.png and a.jpg meet, they become a.png.rcc and a.jpg.rcc. Beside a.psd, a.png keeps the short name."""
 
     def is_usual(name: Path) -> bool:

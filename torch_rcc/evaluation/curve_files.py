@@ -10,7 +10,7 @@ from typing import Any
 from torch_rcc.errors import RCCError
 from torch_rcc.evaluation.curves import RATE, Curve, rate_key
 from torch_rcc.evaluation.metrics import BUILT_IN, MS_SSIM, PSNR
-from torch_rcc.terminal import note
+from torch_rcc.io.terminal import note
 
 _KEYS = {PSNR: (PSNR, "psnr"), MS_SSIM: (MS_SSIM, "ms-ssim")}  # CompressAI's, and its older ones
 _RANGES = {RATE: (1e-12, math.inf, "above 0"), PSNR: (-math.inf, math.inf, "finite"), MS_SSIM: (0, 1, "from 0 to 1")}

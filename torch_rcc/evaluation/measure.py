@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
+from torch_rcc.checkpoints.flags import ModelFlags
 from torch_rcc.codec.loading import codec_for
 from torch_rcc.coding.settings import Method
 from torch_rcc.evaluation import curves
@@ -18,7 +19,6 @@ from torch_rcc.evaluation.baselines import Baseline
 from torch_rcc.evaluation.metrics import metric_named
 from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.pictures.picture import Picture, Pixels
-from torch_rcc.zoo.source import ModelFlags
 
 Figures = dict[str, float | None]
 BYTES = "bytes"

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from pytorch_msssim import ms_ssim as _ms_ssim
 
+from torch_rcc.checkpoints.import_paths import imported, is_import_path
 from torch_rcc.errors import RCCError
 from torch_rcc.metrics.distortions import SMALLEST_SIDES, OwnDistortion, as_batch
 from torch_rcc.metrics.ssimulacra2 import ssimulacra2_score
 from torch_rcc.pictures.difference import LOSSLESS_DB, decibels, psnr_db
 from torch_rcc.pictures.picture import Pixels
-from torch_rcc.zoo.named import imported, is_import_path
 
 PSNR, MS_SSIM = "psnr-rgb", "ms-ssim-rgb"
 EXACT_DB = decibels(1 / 12)  # the error of rounding to 8 bits; a picture with less counts as exact

@@ -12,6 +12,8 @@ from torch import nn
 from torch_rcc.calling.arguments import checked
 from torch_rcc.channels import GatedChannel, configured
 from torch_rcc.channels.gated import gated_channels
+from torch_rcc.checkpoints.descriptions import description_of
+from torch_rcc.checkpoints.flags import ModelFlags
 from torch_rcc.codec.loading import codec_for
 from torch_rcc.codec.offsets import analysis_steps
 from torch_rcc.codec.rates import all_rates, choose_rate, highest_quality
@@ -19,11 +21,9 @@ from torch_rcc.coding.settings import Method
 from torch_rcc.errors import RCCError
 from torch_rcc.evaluation.baselines import BASELINES
 from torch_rcc.evaluation.measure import BaselinePoint, ModelPoint
+from torch_rcc.io.terminal import note
 from torch_rcc.pictures.limits import Reading
-from torch_rcc.terminal import note
-from torch_rcc.zoo.architectures import blueprint_of
 from torch_rcc.zoo.shipped import FINGERPRINTS, NEWEST_MODEL
-from torch_rcc.zoo.source import ModelFlags
 
 Plan = dict[str, list[ModelPoint | BaselinePoint]]  # the points of each curve
 
@@ -60,8 +60,8 @@ def plan_models(request: Evaluation) -> Plan:
     owners: dict[str, str] = {}
     for source in dict.fromkeys(request.models or [NEWEST_MODEL, *FINGERPRINTS.values()]):
         model = codec_for(source, request.flags).model
-        blueprint, is_variable, path = blueprint_of(model), _is_variable(request, model), Path(source)
-        label = f"{blueprint.architecture.rpartition(':')[2]}, {blueprint.channel}"
+        description, is_variable, path = description_of(model), _is_variable(request, model), Path(source)
+        label = f"{description.architecture.rpartition(':')[2]}, {description.channel}"
         if is_variable:
             label = path.resolve().parent.name if path.stem == "model" else path.stem
             label = label if owners.setdefault(label, source) == source else f"{label} {len(plan) + 1}"
@@ -69,10 +69,10 @@ def plan_models(request: Evaluation) -> Plan:
             checked(model, arguments)
         if request.refine:
             analysis_steps(model)  # here and below, refuse now what would fail later
-        qualities, rounds = _qualities(request, source, model), blueprint.channel == "rounding"
+        qualities, rounds = _qualities(request, source, model), description.channel == "rounding"
         effort = None if rounds else request.effort
         methods: Sequence[Method | None] = (
-            [None] if rounds or request.estimate else [*request.methods] or [blueprint.settings.get("method")]
+            [None] if rounds or request.estimate else [*request.methods] or [description.settings.get("method")]
         )
         for method in dict.fromkeys(methods) if qualities else ():
             with configured(model, method=method, effort=effort, seed=request.seed):

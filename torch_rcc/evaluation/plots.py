@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from torch_rcc.evaluation.curves import Curve
 from torch_rcc.evaluation.metrics import PSNR, metric_named
-from torch_rcc.terminal import printable
+from torch_rcc.io.terminal import printable
 
 _LONGEST_LABEL = 60
 

@@ -7,7 +7,7 @@ from torch_rcc.evaluation import curves
 from torch_rcc.evaluation.bd_rates import BDRate, EachBDRate, bd_rate, mean_and_margin
 from torch_rcc.evaluation.curves import Curve
 from torch_rcc.evaluation.metrics import BUILT_IN, PSNR, metric_named
-from torch_rcc.terminal import printable
+from torch_rcc.io.terminal import printable
 
 _FIRST_COLUMNS = {
     curves.RATE: ("bpp", ".4f"),

@@ -17,10 +17,10 @@ from torch_rcc.calling.inputs import a_weight_of
 from torch_rcc.calling.precision import PortablePriors, Suspendable, named_weights, without_autocast
 from torch_rcc.channels import Channel, configured
 from torch_rcc.channels.layer import CodingLayer
-from torch_rcc.devices import portable
 from torch_rcc.errors import ModelRefused, RCCError
 from torch_rcc.forward_codec.dependence import Dependence
 from torch_rcc.forward_codec.unknown import Place, UnknownValues
+from torch_rcc.runtime.devices import cast_like, portable
 from torch_rcc.sampling.generator import LARGEST_SEED
 
 Strings = list[list[bytes]]  # for each channel layer, one for each batch item
@@ -109,7 +109,7 @@ class ForwardCoder(Suspendable):
             raise Leak("its picture depends")
         for receiver in receivers.values():
             receiver.finish()
-        return picture.to(like.dtype).to(like.device)
+        return cast_like(picture, like)
 
     def _run(self, x: Tensor, arguments: Arguments, exchange: Exchange, is_tracked: bool) -> Any:
         def suspended_exchange(*parts: Any) -> Tensor:

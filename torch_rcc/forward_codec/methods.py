@@ -12,14 +12,15 @@ from torch import Tensor, nn
 from torch_rcc.calling import picture_in, smallest_input
 from torch_rcc.calling.arguments import Arguments, completed
 from torch_rcc.calling.copies import private_copy
+from torch_rcc.calling.protocol import has_coding_methods
 from torch_rcc.calling.side_information import are_alike
 from torch_rcc.channels import configured
 from torch_rcc.channels.layer import coding_layers
 from torch_rcc.channels.tensors import refuse_tracing
-from torch_rcc.errors import ModelRefused, RCCError, described
-from torch_rcc.forks import import_late
+from torch_rcc.errors import ModelRefused, RCCError
+from torch_rcc.errors.causes import described
 from torch_rcc.forward_codec.coder import ForwardCoder, ForwardFacts, Leak, Strings, sort_weights
-from torch_rcc.protocol import has_coding_methods
+from torch_rcc.runtime.forks import import_late
 
 HOW_TO_ADD_LAYERS = (
     "Put this package's layers where its own quantise and score the latents, as in `self.channel = "

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from torch_rcc import calling
 from torch_rcc.calling.precision import tensors_in
+from torch_rcc.calling.protocol import has_coding_methods, stock_class_of
 from torch_rcc.channels import PosteriorChannel
 from torch_rcc.channels.layer import CodingLayer
 from torch_rcc.errors import RCCError
-from torch_rcc.protocol import has_coding_methods, stock_class_of
 
 _MOST_BITS = 100.0  # past about this, 2 ** -bits is 0 in float32
 

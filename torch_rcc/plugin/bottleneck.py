@@ -11,13 +11,13 @@ from torch import Tensor, nn
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from torch_rcc.channels import Channel, GatedChannel, UniformChannel
-from torch_rcc.channels.tensors import at_least_single, cast_like
+from torch_rcc.channels.tensors import at_least_single
 from torch_rcc.coding.arithmetic.kernels import Floats
-from torch_rcc.coding.arithmetic.priors import GRADE_SCALES, cdf_knots, grades_of
-from torch_rcc.devices import on_the_cpu_by_default
+from torch_rcc.coding.arithmetic.priors import BIN_SCALES, cdf_knots, scale_bins_of
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.base import SMALLEST_SCALE, ChannelOwner
 from torch_rcc.plugin.watching import warn_of_rounding, watched
+from torch_rcc.runtime.devices import cast_like, on_the_cpu_by_default
 
 _MOMENT_EDGES = (0.25 * np.sinh(np.linspace(-9, 9, 257))).tolist()  # 0.02 apart near 0, and out to 1,000
 _LEAST_LOGIT = -60.0  # about 90 bits
@@ -75,7 +75,7 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
         receiver = self.channel.receiver(strings)
         z = receiver.receive(*self._coding_prior((len(strings), self.channels, *size)))
         receiver.finish()
-        return z.to(self.quantiles.dtype).to(self.quantiles.device)
+        return cast_like(z, self.quantiles)
 
     def _get_medians(self) -> Tensor:
         if self.training:
@@ -132,7 +132,7 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
         means, scales = self._moments(torch.empty(0, dtype=torch.float64))
         means, tables = torch.round(means * _MEAN_GRID) / _MEAN_GRID, None
         if isinstance(self.channel, UniformChannel):
-            scales = torch.from_numpy(GRADE_SCALES[grades_of(scales.numpy())])
+            scales = torch.from_numpy(BIN_SCALES[scale_bins_of(scales.numpy())])
             cdfs = self._logits(means[:, None] + scales[:, None] * torch.from_numpy(cdf_knots())).sigmoid()
             if not cdfs.isfinite().all():
                 raise RCCError("the entropy bottleneck's weights hold NaN or infinity")

@@ -8,10 +8,10 @@ from compressai.entropy_models import GaussianConditional
 from torch import Tensor
 
 from torch_rcc.channels import Channel
-from torch_rcc.devices import portable
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.base import ChannelOwner, floored
 from torch_rcc.plugin.watching import warn_of_rounding, watched
+from torch_rcc.runtime.devices import cast_like, portable
 
 
 class RCCGaussianConditional(ChannelOwner, GaussianConditional):
@@ -73,7 +73,7 @@ class RCCGaussianConditional(ChannelOwner, GaussianConditional):
 
     def as_model_tensor(self, z: Tensor) -> Tensor:
         """Return a decoded sample in the dtype and on the device of the model around this layer."""
-        return z.to(self.scale_bound.dtype).to(self.scale_bound.device)
+        return cast_like(z, self.scale_bound)
 
     def quantize(self, inputs: Tensor, mode: str, means: Tensor | None = None) -> Tensor:
         if mode != "noise":

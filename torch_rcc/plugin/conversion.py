@@ -15,6 +15,7 @@ from torch import nn
 from torch_rcc.calling import ModelRefused
 from torch_rcc.calling.arguments import checked
 from torch_rcc.calling.copies import copy_of, private_copy
+from torch_rcc.calling.protocol import as_codec_model, has_coding_methods, stock_class_of
 from torch_rcc.channels import Channel, GaussianChannel, UniformChannel
 from torch_rcc.channels.layer import CodingLayer
 from torch_rcc.coding.defaults import GAUSSIAN, HYBRID, Default, advise
@@ -29,7 +30,6 @@ from torch_rcc.plugin.interception.forward_only import ForwardOnlyMethods, probe
 from torch_rcc.plugin.interception.layers import InterceptingBottleneck, InterceptingConditional
 from torch_rcc.plugin.interception.methods import InterceptedMethods
 from torch_rcc.plugin.interception.probe import probe
-from torch_rcc.protocol import as_codec_model, has_coding_methods, stock_class_of
 
 Model = TypeVar("Model", bound=nn.Module)
 ChannelName = Literal["gated", "gaussian", "uniform"]

@@ -12,6 +12,7 @@ from torch_rcc.calling import ModelRefused
 from torch_rcc.calling.copies import private_copy
 from torch_rcc.calling.inputs import a_weight_of
 from torch_rcc.calling.precision import tensors_in
+from torch_rcc.calling.protocol import has_coding_methods, stock_class_of
 from torch_rcc.channels import Channel, UniformChannel
 from torch_rcc.channels.layer import coding_layers
 from torch_rcc.forward_codec.methods import HOW_TO_ADD_LAYERS
@@ -29,7 +30,6 @@ from torch_rcc.plugin.models import (
 from torch_rcc.plugin.slices import RCCSliceLatentCodec
 from torch_rcc.plugin.stock import check_layout
 from torch_rcc.plugin.wavefront import is_causal, refuse_soft_rounding
-from torch_rcc.protocol import has_coding_methods, stock_class_of
 
 _METHODS_BY_FAMILY: dict[type, type] = {
     models.FactorizedPrior: FactorizedMethods,

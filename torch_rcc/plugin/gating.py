@@ -9,11 +9,11 @@ from torch import nn
 
 from torch_rcc.calling import Inputs, first_layer, stated_multiple
 from torch_rcc.calling.copies import private_copy
+from torch_rcc.calling.protocol import as_codec_model
 from torch_rcc.channels import GatedChannel
 from torch_rcc.channels.layer import replace_layer
-from torch_rcc.channels.surveying import survey_channels
+from torch_rcc.channels.recording import record_channels
 from torch_rcc.plugin.base import ChannelOwner
-from torch_rcc.protocol import as_codec_model
 
 
 def trained_gates(model: nn.Module) -> dict[nn.Module, GatedChannel]:
@@ -38,7 +38,7 @@ def install_gates(model: Any, kept: dict[nn.Module, GatedChannel]) -> None:
             with suppress(RuntimeError, ValueError):  # a model that takes no such input gets gates that serve any shape
                 private_copy(model)(inputs.example(model, side))
 
-    found = survey_channels(model, channels, partial(run, inputs.least), partial(run, inputs.least + inputs.step))
+    found = record_channels(model, channels, partial(run, inputs.least), partial(run, inputs.least + inputs.step))
     is_run = any(recorder.passes for recorder, _ in found)
     for owner, plain, (recorder, widths) in zip(owners, channels, found, strict=True):
         gate = kept.get(owner) or GatedChannel(widths)

@@ -16,12 +16,12 @@ from compressai import latent_codecs as stock
 from torch import Tensor
 
 from torch_rcc.channels import Channel
-from torch_rcc.devices import portable
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.bottleneck import RCCEntropyBottleneck
 from torch_rcc.plugin.conditional import RCCGaussianConditional
 from torch_rcc.plugin.portable import follow, masked_convolution, matching
 from torch_rcc.plugin.wavefront import Autoregression, is_causal
+from torch_rcc.runtime.devices import portable
 
 Strings = list[list[bytes]]
 

@@ -11,13 +11,13 @@ from compressai.layers import GDN
 from compressai.ops import LowerBound, NonNegativeParametrizer
 from torch import Tensor, nn
 
-from torch_rcc.devices import portable
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.bottleneck import RCCEntropyBottleneck
 from torch_rcc.plugin.conditional import RCCGaussianConditional
 from torch_rcc.plugin.padding import advising_to_pad, padding_advice
 from torch_rcc.plugin.portable import follow
 from torch_rcc.plugin.wavefront import Autoregression
+from torch_rcc.runtime.devices import portable
 
 
 def _check_padded(x: Tensor, y: Tensor, side: Tensor) -> None:

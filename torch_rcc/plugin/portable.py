@@ -1,6 +1,6 @@
 """Running the networks that predict a prior so that every machine gets the same answer.
 
-In float32, two CPUs differ in the last bits, and now and then that moves a scale into another grade and
+In float32, two CPUs differ in the last bits, and now and then that moves a scale into another scale bin and
 derails the decoder. In float64 the difference is a billion times smaller.
 """
 
@@ -12,11 +12,12 @@ from compressai.layers import MaskedConv2d
 from torch import Tensor, nn
 
 from torch_rcc.calling.copies import private_copy
+from torch_rcc.runtime.devices import cast_like
 
 
 def matching(x: Tensor, side: Tensor) -> Tensor:
     """Make ``x`` portable if the side information that it joins is."""
-    return x.to(side.device).to(side.dtype) if side.dtype == torch.float64 else x
+    return cast_like(x, side) if side.dtype == torch.float64 else x
 
 
 def follow(module: nn.Module, x: Tensor) -> Tensor:
@@ -31,7 +32,7 @@ def portable_copy(module: nn.Module, like: Tensor) -> nn.Module:
     for table in tables:
         for name, value in table.items():
             if value is not None:
-                table[name] = matching(value, like) if value.is_floating_point() else value.to(like.device)
+                table[name] = cast_like(value, like)
     return module
 
 

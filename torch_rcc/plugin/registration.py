@@ -13,7 +13,7 @@ from torch_rcc.plugin.stock import ARCHITECTURES, options_of
 
 
 @dataclass(frozen=True)
-class _Entry:
+class _RegisteredArchitecture:
     """Stands in for both a zoo function and a model class."""
 
     architecture: str
@@ -35,5 +35,5 @@ class _Entry:
 def register(channel: ChannelName = GAUSSIAN, method: Method = HYBRID, *, sharpness: float = 0.0) -> None:
     """Add ``rcc-NAME`` to CompressAI's zoo for each architecture ``NAME``, converted with these arguments."""
     for name in ARCHITECTURES:
-        entry = _Entry(name, channel, method, sharpness)
+        entry = _RegisteredArchitecture(name, channel, method, sharpness)
         zoo.image_models[f"rcc-{name}"] = zoo.image.model_architectures[f"rcc-{name}"] = entry

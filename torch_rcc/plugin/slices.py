@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torch_rcc.calling.precision import PortablePriors, Suspendable, with_released_precision_as_fallback
 from torch_rcc.channels import Channel
-from torch_rcc.devices import portable
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.conditional import RCCGaussianConditional
 from torch_rcc.plugin.latent_codecs import Strings, only_stream
+from torch_rcc.runtime.devices import portable
 
 Exchange = Callable[[Any, Tensor, Tensor | None], Tensor]
 

@@ -14,10 +14,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_rcc.channels import GatedChannel, UniformChannel
-from torch_rcc.devices import portable
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.conditional import RCCGaussianConditional
 from torch_rcc.plugin.portable import follow, masked_convolution, matching, portable_copy
+from torch_rcc.runtime.devices import portable
 
 _ROUNDS_WITHOUT_GRADIENT = 2
 

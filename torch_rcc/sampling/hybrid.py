@@ -51,7 +51,7 @@ def _widest_share(proposal: Any, width: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Bridge:
+class CdfGrid:
     """The paper's r_x: uniform on the unit cube around ``centre``, which holds the target's box.
 
     Attributes:
@@ -67,7 +67,7 @@ class Bridge:
     centre: Tensor
 
     @classmethod
-    def between(cls, target: Any, proposal: Any, truncation: float, cells_per_axis: Any = None) -> "Bridge":
+    def between(cls, target: Any, proposal: Any, truncation: float, cells_per_axis: Any = None) -> "CdfGrid":
         shape, q, p = shape_of(proposal), unwrap(target), unwrap(proposal)
         kept = 1.0 if isinstance(q, td.Uniform) else 1 - truncation
         tail = torch.full(shape, (1 - kept ** (1 / math.prod(shape))) / 2, dtype=torch.float64)

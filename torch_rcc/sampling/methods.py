@@ -7,7 +7,8 @@ import numpy as np
 from torch import Tensor
 from torch import distributions as td
 
-from torch_rcc.errors import RCCError, check_integer
+from torch_rcc.errors import RCCError
+from torch_rcc.errors.checks import check_integer
 from torch_rcc.sampling import dithering, hybrid, ratios
 from torch_rcc.sampling.budget import choose_limit
 from torch_rcc.sampling.code import Code
@@ -60,7 +61,7 @@ def encode(
     kl_bits, size = ratios.kl_bits(target, proposal), math.prod(shape_of(proposal))
     if method == "hybrid":
         return _encode_hybrid(
-            hybrid.Bridge.between(target, proposal, truncation, cells_per_axis),
+            hybrid.CdfGrid.between(target, proposal, truncation, cells_per_axis),
             seed,
             max_candidates,
             kl_bits,
@@ -83,7 +84,7 @@ def encode(
 
 
 def _encode_hybrid(
-    bridge: hybrid.Bridge, seed: int, max_candidates: int | None, kl_bits: float | None, w_min: float
+    bridge: hybrid.CdfGrid, seed: int, max_candidates: int | None, kl_bits: float | None, w_min: float
 ) -> Code:
     # Against the bridge, the KL is smaller by log2(prod(M)), and the bound is larger by prod(M).
     w_min = 2 ** min(0.0, math.log2(w_min * bridge.kept) + bridge.log2_cells) if w_min else 0.0

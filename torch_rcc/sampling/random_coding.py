@@ -19,7 +19,7 @@ from torch_rcc.sampling.distributions import Floats, Indices, exponentials
 _FIRST_BATCH, _BATCH_ELEMENTS = 64, 1 << 17
 
 
-class Choice(NamedTuple):
+class Selection(NamedTuple):
     index: int  # type: ignore[assignment]
     iterations: int
 
@@ -54,7 +54,7 @@ class Search:
             first, count = stop, max(1, min(4 * count, _BATCH_ELEMENTS // max(self.size, 1)))
 
 
-def mrc(search: Search) -> Choice:
+def mrc(search: Search) -> Selection:
     """Minimal random coding, by the Gumbel-max trick. It must look at every candidate."""
     best_score, best_index, iterations = math.inf, 1, 0
     for indices in search.batches():
@@ -62,21 +62,21 @@ def mrc(search: Search) -> Choice:
         if scores.min() < best_score:
             best_score, best_index = scores.min(), int(indices[scores.argmin()])
         iterations += len(indices)
-    return Choice(best_index, iterations)
+    return Selection(best_index, iterations)
 
 
-def pfr(search: Search) -> Choice:
+def pfr(search: Search) -> Selection:
     """Algorithm 1."""
     return _race(search, lambda indices: 1.0)
 
 
-def orc(search: Search) -> Choice:
+def orc(search: Search) -> Selection:
     """The appendix's algorithm. With no limit it is the PFR."""
     limit = search.limit
     return pfr(search) if limit is None else _race(search, lambda indices: limit / np.maximum(limit - indices + 1, 1))
 
 
-def _race(search: Search, weights: Callable[[Indices], Floats | float]) -> Choice:
+def _race(search: Search, weights: Callable[[Indices], Floats | float]) -> Selection:
     """The pseudocode stops once ``s* <= T_n * w_min``, and so scores one candidate that cannot win.
 
     Testing the next arrival time instead picks the same index, and makes the iterations exactly geometric.
@@ -94,4 +94,4 @@ def _race(search: Search, weights: Callable[[Indices], Floats | float]) -> Choic
         time, iterations = arrival_times[-2], iterations + seen
         if finished.any():
             break
-    return Choice(best_index, iterations)
+    return Selection(best_index, iterations)

@@ -12,12 +12,12 @@ from torch import distributions as td
 
 from torch_rcc.errors import RCCError
 from torch_rcc.sampling.distributions import Floats, candidates, class_probabilities, coins, unwrap
-from torch_rcc.sampling.random_coding import Choice, Search
+from torch_rcc.sampling.random_coding import Search, Selection
 
 _MOST_OUTCOMES = 1 << 22
 
 
-def rs(search: Search) -> Choice:
+def rs(search: Search) -> Selection:
     """Accept the first candidate whose coin falls below ``w_min * q / p``."""
     index = 0
     for indices in search.batches():
@@ -25,10 +25,10 @@ def rs(search: Search) -> Choice:
         index = int(indices[accepted.argmax() if accepted.any() else -1])
         if accepted.any():
             break
-    return Choice(index, index)
+    return Selection(index, index)
 
 
-def greedy(search: Search, target: Any, proposal: Any) -> Choice:
+def greedy(search: Search, target: Any, proposal: Any) -> Selection:
     """The appendix's RS*: each step accepts as much as it can of what the target is still owed."""
     q, p = _joint_probabilities(target), _joint_probabilities(proposal)
     support = np.flatnonzero(q)
@@ -43,9 +43,9 @@ def greedy(search: Search, target: Any, proposal: Any) -> Choice:
             granted = np.minimum(owed, reached)  # a * p'
             place = place_of.get(outcome)
             if place is not None and coin * reached[place] <= granted[place]:
-                return Choice(index, index)
+                return Selection(index, index)
             owed = owed - granted
-    return Choice(index, index)
+    return Selection(index, index)
 
 
 def _joint_probabilities(distribution: Any) -> Floats:

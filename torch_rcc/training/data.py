@@ -9,7 +9,7 @@ from torch_rcc.errors import RCCError
 from torch_rcc.sampling.generator import derive
 from torch_rcc.training.graphics import with_graphics
 from torch_rcc.training.photos import Photos
-from torch_rcc.training.pool import Pool
+from torch_rcc.training.pool import PhotoPool
 from torch_rcc.training.recipe import Recipe
 
 
@@ -17,7 +17,7 @@ class Batches(Dataset[Tensor]):
     """Item ``step`` is that step's batch. It depends on the recipe, rank and step alone, so runs resume exactly."""
 
     def __init__(self, photos: Photos, recipe: Recipe, rank: int) -> None:
-        self._pool, self._recipe, self._rank = Pool(photos, recipe, rank), recipe, rank
+        self._pool, self._recipe, self._rank = PhotoPool(photos, recipe, rank), recipe, rank
         self._crop = v2.RandomCrop(recipe.crop_size)
         flips = [v2.RandomHorizontalFlip(), v2.RandomVerticalFlip(0.2)]
         colours = [v2.RandomApply([v2.RandomChannelPermutation()], 0.05), v2.RandomGrayscale(0.02)]

@@ -12,26 +12,26 @@ from torch.utils.tensorboard import SummaryWriter
 from torchvision.transforms.v2.functional import center_crop
 from tqdm import tqdm
 
-from torch_rcc import terminal
 from torch_rcc.channels import UniformChannel
 from torch_rcc.channels.layer import main_channels
+from torch_rcc.checkpoints.import_paths import imported
+from torch_rcc.checkpoints.loading import load_model
 from torch_rcc.errors import NotFinite, RCCError
+from torch_rcc.io import terminal
 from torch_rcc.metrics.distortions import OwnDistortion
 from torch_rcc.pictures.limits import Reading
-from torch_rcc.precision import choose_precision
+from torch_rcc.runtime.half_precision import choose_precision
 from torch_rcc.sampling.generator import derive
 from torch_rcc.training.data import Batches
 from torch_rcc.training.objective import Losses, Objective
 from torch_rcc.training.optimisers import Optimisers
 from torch_rcc.training.photos import Photos, split_paths
-from torch_rcc.training.ranks import Rank, join_ranks
+from torch_rcc.training.ranks import TrainingProcess, join_ranks
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.training.run_folder import Run, RunFolder
 from torch_rcc.training.start import planes_taken_by, starting_model
 from torch_rcc.training.validation import real_bytes, validate
 from torch_rcc.training.weights import running_average
-from torch_rcc.zoo.checkpoints import load_model
-from torch_rcc.zoo.named import imported
 
 _MOST_BAD_STEPS = 25  # in a row; loss scaling alone skips about 16 at the start
 _LOG_EVERY = 20
@@ -77,22 +77,22 @@ def train(
     if resume:
         folder.restore(run)
     _anneal(run)
-    batches, keeper = Batches(photos, recipe, rank.number), None
+    batches, writer = Batches(photos, recipe, rank.number), None
     if rank.number == 0:
         crops = [center_crop(photo, [recipe.crop_size]) for photo in map(photos.read, held_out) if photo is not None]
-        keeper = _Keeper(run, folder, Objective(run.result, recipe, precision, own).to(rank.device), crops)
+        writer = _ProgressWriter(run, folder, Objective(run.result, recipe, precision, own).to(rank.device), crops)
     try:
-        _descend(run, objective, batches, rank, keeper)
+        _descend(run, objective, batches, rank, writer)
     except NotFinite as error:
         kept = (
             "no checkpoint was written"
             if folder.saved_step is None
             else f"the checkpoint of step {folder.saved_step} is kept"
         )
-        raise RCCError(f"{error}; {kept if keeper else 'the run stops'}. Lower the learning rate") from None
+        raise RCCError(f"{error}; {kept if writer else 'the run stops'}. Lower the learning rate") from None
     rank.finish()
-    if keeper is not None:
-        keeper.log.close()
+    if writer is not None:
+        writer.log.close()
         samples = [photo for photo in map(photos.read, held_out[:_CODED_AT_THE_END]) if photo is not None]
         _report_real_bytes(folder.model_path, recipe, named, samples or [photos.at(0)])
     return folder.model_path
@@ -108,7 +108,7 @@ def _start_linear(model: nn.Module, recipe: Recipe, photos: Photos) -> None:
     start_from_principal_components(model, crops / 255, geometric_mean(recipe.lambdas))
 
 
-class _Keeper:
+class _ProgressWriter:
     """What only the first rank does: logs, validation and files."""
 
     def __init__(self, run: Run, folder: RunFolder, objective: Objective, held_out: list[Tensor]) -> None:
@@ -124,18 +124,20 @@ class _Keeper:
         self._folder.save(run)
 
 
-def _descend(run: Run, objective: Objective, batches: Batches, rank: Rank, keeper: _Keeper | None) -> None:
+def _descend(
+    run: Run, objective: Objective, batches: Batches, rank: TrainingProcess, writer: _ProgressWriter | None
+) -> None:
     recipe, bad_steps = run.recipe, 0
     losses_of: Callable[[Tensor, Tensor], Losses] = rank.prepare(objective)
     losses_of = torch.compile(losses_of) if recipe.compile else losses_of
     loader = DataLoader(batches, None, sampler=range(run.step, recipe.steps), num_workers=recipe.workers)
-    is_hidden = not keeper or terminal.manner().quiet
+    is_hidden = not writer or terminal.output_settings().quiet
     progress = tqdm(loader, "training", recipe.steps, initial=run.step, unit="step", mininterval=1, disable=is_hidden)
     for crops in progress:
         torch.manual_seed(derive(recipe.seed, 1, rank.number, run.step))  # each rank draws its own noise
-        levels = objective.levels_at(len(crops), run.step + rank.number)
-        with objective.at(levels):
-            losses = losses_of(crops.to(rank.device), levels.to(rank.device))
+        quality_indexes = objective.quality_indexes_at(len(crops), run.step + rank.number)
+        with objective.at(quality_indexes):
+            losses = losses_of(crops.to(rank.device), quality_indexes.to(rank.device))
             bad_steps = 0 if run.optimisers.update(losses.loss + losses.auxiliary, run.step) else bad_steps + 1
         run.step += 1
         is_last = run.step == recipe.steps
@@ -144,15 +146,15 @@ def _descend(run: Run, objective: Objective, batches: Batches, rank: Rank, keepe
         if run.average is not None:
             run.average.update_parameters(run.model)
         _anneal(run)
-        if keeper is not None and (run.step % _LOG_EVERY == 0 or is_last):
+        if writer is not None and (run.step % _LOG_EVERY == 0 or is_last):
             figures = {name: value.item() for name, value in losses._asdict().items()}
             progress.set_postfix({name: f"{figures[name]:.3f}" for name in Losses._fields[:3]}, refresh=False)
             for name, value in figures.items():
-                keeper.log.add_scalar(f"train/{name}", value, run.step)
-        if keeper is not None and run.step % recipe.checkpoint_every == 0 and not (is_last or bad_steps):
-            keeper.checkpoint()
-    if keeper is not None:
-        keeper.checkpoint()
+                writer.log.add_scalar(f"train/{name}", value, run.step)
+        if writer is not None and run.step % recipe.checkpoint_every == 0 and not (is_last or bad_steps):
+            writer.checkpoint()
+    if writer is not None:
+        writer.checkpoint()
 
 
 def _report_real_bytes(path: Path, recipe: Recipe, named: str | None, photos: list[Tensor]) -> None:

@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_rcc.calling.protocol import as_codec_model
 from torch_rcc.channels.gated import gated_channels
+from torch_rcc.checkpoints.import_paths import is_import_path
 from torch_rcc.errors import RCCError
 from torch_rcc.forward_codec.rates import scored_forward
 from torch_rcc.metrics.distortions import perceptual_cost
-from torch_rcc.protocol import as_codec_model
 from torch_rcc.training.distortions import clipped_cost, ms_ssim_loss
 from torch_rcc.training.recipe import Recipe
-from torch_rcc.zoo.named import is_import_path
 
 # Rate grows as about this power of lambda. Dividing by it makes a 1% gain count alike at every quality.
 _RATE_EXPONENT = 0.45
-_LEVEL_POWER = 1.2  # draws continuous qualities a little more often at the low end, where most files are written
+_QUALITY_POWER = 1.2  # draws continuous qualities a little more often at the low end, where most files are written
 _GOLDEN_RATIO = 0.6180339887  # its multiples, modulo 1, cover the range evenly in any few steps
-_LEVEL_OVERHANG = 0.3  # in qualities; it gives each end of the range draws of its own
+_QUALITY_OVERHANG = 0.3  # in qualities; it gives each end of the range draws of its own
 
 
 class Losses(NamedTuple):
@@ -61,53 +61,55 @@ class Objective(nn.Module):
         self.register_buffer("lambdas", lambdas)
         self.blank_lambda, self.continuous = recipe.blank_lambda, as_codec_model(model).continuous_quality
 
-    def levels_at(self, count: int, turn: int) -> Tensor:
+    def quality_indexes_at(self, count: int, turn: int) -> Tensor:
         """Return the qualities of a batch, counted from 0 and spread evenly over the model's range."""
-        if self._gates:  # a channel has one noise level at a time, so here the batches are spread, not their items
+        if (
+            self._gates
+        ):  # a channel has one noise quality index at a time, so here the batches are spread, not their items
             shares = torch.full((count,), turn * _GOLDEN_RATIO % 1)
         elif self.continuous:
             shares = (torch.arange(count) + torch.rand(count)) / count
         else:
             return (torch.arange(count) + count * turn) % self.qualities
         highest = self.qualities - 1
-        return (shares**_LEVEL_POWER * (highest + 2 * _LEVEL_OVERHANG) - _LEVEL_OVERHANG).clamp(0, highest)
+        return (shares**_QUALITY_POWER * (highest + 2 * _QUALITY_OVERHANG) - _QUALITY_OVERHANG).clamp(0, highest)
 
     @contextmanager
-    def at(self, levels: Tensor) -> Iterator[None]:
-        """Set a variable-rate model's gated channels to the level of a batch, for its forward and backward pass."""
+    def at(self, quality_indexes: Tensor) -> Iterator[None]:
+        """Set a variable-rate model's gated channels to a batch's quality, for its forward and backward pass."""
         before = [channel.quality for channel in self._gates]
         for channel in self._gates:
-            channel.quality = float(levels[0]) + 1
+            channel.quality = float(quality_indexes[0]) + 1
         try:
             yield
         finally:
             for channel, quality in zip(self._gates, before, strict=True):
                 channel.quality = quality
 
-    def _lambdas_at(self, levels: Tensor) -> Tensor:
-        below = levels.long()
+    def _lambdas_at(self, quality_indexes: Tensor) -> Tensor:
+        below = quality_indexes.long()
         above = (below + 1).clamp_max(self.qualities - 1)
-        return self.lambdas[below] * (self.lambdas[above] / self.lambdas[below]) ** (levels - below)
+        return self.lambdas[below] * (self.lambdas[above] / self.lambdas[below]) ** (quality_indexes - below)
 
-    def run(self, crops: Tensor, levels: Tensor) -> tuple[Tensor, Mapping[str, Any]]:
+    def run(self, crops: Tensor, quality_indexes: Tensor) -> tuple[Tensor, Mapping[str, Any]]:
         """Return the model's input and output."""
         x = crops.contiguous(memory_format=self._layout) / 255
         with torch.autocast(x.device.type, self.precision, enabled=self.precision != torch.float32):
             if self.qualities > 1 and not self._gates:
-                return x, self.model(x, levels + 1)
+                return x, self.model(x, quality_indexes + 1)
             if self._straight_through:
                 from torch_rcc.training.straight_through import forward_straight_through  # CompressAI is slow to import
 
                 return x, forward_straight_through(self.model, x)
             return x, scored_forward(self.model, x) if self._is_users else self.model(x)
 
-    def forward(self, crops: Tensor, levels: Tensor) -> Losses:
-        """``crops`` is uint8 of shape ``(batch, planes, H, W)``; ``levels`` are qualities counted from 0."""
-        x, output = self.run(crops, levels)
+    def forward(self, crops: Tensor, quality_indexes: Tensor) -> Losses:
+        """``crops`` is uint8 of shape ``(batch, planes, H, W)``; ``quality_indexes`` are qualities counted from 0."""
+        x, output = self.run(crops, quality_indexes)
         bits = torch.stack([-part.float().log2().flatten(1).sum(1) for part in output["likelihoods"].values()])
         rate_bpp, x_hat = bits.sum(0) / x[0, 0].numel(), output["x_hat"].float()
         mse = (x_hat - x).square().mean((1, 2, 3))
-        lambdas = self._lambdas_at(levels)
+        lambdas = self._lambdas_at(quality_indexes)
         if self.distortion is not None:
             cost = lambdas * self.distortion(x_hat, x)
         elif self.metric == "ms-ssim":

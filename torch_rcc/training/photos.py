@@ -8,7 +8,8 @@ from statistics import fmean
 import torch
 from torch import Tensor
 
-from torch_rcc.errors import RCCError, cause_of
+from torch_rcc.errors import RCCError
+from torch_rcc.errors.causes import cause_of
 from torch_rcc.pictures.finding import find_files
 from torch_rcc.pictures.limits import Reading
 from torch_rcc.pictures.planes import planes_of

@@ -23,11 +23,11 @@ def _shuffled(count: int, seed: int) -> list[int]:
     return torch.randperm(count, generator=torch.Generator().manual_seed(seed)).tolist()
 
 
-class Pool:
+class PhotoPool:
     """Each rank and each loading process has a list of its own, since each has its own cache."""
 
     def __init__(self, photos: Photos, recipe: Recipe, rank: int) -> None:
-        self._photos, self._seed, self._lanes = photos, derive(recipe.seed, 2, rank), max(recipe.workers, 1)
+        self._photos, self._seed, self._workers = photos, derive(recipe.seed, 2, rank), max(recipe.workers, 1)
         usual_bytes = photos.usual_bytes()
         self._holds_all = usual_bytes * len(photos.paths) <= cache.CACHE_BYTES
         self._size = max(1, int(_CACHE_SHARE * cache.CACHE_BYTES / usual_bytes))
@@ -39,6 +39,6 @@ class Pool:
         count = len(self._photos.paths)
         if self._holds_all:
             return self._photos.at(int(torch.randint(count, ())))
-        turn, lane = divmod(step, self._lanes)
+        turn, worker = divmod(step, self._workers)
         epoch, place = divmod(int(turn * self._photos_per_step) + int(torch.randint(self._size, ())), count)
-        return self._photos.at(_shuffled(count, derive(self._seed, lane, epoch))[place])
+        return self._photos.at(_shuffled(count, derive(self._seed, worker, epoch))[place])

@@ -1,16 +1,16 @@
 """Where this process trains, alone or as one of many."""
 
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from accelerate import Accelerator
 
-from torch_rcc.devices import usable_device
+from torch_rcc.runtime.devices import usable_device
+from torch_rcc.runtime.ranks import Ranks
 
 
-class Rank(NamedTuple):
+class TrainingProcess(NamedTuple):
     """``prepare`` makes a module share its gradients with the other ranks."""
 
     number: int
@@ -19,11 +19,11 @@ class Rank(NamedTuple):
     finish: Callable[[], None]
 
 
-def join_ranks(device_name: str | None) -> Rank:
+def join_ranks(device_name: str | None) -> TrainingProcess:
     """With no name, take any accelerator. Among several ranks a name gives only the kind of device."""
     device = None if device_name is None else usable_device(device_name)
-    if device is not None and int(os.environ.get("WORLD_SIZE", "1")) == 1:
-        return Rank(0, device, lambda module: module, lambda: None)
+    if device is not None and Ranks.of_launcher().count == 1:
+        return TrainingProcess(0, device, lambda module: module, lambda: None)
     on_cpu = not torch.accelerator.is_available() if device is None else device.type == "cpu"
     accelerator = Accelerator(cpu=on_cpu, mixed_precision="no")
-    return Rank(accelerator.process_index, accelerator.device, accelerator.prepare, accelerator.end_training)
+    return TrainingProcess(accelerator.process_index, accelerator.device, accelerator.prepare, accelerator.end_training)

@@ -11,13 +11,13 @@ from torch import nn
 from torch.optim.swa_utils import AveragedModel
 from torch.utils._pytree import tree_map_only
 
+from torch_rcc.checkpoints.saving import save_model
+from torch_rcc.checkpoints.state_dicts import read_torch_file
 from torch_rcc.coding.defaults import Default
 from torch_rcc.errors import NotFinite, RCCError
-from torch_rcc.files import write_atomically
+from torch_rcc.io.files import write_atomically
 from torch_rcc.training.optimisers import Optimisers
 from torch_rcc.training.recipe import Recipe
-from torch_rcc.zoo.checkpoints import save_model
-from torch_rcc.zoo.state_dicts import read_torch_file
 
 VERSION = 3  # version 1 has no average, best or distortion, and version 2 fewer keys in its recipe
 _FIXED_KEYS = ("architecture", "options", "channel", "freeze")

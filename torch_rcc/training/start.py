@@ -7,19 +7,19 @@ import torch
 from torch import nn
 
 from torch_rcc.calling import first_layer, stated_multiple
+from torch_rcc.calling.protocol import as_codec_model
 from torch_rcc.channels import GatedChannel, configured
 from torch_rcc.channels.gated import MOST_LAMBDAS, gated_channels
+from torch_rcc.checkpoints.descriptions import COMPACT, COMPACT2, ModelDescription, description_of
+from torch_rcc.checkpoints.import_paths import is_import_path
+from torch_rcc.checkpoints.loading import load_model
+from torch_rcc.checkpoints.state_dicts import split_gates
 from torch_rcc.coding.defaults import Default, advise
 from torch_rcc.errors import RCCError
 from torch_rcc.forward_codec.rates import scored_forward
-from torch_rcc.protocol import as_codec_model
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.training.weights import freeze
-from torch_rcc.zoo.architectures import COMPACT, COMPACT2, Blueprint, blueprint_of
-from torch_rcc.zoo.checkpoints import load_model
 from torch_rcc.zoo.compact2.growth import grow
-from torch_rcc.zoo.named import is_import_path
-from torch_rcc.zoo.state_dicts import split_gates
 
 
 def starting_model(recipe: Recipe, init: str | None = None, named: str | None = None) -> tuple[nn.Module, Recipe]:
@@ -31,7 +31,7 @@ def starting_model(recipe: Recipe, init: str | None = None, named: str | None = 
         )
     torch.manual_seed(recipe.seed)
     if init is None:
-        model = _blueprint(recipe).build(named=named)
+        model = _description(recipe).build(named=named)
     else:
         model, recipe = _from_weights(recipe, init, named)
     is_plain = as_codec_model(model).stock_class is not None and not gated_channels(model)
@@ -58,16 +58,18 @@ def planes_taken_by(model: nn.Module) -> int:
     return planes if planes in (1, 4) else 3
 
 
-def _blueprint(recipe: Recipe, planes: int = 3) -> Blueprint:
+def _description(recipe: Recipe, planes: int = 3) -> ModelDescription:
     settings = {"method": recipe.method, "effort": recipe.effort}
-    return Blueprint(recipe.architecture, recipe.options, recipe.channel, settings, recipe.sharpness_at(0), planes)
+    return ModelDescription(
+        recipe.architecture, recipe.options, recipe.channel, settings, recipe.sharpness_at(0), planes
+    )
 
 
 def _from_weights(recipe: Recipe, init: str, named: str | None) -> tuple[nn.Module, Recipe]:
     start = load_model(init, architecture=named, options=recipe.options if named else None)
-    found, weights = blueprint_of(start), start.state_dict()
+    found, weights = description_of(start), start.state_dict()
     if (found.architecture, recipe.architecture) == (COMPACT, COMPACT2):
-        model = _blueprint(recipe).build()
+        model = _description(recipe).build()
         try:
             grow(model, start)  # type: ignore[arg-type]
         except (RuntimeError, KeyError):
@@ -83,12 +85,12 @@ def _from_weights(recipe: Recipe, init: str, named: str | None) -> tuple[nn.Modu
         weights = split_gates(weights)[0]
     elif split_gates(weights)[1] and found.channel == "gaussian" and found.converts is not False:
         recipe = replace(recipe, method="trellis")  # the method that it was calibrated for
-    blueprint = replace(_blueprint(recipe, found.planes), attributes=found.attributes if found.converts else None)
-    model = blueprint.bare(named)
+    description = replace(_description(recipe, found.planes), attributes=found.attributes if found.converts else None)
+    model = description.bare(named)
     if recipe.architecture == COMPACT:  # its rounding channel alone has buffers
         weights = {name: weights.get(name, value) for name, value in model.state_dict().items()}
     try:
-        return blueprint.complete(model, weights), recipe
+        return description.complete(model, weights), recipe
     except RCCError as error:
         raise RCCError(f"the weights of {init} do not fit the recipe's architecture and options: {error}") from None
 

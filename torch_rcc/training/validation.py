@@ -30,18 +30,20 @@ def validate(
     device, lines, losses = objective.lambdas.device, [], []
     torch.manual_seed(recipe.seed)  # the same noise each time, so that changes are the model's
     log.add_images("validation/original", held_out[:_SHOWN, :3], step)
-    for level in sorted({0, (objective.qualities - 1) // 2, objective.qualities - 1}):
-        totals, levels = torch.zeros(3), torch.full((len(held_out),), level, device=device)
-        with configured(objective, simulate=True), objective.at(levels):
+    for quality_index in sorted({0, (objective.qualities - 1) // 2, objective.qualities - 1}):
+        totals, quality_indexes = torch.zeros(3), torch.full((len(held_out),), quality_index, device=device)
+        with configured(objective, simulate=True), objective.at(quality_indexes):
             for crops in held_out.to(device).split(recipe.batch_size):
-                totals += len(crops) * torch.stack(objective(crops, levels[: len(crops)])[:3]).cpu()
-            pictures = objective.run(held_out[:_SHOWN].to(device), levels[:_SHOWN])[1]["x_hat"]
+                totals += len(crops) * torch.stack(objective(crops, quality_indexes[: len(crops)])[:3]).cpu()
+            pictures = objective.run(held_out[:_SHOWN].to(device), quality_indexes[:_SHOWN])[1]["x_hat"]
         loss, rate_bpp, db = (totals / len(held_out)).tolist()
         if not math.isfinite(loss):
             raise NotFinite(f"the validation loss is not finite at step {step}")
         for name, value in zip(Losses._fields, (loss, rate_bpp, db), strict=False):
-            log.add_scalar(f"validation/{name}/quality{level + 1}", value, step)
-        log.add_images(f"validation/decoded/quality{level + 1}", pictures[:, :3].float().clamp(0, 1).cpu(), step)
+            log.add_scalar(f"validation/{name}/quality{quality_index + 1}", value, step)
+        log.add_images(
+            f"validation/decoded/quality{quality_index + 1}", pictures[:, :3].float().clamp(0, 1).cpu(), step
+        )
         lines.append(f"loss {loss:.4f}, {rate_bpp:.3f} bpp, {db:.2f} dB")
         losses.append(loss)
     report(f"step {step}, held out: {' | '.join(lines)}")

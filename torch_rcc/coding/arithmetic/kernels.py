@@ -11,12 +11,12 @@ from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import NDArray
 
 from torch_rcc.coding.arithmetic.kernel_cache import KernelCache, tell
-from torch_rcc.forks import hold_while_forking
+from torch_rcc.runtime.forks import hold_while_forking
 
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
 Integers = NDArray[np.int64]
-Grades = NDArray[np.int16]
+ScaleBins = NDArray[np.int16]
 Flags = NDArray[np.bool_]
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}

@@ -6,48 +6,48 @@ from functools import cache
 import numpy as np
 
 from torch_rcc.coding.arithmetic import portable
-from torch_rcc.coding.arithmetic.kernels import Floats, Grades, Integers, inline, kernel
+from torch_rcc.coding.arithmetic.kernels import Floats, Integers, ScaleBins, inline, kernel
 
-# A scale is rounded to a float with three bits of mantissa: eight grades an octave.
-GRADES_PER_OCTAVE = 8
+# A scale is rounded to a float with three bits of mantissa: eight scale bins an octave.
+BINS_PER_OCTAVE = 8
 _SMALLEST_EXPONENT, _LARGEST_EXPONENT = -9, 30
-_FIRST_GRADE = (1023 + _SMALLEST_EXPONENT) * GRADES_PER_OCTAVE
-GRADE_COUNT = (_LARGEST_EXPONENT - _SMALLEST_EXPONENT) * GRADES_PER_OCTAVE + 1
-GRADE_SCALES: Floats = ((_FIRST_GRADE + np.arange(GRADE_COUNT, dtype=np.int64)) << 49).view(np.float64)
+_FIRST_BIN = (1023 + _SMALLEST_EXPONENT) * BINS_PER_OCTAVE
+BIN_COUNT = (_LARGEST_EXPONENT - _SMALLEST_EXPONENT) * BINS_PER_OCTAVE + 1
+BIN_SCALES: Floats = ((_FIRST_BIN + np.arange(BIN_COUNT, dtype=np.int64)) << 49).view(np.float64)
 
 CDF_INTERVALS = 1024
 _WARP = 2.0  # half of a table's knots lie within this many scales of the mean
 
 
 @kernel
-def grades_of(scales: Floats) -> Grades:
-    """Return the index into ``GRADE_SCALES`` of the value nearest to each scale."""
+def scale_bins_of(scales: Floats) -> ScaleBins:
+    """Return the index into ``BIN_SCALES`` of the value nearest to each scale."""
     bits = scales.view(np.int64)
-    grades = np.empty(len(scales), np.int16)
+    scale_bins = np.empty(len(scales), np.int16)
     for i in range(len(scales)):
-        grades[i] = min(max((bits[i] + (1 << 48) >> 49) - _FIRST_GRADE, 0), GRADE_COUNT - 1)
-    return grades
+        scale_bins[i] = min(max((bits[i] + (1 << 48) >> 49) - _FIRST_BIN, 0), BIN_COUNT - 1)
+    return scale_bins
 
 
 @kernel
-def grade_bounds(grades: Grades) -> Integers:
-    """Return where each grade starts, and the last ends, once elements are sorted by grade."""
-    sizes = np.zeros(GRADE_COUNT + 1, np.int64)
-    for grade in grades:
-        sizes[grade + 1] += 1
-    for each in range(GRADE_COUNT):
+def bin_bounds(scale_bins: ScaleBins) -> Integers:
+    """Return where each scale bin starts, and the last ends, once elements are sorted by scale bin."""
+    sizes = np.zeros(BIN_COUNT + 1, np.int64)
+    for scale_bin in scale_bins:
+        sizes[scale_bin + 1] += 1
+    for each in range(BIN_COUNT):
         sizes[each + 1] += sizes[each]
     return sizes
 
 
 @kernel
-def order_by_grade(grades: Grades) -> Integers:
-    """Return the stable order that sorts ``grades``, in linear time."""
-    places = grade_bounds(grades)
-    order = np.empty(len(grades), np.int64)
-    for i, grade in enumerate(grades):
-        order[places[grade]] = i
-        places[grade] += 1
+def order_by_bin(scale_bins: ScaleBins) -> Integers:
+    """Return the stable order that sorts ``scale_bins``, in linear time."""
+    places = bin_bounds(scale_bins)
+    order = np.empty(len(scale_bins), np.int64)
+    for i, scale_bin in enumerate(scale_bins):
+        order[places[scale_bin]] = i
+        places[scale_bin] += 1
     return order
 
 
@@ -72,29 +72,29 @@ def normal_cdf_table() -> Floats:
 
 @dataclass(frozen=True)
 class Prior:
-    """The law of each element of ``y``: a standard shape, stretched by a graded scale.
+    """The law of each element of ``y``: a standard shape, stretched by a binned scale.
 
     Attributes:
-        grades: Shape ``(n,)``; indices into ``GRADE_SCALES``.
+        scale_bins: Shape ``(n,)``; indices into ``BIN_SCALES``.
         tables: Shape ``(shapes, CDF_INTERVALS + 1)``; CDFs at ``cdf_knots()``. Gaussian by default.
         rows: Shape ``(n,)``; the table of each element. May be left out if there is one table.
         shape: Of the tensor that was flattened. It is a hint to the encoder, which decoders do not need.
     """
 
-    grades: Grades
+    scale_bins: ScaleBins
     tables: Floats = field(default_factory=normal_cdf_table)
     rows: Integers | None = None
     shape: tuple[int, ...] = ()
 
     def __len__(self) -> int:
-        return len(self.grades)
+        return len(self.scale_bins)
 
     def __getitem__(self, elements: Integers | slice) -> "Prior":
-        return Prior(self.grades[elements], self.tables, None if self.rows is None else self.rows[elements])
+        return Prior(self.scale_bins[elements], self.tables, None if self.rows is None else self.rows[elements])
 
     @property
     def scales(self) -> Floats:
-        return GRADE_SCALES[self.grades]
+        return BIN_SCALES[self.scale_bins]
 
     def row_of_each(self) -> Integers:
         return np.zeros(len(self), np.int64) if self.rows is None else self.rows

@@ -45,7 +45,7 @@ def permutation(key: Key, count: int) -> Integers:
     return order
 
 
-def shuffled_ring(values: Floats, window: int) -> Floats:
+def shuffled_cyclic_table(values: Floats, window: int) -> Floats:
     """Shuffle the last axis in one fixed order, and repeat its start so that no window wraps."""
     order = permutation(np.uint64(0), values.shape[-1])
     return np.ascontiguousarray(values[..., np.resize(order, len(order) + window)])

@@ -18,21 +18,18 @@ import numpy as np
 
 from torch_rcc.coding.arithmetic.kernels import Flags, Floats, Integers, inline, kernel
 from torch_rcc.coding.arithmetic.priors import Prior, cdf
-from torch_rcc.coding.entropy.symbols import Reader, Writer, damaged
+from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter, damaged
+from torch_rcc.coding.format.dither import LONGEST_CELL_BITS, NO_MASS, RAREST_ANSWER, RAREST_OUTLIER
 
-_LONGEST_CELL_BITS = 60
-_RAREST_OUTLIER = 2.0**-18  # the least chance of leaving cell 0
-_RAREST_ANSWER = 2.0**-8  # and of any later answer
-_NO_MASS = 2.0**-40  # with less, the prior has nothing to say and answers are even
 _OPEN = -1  # a range with no upper end yet
 
 # Gives the answers, from the chance of each being yes and a way to work them out from the cells.
-Oracle = Callable[[Floats, Callable[[Integers], Flags]], Flags]
+Answerer = Callable[[Floats, Callable[[Integers], Flags]], Flags]
 
 
 @inline
 def _share(part: float, whole: float) -> float:
-    return min(max(part / whole, _RAREST_ANSWER), 1 - _RAREST_ANSWER) if whole > _NO_MASS else 0.5
+    return min(max(part / whole, RAREST_ANSWER), 1 - RAREST_ANSWER) if whole > NO_MASS else 0.5
 
 
 @kernel
@@ -41,7 +38,7 @@ def _first_chances(tables: Floats, rows: Integers, edges: Floats, widths: Floats
     leaves, negative = np.empty(len(edges)), np.empty(len(edges))
     for i in range(len(edges)):
         left, right = cdf(tables, rows[i], edges[i]), 1 - cdf(tables, rows[i], edges[i] + widths[i])
-        leaves[i] = min(max(left + right, _RAREST_OUTLIER), 1 - _RAREST_ANSWER)
+        leaves[i] = min(max(left + right, RAREST_OUTLIER), 1 - RAREST_ANSWER)
         negative[i] = _share(left, left + right)
     return leaves, negative
 
@@ -78,7 +75,7 @@ def _next_questions(
     return cuts, chances
 
 
-def _interrogate(ask: Oracle, prior: Prior, edges: Floats, widths: Floats) -> Integers:
+def _find_by_questions(ask: Answerer, prior: Prior, edges: Floats, widths: Floats) -> Integers:
     """Find every cell by questions. The encoder and the decoder differ only in how they answer."""
     rows = prior.row_of_each()
     leaves, negative_chances = _first_chances(prior.tables, rows, edges, widths)
@@ -93,7 +90,7 @@ def _interrogate(ask: Oracle, prior: Prior, edges: Floats, widths: Floats) -> In
     asked = np.arange(len(away))
     while len(asked):
         cuts, chances = _next_questions(*grid, lows, highs, asked)
-        if cuts.max() > 1 << _LONGEST_CELL_BITS:
+        if cuts.max() > 1 << LONGEST_CELL_BITS:
             raise damaged("a cell is out of range")
         upper = ask(chances, at_least(asked, cuts))
         lows[asked[upper]], highs[asked[~upper]] = cuts[upper], cuts[~upper]
@@ -103,17 +100,17 @@ def _interrogate(ask: Oracle, prior: Prior, edges: Floats, widths: Floats) -> In
     return found
 
 
-def write_cells(writer: Writer, cells: Integers, prior: Prior, edges: Floats, widths: Floats) -> None:
+def write_cells(writer: SymbolWriter, cells: Integers, prior: Prior, edges: Floats, widths: Floats) -> None:
     def tell(chances: Floats, answer: Callable[[Integers], Flags]) -> Flags:
         flags = answer(cells)
         writer.flags(flags, chances)
         return flags
 
     if len(cells):
-        _interrogate(tell, prior, edges, widths)
+        _find_by_questions(tell, prior, edges, widths)
 
 
-def read_cells(reader: Reader, prior: Prior, edges: Floats, widths: Floats) -> Integers:
+def read_cells(reader: SymbolReader, prior: Prior, edges: Floats, widths: Floats) -> Integers:
     if not len(edges):
         return np.zeros(0, np.int64)
-    return _interrogate(lambda chances, _: reader.flags(chances), prior, edges, widths)
+    return _find_by_questions(lambda chances, _: reader.flags(chances), prior, edges, widths)

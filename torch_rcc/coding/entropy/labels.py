@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_rcc.coding.arithmetic.kernels import Floats, Integers, kernel
-from torch_rcc.coding.entropy.symbols import Reader, Writer, damaged
+from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter, damaged
 
 Label = TypeVar("Label", np.int16, np.int64)
 
@@ -96,7 +96,7 @@ def label_bits(labels: Integers) -> float:
     return min(_plain_and_run_bits(labels)) + FIELD_BITS
 
 
-def write_labels(writer: Writer, layout: Layout, labels: Integers) -> None:
+def write_labels(writer: SymbolWriter, layout: Layout, labels: Integers) -> None:
     writer.count(layout.run - 1)
     writer.count(layout.parts - 1)
     plain_bits, run_bits = _plain_and_run_bits(labels)
@@ -112,7 +112,7 @@ def write_labels(writer: Writer, layout: Layout, labels: Integers) -> None:
         writer.learned(f"labels below {size}", labels - least, size)
 
 
-def read_labels(reader: Reader, count: int) -> tuple[Layout, Integers]:
+def read_labels(reader: SymbolReader, count: int) -> tuple[Layout, Integers]:
     """``count`` is the number of elements."""
     run = 1 + reader.count("a run of elements", count - 1)
     layout = Layout(run, 1 + reader.count("the number of parts", (count - 1) // run))
@@ -125,7 +125,7 @@ def read_labels(reader: Reader, count: int) -> tuple[Layout, Integers]:
     return layout, np.repeat(labels, np.append(lengths, layout.parts - lengths.sum()))
 
 
-def _read_values(reader: Reader, count: int) -> Integers:
+def _read_values(reader: SymbolReader, count: int) -> Integers:
     least = reader.field(_LABEL_BITS)
     size = 1 + reader.count("the range of the labels", LABELS - 1 - least)
     return least + (reader.learned(f"labels below {size}", count, size) if size > 1 else np.zeros(count, np.int64))

@@ -1,6 +1,6 @@
 """Symbols to bytes, on constriction's ANS coder.
 
-``Writer`` and ``Reader`` mirror each other call for call. Probabilities reach constriction as whole
+``SymbolWriter`` and ``SymbolReader`` mirror each other call for call. Probabilities reach constriction as whole
 numbers that already sum to its precision, so the format does not depend on how it rounds.
 """
 
@@ -78,7 +78,7 @@ def bit_lengths(values: Integers) -> Integers:
     return np.frexp(values.astype(np.float64))[1].astype(np.int64)
 
 
-class _Learner:
+class _AdaptiveCounts:
     """Counts the symbols seen under each name, so that a model improves as a string goes on."""
 
     def __init__(self) -> None:
@@ -95,7 +95,7 @@ class _Learner:
             start = batch.stop
 
 
-class Writer(_Learner):
+class SymbolWriter(_AdaptiveCounts):
     """Collects symbols in the order in which they will be read."""
 
     def __init__(self) -> None:
@@ -149,20 +149,20 @@ class Writer(_Learner):
         words = np.packbits(np.append(bits, np.zeros(-len(bits) % 16, np.uint8)), bitorder="little").view("<u2")
         self.raw(words.astype(np.int64), _word_widths(len(bits)))
 
-    def branch(self) -> "Writer":
+    def branch(self) -> "SymbolWriter":
         """Return a writer that goes on from here. What it writes counts only once this one has ``adopt``ed it."""
-        branch = Writer()
+        branch = SymbolWriter()
         branch._counts = {name: counts.copy() for name, counts in self._counts.items()}
         return branch
 
-    def adopt(self, branch: "Writer") -> None:
+    def adopt(self, branch: "SymbolWriter") -> None:
         self._pending += branch._pending
         self._counts = branch._counts
 
     @contextmanager
-    def gap(self) -> Iterator["Writer"]:
+    def gap(self) -> Iterator["SymbolWriter"]:
         """Lend a writer for this place, which another thread fills while this one goes on. It must not learn."""
-        place, gap = len(self._pending), Writer()
+        place, gap = len(self._pending), SymbolWriter()
         yield gap
         assert not gap._counts
         self._pending[place:place] = gap._pending
@@ -179,8 +179,8 @@ class Writer(_Learner):
         return bytes(coder.get_compressed().astype("<u4").tobytes().rstrip(b"\0"))
 
 
-class Reader(_Learner):
-    """Returns what a ``Writer`` was given. Any bytes decode to something: callers check ranges."""
+class SymbolReader(_AdaptiveCounts):
+    """Returns what a ``SymbolWriter`` was given. Any bytes decode to something: callers check ranges."""
 
     def __init__(self, data: bytes) -> None:
         super().__init__()

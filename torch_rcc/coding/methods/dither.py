@@ -12,15 +12,13 @@ from functools import cache
 import numpy as np
 
 from torch_rcc.coding.arithmetic import portable
-from torch_rcc.coding.arithmetic.kernels import Floats, Grades, Integers, kernel
-from torch_rcc.coding.arithmetic.priors import GRADE_SCALES, Prior, cdf_knots
+from torch_rcc.coding.arithmetic.kernels import Floats, Integers, ScaleBins, kernel
+from torch_rcc.coding.arithmetic.priors import BIN_SCALES, Prior, cdf_knots
 from torch_rcc.coding.arithmetic.randomness import Key, uniform
 from torch_rcc.coding.entropy.cells import read_cells, write_cells
-from torch_rcc.coding.entropy.symbols import Reader, Writer
+from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter
+from torch_rcc.coding.format.dither import FEWEST_TO_CHOOSE_TAILS, GRID_ELEMENTS, HEAVY_TAILS
 from torch_rcc.coding.settings import Settings
-
-_RUN = 1 << 16  # elements coded at a time, so that their working arrays stay in the cache
-_FEWEST_TO_CHOOSE = 4096  # from this many, the Gaussian channel names the shape of its prior
 
 
 @kernel
@@ -59,10 +57,10 @@ def _cells(y: Floats, edges: Floats, steps: Floats) -> Integers:
 
 
 @kernel
-def _in_prior_scales(edges: Floats, steps: Floats, grades: Grades) -> tuple[Floats, Floats]:
-    lower_edges, widths = np.empty(len(grades)), np.empty(len(grades))
-    for i, grade in enumerate(grades):
-        widths[i] = steps[i] / GRADE_SCALES[grade]
+def _in_prior_scales(edges: Floats, steps: Floats, scale_bins: ScaleBins) -> tuple[Floats, Floats]:
+    lower_edges, widths = np.empty(len(scale_bins)), np.empty(len(scale_bins))
+    for i, scale_bin in enumerate(scale_bins):
+        widths[i] = steps[i] / BIN_SCALES[scale_bin]
         lower_edges[i] = edges[i] * widths[i]
     return lower_edges, widths
 
@@ -79,13 +77,13 @@ class Grid:
     def of(cls, dithers: Floats, steps: Floats | float) -> "Grid":
         return cls(dithers, steps if isinstance(steps, np.ndarray) else np.full(len(dithers), steps), dithers - 0.5)
 
-    def encode(self, writer: Writer, y: Floats, prior: Prior) -> Floats:
+    def encode(self, writer: SymbolWriter, y: Floats, prior: Prior) -> Floats:
         cells = _cells(y, self.edges, self.steps)
-        write_cells(writer, cells, prior, *_in_prior_scales(self.edges, self.steps, prior.grades))
+        write_cells(writer, cells, prior, *_in_prior_scales(self.edges, self.steps, prior.scale_bins))
         return self._samples(cells)
 
-    def decode(self, reader: Reader, prior: Prior) -> Floats:
-        return self._samples(read_cells(reader, prior, *_in_prior_scales(self.edges, self.steps, prior.grades)))
+    def decode(self, reader: SymbolReader, prior: Prior) -> Floats:
+        return self._samples(read_cells(reader, prior, *_in_prior_scales(self.edges, self.steps, prior.scale_bins)))
 
     def _samples(self, cells: Integers) -> Floats:
         z = cells + self.dithers
@@ -96,15 +94,19 @@ class Grid:
 @cache
 def _heavy_table() -> Floats:
     """Return the CDF of a scale mixture of normals, close to a Student's t of five degrees and variance 1."""
-    parts = ((0.45, 0.6), (0.47, 1.05), (0.08, 2.1))
     return np.array(
-        [[math.fsum(share * portable.normal_tail(-knot / scale) for share, scale in parts) for knot in cdf_knots()]]
+        [
+            [
+                math.fsum(share * portable.normal_tail(-knot / scale) for share, scale in HEAVY_TAILS)
+                for knot in cdf_knots()
+            ]
+        ]
     )
 
 
 def _has_heavy_tails(y: Floats, prior: Prior) -> bool:
     """Tell from a sample whether more of ``y`` is near 0 than its Gaussian prior says, and more far out."""
-    sample = slice(None, None, len(y) // _FEWEST_TO_CHOOSE | 1)
+    sample = slice(None, None, len(y) // FEWEST_TO_CHOOSE_TAILS | 1)
     scales = prior[sample].scales
     knots = np.searchsorted(cdf_knots(), -(np.abs(y[sample]) / scales).clip(max=6)) - 1
     weights = scales.clip(max=1)  # under a narrow prior, the shape matters only when a cell's edge is near
@@ -114,8 +116,8 @@ def _has_heavy_tails(y: Floats, prior: Prior) -> bool:
 
 def _runs(key: Key, count: int, sharpness: float | None) -> Iterator[tuple[slice, Grid]]:
     """Yield each run of elements and its grid: the Gaussian channel's if there is no ``sharpness``."""
-    for first in range(0, count, _RUN):
-        size = min(_RUN, count - first)
+    for first in range(0, count, GRID_ELEMENTS):
+        size = min(GRID_ELEMENTS, count - first)
         grid = Grid.of(_dithers(key, first, size), _gaussian_steps(key, first, size) if sharpness is None else 1.0)
         if sharpness:
             grid = replace(grid, edges=_soft_cell_edges(grid.dithers, sharpness))
@@ -123,7 +125,7 @@ def _runs(key: Key, count: int, sharpness: float | None) -> Iterator[tuple[slice
 
 
 def encode(
-    writer: Writer,
+    writer: SymbolWriter,
     y: Floats,
     prior: Prior,
     key: Key,
@@ -132,7 +134,7 @@ def encode(
     sharpness: float | None = None,
 ) -> Floats:
     """Send ``y`` and return what arrives. A ``sharpness``, even 0, selects the uniform channel."""
-    if sharpness is None and len(y) >= _FEWEST_TO_CHOOSE:
+    if sharpness is None and len(y) >= FEWEST_TO_CHOOSE_TAILS:
         heavy = _has_heavy_tails(y, prior)
         writer.field(int(heavy), 1)
         prior = replace(prior, tables=_heavy_table()) if heavy else prior
@@ -143,9 +145,9 @@ def encode(
 
 
 def decode(
-    reader: Reader, prior: Prior, key: Key, settings: Settings | None = None, *, sharpness: float | None = None
+    reader: SymbolReader, prior: Prior, key: Key, settings: Settings | None = None, *, sharpness: float | None = None
 ) -> Floats:
-    if sharpness is None and len(prior) >= _FEWEST_TO_CHOOSE and reader.field(1):
+    if sharpness is None and len(prior) >= FEWEST_TO_CHOOSE_TAILS and reader.field(1):
         prior = replace(prior, tables=_heavy_table())
     z = np.empty(len(prior))
     for run, grid in _runs(key, len(prior), sharpness):

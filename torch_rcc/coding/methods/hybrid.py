@@ -14,15 +14,12 @@ import numpy as np
 from torch_rcc.coding.arithmetic.kernels import Floats, Integers
 from torch_rcc.coding.arithmetic.priors import Prior
 from torch_rcc.coding.arithmetic.randomness import Key, subkey
-from torch_rcc.coding.entropy.symbols import Reader, Writer
+from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter
+from torch_rcc.coding.format.hybrid import CELL_KL_BITS, CELL_WIDTH, NARROWEST_GRID_SCALE
 from torch_rcc.coding.methods import orc
 from torch_rcc.coding.methods.chunked.search import look_up, read_indices, search_dithers, uniform_candidates
 from torch_rcc.coding.methods.dither import Grid
 from torch_rcc.coding.settings import Settings
-
-CELL_WIDTH = 7.78125  # in sigmas: cuts off 1e-4 of the noise, the paper's theta
-CELL_KL_BITS = 0.913  # from the noise to a uniform cell: log2(CELL_WIDTH / sqrt(2 pi e))
-_NARROWEST_SCALE = 2.0  # below this, the prior itself is nearer to the target than a cell is
 
 
 def _chunk_bounds(count: int, bits_each: float, settings: Settings) -> Integers:
@@ -34,7 +31,7 @@ def _winning_dithers(indices: Integers, bounds: Integers, key: Key) -> Floats:
 
 
 def encode_on_grid(
-    writer: Writer,
+    writer: SymbolWriter,
     y: Floats,
     noise_scales: Floats | float,
     steps: Floats | float,
@@ -53,7 +50,7 @@ def encode_on_grid(
 
 
 def decode_on_grid(
-    reader: Reader,
+    reader: SymbolReader,
     steps: Floats | float,
     prior: Prior,
     key: Key,
@@ -66,11 +63,11 @@ def decode_on_grid(
 
 
 def _narrow_and_wide(prior: Prior) -> tuple[Integers, Integers]:
-    is_wide = prior.scales >= _NARROWEST_SCALE
+    is_wide = prior.scales >= NARROWEST_GRID_SCALE
     return np.flatnonzero(~is_wide), np.flatnonzero(is_wide)
 
 
-def encode(writer: Writer, y: Floats, prior: Prior, key: Key, settings: Settings) -> Floats:
+def encode(writer: SymbolWriter, y: Floats, prior: Prior, key: Key, settings: Settings) -> Floats:
     narrow, wide = _narrow_and_wide(prior)
     z = np.empty(len(y))
     z[narrow] = orc.encode(writer, y[narrow], prior[narrow], key, settings)
@@ -78,7 +75,7 @@ def encode(writer: Writer, y: Floats, prior: Prior, key: Key, settings: Settings
     return z
 
 
-def decode(reader: Reader, prior: Prior, key: Key, settings: Settings) -> Floats:
+def decode(reader: SymbolReader, prior: Prior, key: Key, settings: Settings) -> Floats:
     narrow, wide = _narrow_and_wide(prior)
     z = np.empty(len(prior))
     z[narrow] = orc.decode(reader, prior[narrow], key, settings)

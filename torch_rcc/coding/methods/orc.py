@@ -9,11 +9,12 @@ import numpy as np
 
 from torch_rcc.coding.arithmetic import portable
 from torch_rcc.coding.arithmetic.kernels import Floats, Integers
-from torch_rcc.coding.arithmetic.priors import GRADE_COUNT, GRADE_SCALES, GRADES_PER_OCTAVE, Prior, order_by_grade
+from torch_rcc.coding.arithmetic.priors import BIN_COUNT, BIN_SCALES, BINS_PER_OCTAVE, Prior, order_by_bin
 from torch_rcc.coding.arithmetic.randomness import Key, subkey
-from torch_rcc.coding.entropy.symbols import Reader, Writer
+from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter
+from torch_rcc.coding.format.orc import WIDEST_SCALE
 from torch_rcc.coding.methods import dither
-from torch_rcc.coding.methods.chunked.chunks import Plan, read_plan, write_plan
+from torch_rcc.coding.methods.chunked.chunks import ChunkPlan, read_plan, write_plan
 from torch_rcc.coding.methods.chunked.search import (
     look_up,
     negligible_size,
@@ -23,40 +24,39 @@ from torch_rcc.coding.methods.chunked.search import (
 )
 from torch_rcc.coding.settings import Settings
 
-WIDEST_SCALE = 128.0  # past this an element fills a chunk alone, and float32 scores lose their precision
 OUTLIER_SIGMAS = 3.2  # candidates are too sparse further out
 _NEGLIGIBLE = 0.04  # a smaller slope or curvature moves the noise's mean by less than this
 
 
 @cache
 def _expected_bits() -> Floats:
-    """Return the mean KL of an element of each grade."""
-    return np.array([portable.log(1 + scale * scale) / (2 * portable.LN2) for scale in GRADE_SCALES])
+    """Return the mean KL of an element of each scale bin."""
+    return np.array([portable.log(1 + scale * scale) / (2 * portable.LN2) for scale in BIN_SCALES])
 
 
 def _searched_and_wide(prior: Prior) -> tuple[Integers, Integers]:
-    order = order_by_grade(prior.grades)
-    count = np.count_nonzero(prior.grades <= np.searchsorted(GRADE_SCALES, WIDEST_SCALE))
+    order = order_by_bin(prior.scale_bins)
+    count = np.count_nonzero(prior.scale_bins <= np.searchsorted(BIN_SCALES, WIDEST_SCALE))
     return order[:count], order[count:]
 
 
 def _dithered(prior: Prior, escaped: Integers, wide: Integers) -> tuple[Integers, Prior]:
     """Return the elements that go by dither. An outlier's prior is four times as wide, and at least 4."""
-    unit = np.searchsorted(GRADE_SCALES, 1.0)
-    widened = np.maximum(prior.grades[escaped], unit) + 2 * GRADES_PER_OCTAVE
-    grades = np.concatenate([widened.clip(max=GRADE_COUNT - 1), prior.grades[wide]])
-    return np.concatenate([escaped, wide]), Prior(grades.astype(np.int16))
+    unit = np.searchsorted(BIN_SCALES, 1.0)
+    widened = np.maximum(prior.scale_bins[escaped], unit) + 2 * BINS_PER_OCTAVE
+    scale_bins = np.concatenate([widened.clip(max=BIN_COUNT - 1), prior.scale_bins[wide]])
+    return np.concatenate([escaped, wide]), Prior(scale_bins.astype(np.int16))
 
 
-def _samples(plan: Plan, indices: Integers, scales: Floats, key: Key) -> Floats:
+def _samples(plan: ChunkPlan, indices: Integers, scales: Floats, key: Key) -> Floats:
     scales = scales[plan.members]
     return np.sqrt(scales * scales + 1) * look_up(normal_candidates(), key, plan.spread(indices))
 
 
-def encode(writer: Writer, y: Floats, prior: Prior, key: Key, settings: Settings) -> Floats:
+def encode(writer: SymbolWriter, y: Floats, prior: Prior, key: Key, settings: Settings) -> Floats:
     searched, wide = _searched_and_wide(prior)
-    grades, targets = prior.grades[searched], y[searched]
-    scales, expected_bits = GRADE_SCALES[grades], _expected_bits()[grades]
+    scale_bins, targets = prior.scale_bins[searched], y[searched]
+    scales, expected_bits = BIN_SCALES[scale_bins], _expected_bits()[scale_bins]
     variances = scales * scales + 1
     kl_bits = expected_bits + ((1 + targets * targets) / variances - 1) / (2 * portable.LN2)
     is_outlier = targets * targets > OUTLIER_SIGMAS**2 * variances
@@ -76,14 +76,14 @@ def encode(writer: Writer, y: Floats, prior: Prior, key: Key, settings: Settings
     return z
 
 
-def decode(reader: Reader, prior: Prior, key: Key, settings: Settings) -> Floats:
+def decode(reader: SymbolReader, prior: Prior, key: Key, settings: Settings) -> Floats:
     searched, wide = _searched_and_wide(prior)
-    grades = prior.grades[searched]
-    plan = read_plan(reader, _expected_bits()[grades], settings)
+    scale_bins = prior.scale_bins[searched]
+    plan = read_plan(reader, _expected_bits()[scale_bins], settings)
     indices = read_indices(reader, "indices", len(plan.bounds) - 1)
 
     z = np.empty(len(prior))
-    z[searched[plan.members]] = _samples(plan, indices, GRADE_SCALES[grades], key)
+    z[searched[plan.members]] = _samples(plan, indices, BIN_SCALES[scale_bins], key)
     rest, rest_prior = _dithered(prior, searched[plan.escaped], wide)
     z[rest] = dither.decode(reader, rest_prior, subkey(key, 1))
     return z

@@ -9,23 +9,22 @@ import numpy as np
 
 from torch_rcc.coding.arithmetic import portable
 from torch_rcc.coding.arithmetic.kernels import Floats, Integers, Singles, kernel
-from torch_rcc.coding.arithmetic.priors import GRADE_SCALES, Prior, cdf, cdf_knots, order_by_grade
-from torch_rcc.coding.arithmetic.randomness import Key, shuffled_ring, subkey, word
-from torch_rcc.coding.entropy.symbols import Reader, Writer
+from torch_rcc.coding.arithmetic.priors import BIN_SCALES, Prior, cdf, cdf_knots, order_by_bin
+from torch_rcc.coding.arithmetic.randomness import Key, shuffled_cyclic_table, subkey, word
+from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter
+from torch_rcc.coding.format.orc import CANDIDATES_PER_WINDOW, PRIOR_QUANTILES
 from torch_rcc.coding.methods import dither
-from torch_rcc.coding.methods.chunked.chunks import Plan, read_plan, write_plan
-from torch_rcc.coding.methods.chunked.race import new_race, run_lap, score_to_beat, winner
+from torch_rcc.coding.methods.chunked.chunks import ChunkPlan, read_plan, write_plan
 from torch_rcc.coding.methods.chunked.search import (
-    LAP,
     look_up,
     place_of,
     read_indices,
     search_in_parallel,
     uniform_candidates,
 )
+from torch_rcc.coding.methods.chunked.selection import enter_candidates, new_selection, score_to_beat, winner
 from torch_rcc.coding.settings import Settings
 
-_QUANTILES = 1 << 13
 _RAREST_DENSITY = 2.0**-9  # where the prior is thinner than this, its quantiles are too far apart
 _LEAST_DENSITY = 2.0**-40
 _NODES = 12  # of the quadrature for an element's KL
@@ -33,18 +32,18 @@ _NODES = 12  # of the quadrature for an element's KL
 
 @cache
 def _expected_bits() -> Floats:
-    """Return about h(Y + U) for each grade: the formula is right in both limits of the scale."""
-    return np.array([portable.log(1 + 3.6 * s + 17 * s * s) / (2 * portable.LN2) for s in GRADE_SCALES])
+    """Return about h(Y + U) for each scale bin: the formula is right in both limits of the scale."""
+    return np.array([portable.log(1 + 3.6 * s + 17 * s * s) / (2 * portable.LN2) for s in BIN_SCALES])
 
 
 @kernel
 def _quantiles(tables: Floats, knots: Floats) -> Floats:
-    """Return ``_QUANTILES`` equally likely values of each tabulated CDF."""
-    points = np.empty((len(tables), _QUANTILES))
+    """Return ``PRIOR_QUANTILES`` equally likely values of each tabulated CDF."""
+    points = np.empty((len(tables), PRIOR_QUANTILES))
     for row, table in enumerate(tables):
         knot = 0
-        for rank in range(_QUANTILES):
-            level = (rank + 0.5) / _QUANTILES
+        for rank in range(PRIOR_QUANTILES):
+            level = (rank + 0.5) / PRIOR_QUANTILES
             while table[knot + 1] < level:
                 knot += 1
             share = (level - table[knot]) / (table[knot + 1] - table[knot])
@@ -91,11 +90,11 @@ def _search_chunks(
 ) -> None:
     """A candidate is a draw of the prior plus a dither. It scores only if it is within 1/2 of ``y``."""
     point_key, dither_key, clock_key = keys
-    buffer, furthest = np.empty(LAP, np.float32), np.empty(LAP, np.float32)
+    buffer, furthest = np.empty(CANDIDATES_PER_WINDOW, np.float32), np.empty(CANDIDATES_PER_WINDOW, np.float32)
     for chunk, count in enumerate(counts):
-        race = new_race()
-        for first in range(0, count, LAP):
-            scores = buffer[: min(LAP, count - first)]
+        selection = new_selection()
+        for first in range(0, count, CANDIDATES_PER_WINDOW):
+            scores = buffer[: min(CANDIDATES_PER_WINDOW, count - first)]
             furthest[:] = 0
             for i in range(bounds[chunk], bounds[chunk + 1]):
                 x = points[rows[i]][place_of(points[0], point_key, i, first) :]
@@ -110,10 +109,10 @@ def _search_chunks(
                     z = scales[i] * points[rows[i], place_of(points[0], point_key, i, first + n)]
                     z += dithers[place_of(dithers, dither_key, i, first + n)]
                     scores[n] -= portable.log(_density(tables, rows[i], scales[i], z))
-            run_lap(race, scores, first, count, word(clock_key, bounds[chunk]))
-            if score_to_beat(race) >= ceilings[chunk]:
+            enter_candidates(selection, scores, first, count, word(clock_key, bounds[chunk]))
+            if score_to_beat(selection) >= ceilings[chunk]:
                 break
-        indices[chunk] = winner(race)
+        indices[chunk] = winner(selection)
 
 
 @kernel
@@ -125,11 +124,11 @@ def _look_up_rows(points: Singles, rows: Integers, key: Key, indices: Integers) 
 
 
 def _candidate_points(prior: Prior) -> Singles:
-    return shuffled_ring(_quantiles(prior.tables, cdf_knots()), LAP).astype(np.float32)
+    return shuffled_cyclic_table(_quantiles(prior.tables, cdf_knots()), CANDIDATES_PER_WINDOW).astype(np.float32)
 
 
 def _place_winners(
-    plan: Plan, indices: Integers, order: Integers, prior: Prior, points: Singles, key: Key
+    plan: ChunkPlan, indices: Integers, order: Integers, prior: Prior, points: Singles, key: Key
 ) -> tuple[Floats, Integers]:
     """Return ``z`` with the winners filled in, and the elements left for dither: those of index -1 too."""
     members, each = order[plan.members], plan.spread(indices)
@@ -140,11 +139,11 @@ def _place_winners(
     return z, np.concatenate([order[plan.escaped], members[each < 0]])
 
 
-def _encode_by_orc(writer: Writer, y: Floats, prior: Prior, key: Key, settings: Settings) -> Floats:
-    order, points = order_by_grade(prior.grades), _candidate_points(prior)
+def _encode_by_orc(writer: SymbolWriter, y: Floats, prior: Prior, key: Key, settings: Settings) -> Floats:
+    order, points = order_by_bin(prior.scale_bins), _candidate_points(prior)
     ordered = prior[order]
     kl_bits, mean, least = _describe_targets(y[order], prior.tables, ordered.row_of_each(), ordered.scales)
-    plan = write_plan(writer, kl_bits, mean < _RAREST_DENSITY, _expected_bits()[ordered.grades], settings)
+    plan = write_plan(writer, kl_bits, mean < _RAREST_DENSITY, _expected_bits()[ordered.scale_bins], settings)
     searched = ordered[plan.members]
     shared = (y[order[plan.members]], prior.tables, searched.row_of_each(), searched.scales, points)
     indices = search_in_parallel(
@@ -160,23 +159,23 @@ def _encode_by_orc(writer: Writer, y: Floats, prior: Prior, key: Key, settings: 
     return z
 
 
-def _decode_by_orc(reader: Reader, prior: Prior, key: Key, settings: Settings) -> Floats:
-    order = order_by_grade(prior.grades)
-    plan = read_plan(reader, _expected_bits()[prior.grades[order]], settings)
+def _decode_by_orc(reader: SymbolReader, prior: Prior, key: Key, settings: Settings) -> Floats:
+    order = order_by_bin(prior.scale_bins)
+    plan = read_plan(reader, _expected_bits()[prior.scale_bins[order]], settings)
     indices = read_indices(reader, "indices", len(plan.bounds) - 1) - 1
     z, rest = _place_winners(plan, indices, order, prior, _candidate_points(prior), key)
     z[rest] = dither.decode(reader, prior[rest], subkey(key, 1), sharpness=0.0)
     return z
 
 
-def encode(writer: Writer, y: Floats, prior: Prior, key: Key, settings: Settings, sharpness: float) -> Floats:
+def encode(writer: SymbolWriter, y: Floats, prior: Prior, key: Key, settings: Settings, sharpness: float) -> Floats:
     """Send ``y``, softly rounded if ``sharpness`` is not 0, and return it with its noise."""
     if settings.method == "orc":
         return _encode_by_orc(writer, y, prior, key, settings)
     return dither.encode(writer, y, prior, key, sharpness=sharpness)
 
 
-def decode(reader: Reader, prior: Prior, key: Key, settings: Settings, sharpness: float) -> Floats:
+def decode(reader: SymbolReader, prior: Prior, key: Key, settings: Settings, sharpness: float) -> Floats:
     if settings.method == "orc":
         return _decode_by_orc(reader, prior, key, settings)
     return dither.decode(reader, prior, key, sharpness=sharpness)

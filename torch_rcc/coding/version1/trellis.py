@@ -3,25 +3,25 @@
 import numpy as np
 
 from torch_rcc.coding.arithmetic.kernels import Floats
-from torch_rcc.coding.arithmetic.priors import GRADE_COUNT, GRADES_PER_OCTAVE, Prior
+from torch_rcc.coding.arithmetic.priors import BIN_COUNT, BINS_PER_OCTAVE, Prior
 from torch_rcc.coding.arithmetic.randomness import Key, subkey
-from torch_rcc.coding.entropy.symbols import Reader
+from torch_rcc.coding.entropy.symbols import SymbolReader
+from torch_rcc.coding.format.trellis import NARROWEST_CELL_BIN
 from torch_rcc.coding.methods import dither, hybrid
 from torch_rcc.coding.methods.trellis.cells import coder as cells
-from torch_rcc.coding.methods.trellis.cells.geometry import DEADEST_GRADE
 from torch_rcc.coding.settings import Settings
 
 _STATE_BITS = {1: 8, 2: 9, 3: 10, 4: 12, 5: 14}
 _FEWEST_ELEMENTS = 64
-_SHIFT_BITS, _SHIFT_STEP, _LEAST_SHIFT = 5, GRADES_PER_OCTAVE // 2, -12
+_SHIFT_BITS, _SHIFT_STEP, _LEAST_SHIFT = 5, BINS_PER_OCTAVE // 2, -12
 _STAND_IN = Settings("hybrid", chunk_bits=6, extra_bits=7)
 
 
-def decode(reader: Reader, prior: Prior, key: Key, settings: Settings) -> Floats:
+def decode(reader: SymbolReader, prior: Prior, key: Key, settings: Settings) -> Floats:
     if len(prior) < _FEWEST_ELEMENTS:
         return dither.decode(reader, prior, key)
     shift = np.int16((reader.field(_SHIFT_BITS) + _LEAST_SHIFT) * _SHIFT_STEP)
-    grades = np.clip(prior.grades + shift, DEADEST_GRADE, GRADE_COUNT - 1)
+    scale_bins = np.clip(prior.scale_bins + shift, NARROWEST_CELL_BIN, BIN_COUNT - 1)
     if reader.learned("stands in", 1, 2)[0]:
-        return hybrid.decode(reader, Prior(grades), subkey(key, 3), _STAND_IN)
-    return cells.decode(reader, grades, key, _STATE_BITS[settings.effort])
+        return hybrid.decode(reader, Prior(scale_bins), subkey(key, 3), _STAND_IN)
+    return cells.decode(reader, scale_bins, key, _STATE_BITS[settings.effort])

@@ -14,9 +14,9 @@ from torch_rcc.calling import ModelRefused
 from torch_rcc.calling.precision import Suspendable
 from torch_rcc.channels import Channel
 from torch_rcc.channels.channel import Receiver
-from torch_rcc.devices import portable
 from torch_rcc.plugin.base import floored
-from torch_rcc.plugin.interception.transport import Sent, StringWriter, Transport
+from torch_rcc.plugin.interception.transport import SentPass, Transport, TransportWriter
+from torch_rcc.runtime.devices import portable
 
 _FIRST_NUMBER = 1 << 12  # past any index into a table of scales, so that those are told apart
 
@@ -45,12 +45,12 @@ class CodingPass:
     strings: list[bytes] | None = None
 
 
-class StringReader:
+class TransportReader:
     """One string per batch item, being read. Strings that the transport wrote itself are not decoded again."""
 
     def __init__(self, call: "CodingCall", channel: Channel, strings: Sequence[bytes]) -> None:
         self.channel, known = channel, call.transport.recall(strings)
-        self._known: Iterator[Sent] | None = None if known is None else iter(known)
+        self._known: Iterator[SentPass] | None = None if known is None else iter(known)
         if known is None:
             self._receiver = channel.receiver(strings)
             call.receivers.append(self._receiver)
@@ -80,7 +80,7 @@ class CodingCall(Suspendable):
         self.received = 0
         self._started = 0
         self._samples: dict[int, Tensor] = {}
-        self._shared_writer: StringWriter | None = None
+        self._shared_writer: TransportWriter | None = None
         self._unwritten = 0
         self._waiting: tuple[Tensor, Tensor] | None = None
 
@@ -133,7 +133,7 @@ class CodingCall(Suspendable):
         channel.pass_number, self._started = self._started, self._started + 1
         self.priors.append((scales, means))
 
-    def send(self, writer: StringWriter, residuals: Tensor, scales: Tensor) -> Tensor:
+    def send(self, writer: TransportWriter, residuals: Tensor, scales: Tensor) -> Tensor:
         scales = floored(scales)
         self.residuals.append(residuals)
         z = writer.send(residuals, scales)
@@ -143,7 +143,7 @@ class CodingCall(Suspendable):
 
     def send_alone(self, step: CodingPass, residuals: Tensor, scales: Tensor, means: Tensor | None) -> Tensor:
         """Send a pass in strings of its own, as an entropy model's ``compress`` does."""
-        writer = StringWriter(self.transport, step.channel)
+        writer = TransportWriter(self.transport, step.channel)
         self.start_pass(step.channel, scales, means)
         step.residuals, step.sample = residuals, self.send(writer, residuals, scales)
         step.strings = writer.finish()
@@ -156,7 +156,7 @@ class CodingCall(Suspendable):
             # Its scales are still to come. If the model reads the sample before they do, the NaN shows it.
             self._waiting = residuals, self.handed_out(torch.full_like(residuals, torch.nan))
             return self._waiting[1]
-        writer = self._shared_writer = self._shared_writer or StringWriter(self.transport, step.channel)
+        writer = self._shared_writer = self._shared_writer or TransportWriter(self.transport, step.channel)
         self.start_pass(writer.channel, step.scales)
         pairs = zip(batch_items(residuals.reshape(step.scales.shape)), batch_items(step.scales), strict=True)
         sample = torch.cat([self.send(writer, *pair) for pair in pairs]).view(residuals.shape)

@@ -15,7 +15,6 @@ from torch_rcc.calling.side_information import are_alike
 from torch_rcc.channels import Channel, configure
 from torch_rcc.channels.layer import coding_layers
 from torch_rcc.channels.tensors import refuse_tracing
-from torch_rcc.devices import seeded
 from torch_rcc.errors import ModelRefused, RCCError
 from torch_rcc.forward_codec.coder import ForwardCoder, Leak
 from torch_rcc.forward_codec.methods import DerivedMethods, examine
@@ -30,6 +29,7 @@ from torch_rcc.plugin.interception.forward_probe import (
 from torch_rcc.plugin.interception.methods import not_trainable
 from torch_rcc.plugin.interception.running import run_forward
 from torch_rcc.plugin.padding import advising_to_pad
+from torch_rcc.runtime.devices import cast_like, seeded
 
 
 class ForwardOnlyMethods(DerivedMethods):
@@ -52,7 +52,7 @@ class ForwardOnlyMethods(DerivedMethods):
             with torch.no_grad():
                 output = ForwardCoder(self, self.forward_facts).encode(x, named, wants_output=True)[1]
         like = a_weight_of(self)
-        return mapped(lambda each: each.to(like.dtype).to(like.device) if each.is_floating_point() else each, output)
+        return mapped(lambda each: cast_like(each, like) if each.is_floating_point() else each, output)
 
     def own_forward(self, x: Tensor, *args: Any, **kwargs: Any) -> Any:  # type: ignore[override]
         call = ForwardCall(None, self.sampling)

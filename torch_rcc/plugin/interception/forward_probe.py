@@ -5,8 +5,9 @@ Both are run with a fixed shift in place of the noise, and must give the same pi
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from compressai.entropy_models import EntropyModel
@@ -21,7 +22,8 @@ from torch_rcc.calling.records import fields_of
 from torch_rcc.calling.side_information import are_alike
 from torch_rcc.channels import Channel, configure
 from torch_rcc.channels.layer import CodingLayer, coding_layers, main_channels
-from torch_rcc.errors import ArgumentsRefused, ModelRefused, RCCError, described
+from torch_rcc.errors import ArgumentsRefused, ModelRefused, RCCError
+from torch_rcc.errors.causes import described
 from torch_rcc.plugin.interception.coding_call import CURRENT
 from torch_rcc.plugin.interception.forward_call import ForwardCall, Sampling, UnexpectedCheckpoint
 from torch_rcc.plugin.interception.running import run_forward
@@ -30,8 +32,18 @@ from torch_rcc.plugin.interception.shifted import ShiftedRun, have_same_values, 
 _RELATIVE_CHANGE, _CHANGE_FROM_ZERO = 0.05, 0.3
 
 
-class ForwardFindings(NamedTuple):
-    """The fields of ``Findings`` that concern ``forward``."""
+@dataclass(frozen=True, kw_only=True)
+class ForwardFindings:
+    """What conversion has found out about a model's ``forward``.
+
+    Attributes:
+        training_fault: Why the model's ``forward`` cannot stand for the channel, if it cannot.
+        likelihood_names: What ``forward`` calls the likelihoods of the latent and of the hyper-latent.
+        gated_sampling: How ``forward`` gets the samples of a gated channel. None if only the coding methods can.
+        can_gate_hyper_latents: False if ``forward`` can follow a gate on its main latents alone.
+        has_more_outputs: Whether ``forward`` returns more than the picture and the likelihoods.
+        has_checkpoints: Whether ``forward`` quantises under gradient checkpointing.
+    """
 
     training_fault: str | None = None
     likelihood_names: tuple[str, str] = ("y", "z")
@@ -64,22 +76,24 @@ def probe_forward(model: Any, run: ShiftedRun) -> ForwardFindings:
     except ArgumentsRefused:
         raise
     except Exception as error:  # the user's code can raise anything
-        return ForwardFindings(str(error) if isinstance(error, RCCError) else f"its forward fails: {described(error)}")
+        return ForwardFindings(
+            training_fault=str(error) if isinstance(error, RCCError) else f"its forward fails: {described(error)}"
+        )
     if not call.layer_calls:
         raise ModelRefused("its forward uses none of its entropy models, so it is not the codec that compress runs")
     if not isinstance(output, Mapping) or "x_hat" not in output or not isinstance(output.get("likelihoods"), dict):
-        return ForwardFindings('its forward does not return "x_hat" and "likelihoods"')
-    found = ForwardFindings(None, _names_in(output["likelihoods"]), has_more_outputs=len(output) > 2)
+        return ForwardFindings(training_fault='its forward does not return "x_hat" and "likelihoods"')
+    found = ForwardFindings(likelihood_names=_names_in(output["likelihoods"]), has_more_outputs=len(output) > 2)
     fault = _difference(run, call, output, "eval")
     runs = [(model, run)] if fault else _with_perturbed(model, run)
     fault = fault or next(filter(None, (_training_fault(*each) for each in runs)), None)
     if fault:
-        return found._replace(training_fault=fault)
+        return replace(found, training_fault=fault)
     has_checkpoints, fault = checkpoint_findings(model, run.x, lambda: ForwardCall(main_channels(model)[0]))
     ways = [(way, gates) for gates in (True, False) for way in (Sampling.AT_LAYER, Sampling.IN_PLACE_OF_LATENT)]
     sampling, gates = next((way for way in ways if _follows_gates(*runs[-1], *way)), (None, True))
-    found = found._replace(gated_sampling=sampling, can_gate_hyper_latents=gates)
-    return found._replace(training_fault=fault, has_checkpoints=has_checkpoints)
+    found = replace(found, gated_sampling=sampling, can_gate_hyper_latents=gates)
+    return replace(found, training_fault=fault, has_checkpoints=has_checkpoints)
 
 
 def _with_perturbed(model: Any, run: ShiftedRun) -> list[tuple[Any, ShiftedRun]]:

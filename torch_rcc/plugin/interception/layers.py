@@ -10,9 +10,9 @@ from torch_rcc.calling import ModelRefused
 from torch_rcc.plugin.base import floored
 from torch_rcc.plugin.bottleneck import RCCEntropyBottleneck
 from torch_rcc.plugin.conditional import RCCGaussianConditional
-from torch_rcc.plugin.interception.coding_call import CURRENT, CodingCall, StringReader
+from torch_rcc.plugin.interception.coding_call import CURRENT, CodingCall, TransportReader
 from torch_rcc.plugin.interception.forward_call import ForwardCall
-from torch_rcc.plugin.interception.transport import StringWriter
+from torch_rcc.plugin.interception.transport import TransportWriter
 
 
 def _plus(x: Tensor, means: Tensor | None) -> Tensor:
@@ -100,7 +100,7 @@ class InterceptingConditional(RCCGaussianConditional):
             scales = call.scales_of(indexes)
             if not call.is_encoding:
                 call.start_pass(self.channel, scales, means)
-            sample = call.handed_out(StringReader(call, self.channel, strings).receive(floored(scales)))
+            sample = call.handed_out(TransportReader(call, self.channel, strings).receive(floored(scales)))
             call.received += 1
             return _plus(sample, means)
 
@@ -142,7 +142,7 @@ class InterceptingBottleneck(RCCEntropyBottleneck):
             for layer, earlier, strings in call.bottlenecks:
                 if layer is self and earlier is x:
                     return strings
-            writer, latent = StringWriter(call.transport, self.channel), call.prepared(x)
+            writer, latent = TransportWriter(call.transport, self.channel), call.prepared(x)
             z = writer.send(
                 latent, *(self._coding_prior(x.shape) if call.transport.is_real else self._training_prior(x))
             )
@@ -159,4 +159,4 @@ class InterceptingBottleneck(RCCEntropyBottleneck):
             if (known := call.transport.recall(strings)) is not None:
                 return call.handed_out(known[0].sample)
             prior = self._coding_prior((len(strings), self.channels, *size))
-            return call.handed_out(StringReader(call, self.channel, strings).receive(*prior))
+            return call.handed_out(TransportReader(call, self.channel, strings).receive(*prior))

@@ -11,18 +11,18 @@ from torch_rcc.calling import Inputs
 from torch_rcc.calling.arguments import Arguments, completed, names_of, signature_of
 from torch_rcc.calling.copies import private_copy
 from torch_rcc.calling.precision import with_released_precision_as_fallback
+from torch_rcc.calling.protocol import as_codec_model
 from torch_rcc.channels import GatedChannel, configure
 from torch_rcc.channels.layer import main_channels
 from torch_rcc.channels.tensors import refuse_tracing
-from torch_rcc.devices import seeded
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.interception.forward_call import ForwardCall, Sampling
 from torch_rcc.plugin.interception.probe import Findings
 from torch_rcc.plugin.interception.reuse import reuse_results
-from torch_rcc.plugin.interception.running import Coder, run_forward, with_picture
+from torch_rcc.plugin.interception.running import MethodRunner, run_forward, with_picture
 from torch_rcc.plugin.interception.transport import SimulatedTransport, Transport
 from torch_rcc.plugin.padding import advising_to_pad
-from torch_rcc.protocol import as_codec_model
+from torch_rcc.runtime.devices import seeded
 
 
 def not_trainable(model: Any, fault: str) -> RCCError:
@@ -76,20 +76,20 @@ class InterceptedMethods(nn.Module):
     def compress(self, x: Tensor, *args: Any, **kwargs: Any) -> Any:
         refuse_tracing()
         with advising_to_pad(x, self.findings.inputs.least):
-            return Coder(self, Transport(), self.findings.narrow_weights).compress(x, *args, **kwargs)
+            return MethodRunner(self, Transport(), self.findings.narrow_weights).compress(x, *args, **kwargs)
 
     @torch.compiler.disable
     @torch.no_grad()
     def decompress(self, *args: Any, **kwargs: Any) -> Any:
         refuse_tracing()
         return with_released_precision_as_fallback(
-            lambda: Coder(self, Transport(), self.findings.narrow_weights).decompress(*args, **kwargs)
+            lambda: MethodRunner(self, Transport(), self.findings.narrow_weights).decompress(*args, **kwargs)
         )
 
     @torch.no_grad()
     def rcc_round_trip(self, x: Tensor) -> tuple[Any, Tensor]:
         """Return the result of ``compress``, and the picture of the model that has just run it."""
-        coder = Coder(self, Transport(), self.findings.narrow_weights)
+        coder = MethodRunner(self, Transport(), self.findings.narrow_weights)
         return (coded := coder.compress(x)), coder.decode(coded)
 
     def _own_forward(self, sampling: Any, x: Tensor, args: Any, kwargs: Arguments) -> Any:
@@ -122,7 +122,7 @@ class InterceptedMethods(nn.Module):
             theirs = {name: value[items] if _is_per_item(value, x) else value for name, value in arguments.items()}
             vars(model)["rcc_arguments"] = as_codec_model(self).rcc_arguments | theirs
             transport = SimulatedTransport(scored=True) if simulated else Transport(scored=True)
-            coder = Coder(model, transport, None if simulated else self.findings.narrow_weights)
+            coder = MethodRunner(model, transport, None if simulated else self.findings.narrow_weights)
             if simulated:
                 reuse_results(coder.copy)
             with torch.set_grad_enabled(simulated and torch.is_grad_enabled()):

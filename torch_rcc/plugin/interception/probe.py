@@ -16,11 +16,11 @@ from torch_rcc.calling.copies import private_copy
 from torch_rcc.calling.precision import without_autocast
 from torch_rcc.calling.side_information import unused_parts
 from torch_rcc.channels import configured
-from torch_rcc.errors import ModelRefused, RCCError, described
+from torch_rcc.errors import ModelRefused, RCCError
+from torch_rcc.errors.causes import described
 from torch_rcc.plugin.interception.coding_call import CodingCall
-from torch_rcc.plugin.interception.forward_call import Sampling
-from torch_rcc.plugin.interception.forward_probe import probe_forward
-from torch_rcc.plugin.interception.running import Coder
+from torch_rcc.plugin.interception.forward_probe import ForwardFindings, probe_forward
+from torch_rcc.plugin.interception.running import MethodRunner
 from torch_rcc.plugin.interception.shifted import ShiftedRun, have_same_values
 from torch_rcc.plugin.interception.transport import Transport
 
@@ -28,31 +28,19 @@ _PORTABLE_TOLERANCE = 1e-10  # far above float64's errors, and far below float32
 
 
 @dataclass(frozen=True)
-class Findings:
+class Findings(ForwardFindings):
     """What the probe learned.
 
     Attributes:
         inputs: The smallest that the model takes.
         narrow_weights: The names of those on which no prior depends.
         takes_batches: Whether ``compress`` and ``decompress`` do.
-        training_fault: Why the model's ``forward`` cannot stand for the channel, if it cannot.
-        likelihood_names: What ``forward`` calls the likelihoods of the latent and of the hyper-latent.
-        gated_sampling: How ``forward`` gets the samples of a gated channel. None if only the coding methods can.
-        can_gate_hyper_latents: False if ``forward`` can follow a gate on its main latents alone.
-        has_more_outputs: Whether ``forward`` returns more than the picture and the likelihoods.
-        has_checkpoints: Whether ``forward`` quantises under gradient checkpointing.
         unused_parts: Those of the result of ``compress`` that a file leaves out. None if that is not yet known.
     """
 
     inputs: Inputs
     narrow_weights: frozenset[str]
     takes_batches: bool
-    training_fault: str | None = None
-    likelihood_names: tuple[str, str] = ("y", "z")
-    gated_sampling: Sampling | None = None
-    can_gate_hyper_latents: bool = True
-    has_more_outputs: bool = False
-    has_checkpoints: bool = False
     unused_parts: frozenset[Any] | None = None
 
 
@@ -74,11 +62,11 @@ def probe(model: Any) -> Findings:
         run.effect_of_fractions()
         _check_real_strings(model, run)
         model.findings = Findings(inputs, run.narrow_weights, _takes_batches(model, run))
-        return replace(model.findings, unused_parts=unused_parts(model, inputs), **probe_forward(model, run)._asdict())
+        return replace(model.findings, unused_parts=unused_parts(model, inputs), **vars(probe_forward(model, run)))
 
 
 def _check_real_strings(model: nn.Module, run: ShiftedRun) -> None:
-    coder = Coder(model, Transport(), run.narrow_weights)
+    coder = MethodRunner(model, Transport(), run.narrow_weights)
     try:
         coded, encoding = coder.compress(run.x), coder.call
         coder.transport = Transport()  # one that remembers no sample

@@ -12,14 +12,14 @@ from torch import Tensor
 from torch_rcc.calling import ModelRefused
 from torch_rcc.channels import GatedChannel
 from torch_rcc.plugin.base import floored
-from torch_rcc.plugin.interception.coding_call import CURRENT, CodingCall, StringReader, as_current, batch_items
-from torch_rcc.plugin.interception.transport import Sent
+from torch_rcc.plugin.interception.coding_call import CURRENT, CodingCall, TransportReader, as_current, batch_items
+from torch_rcc.plugin.interception.transport import SentPass
 from torch_rcc.plugin.wavefront import Autoregression, is_causal
 
 _SPOT_CHECKS = 64
 
 
-class BufferedEncoder:
+class BufferedChannelRansEncoder:
     """Counts the symbols that the model writes, and checks some against the samples that it was given."""
 
     def __init__(self) -> None:
@@ -41,16 +41,16 @@ class BufferedEncoder:
             return CURRENT.get().flush(count)
 
 
-class Encoder:
+class ChannelRansEncoder:
     """Writes one string in one call."""
 
     def encode_with_indexes(self, *arguments: Any) -> bytes:
-        encoder = BufferedEncoder()
+        encoder = BufferedChannelRansEncoder()
         encoder.encode_with_indexes(*arguments)
         return encoder.flush()
 
 
-class Decoder:
+class ChannelRansDecoder:
     """Receives each pass when the model first asks for a part of it."""
 
     def set_stream(self, string: bytes) -> None:
@@ -63,7 +63,7 @@ class Decoder:
             numbers = torch.as_tensor(indexes).long()
             step = call.pass_of(numbers)
             if step.sample is None:
-                reader = self._reader = self._reader or StringReader(call, step.channel, [self._string])  # type: ignore[assignment]
+                reader = self._reader = self._reader or TransportReader(call, step.channel, [self._string])  # type: ignore[assignment]
                 call.start_pass(reader.channel, step.scales)
                 step.sample = torch.cat([reader.receive(floored(item)) for item in batch_items(step.scales)])
                 call.received += 1
@@ -75,11 +75,15 @@ class Decoder:
         return self.decode_stream(*arguments)
 
 
-class EntropyCoder(Encoder, Decoder):
+class ChannelEntropyCoder(ChannelRansEncoder, ChannelRansDecoder):
     """For an entropy model's ``entropy_coder``."""
 
 
-STAND_INS = ((ans.BufferedRansEncoder, BufferedEncoder), (ans.RansEncoder, Encoder), (ans.RansDecoder, Decoder))
+STAND_INS = (
+    (ans.BufferedRansEncoder, BufferedChannelRansEncoder),
+    (ans.RansEncoder, ChannelRansEncoder),
+    (ans.RansDecoder, ChannelRansDecoder),
+)
 
 
 def replace_autoregressive_loop(model: Any) -> None:
@@ -116,7 +120,7 @@ def _compress_wavefronts(
             string, (z, likelihoods) = transport.next_label(), layers.forward(y, params)
         if transport.likelihoods is not None and likelihoods is not None:
             transport.likelihoods.append((False, likelihoods))
-        transport.passes[string] = [Sent(layers.conditional.channel, z)]
+        transport.passes[string] = [SentPass(layers.conditional.channel, z)]
     y_hat[inside] = z
     return string
 

@@ -15,6 +15,7 @@ from torch_rcc.calling.arguments import completed, fitted_to
 from torch_rcc.calling.inputs import a_weight_of
 from torch_rcc.calling.methods import decompress_arguments, picture_in
 from torch_rcc.calling.precision import PortablePriors, mapped, without_autocast
+from torch_rcc.calling.protocol import as_codec_model
 from torch_rcc.calling.records import fields_of, with_fields
 from torch_rcc.plugin.interception import rans
 from torch_rcc.plugin.interception.coding_call import CURRENT, CodingCall, as_current
@@ -22,7 +23,7 @@ from torch_rcc.plugin.interception.coding_mode import CodingMode, SavedTensors
 from torch_rcc.plugin.interception.forward_call import ForwardCall, ForwardMode
 from torch_rcc.plugin.interception.rebinding import WITHOUT_A_GPU, rebound_copy
 from torch_rcc.plugin.interception.transport import Transport
-from torch_rcc.protocol import as_codec_model
+from torch_rcc.runtime.devices import cast_like
 
 
 @contextmanager
@@ -57,7 +58,7 @@ def _checkpoint_in_call(function: Callable[..., Any], *inputs: Any, **options: A
     return checkpoint(intercepted, *inputs, **options)
 
 
-class Coder:
+class MethodRunner:
     """Runs ``compress`` and ``decompress`` on one private copy of a converted model.
 
     Args:
@@ -77,7 +78,7 @@ class Coder:
         rans.replace_autoregressive_loop(self.copy)
         for module in self.copy.modules():
             if isinstance(module, EntropyModel):
-                module.entropy_coder = rans.EntropyCoder()
+                module.entropy_coder = rans.ChannelEntropyCoder()
         self.picture: torch.Size | None = None
         self.observers: list[AbstractContextManager[Any]] = []
 
@@ -115,7 +116,7 @@ def with_picture(output: Any, picture: Tensor, model: nn.Module) -> Any:
     like, old = a_weight_of(model), picture_in(output)
 
     def replaced(value: Tensor) -> Tensor:
-        return picture.to(like.dtype).to(like.device) if value is old else value
+        return cast_like(picture, like) if value is old else value
 
     fields = fields_of(output)
     return mapped(replaced, output) if fields is None else with_fields(output, mapped(replaced, fields))

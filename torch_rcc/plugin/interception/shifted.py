@@ -10,8 +10,8 @@ from torch.overrides import TorchFunctionMode
 from torch_rcc.calling.precision import computed_with, named_weights
 from torch_rcc.channels import Channel
 from torch_rcc.errors import ModelRefused
-from torch_rcc.plugin.interception.running import Coder
-from torch_rcc.plugin.interception.transport import Sent, SimulatedTransport
+from torch_rcc.plugin.interception.running import MethodRunner
+from torch_rcc.plugin.interception.transport import SentPass, SimulatedTransport
 
 _MAIN_SHIFT, _HYPER_SHIFT = 0.37, -0.23
 
@@ -28,7 +28,7 @@ class _ShiftedTransport(SimulatedTransport):
 class _WeightLog(TorchFunctionMode):
     """Notes when each weight is first used by the decoder: after how many passes, or never."""
 
-    def __init__(self, model: nn.Module, coder: Coder) -> None:
+    def __init__(self, model: nn.Module, coder: MethodRunner) -> None:
         super().__init__()
         self._names = {id(weight): name for name, weight in named_weights(model).items()}
         self._coder = coder
@@ -52,7 +52,7 @@ class ShiftedRun:
     """
 
     def __init__(self, model: nn.Module, x: Tensor) -> None:
-        self.x, self._coder = x, Coder(model, _ShiftedTransport(), None)
+        self.x, self._coder = x, MethodRunner(model, _ShiftedTransport(), None)
         self._coder.observers = [log := _WeightLog(model, self._coder)]
         self._coded = self._coder.compress(x)
         self.encoding = self._coder.call
@@ -76,7 +76,7 @@ class ShiftedRun:
         """Return the picture when every sample is a whole number, moved away from 0 by ``fraction``."""
         transport, before = self._coder.transport, self._coder.transport.passes
 
-        def moved(sent: Sent) -> Sent:
+        def moved(sent: SentPass) -> SentPass:
             whole = sent.sample.round()
             is_hyper = sent.channel.fixed_method
             return sent if is_hyper else sent._replace(sample=whole + fraction * torch.where(whole < 0, -1, 1))

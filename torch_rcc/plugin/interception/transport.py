@@ -10,7 +10,7 @@ from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.sampling.generator import LARGEST_SEED
 
 
-class Sent(NamedTuple):
+class SentPass(NamedTuple):
     channel: Channel
     sample: Tensor
 
@@ -27,13 +27,13 @@ class Transport:
 
     def __init__(self, scored: bool = False) -> None:
         self.likelihoods: list[tuple[bool, Tensor]] | None = [] if scored else None
-        self.passes: dict[bytes, list[Sent]] = {}
+        self.passes: dict[bytes, list[SentPass]] = {}
 
     def next_label(self) -> bytes:
         """Return a name for the next string, for a transport that writes no real one."""
         return b"%d," % len(self.passes)
 
-    def recall(self, strings: Sequence[bytes]) -> list[Sent] | None:
+    def recall(self, strings: Sequence[bytes]) -> list[SentPass] | None:
         return self.passes.get(b"".join(strings)) if all(isinstance(part, bytes) for part in strings) else None
 
 
@@ -46,7 +46,7 @@ class SimulatedTransport(Transport):
         return channel.draw(y, scales, means)
 
 
-class StringWriter:
+class TransportWriter:
     """One string per batch item, being written."""
 
     def __init__(self, transport: Transport, channel: Channel) -> None:
@@ -54,7 +54,7 @@ class StringWriter:
         self._sender = (
             channel.sender((channel.seed + len(transport.passes)) & LARGEST_SEED) if transport.is_real else None
         )
-        self._passes: list[Sent] = []
+        self._passes: list[SentPass] = []
 
     def send(self, y: Tensor, scales: Tensor, means: Tensor | None = None, cdf_tables: Floats | None = None) -> Tensor:
         if self._sender is not None:
@@ -62,7 +62,7 @@ class StringWriter:
         else:
             assert isinstance(self._transport, SimulatedTransport)
             z = self._transport.draw(self.channel, y, scales, means)
-        self._passes.append(Sent(self.channel, z))
+        self._passes.append(SentPass(self.channel, z))
         return z
 
     def finish(self) -> list[bytes]:

@@ -13,12 +13,12 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torch_rcc.channels.tensors import at_least_single
+from torch_rcc.runtime.devices import cast_like
 from torch_rcc.zoo.compact2.passes import Exchange, at, gated_prior, lattices
 from torch_rcc.zoo.compact2.quality import QualityBias, magnification
 from torch_rcc.zoo.compact2.transforms import CHANNELS
-from torch_rcc.zoo.context import HYPER_CHANNELS
-from torch_rcc.zoo.layers import Block, Conv, from_patches, to_patches
-from torch_rcc.zoo.transforms import latent_spreads
+from torch_rcc.zoo.shared.conventions import HYPER_CHANNELS, latent_spreads
+from torch_rcc.zoo.shared.layers import Conv, ResidualBlock, from_patches, to_patches
 
 _POOL = 4  # fine channels to a size, in what the networks are told of the last group
 
@@ -31,7 +31,7 @@ def _pooled_sizes(surprises: Tensor) -> Tensor:
     return 0.5 * torch.log1p((surprises * surprises).unflatten(-1, (_POOL, -1)).sum(-2))
 
 
-class Walked(NamedTuple):
+class DecodedPasses(NamedTuple):
     """What the passes leave. An encoder has no need to put it together."""
 
     groups: list[list[Tensor]]  # each one's decoded latents, by pass
@@ -59,22 +59,22 @@ class ContextModel(nn.Module):
         self.register_buffer("spreads", latent_spreads(CHANNELS))
         self.hyper_stem = Conv(2 * self.coarse, width)
         self.hyper_fine_stem = Conv(fine // _POOL, width, gain=0)
-        self.hyper_mix = Block(width)
+        self.hyper_mix = ResidualBlock(width)
         self.hyper_head = Conv(4 * width, HYPER_CHANNELS)
         self.hyper_lift = Conv(HYPER_CHANNELS, 4 * width)
         self.flat_embedding = Conv(1 + groups[0], width, gain=0)
         self.quality_bias = QualityBias(width)
-        self.hyper_block = Block(width)
-        self.blocks = nn.ModuleList(Block(width) for _ in sizes)
+        self.hyper_block = ResidualBlock(width)
+        self.blocks = nn.ModuleList(ResidualBlock(width) for _ in sizes)
         self.heads = nn.ModuleList(Conv(width, 3 * size, gain=0) for size in sizes)
         self.embeddings = nn.ModuleList(Conv(2 * size, width, gain=0.5) for size in sizes[:-2])
         self.fine_embedding = Conv(fine // _POOL, width, gain=0.5)
         # The coarsest channels are nearly linear in their neighbours, and need more precision than the state has.
         self.interpolations = nn.ModuleList(Conv(groups[0], groups[0], size=3, gain=0) for _ in range(2))
 
-    def hyper_latent(self, y: Tensor, levels: Tensor) -> Tensor:
+    def hyper_latent(self, y: Tensor, quality_indexes: Tensor) -> Tensor:
         coarse, fine = y.split([self.coarse, self.groups[-1]], dim=-1)
-        values = coarse / (self.spreads[: self.coarse] * magnification(levels)[..., None])
+        values = coarse / (self.spreads[: self.coarse] * magnification(quality_indexes)[..., None])
         features = self.hyper_stem(torch.cat([values, _sizes(coarse)], dim=-1))
         features = self.hyper_mix(features + self.hyper_fine_stem(_pooled_sizes(fine)))
         return at_least_single(self.hyper_head(to_patches(features, 2)))
@@ -89,18 +89,22 @@ class ContextModel(nn.Module):
             for piece in group.split([len(part) for part in positions], dim=1)
         ]
 
-    def forward(self, hyper: Tensor, flat: Tensor, known: Tensor, levels: Tensor, exchange: Exchange) -> Walked:
+    def forward(
+        self, hyper: Tensor, flat: Tensor, known: Tensor, quality_indexes: Tensor, exchange: Exchange
+    ) -> DecodedPasses:
         """Exchange every pass, in the dtype of ``hyper``.
 
         Where the mask ``flat`` holds, nothing is sent: the first group is ``known``, and the others are 0.
         """
-        hints = torch.cat([flat.to(known.dtype), known / (self._units(levels)[0][:, None])], dim=-1) * flat
+        hints = torch.cat([flat.to(known.dtype), known / (self._units(quality_indexes)[0][:, None])], dim=-1) * flat
         state = from_patches(self.hyper_lift(hyper), 2) + self.flat_embedding(hints)
-        state = self.hyper_block(state + self.quality_bias(levels).to(state.dtype))
+        state = self.hyper_block(state + self.quality_bias(quality_indexes).to(state.dtype))
         grid = state.shape[1:3]
         passes, number = self._passes(grid[0], grid[1], state.device), 0
         decoded: list[list[Tensor]] = []
-        for spreads, units, group in zip(self._spreads(levels), self._units(levels), passes, strict=True):
+        for spreads, units, group in zip(
+            self._spreads(quality_indexes), self._units(quality_indexes), passes, strict=True
+        ):
             found: list[Tensor] = []
             for positions in group:
                 state = self.blocks[number](state)
@@ -119,14 +123,14 @@ class ContextModel(nn.Module):
                     news = self.fine_embedding(_pooled_sizes(estimate))
                 state, number = state.flatten(1, 2).index_add(1, positions, news).view_as(state), number + 1
             decoded.append(found)
-        return Walked(decoded, torch.cat(passes[0]), state)
+        return DecodedPasses(decoded, torch.cat(passes[0]), state)
 
     def _spreads(self, like: Tensor) -> tuple[Tensor, ...]:
-        return self.spreads.to(like.device).to(like.dtype).split(self.groups)
+        return cast_like(self.spreads, like).split(self.groups)
 
-    def _units(self, levels: Tensor) -> list[Tensor]:
+    def _units(self, quality_indexes: Tensor) -> list[Tensor]:
         """Return the typical size of each group's latents, of shape ``(batch, 1, channels)``."""
-        return [spreads * magnification(levels) for spreads in self._spreads(levels)]
+        return [spreads * magnification(quality_indexes) for spreads in self._spreads(quality_indexes)]
 
     def _passes(self, height: int, width: int, device: torch.device) -> list[list[Tensor]]:
         """Return the positions of each pass of each group. Joined, they are in one order for all groups."""

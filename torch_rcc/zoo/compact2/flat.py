@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torch_rcc.errors import RCCError
 from torch_rcc.zoo.compact2.passes import is_empty
-from torch_rcc.zoo.layers import to_patches
-from torch_rcc.zoo.transforms import PATCH
+from torch_rcc.zoo.shared.conventions import PATCH
+from torch_rcc.zoo.shared.layers import to_patches
 
 _RAW_DEFLATE = -15
 _BITS_PER_EDGE = 6.0  # about what deflate spends on a patch that differs from the one above it

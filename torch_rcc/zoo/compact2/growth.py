@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_rcc.zoo.compact import CompactModel
+from torch_rcc.zoo.compact.model import CompactModel
 from torch_rcc.zoo.compact2.model import Compact2Model
 from torch_rcc.zoo.compact2.quality import QUALITIES
-from torch_rcc.zoo.context import HYPER_CHANNELS
+from torch_rcc.zoo.shared.conventions import HYPER_CHANNELS
 
 _RENAMED = {
     "context.hyper_stem.0.": "context.hyper_stem.",

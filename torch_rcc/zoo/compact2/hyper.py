@@ -6,8 +6,8 @@ from torch import Tensor, nn
 from torch_rcc.channels.tensors import at_least_single
 from torch_rcc.zoo.compact2.passes import Exchange, at, gated_prior, lattices
 from torch_rcc.zoo.compact2.quality import QualityBias
-from torch_rcc.zoo.context import HYPER_CHANNELS
-from torch_rcc.zoo.layers import Conv
+from torch_rcc.zoo.shared.conventions import HYPER_CHANNELS
+from torch_rcc.zoo.shared.layers import Conv
 
 SPACING = 4  # of the first pass's lattice
 _REACHES = (SPACING, 2)  # within which a position of the second and of the third pass has a known neighbour
@@ -24,23 +24,25 @@ class HyperPrior(nn.Module):
         self.stems = nn.ModuleList(Conv(2 * HYPER_CHANNELS, _WIDTH) for _ in _REACHES)
         self.heads = nn.ModuleList(Conv(_WIDTH, 4 * HYPER_CHANNELS, gain=0) for _ in _REACHES)
 
-    def forward(self, flat: Tensor, levels: Tensor, exchange: Exchange) -> Tensor:
-        """Return the decoded hyper-latent, ``(batch, height, width, channels)``, in the dtype of ``levels``.
+    def forward(self, flat: Tensor, quality_indexes: Tensor, exchange: Exchange) -> Tensor:
+        """Return the decoded hyper-latent, ``(batch, height, width, channels)``, in the dtype of ``quality_indexes``.
 
         Where the mask ``flat`` holds, it is not sent.
         """
         height, width = flat.shape[1:3]
-        values = levels.new_zeros(len(levels), height * width, HYPER_CHANNELS)
-        known = levels.new_zeros(len(levels), height * width, 1)
-        usual = (4 * self.first(levels)[:, 0]).chunk(3, dim=-1)  # the factor lets them learn as fast as they must
-        for number, positions in enumerate(lattices(height, width, SPACING, levels.device)):
+        values = quality_indexes.new_zeros(len(quality_indexes), height * width, HYPER_CHANNELS)
+        known = quality_indexes.new_zeros(len(quality_indexes), height * width, 1)
+        usual = (4 * self.first(quality_indexes)[:, 0]).chunk(
+            3, dim=-1
+        )  # the factor lets them learn as fast as they must
+        for number, positions in enumerate(lattices(height, width, SPACING, quality_indexes.device)):
             means, log_scales, gates = (part.expand(-1, len(positions), -1) for part in usual)
             if number:
                 moments = torch.cat([values * known, values * values * known, known], dim=-1)
                 sums = at(_blur(moments.unflatten(1, (height, width)), _REACHES[number - 1]), positions)
                 nearby, squares = (sums[..., :-1] / sums[..., -1:]).chunk(2, dim=-1)
                 features = torch.cat([torch.asinh(nearby), torch.log(squares - nearby * nearby + 0.1) / 2], dim=-1)
-                hidden = self.stems[number - 1](features) + self.biases[number - 1](levels)[:, 0]
+                hidden = self.stems[number - 1](features) + self.biases[number - 1](quality_indexes)[:, 0]
                 outputs = at_least_single(self.heads[number - 1](nn.functional.silu(hidden)))
                 trust, shifts, stretches, openings = outputs.chunk(4, dim=-1)
                 means = means + shifts + (nearby - means) * (0.5 + trust)

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_rcc.channels.tensors import can_check_cheaply
-from torch_rcc.coding.methods.trellis.weak import FAINT_SCALE
+from torch_rcc.coding.format.trellis import FAINT_SCALE
 
 _LOG_SCALE_RANGE = (-4.0, 8.0)
 _LEAST_LOG_GAIN = -5.0
@@ -20,32 +20,32 @@ def is_empty(mask: Tensor) -> bool:
     return can_check_cheaply(mask) and not torch.is_grad_enabled() and not torch.jit.is_tracing() and not mask.any()
 
 
-class Prior(NamedTuple):
+class PassPrior(NamedTuple):
     """``(y - means) * gains`` is sent, and has the scale ``scales``. Shapes are ``(batch, positions, channels)``."""
 
     means: Tensor
     gains: Tensor
     scales: Tensor
 
-    def knowing(self, mask: Tensor, values: Tensor) -> "Prior":
+    def knowing(self, mask: Tensor, values: Tensor) -> "PassPrior":
         """Where ``mask`` holds, both sides have ``values`` already. A scale of 0 says that nothing is sent."""
         if is_empty(mask):
             return self
-        return Prior(torch.where(mask, values, self.means), self.gains, self.scales * ~mask)
+        return PassPrior(torch.where(mask, values, self.means), self.gains, self.scales * ~mask)
 
 
 # Sends or receives the next pass, and returns the best estimate of what was sent.
-Exchange = Callable[[Prior], Tensor]
+Exchange = Callable[[PassPrior], Tensor]
 
 
-def gated_prior(means: Tensor, log_scales: Tensor, gates: Tensor) -> Prior:
+def gated_prior(means: Tensor, log_scales: Tensor, gates: Tensor) -> PassPrior:
     """The gain closes where an element is too weak to be worth its bits. Untrained, it is half shut at the noise."""
     log_scales = log_scales.clamp(*_LOG_SCALE_RANGE)
     log_gains = (0.5 * F.logsigmoid(2 * log_scales + gates + 1) + 0.15).clamp_min(_LEAST_LOG_GAIN)
-    return Prior(means, log_gains.exp(), (log_scales + log_gains).exp())
+    return PassPrior(means, log_gains.exp(), (log_scales + log_gains).exp())
 
 
-def hushed(sent: Tensor, scales: Tensor) -> Tensor:
+def without_faint_values(sent: Tensor, scales: Tensor) -> Tensor:
     """Drop the faint values of a pass if they hold next to nothing. They would take long to code, and show nothing."""
     faint = sent * (scales < FAINT_SCALE)  # the decoder keeps under 2% of such a sample
     is_idle = torch.linalg.vector_norm(faint, dim=(1, 2), keepdim=True) ** 2 < _IDLE_POWER * sent[0].numel()

@@ -9,8 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torch_rcc.zoo.compact2.quality import QualityBias
-from torch_rcc.zoo.layers import Conv, blocks, cosine_basis, from_patches, linear, to_patches
-from torch_rcc.zoo.transforms import PATCH, latent_spreads
+from torch_rcc.zoo.shared.conventions import PATCH, latent_spreads
+from torch_rcc.zoo.shared.layers import Conv, blocks, cosine_basis, from_patches, linear, to_patches
 
 CHANNELS = 3 * PATCH * PATCH
 _PRECISE_ROWS = [32, CHANNELS - 32]
@@ -32,9 +32,9 @@ class _Transform(nn.Module):
         self.stem = Conv(_HALF_VALUES, width)
         self.blocks = blocks(width, depth)
 
-    def _features(self, half_patches: Tensor, levels: Tensor) -> Tensor:
+    def _features(self, half_patches: Tensor, quality_indexes: Tensor) -> Tensor:
         features = self.stem(linear(half_patches, self.whitening))
-        return features + self.quality_bias(levels).to(features.dtype)
+        return features + self.quality_bias(quality_indexes).to(features.dtype)
 
 
 class Analysis(_Transform):
@@ -48,8 +48,8 @@ class Analysis(_Transform):
         self.head = Conv(width, coarse, size=4, stride=2, gain=0)
         self.fine_head = Conv(4 * width, CHANNELS - coarse, gain=0)
 
-    def forward(self, pixels: Tensor, levels: Tensor) -> Tensor:
-        features = self.blocks(self._features(to_patches(pixels, _HALF), levels))
+    def forward(self, pixels: Tensor, quality_indexes: Tensor) -> Tensor:
+        features = self.blocks(self._features(to_patches(pixels, _HALF), quality_indexes))
         correction = torch.cat([self.head(features), self.fine_head(to_patches(features, 2))], dim=-1)
         patches, (strong, weak) = to_patches(pixels, PATCH), self.linear_path.split(_PRECISE_ROWS)
         with torch.autocast(pixels.device.type, enabled=False):
@@ -73,12 +73,12 @@ class Synthesis(_Transform):
         self.lift_state = Conv(context_width, 4 * width, gain=0)
         self.head = Conv(width, _HALF_VALUES, size=3, gain=0)  # overlaps its neighbours, to hide the grid
 
-    def forward(self, latents: Tensor, state: Tensor, levels: Tensor) -> Tensor:
+    def forward(self, latents: Tensor, state: Tensor, quality_indexes: Tensor) -> Tensor:
         (strong, weak), rows = latents.split(_PRECISE_ROWS, dim=-1), self.linear_path.split(_PRECISE_ROWS)
         with torch.autocast(latents.device.type, enabled=False):
             precise = strong @ rows[0]
-        draft = to_patches(from_patches(precise + weak @ rows[1], PATCH), _HALF)
-        features = self._features(draft, levels)
+        linear_estimate = to_patches(from_patches(precise + weak @ rows[1], PATCH), _HALF)
+        features = self._features(linear_estimate, quality_indexes)
         coarse = (latents[..., : self.coarse] / self.spreads[: self.coarse]).to(features.dtype)
         features = features + from_patches(self.lift(coarse) + self.lift_state(state.to(features.dtype)), 2)
-        return from_patches(draft + self.head(self.blocks(features)), _HALF)
+        return from_patches(linear_estimate + self.head(self.blocks(features)), _HALF)

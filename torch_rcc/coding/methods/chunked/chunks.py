@@ -11,15 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_rcc.coding.arithmetic.kernels import Flags, Floats, Integers
-from torch_rcc.coding.entropy.symbols import Reader, Writer
+from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter
+from torch_rcc.coding.format.orc import LEAST_EXPECTED_BITS
 from torch_rcc.coding.settings import Settings
 
 MARGIN_BITS = 3  # a chunk may hold this much more than expected before it is halved
-_LEAST_EXPECTED_BITS = 2.0**-9  # keeps chunks of dead elements to a few thousand
 
 
 @dataclass(frozen=True)
-class Plan:
+class ChunkPlan:
     """Chunk ``c`` is the elements ``members[bounds[c] : bounds[c + 1]]``; ``escaped`` are in none."""
 
     members: Integers
@@ -44,7 +44,7 @@ def _running_total(values: Floats) -> Floats:
 
 def chunk_starts(expected_bits: Floats, budget_bits: int) -> Integers:
     """Return where each chunk begins, so that each holds about ``budget_bits``."""
-    chunk_of_element = np.cumsum(np.maximum(expected_bits, _LEAST_EXPECTED_BITS)) / budget_bits
+    chunk_of_element = np.cumsum(np.maximum(expected_bits, LEAST_EXPECTED_BITS)) / budget_bits
     return np.flatnonzero(np.diff(chunk_of_element.astype(np.int64), prepend=-1))
 
 
@@ -69,14 +69,16 @@ def _plan(
     expected_bits: Floats,
     settings: Settings,
     too_full: Callable[[Integers, Integers], Flags],
-) -> Plan:
+) -> ChunkPlan:
     kept = np.delete(np.arange(count), outliers)
     starts, alone = _halve(chunk_starts(expected_bits[kept], settings.chunk_bits), len(kept), too_full)
     members = kept[~alone]
-    return Plan(members, np.append(starts, len(members)), np.concatenate([outliers, kept[alone]]))
+    return ChunkPlan(members, np.append(starts, len(members)), np.concatenate([outliers, kept[alone]]))
 
 
-def write_plan(writer: Writer, kl_bits: Floats, is_outlier: Flags, expected_bits: Floats, settings: Settings) -> Plan:
+def write_plan(
+    writer: SymbolWriter, kl_bits: Floats, is_outlier: Flags, expected_bits: Floats, settings: Settings
+) -> ChunkPlan:
     outliers = np.flatnonzero(is_outlier)
     writer.positions(outliers)
     total = _running_total(kl_bits[~is_outlier])
@@ -89,7 +91,7 @@ def write_plan(writer: Writer, kl_bits: Floats, is_outlier: Flags, expected_bits
     return _plan(len(kl_bits), outliers, expected_bits, settings, too_full)
 
 
-def read_plan(reader: Reader, expected_bits: Floats, settings: Settings) -> Plan:
+def read_plan(reader: SymbolReader, expected_bits: Floats, settings: Settings) -> ChunkPlan:
     count = len(expected_bits)
     outliers = reader.positions(count)
 

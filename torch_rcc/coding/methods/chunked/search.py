@@ -1,6 +1,6 @@
 """Searching chunks whose log density ratio is quadratic in each element's candidate.
 
-An element's candidates are runs of ``LAP`` consecutive entries of one shuffled table, each run from
+An element's candidates are runs of ``CANDIDATES_PER_WINDOW`` consecutive entries of one shuffled table, each run from
 its own random offset. Scoring then reads memory in order and vectorises, and the decoder finds
 any candidate in O(1).
 """
@@ -12,14 +12,12 @@ import numpy as np
 
 from torch_rcc.coding.arithmetic import portable
 from torch_rcc.coding.arithmetic.kernels import Floats, Integers, Singles, inline, kernel
-from torch_rcc.coding.arithmetic.randomness import Key, below, shuffled_ring, subkey, word
+from torch_rcc.coding.arithmetic.randomness import Key, below, shuffled_cyclic_table, subkey, word
 from torch_rcc.coding.arithmetic.threads import run_in_parallel
-from torch_rcc.coding.entropy.symbols import Reader, damaged
-from torch_rcc.coding.methods.chunked.race import new_race, run_lap, score_to_beat, winner
+from torch_rcc.coding.entropy.symbols import SymbolReader, damaged
+from torch_rcc.coding.format.orc import CANDIDATE_TABLE_SIZE, CANDIDATES_PER_WINDOW, INDEX_BITS
+from torch_rcc.coding.methods.chunked.selection import enter_candidates, new_selection, score_to_beat, winner
 
-LAP = 1024
-_TABLE_SIZE = 1 << 16  # fits the second-level cache, and reaches 4.3 sigma
-_INDEX_BITS = 24
 _CHUNKS_PER_TASK = 128
 NEGLIGIBLE_SHARE = 0.003  # of the KL of a pass: the weakest elements may lose that much signal, all together
 _SIZE_STEPS, _SIZE_SAMPLE = 32, 1 << 16
@@ -27,19 +25,26 @@ _SIZE_STEPS, _SIZE_SAMPLE = 32, 1 << 16
 
 @cache
 def normal_candidates() -> Singles:
-    return shuffled_ring(portable.normal_quantiles(_TABLE_SIZE, 1.0), LAP).astype(np.float32)
+    return shuffled_cyclic_table(portable.normal_quantiles(CANDIDATE_TABLE_SIZE, 1.0), CANDIDATES_PER_WINDOW).astype(
+        np.float32
+    )
 
 
 @cache
 def uniform_candidates() -> Singles:
     """Return the table of dithers, between -1/2 and 1/2."""
-    return shuffled_ring((np.arange(_TABLE_SIZE) + 0.5) / _TABLE_SIZE - 0.5, LAP).astype(np.float32)
+    return shuffled_cyclic_table(
+        (np.arange(CANDIDATE_TABLE_SIZE) + 0.5) / CANDIDATE_TABLE_SIZE - 0.5, CANDIDATES_PER_WINDOW
+    ).astype(np.float32)
 
 
 @inline
 def place_of(table: Singles, key: Key, element: int, index: int) -> int:
     """Return where in ``table`` candidate ``index`` (from 0) of an element is."""
-    return int(below(key, element << _INDEX_BITS | index // LAP, len(table) - LAP) + index % LAP)
+    return int(
+        below(key, element << INDEX_BITS | index // CANDIDATES_PER_WINDOW, len(table) - CANDIDATES_PER_WINDOW)
+        + index % CANDIDATES_PER_WINDOW
+    )
 
 
 @kernel
@@ -78,21 +83,21 @@ def _search_chunks(
     ceilings: Floats,
     indices: Integers,
 ) -> None:
-    buffer = np.empty(LAP, np.float32)
+    buffer = np.empty(CANDIDATES_PER_WINDOW, np.float32)
     for chunk, count in enumerate(counts):
-        race = new_race()
-        for first in range(0, count, LAP):
-            scores = buffer[: min(LAP, count - first)]
+        selection = new_selection()
+        for first in range(0, count, CANDIDATES_PER_WINDOW):
+            scores = buffer[: min(CANDIDATES_PER_WINDOW, count - first)]
             scores[:] = 0
             for i in range(bounds[chunk], bounds[chunk + 1]):
                 if periodic:
                     _add_periodic_parabola(scores, table[place_of(table, key, i, first) :], shifts[i], curvatures[i])
                 elif shifts[i] != 0 or curvatures[i] != 0:
                     _add_parabola(scores, table[place_of(table, key, i, first) :], shifts[i], curvatures[i])
-            run_lap(race, scores, first, count, word(clock_key, bounds[chunk]))
-            if score_to_beat(race) >= ceilings[chunk]:
+            enter_candidates(selection, scores, first, count, word(clock_key, bounds[chunk]))
+            if score_to_beat(selection) >= ceilings[chunk]:
                 break
-        indices[chunk] = winner(race)
+        indices[chunk] = winner(selection)
 
 
 def search_in_parallel(
@@ -131,9 +136,9 @@ def search_dithers(centres: Floats, curvatures: Floats, bounds: Integers, counts
     return search_in_parallel(_search_chunks, shared, bounds, counts, np.zeros(len(counts)))
 
 
-def read_indices(reader: Reader, name: str, count: int) -> Integers:
+def read_indices(reader: SymbolReader, name: str, count: int) -> Integers:
     indices = reader.numbers(name, count)
-    if indices.max(initial=0) >> _INDEX_BITS:
+    if indices.max(initial=0) >> INDEX_BITS:
         raise damaged("a candidate's index is out of range")
     return indices
 
@@ -156,7 +161,7 @@ def negligible_size(y: Floats, kl_nats: float, largest: float) -> float:
 def _draws(table: Singles, key: Key, count: int) -> Floats:
     values = np.empty(count)
     for i in range(count):
-        values[i] = table[below(key, i, _TABLE_SIZE)]
+        values[i] = table[below(key, i, CANDIDATE_TABLE_SIZE)]
     return values
 
 

@@ -2,41 +2,43 @@
 
 import numpy as np
 
-from torch_rcc.coding.arithmetic.kernels import Floats, Grades, kernel
-from torch_rcc.coding.arithmetic.priors import GRADE_COUNT, GRADE_SCALES, GRADES_PER_OCTAVE, grades_of
+from torch_rcc.coding.arithmetic.kernels import Floats, ScaleBins, kernel
+from torch_rcc.coding.arithmetic.priors import BIN_COUNT, BIN_SCALES, BINS_PER_OCTAVE, scale_bins_of
 
-_BAND = 2 * GRADES_PER_OCTAVE
+_BAND = 2 * BINS_PER_OCTAVE
 _STANDARD_ERRORS = 5.5
 _NOISE_TOLERANCE = 0.06  # of the noise's power, and of its pull towards 0 in units of the noise
 _SLOPE_TOLERANCE = 0.05
 _LEAST_SHARE = 0.01  # of the KL; losing less signal than that does not matter
-_PRECISIONS = 1 / (1 + GRADE_SCALES**2)
+_PRECISIONS = 1 / (1 + BIN_SCALES**2)
 _FURTHEST = 4 / np.sqrt(_PRECISIONS)
 _HALF_LOGS = -np.log(_PRECISIONS) / 2
 
 
 @kernel
-def _moments(y: Floats, z: Floats, grades: Grades) -> Floats:
-    by_grade = np.zeros((GRADE_COUNT, 5))
+def _moments(y: Floats, z: Floats, scale_bins: ScaleBins) -> Floats:
+    by_bin = np.zeros((BIN_COUNT, 5))
     for i in range(len(y)):
-        grade, noise = np.uint16(grades[i]), z[i] - y[i]
-        signal = min(max(y[i], -_FURTHEST[grade]), _FURTHEST[grade])  # so that one outlier does not hide the rest
-        by_grade[grade, 0] += 1
-        by_grade[grade, 1] += noise * noise - 1
-        by_grade[grade, 2] += noise * ((y[i] > 0) - np.float64(y[i] < 0))
-        by_grade[grade, 3] += signal * signal
-        by_grade[grade, 4] += noise * signal
-    return by_grade
+        scale_bin, noise = np.uint16(scale_bins[i]), z[i] - y[i]
+        signal = min(
+            max(y[i], -_FURTHEST[scale_bin]), _FURTHEST[scale_bin]
+        )  # so that one outlier does not hide the rest
+        by_bin[scale_bin, 0] += 1
+        by_bin[scale_bin, 1] += noise * noise - 1
+        by_bin[scale_bin, 2] += noise * ((y[i] > 0) - np.float64(y[i] < 0))
+        by_bin[scale_bin, 3] += signal * signal
+        by_bin[scale_bin, 4] += noise * signal
+    return by_bin
 
 
-def is_faithful(y: Floats, z: Floats, grades: Grades) -> bool:
+def is_faithful(y: Floats, z: Floats, scale_bins: ScaleBins) -> bool:
     """Tell whether, in every two octaves of scale, the noise's power and pull and the slope of ``z`` are plausible.
 
     The slope is in units of the signal: a weak signal can vanish whole and leave the noise looking right.
     """
-    moments = _moments(y, z, grades)
+    moments = _moments(y, z, scale_bins)
     kl_nats = moments[:, 0] @ (_HALF_LOGS - 0.5) + (moments[:, 0] + moments[:, 3]) @ _PRECISIONS / 2
-    sums = np.add.reduceat(np.column_stack([moments, moments[:, 4] * _PRECISIONS]), range(0, GRADE_COUNT, _BAND))
+    sums = np.add.reduceat(np.column_stack([moments, moments[:, 4] * _PRECISIONS]), range(0, BIN_COUNT, _BAND))
     for count, excess_power, pull, signal, gain, gained_nats in sums[sums[:, 0] > 0].tolist():
         limit = _NOISE_TOLERANCE * count + _STANDARD_ERRORS * count**0.5
         if abs(excess_power) > limit + 3 * count**0.5 + 20 or abs(pull) > limit:
@@ -49,4 +51,4 @@ def is_faithful(y: Floats, z: Floats, grades: Grades) -> bool:
 
 def is_faithful_posterior(means: Floats, scales: Floats, z: Floats) -> bool:
     """The same, in units of each element's noise, where its prior has a scale of ``sqrt(1 / scale**2 - 1)``."""
-    return bool(is_faithful(means / scales, z / scales, grades_of(np.sqrt((1 / scales**2 - 1).clip(0)))))
+    return bool(is_faithful(means / scales, z / scales, scale_bins_of(np.sqrt((1 / scales**2 - 1).clip(0)))))

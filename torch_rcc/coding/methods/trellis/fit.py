@@ -4,36 +4,36 @@ from math import prod
 
 import numpy as np
 
-from torch_rcc.coding.arithmetic.kernels import Floats, Grades, inline, kernel
+from torch_rcc.coding.arithmetic.kernels import Floats, ScaleBins, inline, kernel
 from torch_rcc.coding.arithmetic.portable import log
-from torch_rcc.coding.arithmetic.priors import GRADE_SCALES
+from torch_rcc.coding.arithmetic.priors import BIN_SCALES
 from torch_rcc.coding.entropy.labels import Layout
 
 _FAR = 11.0  # past this many variances an element is an outlier, whose cost grows slowly
 _SHORTEST_STRETCH, _MOST_STRETCHES = 16, 1 << 14
-VARIANCES = 1 + GRADE_SCALES**2
+VARIANCES = 1 + BIN_SCALES**2
 _PRECISIONS, _LOG_VARIANCES = 1 / VARIANCES, np.log(VARIANCES)
 _FIGURES = 4
 
 
 @inline
-def nats_of(y: float, grade: int) -> float:
+def nats_of(y: float, scale_bin: int) -> float:
     """Return an element's KL, but less for an outlier, so that a few of those do not decide."""
-    ratio = (1 + y * y) * _PRECISIONS[grade]
-    return (_LOG_VARIANCES[grade] + (ratio if ratio < _FAR else _FAR * (1 + log(ratio / _FAR))) - 1) / 2
+    ratio = (1 + y * y) * _PRECISIONS[scale_bin]
+    return (_LOG_VARIANCES[scale_bin] + (ratio if ratio < _FAR else _FAR * (1 + log(ratio / _FAR))) - 1) / 2
 
 
 @kernel
-def _add_up(y: Floats, grades: Grades, run: int, by_row: Floats, by_column: Floats, by_stretch: Floats) -> None:
+def _add_up(y: Floats, scale_bins: ScaleBins, run: int, by_row: Floats, by_column: Floats, by_stretch: Floats) -> None:
     columns, stretch, left = len(by_column), 0, run
     stretch_nats = stretch_power = 0.0
     for row in range(len(by_row)):
-        values, own = y[row * columns :][:columns], grades[row * columns :][:columns]
+        values, own = y[row * columns :][:columns], scale_bins[row * columns :][:columns]
         row_nats = row_power = row_slope = row_curvature = 0.0
         for column in range(columns):
-            grade, power = np.uint16(own[column]), values[column] * values[column]
-            nats, share = nats_of(values[column], grade), 1 - _PRECISIONS[grade]
-            slope, curvature = share * (1 - min((1 + power) * _PRECISIONS[grade], _FAR)), 2 * share * share
+            scale_bin, power = np.uint16(own[column]), values[column] * values[column]
+            nats, share = nats_of(values[column], scale_bin), 1 - _PRECISIONS[scale_bin]
+            slope, curvature = share * (1 - min((1 + power) * _PRECISIONS[scale_bin], _FAR)), 2 * share * share
             by_column[column, 0] += nats
             by_column[column, 1] += power
             by_column[column, 2] += slope
@@ -57,13 +57,13 @@ class Fit:
         stretches: The layout of short runs of elements.
     """
 
-    def __init__(self, y: Floats, grades: Grades, shape: tuple[int, ...]) -> None:
+    def __init__(self, y: Floats, scale_bins: ScaleBins, shape: tuple[int, ...]) -> None:
         self.count, run = len(y), max(_SHORTEST_STRETCH, -(-len(y) // _MOST_STRETCHES))
         self.stretches = Layout.of_stretches(len(y), run)
         columns = prod(shape[-2:] if len(shape) > 2 else shape[-1:]) if len(shape) > 1 else len(y)
         sizes = len(y) // columns, columns, self.stretches.parts
         self._by_row, self._by_column, self._by_stretch = (np.zeros((size, _FIGURES)) for size in sizes)
-        _add_up(y, grades, run, self._by_row, self._by_column, self._by_stretch)
+        _add_up(y, scale_bins, run, self._by_row, self._by_column, self._by_stretch)
         self.kl_nats = max(float(self._by_row[:, 0].sum()), 0)
 
     def costs(self, layout: Layout) -> tuple[Floats, Floats]:

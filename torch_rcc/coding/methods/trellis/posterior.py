@@ -7,16 +7,22 @@ ones the trellis picks dithers, and their cells on a grid are entropy-coded: hyb
 
 import zlib
 from collections.abc import Iterator
-from enum import IntEnum
 
 import numpy as np
 
 from torch_rcc.coding.arithmetic.kernels import Floats, Integers
 from torch_rcc.coding.arithmetic.portable import LN2
-from torch_rcc.coding.arithmetic.priors import GRADES_PER_OCTAVE, Prior, grades_of
+from torch_rcc.coding.arithmetic.priors import BINS_PER_OCTAVE, Prior, scale_bins_of
 from torch_rcc.coding.arithmetic.randomness import Key, subkey
 from torch_rcc.coding.entropy.labels import Layout, read_labels, write_labels
-from torch_rcc.coding.entropy.symbols import Reader, Writer
+from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter
+from torch_rcc.coding.format.trellis import (
+    FEWEST_POSTERIOR_ELEMENTS,
+    POSTERIOR_CHUNKS,
+    WIDEST_CELL,
+    WIDTH_BITS,
+    ClassCoding,
+)
 from torch_rcc.coding.methods.chunked import posterior as chunked
 from torch_rcc.coding.methods.chunked.search import NEGLIGIBLE_SHARE, unsearched_normals
 from torch_rcc.coding.methods.dither import Grid
@@ -26,32 +32,23 @@ from torch_rcc.coding.methods.trellis.codebook import coder
 from torch_rcc.coding.methods.trellis.codebook.sizing import Targets
 from torch_rcc.coding.settings import Settings
 
-_WIDTH_BITS, _WIDEST_CELL = 9, 3.0  # in scales of the prior; any wider and the dithers are far from uniform
-_FEWEST_ELEMENTS, _LEAST_BITS = 48, 60  # of a class that takes a path
+_LEAST_BITS = 60  # of a class that takes a path
 _LEAST_DITHER_BITS = (1.25, 0.3)  # the narrowness from which a class takes dithers: at first, and if that fails
 _PATH_BITS = 2.2  # for each element, of what the path says beside its cell
 _SCALES_PER_CELL = 5.9  # an element that is wider has the rest of its noise added by the encoder
 _WIDEST, _FURTHEST = 1.2, 3.3  # of a scale and a mean that values from the prior can reach
 _NORMAL_ENTROPY_BITS = 2.047
-_CHUNKS = Settings("orc")
-
-
-class _Way(IntEnum):
-    NORMALS = 0
-    DITHERS = 1
-    CHUNKS = 2
-    UNSENT = 3
 
 
 def _cell_width(number: int) -> float:
     """Each number is about 9% narrower than the last, and exact in binary."""
-    octave, place = divmod(number, GRADES_PER_OCTAVE)
-    return _WIDEST_CELL * (1 - place / (2 * GRADES_PER_OCTAVE)) / 2**octave
+    octave, place = divmod(number, BINS_PER_OCTAVE)
+    return WIDEST_CELL * (1 - place / (2 * BINS_PER_OCTAVE)) / 2**octave
 
 
 def _grid(dithers: Floats, width: float) -> tuple[Grid, Prior]:
     """A point's chance follows the prior at the point, and a narrower prior's mass in its cell comes near that."""
-    return Grid.of(dithers, width), Prior(grades_of(np.full(len(dithers), np.sqrt(1 - width * width / 14))))
+    return Grid.of(dithers, width), Prior(scale_bins_of(np.full(len(dithers), np.sqrt(1 - width * width / 14))))
 
 
 def _kl_bits(means: Floats, scales: Floats) -> Floats:
@@ -63,11 +60,11 @@ def _members(labels: np.ndarray) -> Iterator[Integers]:
 
 
 def encode(
-    writer: Writer, means: Floats, scales: Floats, key: Key, settings: Settings, shape: tuple[int, ...]
+    writer: SymbolWriter, means: Floats, scales: Floats, key: Key, settings: Settings, shape: tuple[int, ...]
 ) -> Floats:
     """Return a sample of ``N(means, scales**2)``, under a standard normal prior."""
     scales = chunked.representable(means, scales)
-    if len(means) >= _FEWEST_ELEMENTS:
+    if len(means) >= FEWEST_POSTERIOR_ELEMENTS:
         classes = choose_classes(-np.log2(scales).clip(max=0), shape)
         for least_dither_bits in _LEAST_DITHER_BITS:
             trial = writer.branch()
@@ -77,11 +74,11 @@ def encode(
                 writer.adopt(trial)
                 return z
         writer.field(1, 1)
-    return chunked.encode(writer, means, scales, subkey(key, 0), _CHUNKS, 0.0)
+    return chunked.encode(writer, means, scales, subkey(key, 0), POSTERIOR_CHUNKS, 0.0)
 
 
 def _encode_classes(
-    writer: Writer,
+    writer: SymbolWriter,
     means: Floats,
     scales: Floats,
     classes: tuple[Layout, Integers] | None,
@@ -98,40 +95,40 @@ def _encode_classes(
     for number, members in enumerate(_members(labels), 1):
         way, is_outlier = _plan(means[members], scales[members], kl_bits[members], kl_bits.sum(), least_dither_bits)
         writer.field(way, 2)
-        if way == _Way.CHUNKS:
+        if way == ClassCoding.CHUNKS:
             is_left[members] = True
-        elif way == _Way.UNSENT:
+        elif way == ClassCoding.UNSENT:
             z[members] = unsearched_normals(subkey(key, number), len(members))
         else:
             writer.positions(np.flatnonzero(is_outlier))
             is_left[members[is_outlier]], members = True, members[~is_outlier]
-            send = _encode_normals if way == _Way.NORMALS else _encode_dithers
+            send = _encode_normals if way == ClassCoding.NORMALS else _encode_dithers
             z[members] = send(writer, means[members], scales[members], subkey(key, number), effort)
     if is_left.any():
-        z[is_left] = chunked.encode(writer, means[is_left], scales[is_left], subkey(key, 0), _CHUNKS, 0.0)
+        z[is_left] = chunked.encode(writer, means[is_left], scales[is_left], subkey(key, 0), POSTERIOR_CHUNKS, 0.0)
     return z
 
 
 def _plan(
     means: Floats, scales: Floats, kl_bits: Floats, all_bits: float, least_dither_bits: float
-) -> tuple[_Way, np.ndarray]:
+) -> tuple[ClassCoding, np.ndarray]:
     """Return how a class goes, and which of its members cannot go so."""
     narrowness = -np.log2(scales).clip(max=0)
-    way = _Way.DITHERS if narrowness.mean() >= least_dither_bits else _Way.NORMALS
+    way = ClassCoding.DITHERS if narrowness.mean() >= least_dither_bits else ClassCoding.NORMALS
     is_outlier = narrowness > narrowness.mean() + MOST_EXCESS_BITS
-    if way == _Way.NORMALS:
+    if way == ClassCoding.NORMALS:
         is_outlier |= (scales > _WIDEST) | (np.abs(means) > _FURTHEST)
     if kl_bits.sum() <= NEGLIGIBLE_SHARE * all_bits and kl_bits.max() < 0.05:
-        way = _Way.UNSENT
-    elif np.count_nonzero(~is_outlier) < _FEWEST_ELEMENTS or kl_bits[~is_outlier].sum() < _LEAST_BITS:
-        way = _Way.CHUNKS
+        way = ClassCoding.UNSENT
+    elif np.count_nonzero(~is_outlier) < FEWEST_POSTERIOR_ELEMENTS or kl_bits[~is_outlier].sum() < _LEAST_BITS:
+        way = ClassCoding.CHUNKS
     return way, is_outlier
 
 
 def dither_targets(means: Floats, scales: Floats, key: Key) -> tuple[Targets, Floats, int]:
     """Return the targets in cells, the means that they aim at, and the number of the cells' width."""
     wanted = 2 ** (np.log2(scales).mean() + _NORMAL_ENTROPY_BITS + _PATH_BITS)
-    number = int(np.clip(round(GRADES_PER_OCTAVE * np.log2(_WIDEST_CELL / wanted)), 0, 2**_WIDTH_BITS - 1))
+    number = int(np.clip(round(BINS_PER_OCTAVE * np.log2(WIDEST_CELL / wanted)), 0, 2**WIDTH_BITS - 1))
     width = _cell_width(number)
     deviations = np.minimum(scales, width / _SCALES_PER_CELL)
     private = np.random.default_rng([int(key), zlib.crc32(means.tobytes())])  # the decoder needs none of it
@@ -139,51 +136,51 @@ def dither_targets(means: Floats, scales: Floats, key: Key) -> tuple[Targets, Fl
     return Targets.of(aims / width - np.rint(aims / width), deviations / width, True), aims, number
 
 
-def _send(writer: Writer, targets: Targets, kl_bits: float, key: Key, effort: int) -> Floats:
+def _send(writer: SymbolWriter, targets: Targets, kl_bits: float, key: Key, effort: int) -> Floats:
     count, use = len(targets.means), "dither" if targets.is_dither else "posterior"
-    request = coder.Request(targets, np.arange(count, dtype=np.uint32), use, kl_bits, False)  # type: ignore[arg-type]
+    request = coder.CodebookRequest(targets, np.arange(count, dtype=np.uint32), use, kl_bits, False)  # type: ignore[arg-type]
     return coder.encode(writer, request, np.ones(count, np.int32), key, effort)
 
 
-def _encode_normals(writer: Writer, means: Floats, scales: Floats, key: Key, effort: int) -> Floats:
+def _encode_normals(writer: SymbolWriter, means: Floats, scales: Floats, key: Key, effort: int) -> Floats:
     kl_bits = float(_kl_bits(means, scales).sum())
     return _send(writer, Targets.of(means, scales, False), kl_bits, key, effort)
 
 
-def _encode_dithers(writer: Writer, means: Floats, scales: Floats, key: Key, effort: int) -> Floats:
+def _encode_dithers(writer: SymbolWriter, means: Floats, scales: Floats, key: Key, effort: int) -> Floats:
     targets, aims, number = dither_targets(means, scales, key)
-    writer.field(number, _WIDTH_BITS)
+    writer.field(number, WIDTH_BITS)
     path_bits = float((-np.log2(targets.deviations) - _NORMAL_ENTROPY_BITS).sum())
     dithers = _send(writer, targets, path_bits, key, effort)
     grid, prior = _grid(dithers, _cell_width(number))
     return grid.encode(writer, aims, prior)
 
 
-def decode(reader: Reader, count: int, key: Key, settings: Settings) -> Floats:
-    if count < _FEWEST_ELEMENTS or reader.field(1):
-        return chunked.decode(reader, count, subkey(key, 0), _CHUNKS, 0.0)
+def decode(reader: SymbolReader, count: int, key: Key, settings: Settings) -> Floats:
+    if count < FEWEST_POSTERIOR_ELEMENTS or reader.field(1):
+        return chunked.decode(reader, count, subkey(key, 0), POSTERIOR_CHUNKS, 0.0)
     z, is_left, labels = np.empty(count), np.zeros(count, bool), np.zeros(count, np.int64)
     if reader.field(1):
         layout, part_labels = read_labels(reader, count)
         labels = layout.spread(part_labels, count)
     for number, members in enumerate(_members(labels), 1):
-        way = _Way(reader.field(2))
-        if way == _Way.CHUNKS:
+        way = ClassCoding(reader.field(2))
+        if way == ClassCoding.CHUNKS:
             is_left[members] = True
-        elif way == _Way.UNSENT:
+        elif way == ClassCoding.UNSENT:
             z[members] = unsearched_normals(subkey(key, number), len(members))
         else:
             is_left[members[reader.positions(len(members))]] = True
             members = members[~is_left[members]]
             z[members] = _decode_class(reader, way, len(members), subkey(key, number), settings.effort)
     if is_left.any():
-        z[is_left] = chunked.decode(reader, np.count_nonzero(is_left), subkey(key, 0), _CHUNKS, 0.0)
+        z[is_left] = chunked.decode(reader, np.count_nonzero(is_left), subkey(key, 0), POSTERIOR_CHUNKS, 0.0)
     return z
 
 
-def _decode_class(reader: Reader, way: _Way, count: int, key: Key, effort: int) -> Floats:
-    if way == _Way.NORMALS:
+def _decode_class(reader: SymbolReader, way: ClassCoding, count: int, key: Key, effort: int) -> Floats:
+    if way == ClassCoding.NORMALS:
         return coder.decode(reader, False, np.ones(count, np.int32), key, effort)
-    width = _cell_width(reader.field(_WIDTH_BITS))
+    width = _cell_width(reader.field(WIDTH_BITS))
     grid, prior = _grid(coder.decode(reader, True, np.ones(count, np.int32), key, effort), width)
     return grid.decode(reader, prior)

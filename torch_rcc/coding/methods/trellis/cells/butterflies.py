@@ -2,7 +2,7 @@
 
 Numba's own vectoriser widens 16-bit arithmetic and cannot pack decisions into bits, so the loop is
 written as LLVM vectors. It names no instruction set: LLVM splits the vectors to suit the CPU, and
-the results are the same everywhere. ``tests/coding/test_trellis.py`` has the same step in NumPy.
+the results are the same everywhere. ``tests/coding/test_cells.py`` has the same step in NumPy.
 """
 
 from typing import Any
@@ -12,31 +12,17 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from torch_rcc.coding.methods.trellis.cells.geometry import LANES, RANKS
+from torch_rcc.coding.format.trellis import RANKS
+from torch_rcc.coding.methods.trellis.vectors import LANES, LONG, Vectors
 
-_SHORT, _LONG = ir.IntType(16), ir.IntType(64)
+_SHORT = ir.IntType(16)
 _VECTOR, _WIDE_VECTOR = ir.VectorType(_SHORT, LANES), ir.VectorType(ir.IntType(32), LANES)
 
 
-class _Vectors:
-    """Emits operations on vectors of ``LANES`` signed 16-bit numbers."""
+class _ShortVectors(Vectors):
+    """Emits operations on vectors of signed 16-bit numbers."""
 
-    def __init__(self, builder: ir.IRBuilder) -> None:
-        self._builder = builder
-
-    def _call(self, name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
-        signature = ir.FunctionType(result, [argument.type for argument in arguments])
-        function = cgutils.get_or_insert_function(self._builder.module, signature, f"llvm.{name}.v{LANES}i16")
-        return self._builder.call(function, arguments)
-
-    def _address(self, data: ir.Value, index: ir.Value) -> ir.Value:
-        return self._builder.bitcast(self._builder.gep(data, [index]), _VECTOR.as_pointer())
-
-    def load(self, data: ir.Value, index: ir.Value) -> ir.Value:
-        return self._builder.load(self._address(data, index), align=2, typ=_VECTOR)
-
-    def store(self, value: ir.Value, data: ir.Value, index: ir.Value) -> None:
-        self._builder.store(value, self._address(data, index), align=2)
+    type, suffix, alignment = _VECTOR, "i16", 2
 
     def prefetch(self, data: ir.Value, index: ir.Value) -> None:
         address, word = self._builder.bitcast(self._builder.gep(data, [index]), cgutils.voidptr_t), ir.IntType(32)
@@ -45,28 +31,27 @@ class _Vectors:
         self._builder.call(function, [address, word(0), word(3), word(1)])  # to read, soon, as data
 
     def repeat(self, value: ir.Value) -> ir.Value:
-        first = self._builder.insert_element(_VECTOR(ir.Undefined), self._builder.trunc(value, _SHORT), _LONG(0))
-        return self._builder.shuffle_vector(first, first, _WIDE_VECTOR(None))
+        return self.filled_with(self._builder.trunc(value, _SHORT))
 
     def add(self, left: ir.Value, right: ir.Value) -> ir.Value:
-        return self._call("sadd.sat", _VECTOR, left, right)
+        return self.call("sadd.sat", left, right)
 
     def high_product(self, left: ir.Value, right: ir.Value) -> ir.Value:
         product = self._builder.mul(self._builder.sext(left, _WIDE_VECTOR), self._builder.sext(right, _WIDE_VECTOR))
         return self._builder.trunc(self._builder.ashr(product, _WIDE_VECTOR([16] * LANES)), _VECTOR)
 
     def minimum(self, left: ir.Value, right: ir.Value) -> ir.Value:
-        return self._call("smin", _VECTOR, left, right)
+        return self.call("smin", left, right)
 
     def least(self, vector: ir.Value) -> ir.Value:
-        return self._builder.sext(self._call("vector.reduce.smin", _SHORT, vector), _LONG)
+        return self._builder.sext(self.call("vector.reduce.smin", vector, result=_SHORT), LONG)
 
     def bits_where_less(self, left: ir.Value, right: ir.Value) -> ir.Value:
         return self._builder.bitcast(self._builder.icmp_signed("<", left, right), ir.IntType(LANES))
 
 
 def _emit_step(context: Any, builder: ir.IRBuilder, signature: Any, arguments: list[ir.Value]) -> ir.Value:
-    vectors = _Vectors(builder)
+    vectors = _ShortVectors(builder)
     costs, points, decisions = (
         context.make_array(signature.args[i])(context, builder, arguments[i]).data for i in range(3)
     )
@@ -74,9 +59,9 @@ def _emit_step(context: Any, builder: ir.IRBuilder, signature: Any, arguments: l
     branches = [cgutils.unpack_tuple(builder, branch) for branch in cgutils.unpack_tuple(builder, arguments[4])]
     branches = [(row, *map(vectors.repeat, coefficients)) for row, *coefficients in branches]
     upcoming = cgutils.unpack_tuple(builder, arguments[5])
-    rows, swap = builder.udiv(half, _LONG(LANES)), builder.trunc(nearest_is_odd, ir.IntType(1))
+    rows, swap = builder.udiv(half, LONG(LANES)), builder.trunc(nearest_is_odd, ir.IntType(1))
     # Kept in memory that the loop may write. Were they hoisted out, LLVM would not find the 16-bit multiply.
-    scratch = [builder.add(builder.mul(half, _LONG(3)), _LONG((2 + number) * LANES)) for number in range(3)]
+    scratch = [builder.add(builder.mul(half, LONG(3)), LONG((2 + number) * LANES)) for number in range(3)]
     for number, (row, square, linear, constant) in enumerate(branches):
         vectors.store(square, costs, scratch[number])
         branches[number] = (row, scratch[number], linear, constant)
@@ -87,13 +72,13 @@ def _emit_step(context: Any, builder: ir.IRBuilder, signature: Any, arguments: l
 
     def emit_loop(swapped: bool) -> None:
         with cgutils.for_range(builder, rows) as loop:
-            first = builder.mul(loop.index, _LONG(LANES))
-            slot = builder.and_(builder.add(first, offset), _LONG(RANKS - 1))
+            first = builder.mul(loop.index, LONG(LANES))
+            slot = builder.and_(builder.add(first, offset), LONG(RANKS - 1))
             below, nearest, above = (branch_cost(slot, *branch) for branch in branches)
             for start in upcoming:
                 vectors.prefetch(points, builder.add(start, first))
             even, odd = (nearest, vectors.minimum(below, above))[:: -1 if swapped else 1]
-            partner = builder.and_(builder.add(first, turn), builder.sub(half, _LONG(1)))
+            partner = builder.and_(builder.add(first, turn), builder.sub(half, LONG(1)))
             left, right = vectors.load(costs, first), vectors.load(costs, builder.add(source, partner))
             for side, (own, other, place) in enumerate(
                 [(left, right, first), (right, left, builder.add(target, first))]
@@ -101,7 +86,7 @@ def _emit_step(context: Any, builder: ir.IRBuilder, signature: Any, arguments: l
                 stay, cross = vectors.add(own, even), vectors.add(other, odd)
                 best = vectors.minimum(stay, cross)
                 vectors.store(best, costs, place)
-                word = builder.add(builder.add(record, _LONG(side)), builder.mul(loop.index, _LONG(2)))
+                word = builder.add(builder.add(record, LONG(side)), builder.mul(loop.index, LONG(2)))
                 builder.store(vectors.bits_where_less(cross, stay), builder.gep(decisions, [word]))
 
     with builder.if_else(swap) as (then, otherwise):
@@ -110,7 +95,7 @@ def _emit_step(context: Any, builder: ir.IRBuilder, signature: Any, arguments: l
         with otherwise:
             emit_loop(False)
     vectors.store(vectors.load(costs, target), costs, builder.add(target, half))  # so that reads can wrap
-    return vectors.least(vectors.load(costs, _LONG(0)))
+    return vectors.least(vectors.load(costs, LONG(0)))
 
 
 @intrinsic
@@ -119,7 +104,7 @@ def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: list[ir.Value]) -> ir.Value:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        _Vectors(builder).prefetch(data, arguments[1])
+        _ShortVectors(builder).prefetch(data, arguments[1])
         return context.get_dummy_value()
 
     return types.void(array, types.int64), emit

@@ -2,7 +2,7 @@
 
 The line is split into a centre cell ``[-t, t]`` and cells of width ``d`` on either side. Every state
 has one point in every cell, at the same quantile of each cell's *shape*: a density that follows the
-prior inside the cell. The *level* sets ``t`` and ``d``, and so how many bits the cells spend beyond the KL.
+prior inside the cell. The *slack code* sets ``t`` and ``d``, and so how many bits the cells spend beyond the KL.
 """
 
 import math
@@ -14,32 +14,35 @@ from numpy.typing import NDArray
 
 from torch_rcc.coding.arithmetic import portable
 from torch_rcc.coding.arithmetic.kernels import Floats, inline, kernel
-from torch_rcc.coding.arithmetic.priors import GRADE_SCALES
-from torch_rcc.coding.arithmetic.randomness import shuffled_ring
+from torch_rcc.coding.arithmetic.priors import BIN_SCALES
+from torch_rcc.coding.arithmetic.randomness import shuffled_cyclic_table
+from torch_rcc.coding.format.trellis import (
+    CENTRE_SHAPES,
+    CENTRE_STEP,
+    CODE_OF_NO_SLACK,
+    EVEN_SCALE,
+    NARROWEST_CELL_BIN,
+    NOISE_ENTROPY_NATS,
+    POINT_UNIT,
+    RANKS,
+    SLACK_CODE_BITS,
+    SLACK_CODES_PER_NAT,
+    SLOPE_STEP,
+    STEEPEST,
+    TAIL_DEGREES,
+)
+from torch_rcc.coding.methods.trellis.vectors import LANES
 
-LANES = 32  # 16-bit costs in one 512-bit vector
-RANKS = 1 << 13  # quantiles per shape
-POINT_UNIT = 1 << 15  # points are 16-bit fractions of half a cell
-
-LEVEL_BITS = 7
-_ZERO_LEVEL, LEVELS_PER_NAT = 48, 256
-NOISE_ENTROPY_NATS = 1.4189385332046727  # of a standard normal
-DEADEST_GRADE = int(np.searchsorted(GRADE_SCALES, 2.0**-5))  # narrower priors are all coded as this one
-_EVEN_SCALE = 32.0  # from here up, the centre cell is like any other
-
-_CENTRE_SHAPES, _CENTRE_STEP = 48, 1 / 8  # truncated normals, by t in units of the prior's scale
-_STEEPEST, _SLOPE_STEP = 16, 1 / 8  # exponentials exp(slope * x), for x from -1 to 1
-_FLAT_SHAPE = _CENTRE_SHAPES + _STEEPEST
-_TAIL_DEGREES = 8.0  # slopes follow a Student's t, so that the cells of far outliers are flat
+_FLAT_SHAPE = CENTRE_SHAPES + STEEPEST
 
 
 class Geometry(NamedTuple):
-    """The cells and points at one level.
+    """The cells and points at one slack code.
 
     Attributes:
-        centres: ``t`` for each grade.
+        centres: ``t`` for each scale bin.
         width: ``d``.
-        variances: Of the prior of ``z``, for each grade.
+        variances: Of the prior of ``z``, for each scale bin.
         points: For each shape, its quantiles in shuffled order.
         log_densities: For each shape, the coefficients of 1, ``x`` and ``x**2`` in its log density.
     """
@@ -64,14 +67,16 @@ def _slope_quantiles(slope: float) -> Floats:
 @cache
 def _shapes() -> tuple[NDArray[np.int16], Floats]:
     points, log_densities = [], []
-    for reach in (np.arange(_CENTRE_SHAPES) + 0.5) * _CENTRE_STEP:
+    for reach in (np.arange(CENTRE_SHAPES) + 0.5) * CENTRE_STEP:
         mass = 1 - 2 * portable.normal_tail(reach)
         points.append(portable.normal_quantiles(RANKS, mass) / reach)
         log_densities.append((math.log(reach / (mass * math.sqrt(2 * math.pi))), 0, -(reach**2) / 2))
-    for slope in np.arange(-_STEEPEST, _STEEPEST + 1) * _SLOPE_STEP:
+    for slope in np.arange(-STEEPEST, STEEPEST + 1) * SLOPE_STEP:
         points.append(_slope_quantiles(slope))
         log_densities.append((math.log(slope / (2 * math.sinh(slope)) if slope else 0.5), slope, 0))
-    return np.rint(shuffled_ring(np.array(points), LANES) * POINT_UNIT).astype(np.int16), np.array(log_densities)
+    return np.rint(shuffled_cyclic_table(np.array(points), LANES) * POINT_UNIT).astype(np.int16), np.array(
+        log_densities
+    )
 
 
 @kernel
@@ -91,24 +96,24 @@ def _cell_entropy(centre: float, width: float, sigma: float) -> float:
 def _centres(scales: Floats, width: float, slack: float) -> Floats:
     """Return each ``t`` at which the cell's entropy exceeds the mean KL by ``slack`` times the signal's share."""
     centres = np.empty(len(scales))
-    for grade, scale in enumerate(scales):
-        centres[grade] = width / 2
-        if grade >= DEADEST_GRADE and scale < _EVEN_SCALE:
+    for scale_bin, scale in enumerate(scales):
+        centres[scale_bin] = width / 2
+        if scale_bin >= NARROWEST_CELL_BIN and scale < EVEN_SCALE:
             variance = 1 + scale * scale
             goal = portable.log(variance) / 2 + slack * (1 - 1 / variance)
             step = 2.0
             for _ in range(12):
-                if _cell_entropy(centres[grade] + step, width, math.sqrt(variance)) > goal:
-                    centres[grade] += step
+                if _cell_entropy(centres[scale_bin] + step, width, math.sqrt(variance)) > goal:
+                    centres[scale_bin] += step
                 step /= 2
     return centres
 
 
-@lru_cache(1 << LEVEL_BITS)
-def geometry_at(level: int) -> Geometry:
-    slack = (level - _ZERO_LEVEL) / LEVELS_PER_NAT
+@lru_cache(1 << SLACK_CODE_BITS)
+def geometry_at(slack_code: int) -> Geometry:
+    slack = (slack_code - CODE_OF_NO_SLACK) / SLACK_CODES_PER_NAT
     width = portable.exp(NOISE_ENTROPY_NATS - slack)
-    return Geometry(_centres(GRADE_SCALES, width, slack), width, 1 + GRADE_SCALES * GRADE_SCALES, *_shapes())
+    return Geometry(_centres(BIN_SCALES, width, slack), width, 1 + BIN_SCALES * BIN_SCALES, *_shapes())
 
 
 @inline
@@ -121,9 +126,9 @@ def cell_of(centre: float, width: float, z: float) -> int:
 def describe_cell(centre: float, width: float, variance: float, cell: int) -> tuple[float, float, int]:
     """Return a cell's middle, half of its width, and its shape."""
     if cell == 0:
-        return 0.0, centre, min(int(centre / math.sqrt(variance) / _CENTRE_STEP), _CENTRE_SHAPES - 1)
+        return 0.0, centre, min(int(centre / math.sqrt(variance) / CENTRE_STEP), CENTRE_SHAPES - 1)
     half = width / 2
     middle = centre + (2 * abs(cell) - 1) * half
-    slope = half * middle * (_TAIL_DEGREES + 1) / (_TAIL_DEGREES * variance + middle * middle)
-    steps = min(int(slope / _SLOPE_STEP + 0.5), _STEEPEST)
+    slope = half * middle * (TAIL_DEGREES + 1) / (TAIL_DEGREES * variance + middle * middle)
+    steps = min(int(slope / SLOPE_STEP + 0.5), STEEPEST)
     return (middle, half, _FLAT_SHAPE - steps) if cell > 0 else (-middle, half, _FLAT_SHAPE + steps)

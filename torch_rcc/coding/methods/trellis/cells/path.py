@@ -10,14 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_rcc.coding.arithmetic.kernels import Floats, Grades, Integers, inline, kernel
+from torch_rcc.coding.arithmetic.kernels import Floats, Integers, ScaleBins, inline, kernel
 from torch_rcc.coding.arithmetic.randomness import Key, below, permutation, subkey, word
-from torch_rcc.coding.methods.trellis.cells.geometry import POINT_UNIT, RANKS, Geometry, describe_cell
+from torch_rcc.coding.format.trellis import ELEMENTS_PER_RUN, POINT_UNIT, RANKS
+from torch_rcc.coding.methods.trellis.cells.geometry import Geometry, describe_cell
 
-_RUN = 16  # consecutive elements that go to one block, so that it reads whole cache lines
 
-
-class Block(NamedTuple):
+class CellBlock(NamedTuple):
     """One path. It visits ``elements[order]``, and ``key`` gives the shifts of each visit."""
 
     elements: Integers
@@ -27,20 +26,20 @@ class Block(NamedTuple):
 
 @kernel
 def _deal(key: Key, count: int, block: int, blocks: int) -> Integers:
-    rows = (count + blocks * _RUN - 1) // (blocks * _RUN)
-    elements, size = np.empty(rows * _RUN, np.int64), 0
+    rows = (count + blocks * ELEMENTS_PER_RUN - 1) // (blocks * ELEMENTS_PER_RUN)
+    elements, size = np.empty(rows * ELEMENTS_PER_RUN, np.int64), 0
     for row in range(rows):
-        first = (row * blocks + (block + below(key, row, blocks)) % blocks) * _RUN
-        for element in range(first, min(first + _RUN, count)):
+        first = (row * blocks + (block + below(key, row, blocks)) % blocks) * ELEMENTS_PER_RUN
+        for element in range(first, min(first + ELEMENTS_PER_RUN, count)):
             elements[size] = element
             size += 1
     return elements[:size]
 
 
-def block_of(key: Key, count: int, block: int, blocks: int) -> Block:
+def block_of(key: Key, count: int, block: int, blocks: int) -> CellBlock:
     """Deal runs of elements out at random, so that every block gets a like share of work and of slack."""
     elements = _deal(subkey(key, 0), count, block, blocks)
-    return Block(elements, permutation(subkey(key, 1, block), len(elements)), subkey(key, 2, block))
+    return CellBlock(elements, permutation(subkey(key, 1, block), len(elements)), subkey(key, 2, block))
 
 
 @inline
@@ -76,7 +75,9 @@ def _slots(order: Integers, key: Key, crossings: NDArray[np.uint8], half: int, s
 
 
 @kernel
-def replay(geometry: Geometry, block: Block, grades: Grades, cells: Integers, half: int, start: int, z: Floats) -> None:
+def replay(
+    geometry: Geometry, block: CellBlock, scale_bins: ScaleBins, cells: Integers, half: int, start: int, z: Floats
+) -> None:
     """Follow ``cells`` from state ``start``, and write the points passed into ``z``."""
     centres, width, variances, points, _ = geometry
     elements, centre_shapes = block.elements, np.empty(len(centres), np.int64)
@@ -88,8 +89,8 @@ def replay(geometry: Geometry, block: Block, grades: Grades, cells: Integers, ha
     slots = _slots(block.order, block.key, crossings, half, start)
     for member in range(len(elements)):
         i = np.uint64(elements[member])
-        grade = np.uint16(grades[i])
-        middle, reach, shape = 0.0, centres[grade], centre_shapes[grade]
+        scale_bin = np.uint16(scale_bins[i])
+        middle, reach, shape = 0.0, centres[scale_bin], centre_shapes[scale_bin]
         if cells[i]:
-            middle, reach, shape = describe_cell(reach, width, variances[grade], cells[i])
+            middle, reach, shape = describe_cell(reach, width, variances[scale_bin], cells[i])
         z[i] = middle + reach * (points[np.uint64(shape), np.uint16(slots[member])] / POINT_UNIT)

@@ -1,6 +1,6 @@
 """Entropy coding of the cells.
 
-Their probabilities depend on the grade and never on the state, so all are decoded before the path is
+Their probabilities depend on the scale bin and never on the state, so all are decoded before the path is
 replayed. Real latents have heavier tails than their Gaussian prior. For each band of scales the encoder
 therefore names the scale mixture that fits its cells best, which can cost less than the KL itself.
 """
@@ -12,18 +12,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_rcc.coding.arithmetic import portable
-from torch_rcc.coding.arithmetic.kernels import Floats, Grades, Integers, kernel
-from torch_rcc.coding.arithmetic.priors import GRADE_COUNT, GRADE_SCALES, cdf, grade_bounds, normal_cdf_table
-from torch_rcc.coding.entropy.symbols import Reader, Writer
+from torch_rcc.coding.arithmetic.kernels import Floats, Integers, ScaleBins, kernel
+from torch_rcc.coding.arithmetic.priors import BIN_COUNT, BIN_SCALES, bin_bounds, cdf, normal_cdf_table
+from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter
+from torch_rcc.coding.format.trellis import (
+    BAND_EDGES,
+    LARGEST_SYMBOL,
+    MIXTURE_NODES,
+    MIXTURE_WEIGHTS,
+    SPREAD_BITS,
+    SPREAD_STEP,
+    STRETCH_BITS,
+    STRETCH_STEP,
+    UNSTRETCHED,
+)
 from torch_rcc.coding.methods.trellis.cells.geometry import Geometry
-
-BAND_EDGES = np.concatenate([[0], np.searchsorted(GRADE_SCALES, [0.25, 0.75, 2.5]), [GRADE_COUNT]])
-_SPREAD_BITS, _STRETCH_BITS = 3, 4
-_SPREAD_STEP, _STRETCH_STEP = 0.12, 0.06  # in the log of the scale
-_UNSTRETCHED = 9
-_NODES = np.arange(-2.0, 4.0)  # the mixture's log scales, in spreads
-_NODE_WEIGHTS = np.array([0.054, 0.243, 0.4, 0.243, 0.054, 0.006])  # about normal
-_LARGEST_SYMBOL = 8 * 34  # cells up to 2**36
 
 
 @kernel
@@ -41,38 +44,38 @@ def _first_distance(symbol: int) -> int:
 
 
 @kernel
-def _sort_symbols(cells: Integers, grades: Grades, bounds: Integers) -> tuple[NDArray[np.int32], Integers]:
-    """Return the symbols sorted by grade, then those of the non-zero cells in their own order."""
+def _sort_symbols(cells: Integers, scale_bins: ScaleBins, bounds: Integers) -> tuple[NDArray[np.int32], Integers]:
+    """Return the symbols sorted by scale bin, then those of the non-zero cells in their own order."""
     ordered, places = np.zeros(len(cells), np.int32), bounds.copy()
     symbols, count = np.empty(len(cells), np.int64), 0
     for i in range(len(cells)):
         if cells[i]:
-            ordered[places[grades[i]]] = symbols[count] = _symbol_of(abs(cells[i]))
+            ordered[places[scale_bins[i]]] = symbols[count] = _symbol_of(abs(cells[i]))
             count += 1
-        places[grades[i]] += 1
+        places[scale_bins[i]] += 1
     return ordered, symbols[:count]
 
 
 @kernel
-def _unsort_symbols(ordered: NDArray[np.int32], grades: Grades, bounds: Integers) -> Integers:
-    symbols, places = np.empty(len(grades), np.int64), bounds.copy()
-    for i in range(len(grades)):
-        symbols[i] = ordered[places[grades[i]]]
-        places[grades[i]] += 1
+def _unsort_symbols(ordered: NDArray[np.int32], scale_bins: ScaleBins, bounds: Integers) -> Integers:
+    symbols, places = np.empty(len(scale_bins), np.int64), bounds.copy()
+    for i in range(len(scale_bins)):
+        symbols[i] = ordered[places[scale_bins[i]]]
+        places[scale_bins[i]] += 1
     return symbols
 
 
 @kernel
 def _histograms(ordered: NDArray[np.int32], bounds: Integers, alphabet: int) -> Integers:
-    counts = np.zeros((GRADE_COUNT, alphabet), np.int64)
-    for grade in range(GRADE_COUNT):
+    counts = np.zeros((BIN_COUNT, alphabet), np.int64)
+    for scale_bin in range(BIN_COUNT):
         zeros = 0
-        for symbol in ordered[bounds[grade] : bounds[grade + 1]]:
+        for symbol in ordered[bounds[scale_bin] : bounds[scale_bin + 1]]:
             if symbol:
-                counts[grade, symbol] += 1
+                counts[scale_bin, symbol] += 1
             else:
                 zeros += 1
-        counts[grade, 0] = zeros
+        counts[scale_bin, 0] = zeros
     return counts
 
 
@@ -80,11 +83,11 @@ def _histograms(ordered: NDArray[np.int32], bounds: Integers, alphabet: int) -> 
 def _multipliers(mixture: int) -> Floats:
     """Return the factors on the scale of each component. Unstretched, they keep its variance."""
     spread, stretch = (
-        (mixture >> _STRETCH_BITS) * _SPREAD_STEP,
-        (mixture % 2**_STRETCH_BITS - _UNSTRETCHED) * _STRETCH_STEP,
+        (mixture >> STRETCH_BITS) * SPREAD_STEP,
+        (mixture % 2**STRETCH_BITS - UNSTRETCHED) * STRETCH_STEP,
     )
-    factors = np.empty(len(_NODES))
-    for component, node in enumerate(_NODES):
+    factors = np.empty(len(MIXTURE_NODES))
+    for component, node in enumerate(MIXTURE_NODES):
         factors[component] = portable.exp(stretch + spread * (node - spread))
     return factors
 
@@ -98,7 +101,7 @@ def _weights(normal: Floats, centre: float, width: float, scale: float, factors:
         for symbol in range(len(weights)):
             edge = centre + (_first_distance(symbol + 1) - 1) * width
             beyond = cdf(normal, 0, -edge * inverse_sigma)
-            weights[symbol] += _NODE_WEIGHTS[component] * max(tail - beyond, 0.0)
+            weights[symbol] += MIXTURE_WEIGHTS[component] * max(tail - beyond, 0.0)
             tail = beyond
             if tail < 1e-9:
                 break
@@ -117,12 +120,12 @@ def _nats_under(mixture: int, normal: Floats, centres: Floats, width: float, sca
 
 def _best_mixture(geometry: Geometry, present: list[int], counts: Integers) -> int:
     """Descend from the Gaussian, one step of stretch or spread at a time."""
-    band = normal_cdf_table(), geometry.centres[present], geometry.width, GRADE_SCALES[present], counts[present]
-    best, best_nats, tried, row = -1, np.inf, set(), 1 << _STRETCH_BITS
-    queue = [_UNSTRETCHED + 2 * row]
+    band = normal_cdf_table(), geometry.centres[present], geometry.width, BIN_SCALES[present], counts[present]
+    best, best_nats, tried, row = -1, np.inf, set(), 1 << STRETCH_BITS
+    queue = [UNSTRETCHED + 2 * row]
     while queue:
         mixture = queue.pop()
-        if 0 <= mixture < 2 ** (_SPREAD_BITS + _STRETCH_BITS) and mixture not in tried:
+        if 0 <= mixture < 2 ** (SPREAD_BITS + STRETCH_BITS) and mixture not in tried:
             tried.add(mixture)
             if (nats := _nats_under(mixture, *band)) < best_nats:
                 best, best_nats = mixture, nats
@@ -131,14 +134,14 @@ def _best_mixture(geometry: Geometry, present: list[int], counts: Integers) -> i
 
 
 def _runs(bounds: Integers, low: int, high: int) -> list[tuple[int, slice]]:
-    """Return each grade of a band that has elements, and where they lie once sorted by grade."""
+    """Return each scale bin of a band that has elements, and where they lie once sorted by scale bin."""
     present = low + np.flatnonzero(np.diff(bounds[low : high + 1]))
-    return [(grade, slice(bounds[grade], bounds[grade + 1])) for grade in present]
+    return [(scale_bin, slice(bounds[scale_bin], bounds[scale_bin + 1])) for scale_bin in present]
 
 
-def _model(geometry: Geometry, grade: int, factors: Floats, alphabet: int) -> Floats:
+def _model(geometry: Geometry, scale_bin: int, factors: Floats, alphabet: int) -> Floats:
     weights = np.empty(alphabet)
-    _weights(normal_cdf_table(), geometry.centres[grade], geometry.width, GRADE_SCALES[grade], factors, weights)
+    _weights(normal_cdf_table(), geometry.centres[scale_bin], geometry.width, BIN_SCALES[scale_bin], factors, weights)
     return weights + 2.0**-40
 
 
@@ -147,31 +150,31 @@ def _raw_widths(symbols: Integers) -> Integers:
     return np.maximum(symbols // 8, 1)
 
 
-def write_cells(writer: Writer, cells: Integers, grades: Grades, geometry: Geometry) -> None:
-    bounds = grade_bounds(grades)
-    (ordered, symbols), away = _sort_symbols(cells, grades, bounds), np.flatnonzero(cells != 0)
+def write_cells(writer: SymbolWriter, cells: Integers, scale_bins: ScaleBins, geometry: Geometry) -> None:
+    bounds = bin_bounds(scale_bins)
+    (ordered, symbols), away = _sort_symbols(cells, scale_bins, bounds), np.flatnonzero(cells != 0)
     alphabet = int(symbols.max(initial=1)) + 1
     writer.number("the alphabet", alphabet - 2)
     counts = _histograms(ordered, bounds, alphabet)
     for low, high in pairwise(BAND_EDGES):
         if runs := _runs(bounds, low, high):
-            mixture = _best_mixture(geometry, [grade for grade, _ in runs], counts)
-            writer.field(mixture, _SPREAD_BITS + _STRETCH_BITS)
+            mixture = _best_mixture(geometry, [scale_bin for scale_bin, _ in runs], counts)
+            writer.field(mixture, SPREAD_BITS + STRETCH_BITS)
             factors = _multipliers(mixture)
-            for grade, run in runs:
-                writer.symbols(ordered[run], _model(geometry, grade, factors, alphabet))
+            for scale_bin, run in runs:
+                writer.symbols(ordered[run], _model(geometry, scale_bin, factors, alphabet))
     writer.raw(2 * np.abs(cells[away]) + (cells[away] < 0), _raw_widths(symbols))
 
 
-def read_cells(reader: Reader, grades: Grades, geometry: Geometry) -> Integers:
-    bounds, ordered = grade_bounds(grades), np.empty(len(grades), np.int32)
-    alphabet = 2 + reader.number("the alphabet", _LARGEST_SYMBOL)
+def read_cells(reader: SymbolReader, scale_bins: ScaleBins, geometry: Geometry) -> Integers:
+    bounds, ordered = bin_bounds(scale_bins), np.empty(len(scale_bins), np.int32)
+    alphabet = 2 + reader.number("the alphabet", LARGEST_SYMBOL)
     for low, high in pairwise(BAND_EDGES):
         if runs := _runs(bounds, low, high):
-            factors = _multipliers(reader.field(_SPREAD_BITS + _STRETCH_BITS))
-            for grade, run in runs:
-                ordered[run] = reader.symbols(run.stop - run.start, _model(geometry, grade, factors, alphabet))
-    cells = _unsort_symbols(ordered, grades, bounds)
+            factors = _multipliers(reader.field(SPREAD_BITS + STRETCH_BITS))
+            for scale_bin, run in runs:
+                ordered[run] = reader.symbols(run.stop - run.start, _model(geometry, scale_bin, factors, alphabet))
+    cells = _unsort_symbols(ordered, scale_bins, bounds)
     away = np.flatnonzero(cells != 0)
     raw = reader.raw(_raw_widths(cells[away]))
     distances = np.array([_first_distance(symbol) for symbol in range(alphabet)])[cells[away]] + (raw >> 1)

@@ -7,10 +7,11 @@ from numpy.typing import NDArray
 
 from torch_rcc.coding.arithmetic.kernels import Integers, inline, kernel
 from torch_rcc.coding.arithmetic.randomness import Key
+from torch_rcc.coding.format.trellis import POINT_UNIT, RANKS
 from torch_rcc.coding.methods.trellis.cells.butterflies import prefetch, step
-from torch_rcc.coding.methods.trellis.cells.costs import LARGEST, Costs
-from torch_rcc.coding.methods.trellis.cells.geometry import LANES, POINT_UNIT, RANKS
-from torch_rcc.coding.methods.trellis.cells.path import Block, butterfly_of, position_of, shifts_of
+from torch_rcc.coding.methods.trellis.cells.costs import LARGEST, CellCosts
+from torch_rcc.coding.methods.trellis.cells.path import CellBlock, butterfly_of, position_of, shifts_of
+from torch_rcc.coding.methods.trellis.vectors import LANES
 
 _AHEAD = 6  # steps by which memory is fetched early, since a path visits its elements in random order
 _WORDS_PER_LINE, _MOST_FETCHED_WORDS = 16, 64
@@ -42,7 +43,7 @@ def _runs_of(branches: NDArray[np.int16], row: int, offset: int) -> tuple[np.int
 @kernel
 def _extend_paths(
     points: NDArray[np.int16],
-    table: Costs,
+    table: CellCosts,
     visits: Integers,
     rows: Integers,
     key: Key,
@@ -88,8 +89,8 @@ def has_crossed(decisions: NDArray[np.uint32], record: int, butterfly: int, side
 @kernel
 def search(
     points: NDArray[np.int16],
-    table: Costs,
-    block: Block,
+    table: CellCosts,
+    block: CellBlock,
     half: int,
     decisions: NDArray[np.uint32],
     cells: Integers,

@@ -13,43 +13,25 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from torch_rcc.coding.methods.trellis.cells.geometry import LANES
+from torch_rcc.coding.methods.trellis.vectors import LANES, LONG, Vectors
 
-_LONG = ir.IntType(64)
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 
-class _Vectors:
-    """Emits operations on vectors of ``LANES`` floats."""
+class _FloatVectors(Vectors):
+    """Emits operations on vectors of float32."""
 
-    def __init__(self, builder: ir.IRBuilder) -> None:
-        self._builder = builder
-
-    def call(self, name: str, *arguments: ir.Value) -> ir.Value:
-        signature = ir.FunctionType(_VECTOR, [_VECTOR] * len(arguments))
-        function = cgutils.get_or_insert_function(self._builder.module, signature, f"llvm.{name}.v{LANES}f32")
-        return self._builder.call(function, arguments)
-
-    def _address(self, data: ir.Value, index: ir.Value) -> ir.Value:
-        return self._builder.bitcast(self._builder.gep(data, [index]), _VECTOR.as_pointer())
-
-    def load(self, data: ir.Value, index: ir.Value) -> ir.Value:
-        return self._builder.load(self._address(data, index), align=4, typ=_VECTOR)
-
-    def store(self, value: ir.Value, data: ir.Value, index: ir.Value) -> None:
-        self._builder.store(value, self._address(data, index), align=4)
+    type, suffix, alignment = _VECTOR, "f32", 4
 
     def repeat(self, data: ir.Value, index: ir.Value) -> ir.Value:
-        value = self._builder.load(self._builder.gep(data, [index]))
-        first = self._builder.insert_element(_VECTOR(ir.Undefined), value, _LONG(0))
-        return self._builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+        return self.filled_with(self._builder.load(self._builder.gep(data, [index])))
 
     def add_product(self, total: ir.Value, left: ir.Value, right: ir.Value) -> None:
         self._builder.store(self.call("fmuladd", left, right, self._builder.load(total)), total)
 
 
 def _emit_step(context: Any, builder: ir.IRBuilder, signature: Any, arguments: list[ir.Value]) -> ir.Value:
-    vectors = _Vectors(builder)
+    vectors = _FloatVectors(builder)
     values, costs, decisions, offsets, slopes, curvatures = (
         context.make_array(signature.args[i])(context, builder, arguments[i]).data for i in range(6)
     )
@@ -77,23 +59,23 @@ def _emit_step(context: Any, builder: ir.IRBuilder, signature: Any, arguments: l
 
     def add_all(add: Callable[[ir.Value, ir.Value], None], span: list[ir.Value], first: ir.Value) -> None:
         with cgutils.for_range(builder, span[1], span[0]) as loop:
-            offset = builder.sext(builder.load(builder.gep(offsets, [loop.index])), _LONG)
+            offset = builder.sext(builder.load(builder.gep(offsets, [loop.index])), LONG)
             add(vectors.load(values, builder.add(offset, first)), loop.index)
 
-    with cgutils.for_range(builder, builder.udiv(half, _LONG(LANES))) as row:
-        first = builder.mul(row.index, _LONG(LANES))
+    with cgutils.for_range(builder, builder.udiv(half, LONG(LANES))) as row:
+        first = builder.mul(row.index, LONG(LANES))
         for total in (odd, even):
             builder.store(_VECTOR(None), total)
         for add, span in ((add_linear, linear_span), (add_normal, normal_span), (add_dither, dither_span)):
             add_all(add, span, first)
         stay, cross = (operate(builder.load(even), builder.load(odd)) for operate in (builder.fsub, builder.fadd))
-        partner = builder.and_(builder.add(first, shift), builder.sub(half, _LONG(1)))
+        partner = builder.and_(builder.add(first, shift), builder.sub(half, LONG(1)))
         left, right = vectors.load(costs, first), vectors.load(costs, builder.add(source, partner))
         for side, (own, other, place) in enumerate([(left, right, first), (right, left, builder.add(target, first))]):
             staying, crossing = builder.fadd(own, stay), builder.fadd(other, cross)
             crosses = builder.fcmp_ordered("<", crossing, staying)
             vectors.store(builder.select(crosses, crossing, staying), costs, place)
-            word = builder.add(builder.add(record, _LONG(side)), builder.mul(row.index, _LONG(2)))
+            word = builder.add(builder.add(record, LONG(side)), builder.mul(row.index, LONG(2)))
             builder.store(builder.bitcast(crosses, ir.IntType(LANES)), builder.gep(decisions, [word]))
     vectors.store(vectors.load(costs, target), costs, builder.add(target, half))  # so that reads can wrap
     return context.get_dummy_value()

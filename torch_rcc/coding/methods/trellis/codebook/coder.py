@@ -9,10 +9,11 @@ from torch_rcc.coding.arithmetic.kernels import Floats, Singles, kernel
 from torch_rcc.coding.arithmetic.portable import LN2
 from torch_rcc.coding.arithmetic.randomness import Key, subkey
 from torch_rcc.coding.arithmetic.threads import run_in_parallel
-from torch_rcc.coding.entropy.symbols import Reader, Writer
+from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter
+from torch_rcc.coding.format.trellis import CODEBOOK_STATE_BITS, LEAST_PER_CODEBOOK_BLOCK, MOST_STEPS_PER_ELEMENT
 from torch_rcc.coding.methods.trellis.codebook import viterbi
 from torch_rcc.coding.methods.trellis.codebook.path import (
-    Path,
+    CodebookPath,
     Picks,
     Places,
     Weights,
@@ -25,11 +26,15 @@ from torch_rcc.coding.methods.trellis.codebook.path import (
     table,
     value_at,
 )
-from torch_rcc.coding.methods.trellis.codebook.sizing import Targets, Tuning, Use, costs_of, shortfall, tuning_for
-from torch_rcc.coding.methods.trellis.states import CODEBOOK_STATE_BITS, STEPS_PER_BLOCK, room_for_decisions
-
-_MOST_STEPS_PER_ELEMENT = 16  # in a valid string
-_ELEMENTS_PER_BLOCK = 256  # at the least, in a valid string
+from torch_rcc.coding.methods.trellis.codebook.sizing import (
+    CodebookTuning,
+    Targets,
+    Use,
+    costs_of,
+    shortfall,
+    tuning_for,
+)
+from torch_rcc.coding.methods.trellis.states import STEPS_PER_BLOCK, room_for_decisions
 
 _FREE_START_SHARE = 0.55  # of the starting state's bits, which serve as choice just as a step's bit does
 _SEARCHES = 5
@@ -37,7 +42,7 @@ _SEARCHES = 5
 _TOLERATED_SCORE, _TOLERATED_POWER, _TOLERATED_TILT = (0.006, 0.6), (0.01, 2.0), (0.03, 2.0)
 
 
-class Request(NamedTuple):
+class CodebookRequest(NamedTuple):
     """What the encoder is to send.
 
     Attributes:
@@ -54,7 +59,7 @@ class Request(NamedTuple):
     more_states: bool
 
 
-class Block(NamedTuple):
+class CodebookBlock(NamedTuple):
     """The searched elements of one path."""
 
     targets: Targets
@@ -64,8 +69,8 @@ class Block(NamedTuple):
     key: Key
 
 
-class Found(NamedTuple):
-    path: Path
+class SearchResult(NamedTuple):
+    path: CodebookPath
     values: Singles
 
 
@@ -95,25 +100,27 @@ def _values_of(values: Singles, is_dither: bool, entries: Picks, steps_of: Place
     return picked
 
 
-def blocks_of(request: Request, places: Places, key: Key, count: int) -> list[Block]:
+def blocks_of(request: CodebookRequest, places: Places, key: Key, count: int) -> list[CodebookBlock]:
     own, entries, numbers = _describe(request.searched, places, subkey(key, 1), count)
     parts: list = [slice(None)]
     if count > 1:
         order = np.argsort(numbers.astype(np.min_scalar_type(count)), kind="stable")
         parts = np.split(order, np.cumsum(np.bincount(numbers, minlength=count))[:-1])
     return [
-        Block(request.targets.part(part), own[part], entries[part], count, subkey(key, 2, number))
+        CodebookBlock(request.targets.part(part), own[part], entries[part], count, subkey(key, 2, number))
         for number, part in enumerate(parts)
     ]
 
 
-def search_block(block: Block, state_bits: int, tuning: Tuning, searches: int = _SEARCHES) -> Found:
+def search_block(
+    block: CodebookBlock, state_bits: int, tuning: CodebookTuning, searches: int = _SEARCHES
+) -> SearchResult:
     targets, is_dither = block.targets, block.targets.is_dither
     values, half, more_nats = table(is_dither), 1 << (state_bits - 1), 0.0
     for _ in range(searches):
         costs, nats = costs_of(targets, tuning)
         bits = (nats + more_nats) / LN2 - _FREE_START_SHARE * state_bits
-        count = max(min(round(bits), _MOST_STEPS_PER_ELEMENT * len(block.places)), 1)
+        count = max(min(round(bits), MOST_STEPS_PER_ELEMENT * len(block.places)), 1)
         steps_of = _steps_of(block.places, block.blocks, count)
         steps = viterbi.sort_by_step(costs, is_dither, block.entries, steps_of, count)
         with room_for_decisions(count, state_bits) as decisions:
@@ -132,7 +139,7 @@ def search_block(block: Block, state_bits: int, tuning: Tuning, searches: int = 
             tuning = tuning._replace(stiffness=max(tuning.stiffness + change, -0.5))
         if not is_level:
             tuning = tuning._replace(excess_stiffness=tuning.excess_stiffness + np.clip(tilt, -0.3, 0.3))
-    return Found(path, picked)
+    return SearchResult(path, picked)
 
 
 def _is_tolerable(error: float, variance: float, tolerance: tuple[float, float]) -> bool:
@@ -144,15 +151,15 @@ def _state_bits(effort: int, more_states: bool, is_dither: bool) -> int:
     return CODEBOOK_STATE_BITS[effort] + more_states - is_dither
 
 
-def _replay(paths: list[Path], is_dither: bool, places: Places, key: Key, state_bits: int) -> Floats:
+def _replay(paths: list[CodebookPath], is_dither: bool, places: Places, key: Key, state_bits: int) -> Floats:
     picks = [picks_of(path, subkey(key, 2, number), 1 << (state_bits - 1)) for number, path in enumerate(paths)]
     firsts = np.cumsum([0, *map(len, picks)])
     return replay(table(is_dither), is_dither, subkey(key, 1), places, np.concatenate(picks), firsts)
 
 
-def encode(writer: Writer, request: Request, weights: Weights, key: Key, effort: int) -> Floats:
+def encode(writer: SymbolWriter, request: CodebookRequest, weights: Weights, key: Key, effort: int) -> Floats:
     """Return each element's value. ``weights``, which the decoder knows too, are about proportional to the KLs."""
-    count = 1 + min(int(request.kl_bits) // STEPS_PER_BLOCK, len(request.searched) // _ELEMENTS_PER_BLOCK)
+    count = 1 + min(int(request.kl_bits) // STEPS_PER_BLOCK, len(request.searched) // LEAST_PER_CODEBOOK_BLOCK)
     state_bits, places = (
         _state_bits(effort, request.more_states, request.targets.is_dither),
         places_of(subkey(key, 0), weights),
@@ -168,14 +175,14 @@ def encode(writer: Writer, request: Request, weights: Weights, key: Key, effort:
     return _replay(paths, request.targets.is_dither, places, key, state_bits)
 
 
-def decode(reader: Reader, is_dither: bool, weights: Weights, key: Key, effort: int) -> Floats:
-    count, paths = 1 + reader.count("the count of further blocks", len(weights) // _ELEMENTS_PER_BLOCK), []
+def decode(reader: SymbolReader, is_dither: bool, weights: Weights, key: Key, effort: int) -> Floats:
+    count, paths = 1 + reader.count("the count of further blocks", len(weights) // LEAST_PER_CODEBOOK_BLOCK), []
     state_bits, room = (
         _state_bits(effort, bool(reader.field(1)), is_dither),
-        _MOST_STEPS_PER_ELEMENT * len(weights) + count,
+        MOST_STEPS_PER_ELEMENT * len(weights) + count,
     )
     for _ in range(count):
         steps = 1 + reader.count("the number of steps", room - 1)
-        paths.append(Path(reader.field(state_bits), reader.bits(steps)))
+        paths.append(CodebookPath(reader.field(state_bits), reader.bits(steps)))
         room -= steps
     return _replay(paths, is_dither, places_of(subkey(key, 0), weights), key, state_bits)

@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 
 from torch_rcc.coding.arithmetic import portable
 from torch_rcc.coding.arithmetic.kernels import Floats, Integers, Singles, inline, kernel
-from torch_rcc.coding.arithmetic.randomness import Key, below, shuffled_ring, word
+from torch_rcc.coding.arithmetic.randomness import Key, below, shuffled_cyclic_table, word
+from torch_rcc.coding.format.trellis import CODEBOOK_SIZE
 from torch_rcc.coding.methods.trellis.cells.path import butterfly_of, position_of
 
-TABLE_SIZE = 1 << 12  # fits the first-level cache, and reaches 3.7 sigma
 MOST_BUTTERFLIES = 1 << 13
 ABSENT, LIGHT = -1, 0  # the weights of an element that goes another way, and of one that needs no balancing
 
@@ -27,7 +27,7 @@ Places = NDArray[np.uint32]
 Picks = NDArray[np.int16]  # for each step: twice the path's butterfly, plus 1 if it crosses
 
 
-class Path(NamedTuple):
+class CodebookPath(NamedTuple):
     """``crossings`` has one bit for each step."""
 
     start: int
@@ -37,9 +37,9 @@ class Path(NamedTuple):
 @cache
 def table(is_dither: bool) -> Singles:
     """Return the mid-quantiles of a standard normal, or of ``[-1/2, 1/2]``, as a shuffled ring."""
-    dithers = (np.arange(TABLE_SIZE) + 0.5) / TABLE_SIZE - 0.5
-    values = dithers if is_dither else portable.normal_quantiles(TABLE_SIZE, 1.0)
-    return shuffled_ring(values, MOST_BUTTERFLIES).astype(np.float32)
+    dithers = (np.arange(CODEBOOK_SIZE) + 0.5) / CODEBOOK_SIZE - 0.5
+    values = dithers if is_dither else portable.normal_quantiles(CODEBOOK_SIZE, 1.0)
+    return shuffled_cyclic_table(values, MOST_BUTTERFLIES).astype(np.float32)
 
 
 @kernel
@@ -82,7 +82,7 @@ def turn_of(key: Key, step: int, half: int) -> int:
 @inline
 def entry_of(key: Key, element: int) -> int:
     """Return twice the place in the table at which an element's values start, plus 1 if it has their opposites."""
-    return int(np.int64(word(key, element) >> np.uint64(32)) & (2 * TABLE_SIZE - 1))
+    return int(np.int64(word(key, element) >> np.uint64(32)) & (2 * CODEBOOK_SIZE - 1))
 
 
 @inline
@@ -98,7 +98,7 @@ def value_at(values: Singles, is_dither: bool, entry: int, pick: int) -> float:
 
 
 @kernel
-def picks_of(path: Path, key: Key, half: int) -> Picks:
+def picks_of(path: CodebookPath, key: Key, half: int) -> Picks:
     picks, side, position = np.empty(len(path.crossings), np.int16), path.start // half, path.start % half
     for step, crosses in enumerate(path.crossings):
         turn = turn_of(key, step, half)

@@ -13,8 +13,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from torch_rcc.coding.arithmetic.kernels import Singles, kernel
-from torch_rcc.coding.methods.trellis.cells.geometry import NOISE_ENTROPY_NATS
-from torch_rcc.coding.methods.trellis.codebook.viterbi import Costs
+from torch_rcc.coding.format.trellis import NOISE_ENTROPY_NATS
+from torch_rcc.coding.methods.trellis.codebook.viterbi import CodebookCosts
 
 FITTED_PATH = Path(__file__).with_name("fitted.json")  # written by benchmarks/fit_codebook.py
 FITTED_STATE_BITS = 10
@@ -48,7 +48,7 @@ class Targets(NamedTuple):
         return Targets(self.means[elements], self.deviations[elements], self.excesses[elements], self.is_dither)
 
 
-class Tuning(NamedTuple):
+class CodebookTuning(NamedTuple):
     """Fitted for ``FITTED_STATE_BITS``. An element's *reach* is the size of its mean, in scales of the prior.
 
     Attributes:
@@ -73,18 +73,18 @@ class Tuning(NamedTuple):
 
 
 @cache
-def tuning_for(state_bits: int, use: Use) -> Tuning:
+def tuning_for(state_bits: int, use: Use) -> CodebookTuning:
     fitted = json.loads(FITTED_PATH.read_text())[use]
-    return Tuning(
+    return CodebookTuning(
         **{name: value * (FITTED_STATE_BITS / state_bits) ** _FALL_WITH_STATES for name, value in fitted.items()}
     )
 
 
 @kernel
-def costs_of(targets: Targets, tuning: Tuning) -> tuple[Costs, float]:
+def costs_of(targets: Targets, tuning: CodebookTuning) -> tuple[CodebookCosts, float]:
     """Return what the search is to minimise, and the nats of choice that it needs."""
     means, deviations, excesses, is_dither = targets
-    costs, nats = Costs(np.empty(len(means), np.float32), np.empty(len(means), np.float32)), 0.0
+    costs, nats = CodebookCosts(np.empty(len(means), np.float32), np.empty(len(means), np.float32)), 0.0
     product = 1.0  # of the variances, which saves a logarithm for each
     for i, mean in enumerate(means):
         variance, reach, excess = deviations[i] ** 2, 0.0 if is_dither else abs(mean), max(excesses[i], -1.5)

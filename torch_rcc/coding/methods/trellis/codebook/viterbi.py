@@ -7,16 +7,16 @@ from numpy.typing import NDArray
 
 from torch_rcc.coding.arithmetic.kernels import Integers, Singles, kernel
 from torch_rcc.coding.arithmetic.randomness import Key
-from torch_rcc.coding.methods.trellis.cells.geometry import LANES
 from torch_rcc.coding.methods.trellis.cells.path import butterfly_of, position_of
 from torch_rcc.coding.methods.trellis.cells.viterbi import best_state, has_crossed
 from torch_rcc.coding.methods.trellis.codebook.butterflies import step
-from torch_rcc.coding.methods.trellis.codebook.path import Path, Picks, Places, flipped, turn_of
+from torch_rcc.coding.methods.trellis.codebook.path import CodebookPath, Picks, Places, flipped, turn_of
+from torch_rcc.coding.methods.trellis.vectors import LANES
 
 _RECENTRE_EVERY = 64  # steps; costs are kept small, for float32's sake
 
 
-class Costs(NamedTuple):
+class CodebookCosts(NamedTuple):
     """What each element's values cost, as ``butterflies.step`` says."""
 
     slopes: Singles
@@ -33,7 +33,7 @@ class Steps(NamedTuple):
 
 
 @kernel
-def sort_by_step(costs: Costs, is_dither: bool, entries: Picks, steps_of: Places, count: int) -> Steps:
+def sort_by_step(costs: CodebookCosts, is_dither: bool, entries: Picks, steps_of: Places, count: int) -> Steps:
     slopes, curvatures = costs
     bounds = np.zeros(2 * count + 2, np.int64)
     for i, step_number in enumerate(steps_of):
@@ -74,7 +74,9 @@ def _extend_paths(
 
 
 @kernel
-def search(values: Singles, is_dither: bool, steps: Steps, key: Key, half: int, decisions: NDArray[np.uint32]) -> Path:
+def search(
+    values: Singles, is_dither: bool, steps: Steps, key: Key, half: int, decisions: NDArray[np.uint32]
+) -> CodebookPath:
     """Return the cheapest path. ``decisions`` is scratch, with a bit for each state at each step."""
     end = _extend_paths(values, is_dither, steps, key, half, decisions)
     side, position, words = end // half, end % half, 2 * half // LANES
@@ -85,4 +87,4 @@ def search(values: Singles, is_dither: bool, steps: Steps, key: Key, half: int, 
         crossings[number] = has_crossed(decisions, number * words, butterfly, side)
         side ^= crossings[number]
         position = position_of(side, butterfly, turn, half)
-    return Path(side * half + position, crossings)
+    return CodebookPath(side * half + position, crossings)

@@ -1,0 +1,1 @@
+"""Saving and loading models: ours, CompressAI's, and classes that the user names."""

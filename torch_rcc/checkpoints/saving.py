@@ -1,0 +1,62 @@
+"""Writing a model as a checkpoint, which is a safetensors file with a description of the model."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import nn
+
+from torch_rcc.calling.copies import unwrapped
+from torch_rcc.channels import configured
+from torch_rcc.checkpoints import state_dicts, structure
+from torch_rcc.checkpoints.descriptions import ModelDescription, changed_model, description_of
+from torch_rcc.errors import RCCError
+from torch_rcc.io.files import write_atomically
+
+VERSION = 3
+METADATA_KEY = "torch_rcc"
+_FIRST_VERSIONS = {"planes": 2, "layers": 2, "converts": 2, "attributes": 3, "metric": 3}  # what version 1 lacks
+
+
+def save_model(model: nn.Module, path: str | Path, *, half: bool = False, overwrite: bool = False) -> None:
+    """Write a checkpoint that ``load_model`` and ``--model`` accept. A model that would load otherwise is refused.
+
+    A model of your own class is saved too, with its plain attributes, and loads when you name that class again.
+
+    ``half`` stores the parameters as float16, which halves the file. The stored model is then another model: it does
+    not decode files that ``model`` wrote.
+    """
+    model = unwrapped(model)
+    description = description_of(model)
+    if description.layers is None:
+        _check_it_rebuilds(model, description)
+    weights = state_dicts.halved(model) if half else model.state_dict()
+    weights = {name: value.cpu().contiguous().clone() for name, value in weights.items()}
+    fields, usual = asdict(description), ModelDescription("")
+    needed = [since for name, since in _FIRST_VERSIONS.items() if fields[name] != getattr(usual, name)]
+    version = max(1, *needed, 2 * ("quality" in description.settings), 3 * (description.channel == "gated"))
+    fields = {name: value for name, value in fields.items() if _FIRST_VERSIONS.get(name, 1) <= version}
+    text = json.dumps({"version": version, **fields})
+    write_atomically(Path(path), safetensors.torch.save(weights, {METADATA_KEY: text}), overwrite=overwrite)
+
+
+@torch.no_grad()
+def _check_it_rebuilds(model: nn.Module, description: ModelDescription) -> None:
+    like = next(model.parameters())
+    with torch.random.fork_rng(devices=[]):
+        try:
+            rebuilt = description.build({name: value.cpu() for name, value in model.state_dict().items()})
+        except RCCError as error:
+            raise changed_model(description.architecture, str(error)) from None
+        if how := structure.difference(model, rebuilt):
+            raise changed_model(description.architecture, how)
+        if any(layer._forward_hooks or layer._forward_pre_hooks for layer in model.modules()):  # most only watch
+            x, pictures = torch.rand(1, description.planes, 64, 64).to(like), []
+            for one in (model, rebuilt.to(like)):
+                with configured(one, seed=0, simulate=False):
+                    pictures.append(one(x)["x_hat"])
+            if not torch.allclose(pictures[0], pictures[-1], atol=1e-5):
+                raise changed_model(description.architecture, "a hook changes its pictures")

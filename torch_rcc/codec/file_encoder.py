@@ -1,0 +1,162 @@
+"""The files that one picture could become."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_rcc.calling.arguments import Arguments
+from torch_rcc.calling.copies import unwrapped
+from torch_rcc.checkpoints.structure import text_settings
+from torch_rcc.codec.arguments import to_extras
+from torch_rcc.codec.container import Container, least_version
+from torch_rcc.codec.engine import Engine
+from torch_rcc.codec.extras import pack_alpha, pack_extras
+from torch_rcc.codec.fingerprint import fingerprint
+from torch_rcc.codec.lossless import Lossless
+from torch_rcc.codec.offsets import Offsets, metric_of
+from torch_rcc.codec.rates import Rate, choose_rate
+from torch_rcc.codec.tiling import tiles_of
+from torch_rcc.metrics.distortions import as_batch, distortions
+from torch_rcc.pictures.difference import decibels, plane_errors
+from torch_rcc.pictures.hidden import hidden_pixels, smoothed_where
+from torch_rcc.pictures.picture import Picture, Pixels
+from torch_rcc.pictures.planes import planes_of
+from torch_rcc.sampling.generator import LARGEST_SEED
+
+
+class EncodedFile:
+    """One file. It is decoded only if its quality is asked for."""
+
+    def __init__(self, encoder: "FileEncoder", rate: Rate, container: Container) -> None:
+        self._encoder, self.rate, self._container, self.data = encoder, rate, container, container.pack()
+        self.is_lossless = "pixels" in container.extras
+        self._errors: np.ndarray | None = np.zeros(3) if self.is_lossless else None
+
+    def __len__(self) -> int:
+        return len(self.data)
+
+    def _original_and_decoded(self) -> tuple[Pixels, Pixels]:
+        encoder = self._encoder
+        original = encoder.planes if self._container.has_coded_alpha else encoder.picture.pixels
+        return original, encoder.engine.decompress(self._container)
+
+    def _plane_errors(self) -> np.ndarray:
+        if self._errors is None:
+            self._errors = plane_errors(*self._original_and_decoded(), self._encoder.hidden)
+        return self._errors
+
+    @property
+    def psnr_db(self) -> float:
+        return decibels(float(self._plane_errors()[:3].mean()))
+
+    def distortion(self) -> float:
+        """Return the distortion that the model was made for, over all the planes that it coded."""
+        if self.is_lossless or (metric := metric_of(unwrapped(self._encoder.engine.model))) == "mse":
+            return float(self._plane_errors().mean())
+        original, decoded = self._original_and_decoded()
+        if (hidden := self._encoder.hidden) is not None:
+            decoded = np.where(hidden[..., None], original, decoded)
+        tiles = tiles_of(self._container.width, self._container.height)
+        pairs = ([as_batch(each[tile]) for each in (original, decoded)] for tile in tiles)
+        with torch.no_grad():
+            return fmean(float(distortions(x, x_hat, metric)) for x, x_hat in pairs)
+
+
+class LosslessFile:
+    """The file that holds a picture's pixels themselves. The model only lends it its fingerprint."""
+
+    def __init__(self, engine: Engine, picture: Picture, keep_hidden: bool) -> None:
+        has_alpha, (height, width, _) = is_transparent(picture), picture.pixels.shape
+        self.pixels = Lossless(planes_of(picture, 3 + has_alpha), keep_hidden)
+        extras = pack_extras(picture) | ({} if has_alpha else pack_alpha(picture))
+        fields = fingerprint(engine.model), width, height, 0, picture.colour, 0
+        self.empty = Container(*fields, [[]], extras, has_coded_alpha=has_alpha, version=3, has_webp=True)
+
+    def holding(self, pixels: bytes) -> Container:
+        return replace(self.empty, extras=self.empty.extras | {"pixels": pixels})
+
+
+class FileEncoder:
+    """Makes the files of one picture. Each ``attempt`` draws another sample, by the next seed.
+
+    Args:
+        settings: Of the channels.
+        arguments: Of the model's methods.
+        keep_hidden: Code the pixels whose alpha is 0 as they are, and count their errors.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        picture: Picture,
+        seed: int,
+        settings: dict[str, Any],
+        arguments: Arguments,
+        keep_hidden: bool,
+    ) -> None:
+        self.engine, self._seed, self._settings, self._arguments = engine, seed, settings, arguments
+        self._lossless, self._known = LosslessFile(engine, picture, keep_hidden), dict[tuple[Rate, int], EncodedFile]()
+        self.picture, self.planes, self.hidden = as_coded(engine, picture, arguments, keep_hidden)
+        self._has_coded_alpha = has_coded_alpha(picture, self.planes)
+        self._extras = pack_extras(picture) | ({} if self._has_coded_alpha else pack_alpha(picture))
+        self._extras |= to_extras(unwrapped(engine.model), arguments, self.planes[..., 0].size)
+        self._has_webp = bool(self._extras.get("alpha"))
+        # Only version 3's fingerprint sees settings that are text.
+        self._least_version = 3 if self._has_webp or text_settings(engine.model) else 2
+
+    def at(self, rate: Rate, attempt: int = 0, offsets: Sequence[Offsets] = ()) -> EncodedFile:
+        """Return the model's file."""
+        if not offsets and (rate, attempt) in self._known:
+            return self._known[rate, attempt]
+        seed, (height, width, _) = (self._seed + attempt) & LARGEST_SEED, self.planes.shape
+        tiles, is_outlined, checks = self.engine.compress(
+            self.planes, rate, seed, offsets, self._settings, self._arguments
+        )
+        extras = self._extras | ({"check": checks} if checks else {})
+        marks = is_outlined, self._has_coded_alpha, max(least_version(extras), self._least_version), self._has_webp
+        fields = self._lossless.empty.fingerprint, width, height, rate.quality, self.picture.colour, seed, tiles, extras
+        file = EncodedFile(self, rate, Container(*fields, *marks))
+        return file if offsets else self._known.setdefault((rate, attempt), file)
+
+    def lossless(self) -> EncodedFile:
+        return EncodedFile(
+            self, choose_rate(self.engine.model, None), self._lossless.holding(self._lossless.pixels.smallest)
+        )
+
+    def lossless_within(self, most_bytes: int) -> EncodedFile | None:
+        """Return the lossless file if it is no larger than this."""
+        fits = self._lossless.pixels.within(most_bytes - len(self._lossless.holding(b"").pack()))
+        return file if fits and len(file := self.lossless()) <= most_bytes else None
+
+    def or_lossless(self, file: EncodedFile) -> EncodedFile:
+        return self.lossless_within(len(file)) or file
+
+    def refine(self, rate: Rate, steps: int) -> list[Offsets]:
+        is_grey = self.picture.colour != "colour"
+        return self.engine.refine(self.planes, rate, self._seed, is_grey, steps, self._arguments)
+
+
+def as_coded(
+    engine: Engine, picture: Picture, arguments: Arguments, keep_hidden: bool = False
+) -> tuple[Picture, Pixels, np.ndarray | None]:
+    """Return the picture that the model is given, its planes, and the mask of any pixels whose errors do not count.
+
+    A model that codes the alpha gets the hidden pixels as they are, since its errors may uncover them.
+    """
+    planes, hidden = engine.planes(picture, arguments), None if keep_hidden else hidden_pixels(picture)
+    if hidden is not None and not has_coded_alpha(picture, planes):
+        planes = planes_of(picture := smoothed_where(hidden, picture), planes.shape[2])
+    return picture, planes, hidden
+
+
+def is_transparent(picture: Picture) -> bool:
+    return picture.alpha is not None and bool(picture.alpha.min() < 255)
+
+
+def has_coded_alpha(picture: Picture, planes: Pixels) -> bool:
+    """An opaque picture stays exactly so."""
+    return planes.shape[2] == 4 and is_transparent(picture)

@@ -1,0 +1,17 @@
+"""The exceptions that the package raises. All are an ``RCCError``."""
+
+
+class RCCError(ValueError):
+    """A file, string, tensor, model or setting cannot be used. The message says why."""
+
+
+class ModelRefused(RCCError):
+    """A fault of the model that no other input would cure."""
+
+
+class ArgumentsRefused(ModelRefused):
+    """A model lacks one of its arguments, or is given one that it cannot take."""
+
+
+class NotFinite(RCCError):
+    """A training run has met NaN or infinity."""

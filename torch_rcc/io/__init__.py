@@ -1,0 +1,1 @@
+"""Bytes and text on their way in and out: binary fields, atomic writes, and the terminal."""

@@ -1,0 +1,64 @@
+"""Choosing where tensors live, and seeding the random numbers there."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_rcc.errors import RCCError
+from torch_rcc.runtime.forks import RenewedLock
+
+_generators = RenewedLock()  # torch's generators belong to the whole process
+
+
+def usable_device(name: str) -> torch.device:
+    """Return the device, once a value has been there and back."""
+    try:
+        probe = torch.zeros(1, device=name)
+        probe.cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise RCCError(f"cannot use the device {name!r}: {str(error).splitlines()[0][:200]}") from None
+    return probe.device
+
+
+@cache
+def prior_device(device: torch.device) -> torch.device:
+    """Return where a model on ``device`` predicts its priors while it codes: there if it has float64, else the CPU."""
+    try:
+        return (
+            device if torch.ones(1, dtype=torch.float64, device=device).add(2**-40).item() > 1 else torch.device("cpu")
+        )
+    except (RuntimeError, TypeError):
+        return torch.device("cpu")
+
+
+def portable(x: Tensor) -> Tensor:
+    """Return ``x`` in float64, in which every machine predicts the same priors."""
+    return x.to(prior_device(x.device)).double()
+
+
+def cast_like(x: Tensor, other: Tensor) -> Tensor:
+    """Return ``x`` on the device of ``other``, and in its dtype if both are floats. Either device may lack float64."""
+    dtype = other.dtype if x.is_floating_point() and other.is_floating_point() else x.dtype
+    return x.to(other.device).to(dtype) if dtype == torch.float64 else x.to(dtype).to(other.device)
+
+
+def on_the_cpu_by_default() -> AbstractContextManager[Any]:
+    """Return a context for code that makes tensors for NumPy, whatever ``torch.set_default_device`` says."""
+    return nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed the generators of the CPU and of ``device`` for a ``with`` block, and touch no other device's."""
+    others = [] if device.type == "cpu" else [device]
+    with _generators.held(), torch.random.fork_rng(others, device_type=device.type if others else "cuda"):
+        torch.default_generator.manual_seed(seed)
+        for other in others:
+            module = torch.get_device_module(other.type)
+            generators = getattr(module, "default_generators", None)
+            generators[other.index or 0].manual_seed(seed) if generators else module.manual_seed(seed)
+        yield

@@ -1,0 +1,1 @@
+"""The layers and conventions that both compact architectures use."""

@@ -1,0 +1,38 @@
+"""What both architectures assume of their inputs, qualities and latents."""
+
+import torch
+from torch import Tensor
+
+from torch_rcc.errors import RCCError
+from torch_rcc.zoo.shared.layers import cosine_basis
+
+DEFAULT_QUALITY = 4
+MEAN_PIXEL = 0.45
+
+
+def check_input(x: Tensor, multiple: int) -> None:
+    if x.ndim != 4 or x.shape[1] != 3 or any(side % multiple for side in x.shape[2:]):
+        raise RCCError(
+            f"x has shape {tuple(x.shape)}; it must be (batch, 3, H, W), with H and W multiples of "
+            f"{multiple}. ImageCodec takes any size"
+        )
+
+
+def check_qualities(qualities: Tensor, highest: int) -> None:
+    """A compiled graph cannot read values, so it asserts instead."""
+    in_range = ((qualities >= 1) & (qualities <= highest)).all()
+    if torch.compiler.is_compiling():
+        torch._assert_async(in_range, f"quality must be from 1 to {highest}")
+    elif not in_range:
+        raise RCCError(f"quality must be from 1 to {highest}, not {qualities.tolist()}")
+
+
+PATCH = 16
+
+
+def latent_spreads(channels: int) -> Tensor:
+    """Return the typical size of each latent channel. Networks divide by it to see values near 1."""
+    return (100 * cosine_basis(PATCH)[1][:channels]).clamp_min(1.5)
+
+
+HYPER_CHANNELS = 32
