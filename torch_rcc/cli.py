@@ -29,7 +29,7 @@ def _picked(args: Namespace, *names: str) -> dict[str, Any]:
     return {name: vars(args)[name] for name in names}
 
 
-def _filled(kind: Any, args: Namespace, **others: Any) -> Any:
+def _build(kind: Any, args: Namespace, **others: Any) -> Any:
     """Build a dataclass whose fields are named as the arguments are."""
     return kind(**_picked(args, *(field.name for field in fields(kind) if field.name not in others)), **others)
 
@@ -42,10 +42,11 @@ def _demo(args: Namespace) -> bool:
 
 
 def _convert(kind: Any, args: Namespace, **others: Any) -> bool:
+    """Run ``kind``, which is ``Compression`` or ``Decompression``, over the files that the arguments name."""
     from torch_rcc.commands.batch import Batch
 
-    batch = _filled(Batch, args)
-    return _filled(kind, args, flags=replace(_flags(args), device=batch.ranks.device(args.device)), **others).run(batch)
+    batch = _build(Batch, args)
+    return _build(kind, args, flags=replace(_flags(args), device=batch.ranks.device(args.device)), **others).run(batch)
 
 
 def _compress(args: Namespace) -> bool:
@@ -53,7 +54,7 @@ def _compress(args: Namespace) -> bool:
 
     choices = _picked(args, "quality", "max_bytes", "psnr", "lossless", "method", "effort", "seed", "refine")
     choices |= _picked(args, "metadata", "arguments", "keep_hidden")
-    return _convert(Compression, args, reading=_filled(Reading, args), choices=choices)
+    return _convert(Compression, args, reading=_build(Reading, args), choices=choices)
 
 
 def _decompress(args: Namespace) -> bool:
@@ -78,7 +79,7 @@ def _train(args: Namespace) -> bool:
     from torch_rcc.training.loop import train
 
     choices = _picked(args, "resume", "force", "init", "distortion", "device")
-    path = train(args.photos, recipe, args.output, named=flags.architecture, reading=_filled(Reading, args), **choices)
+    path = train(args.photos, recipe, args.output, named=flags.architecture, reading=_build(Reading, args), **choices)
     if Ranks.of_launcher().number == 0:
         terminal.say(f"wrote {path}")
     return True
@@ -91,15 +92,15 @@ def _eval(args: Namespace) -> bool:
 
     points = [arguments for listed in args.points for arguments in listed]
     flags = replace(_flags(args), arguments=next(iter(points), None))
-    metrics, reading = metric_keys(args.metrics), _filled(Reading, args)
-    return evaluate(_filled(Evaluation, args, flags=flags, points=points, metrics=metrics, reading=reading))
+    metrics, reading = metric_keys(args.metrics), _build(Reading, args)
+    return evaluate(_build(Evaluation, args, flags=flags, points=points, metrics=metrics, reading=reading))
 
 
 def _calibrate(args: Namespace) -> bool:
     from torch_rcc.commands.calibrate import calibrate_checkpoint
 
     choices = {name: value for name, value in _picked(args, "metric", "steps").items() if value is not None}
-    reading = _filled(Reading, args)
+    reading = _build(Reading, args)
     calibrate_checkpoint(args.checkpoint, _flags(args), args.photos, reading, args.output, args.force, choices)
     return True
 
@@ -116,6 +117,7 @@ _COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status: 0 for success, 1 for an error and 130 for an interrupt."""
     args = parser().parse_args(argv)
     terminal.ignore_library_warnings()
     advice = logging.getLogger("torch_rcc")
@@ -141,7 +143,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def run() -> NoReturn:
-    """Be the whole process. Its imports make many objects that live to the end, and collecting them is wasted time."""
+    """Run ``main`` as the whole process, and exit.
+
+    The imports make many objects that live to the end, so garbage collection is put off.
+    """
     gc.set_threshold(1_000_000)
     gc.callbacks.append(lambda *_: gc.set_threshold(50_000))  # by the first collection, the imports are over
     status = main()

@@ -14,8 +14,8 @@ from torch_rcc.zoo.shipped import NEWEST_MODEL
 _MODEL_HELP = "a checkpoint file, a shipped model, or a CompressAI zoo name and quality such as mbt2018-mean:3"
 _ARGUMENTS_HELP = """further arguments of the model's methods, such as '{"level": 2}'"""
 _HIGHEST_QUALITY = 12  # of any architecture; each model checks its own range
-# The start of one of these still means it, though later flags start alike.
-_FIRST_FLAGS = (
+# An abbreviation of just one of these flags means that flag, even if other flags start in the same way.
+_PREFERRED_FLAGS = (
     "--quality",
     "--method",
     "--seed",
@@ -30,8 +30,10 @@ _FIRST_FLAGS = (
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that expands abbreviations of the preferred flags, and escapes its error messages."""
+
     def parse_known_args(self, args: Sequence[str] | None = None, namespace: Any = None) -> Any:  # type: ignore[override]
-        own = [flag for flag in _FIRST_FLAGS if flag in self._option_string_actions]
+        own = [flag for flag in _PREFERRED_FLAGS if flag in self._option_string_actions]
 
         def in_full(word: str) -> str:
             start, sign, value = word.partition("=")
@@ -45,6 +47,8 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Version(argparse.Action):
+    """The action of ``--version``, which looks up the version only when it is asked for."""
+
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:  # type: ignore[override]
         from importlib.metadata import version  # slow to import
 
@@ -64,7 +68,7 @@ def _number(kind: type, low: float, high: float) -> Callable[[str], Any]:
     return parse
 
 
-def _place(text: str) -> Path:
+def _path(text: str) -> Path:
     if text == "-":
         raise argparse.ArgumentTypeError("this cannot be a standard stream; for the name itself, write ./-")
     return Path(text)
@@ -168,7 +172,7 @@ def _add_files(parser: argparse.ArgumentParser, default_model: str) -> None:
 
 
 def _add_demo(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", type=_place, help="(default: torch-rcc-demo.png, numbered if that exists)")
+    parser.add_argument("-o", "--output", type=_path, help="(default: torch-rcc-demo.png, numbered if that exists)")
     parser.add_argument("-q", "--quality", type=_quality, help=_QUALITY_HELP)
     _add_force(parser)
 
@@ -202,9 +206,9 @@ def _add_info(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_training(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("photos", type=_place, help="a folder of photos")
+    parser.add_argument("photos", type=_path, help="a folder of photos")
     parser.add_argument("--recipe", required=True, type=Path, help="a recipe.toml, or its folder")
-    parser.add_argument("-o", "--output", required=True, type=_place, help="the folder for checkpoints and logs")
+    parser.add_argument("-o", "--output", required=True, type=_path, help="the folder for checkpoints and logs")
     parser.add_argument("--steps", type=int, help="instead of the recipe's")
     parser.add_argument("--init", metavar="MODEL", help=f"weights to start from: {_MODEL_HELP}")
     parser.add_argument("--resume", action="store_true", help="continue the run in the output folder, if there is one")
@@ -217,8 +221,8 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
 
 def _add_calibration(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("checkpoint", help="a checkpoint file, or a CompressAI zoo name such as mbt2018-mean:3")
-    parser.add_argument("photos", type=_place, help="a folder of photos like those to be coded")
-    parser.add_argument("-o", "--output", required=True, type=_place, help="the checkpoint to write, for --model")
+    parser.add_argument("photos", type=_path, help="a folder of photos like those to be coded")
+    parser.add_argument("-o", "--output", required=True, type=_path, help="the checkpoint to write, for --model")
     parser.add_argument("--metric", choices=("mse", "ms-ssim"), help="what to hold (default: mse, for PSNR)")
     parser.add_argument("--steps", type=int, help="of the fit; the time is about proportional (default: 150)")
     _add_arguments(parser)
@@ -229,8 +233,8 @@ def _add_calibration(parser: argparse.ArgumentParser) -> None:
 
 def _add_evaluation(parser: argparse.ArgumentParser) -> None:
     many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
-    parser.add_argument("photos", type=_place, help="a folder of photos")
-    parser.add_argument("-o", "--output", required=True, type=_place, help="the folder for the results")
+    parser.add_argument("photos", type=_path, help="a folder of photos")
+    parser.add_argument("-o", "--output", required=True, type=_path, help="the folder for the results")
     parser.add_argument("--model", dest="models", help=f"each {_MODEL_HELP} (default: every shipped model)", **many)
     parser.add_argument("--method", dest="methods", choices=METHODS, help="one curve each (default: its own)", **many)
     parser.add_argument("--quality", dest="qualities", type=_quality, help="(default: every whole one)", **many)
@@ -269,7 +273,7 @@ _COMMANDS = {
 
 
 def parser() -> argparse.ArgumentParser:
-    """``command`` is the name of the one that was chosen."""
+    """Return the parser of the whole command line. In its result, ``command`` names the chosen command."""
     top = _Parser(prog="torch-rcc", description="Image compression by reverse channel coding.")
     top.add_argument("--version", action=_Version, nargs=0, help="print the version")
     top.add_argument("--quiet", action="store_true", help=argparse.SUPPRESS)

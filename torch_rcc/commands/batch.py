@@ -1,4 +1,4 @@
-"""Converting many files in one call. No file stops the rest."""
+"""Converting many files in one call. A file that fails does not stop the rest."""
 
 import os
 import sys
@@ -55,7 +55,7 @@ Convert = Callable[[Job, Outcome], None]  # fills in the outcome; it is sent to 
 
 
 class BadModel(Exception):
-    """Stops the whole batch, since every file would fail alike."""
+    """An error of the model. It stops the whole batch, since every file would fail alike."""
 
 
 def load_codec(model: str, flags: ModelFlags) -> "ImageCodec":
@@ -66,7 +66,7 @@ def load_codec(model: str, flags: ModelFlags) -> "ImageCodec":
 
 
 def run_batch(batch: Batch, kind: FileKind, suffix: str, convert: Convert) -> bool:
-    """Return whether every file was written."""
+    """Convert each input and write its output, by default with ``suffix``. Return whether no file failed."""
     if batch.output == STANDARD_STREAM and sys.stdout.isatty() and not batch.force:
         raise RCCError("standard output is a terminal; redirect it, or use --force")
     inputs, ranks = find_inputs(batch.inputs, kind), batch.ranks
@@ -75,16 +75,16 @@ def run_batch(batch: Batch, kind: FileKind, suffix: str, convert: Convert) -> bo
         terminal.note(remark)
     for error in inputs.errors * (ranks.number == 0):
         terminal.fail(error)
-    writer = _OutputWriter(batch, jobs, speaks_for_all=ranks.number == 0)
+    writer = _OutputWriter(batch, jobs, is_first_rank=ranks.number == 0)
     with ranks.joined() as gather:
-        wanted = [job for job in ranks.share(jobs) if writer.admits(job)]
+        wanted = [job for job in ranks.share(jobs) if writer.should_convert(job)]
         results = spread(partial(_attempt, convert), wanted, batch.jobs)
         try:
             for job, outcome in terminal.bar(results, total=len(wanted), unit="file", wanted=len(wanted) > 1):
                 writer.finish(job, outcome or Outcome(error=KILLED))
         except BadModel as error:
             raise RCCError(str(error)) from None
-        for text in gather(writer.held_notes):
+        for text in gather(writer.deferred_notes):
             writer.note_once(text)
         return all(gather([writer.succeeded])) and not inputs.errors  # torchrun ends all ranks once one has failed
 
@@ -101,16 +101,16 @@ def _attempt(convert: Convert, job: Job) -> Outcome:
 
 
 class _OutputWriter:
-    """Guards, writes and reports the outputs. Workers only compute, so one that dies leaves nothing behind."""
+    """Checks, writes and reports the outputs. Workers only compute, so one that dies leaves nothing behind."""
 
-    def __init__(self, batch: Batch, jobs: list[Job], speaks_for_all: bool) -> None:
-        self._batch, self._speaks_for_all = batch, speaks_for_all
+    def __init__(self, batch: Batch, jobs: list[Job], is_first_rank: bool) -> None:
+        self._batch, self._is_first_rank = batch, is_first_rank
         self._sources = {os.path.realpath(job.source.path) for job in jobs if job.source.path is not None}
-        self._said: set[str] = set()
-        self.held_notes: list[str] = []
+        self._seen_notes: set[str] = set()
+        self.deferred_notes: list[str] = []
         self.succeeded = True
 
-    def admits(self, job: Job) -> bool:
+    def should_convert(self, job: Job) -> bool:
         if job.target is None:
             return True
         try:
@@ -146,9 +146,9 @@ class _OutputWriter:
         )
 
     def note_once(self, text: str) -> None:
-        if text not in self._said:
-            self._said.add(text)
-            terminal.note(text) if self._speaks_for_all else self.held_notes.append(text)
+        if text not in self._seen_notes:
+            self._seen_notes.add(text)
+            terminal.note(text) if self._is_first_rank else self.deferred_notes.append(text)
 
     def _write(self, job: Job, data: bytes) -> None:
         if job.target is not None:

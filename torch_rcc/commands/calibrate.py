@@ -20,7 +20,10 @@ def calibrate_checkpoint(
     force: bool,
     choices: dict[str, Any],
 ) -> None:
-    """``choices`` are arguments of ``calibrate``. The output is checked first, since the fit takes minutes."""
+    """Calibrate the model ``source`` on the folder ``photos``, and save it as ``output``.
+
+    ``choices`` are arguments of ``calibrate``. The output is checked first, since the fit takes minutes.
+    """
     if output.is_dir():
         raise RCCError(f"{output} is a folder; -o names the checkpoint to write")
     if output.exists() and Path(source).exists() and output.samefile(source):

@@ -19,7 +19,7 @@ from torch_rcc.zoo.shipped import NEWEST_MODEL
 
 @dataclass(frozen=True)
 class Compression:
-    """``choices`` are arguments of ``ImageCodec.encode``."""
+    """The settings of ``compress``; a call encodes one file. ``choices`` are arguments of ``ImageCodec.encode``."""
 
     model: str | None
     flags: ModelFlags
@@ -49,7 +49,7 @@ class Compression:
             outcome.summary += f", PSNR {psnr_db(picture.pixels, decoded, hidden):.2f} dB"
 
     def _check_model(self, model: Any, outcome: Outcome) -> None:
-        from torch_rcc.codec.offsets import analysis_steps  # late, as the codec is
+        from torch_rcc.codec.offsets import analysis_steps  # imported late, like the codec
         from torch_rcc.codec.rates import choose_rate, highest_quality
 
         try:

@@ -15,6 +15,8 @@ from torch_rcc.zoo.shipped import FINGERPRINTS, NEWEST_MODEL
 
 @dataclass(frozen=True)
 class Decompression:
+    """The settings of ``decompress``; a call decodes one file."""
+
     model: str | None
     flags: ModelFlags
     max_pixels: int

@@ -28,6 +28,7 @@ _REPORT, _TABLE, _BD_RATES, _KEPT = "report.md", "images.csv", "bd-rates.csv", "
 
 
 def evaluate(request: Evaluation) -> bool:
+    """Measure every curve on every image, and write the results. Return whether all were written."""
     ranks = Ranks.of_launcher()
     request = replace(request, flags=replace(request.flags, device=ranks.device(request.flags.device)))
     with terminal.using_settings(
@@ -47,11 +48,13 @@ def evaluate(request: Evaluation) -> bool:
         images = gather(list(_measure_all(request, plan, ranks.share(paths), shows_progress=ranks.number == 0)))
     if not images:
         raise RCCError(f"none of the images in {request.photos} can be measured")
-    return ranks.number > 0 or _publish(request, plan, own_plan, sorted(images, key=lambda each: each.name), published)
+    return ranks.number > 0 or _write_results(
+        request, plan, own_plan, sorted(images, key=lambda each: each.name), published
+    )
 
 
 def _load_curves(paths: list[Path], metrics: list[str]) -> dict[Path, Curve]:
-    """Report every bad file, not only the first."""
+    """Load the curves to compare with. Every bad file is reported, not only the first."""
     curves, errors = {}, []
     for path in paths:
         try:
@@ -67,8 +70,8 @@ def _load_curves(paths: list[Path], metrics: list[str]) -> dict[Path, Curve]:
 
 def _measure_all(request: Evaluation, plan: Plan, paths: Sequence[Path], shows_progress: bool) -> Iterator[ImageResult]:
     results = spread(partial(measure_image, request, plan), paths, request.jobs)
-    is_hidden = terminal.output_settings().quiet or not shows_progress
-    for path, result in tqdm(results, total=len(paths), unit="image", leave=False, disable=is_hidden):
+    hides_bar = terminal.output_settings().quiet or not shows_progress
+    for path, result in tqdm(results, total=len(paths), unit="image", leave=False, disable=hides_bar):
         for text in result.notes if result else ():
             terminal.note(f"{path}: {text}")
         if result is None or result.error:
@@ -83,10 +86,10 @@ def _measure_all(request: Evaluation, plan: Plan, paths: Sequence[Path], shows_p
         yield replace(result, files={})
 
 
-def _publish(
+def _write_results(
     request: Evaluation, plan: Plan, own: Collection[str], images: list[ImageResult], published: dict[Path, Curve]
 ) -> bool:
-    """Write what was measured before anything that could fail on it. Return whether all was written."""
+    """Write the tables, curves, report and plots, with the raw figures first. Return whether all were written."""
 
     def write(name: str, data: bytes) -> None:
         write_atomically(request.output / name, data, overwrite=request.force)
@@ -99,12 +102,14 @@ def _publish(
         curves[name] = Curve(name, description, averages.of(name))
         write(f"{stem}.json", curves[name].to_json())
     ours = [curves[name] for name in own]
-    others = [curves[name] for name in plan if name not in own] + _told_apart(published, list(plan))
+    others = [curves[name] for name in plan if name not in own] + _with_unique_names(published, list(plan))
     metrics = [key for key in request.metrics if ours[0].points(key)]
     title, succeeded = request.photos.resolve().name, not any(each.error for each in images)
     bd_rates = each_bd_rate(images, own, metrics)
     makers = {_BD_RATES: lambda: bd_rates_csv(images, bd_rates)} if bd_rates else {}
-    makers |= {_REPORT: lambda: _shown(report.whole_report(ours, others, metrics, bd_rates, averages.remarks))}
+    makers |= {
+        _REPORT: lambda: _print_and_encode(report.whole_report(ours, others, metrics, bd_rates, averages.remarks))
+    }
     makers |= {metric_named(key).plot_name: partial(plots.plot, ours, others, title, key) for key in metrics}
     for name, make in makers.items():
         try:
@@ -117,13 +122,13 @@ def _publish(
     return succeeded
 
 
-def _shown(text: str) -> bytes:
+def _print_and_encode(text: str) -> bytes:
     terminal.say(*text.split("\n"))
     return text.encode()
 
 
-def _told_apart(published: dict[Path, Curve], taken: list[str]) -> list[Curve]:
-    """Where names meet, each takes its file's."""
+def _with_unique_names(published: dict[Path, Curve], taken: list[str]) -> list[Curve]:
+    """Return the published curves, adding the file's name to each curve whose name clashes with another."""
     names, stems = [*taken, *(curve.name for curve in published.values())], [path.stem for path in published]
     found = []
     for path, curve in published.items():

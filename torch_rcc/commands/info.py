@@ -75,7 +75,7 @@ def _lines_of(file: dict[str, Any]) -> list[str]:
 
 
 def describe_files(arguments: list[str], as_json: bool) -> bool:
-    """Return whether all could be read."""
+    """Print a description of each file, and return whether all could be read."""
     inputs, described = find_inputs(arguments, RCC_FILES), []
     for remark in inputs.remarks:
         terminal.note(remark)

@@ -19,7 +19,7 @@ STANDARD_STREAM = "-"
 
 
 class FileKind(NamedTuple):
-    """``objection`` says why a file in a folder is not one."""
+    """A kind of file that a command reads. ``objection`` returns why a file in a folder is not one, or None."""
 
     title: str
     objection: Callable[[Path], str | None]
@@ -39,7 +39,10 @@ PICTURES, RCC_FILES = FileKind("images", why_no_picture), FileKind(".rcc files",
 
 
 class InputFile(NamedTuple):
-    """``name`` is its path below the folder that was given. Standard input has no ``path``, and has ``data``."""
+    """One file that a command reads.
+
+    ``name`` is its path below the folder that was given. Standard input has no ``path``, and has ``data``.
+    """
 
     path: Path | None
     name: Path
@@ -53,7 +56,7 @@ class InputFile(NamedTuple):
 
 
 class Job(NamedTuple):
-    """``target`` is None for standard output."""
+    """One input and the path of its output. ``target`` is None for standard output."""
 
     source: InputFile
     target: Path | None
@@ -61,7 +64,7 @@ class Job(NamedTuple):
 
 @dataclass
 class FoundInputs:
-    """``remarks`` say what folders passed over, and ``errors`` what they could not read."""
+    """The files that a command will read. ``remarks`` say what was skipped, and ``errors`` what was unreadable."""
 
     files: list[InputFile] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
@@ -78,6 +81,7 @@ def is_folder(argument: str) -> bool:
 
 
 def find_inputs(arguments: list[str], kind: FileKind) -> FoundInputs:
+    """Expand files, folders and ``-`` into a list of files, without repeats. Standard input is read at once."""
     inputs = FoundInputs()
     for argument in dict.fromkeys(arguments):
         if argument == STANDARD_STREAM:
@@ -116,7 +120,10 @@ def _key(name: Path) -> str:
 
 
 def _output_names(files: list[InputFile], suffix: str) -> list[Path]:
-    """Where a.png and a.jpg meet, they become a.png.rcc and a.jpg.rcc. Beside a.psd, a.png keeps the short name."""
+    """Return a distinct output name for each file.
+
+    Where a.png and a.jpg clash, they become a.png.rcc and a.jpg.rcc. Beside a.psd, a.png keeps the short name.
+    """
 
     def is_usual(name: Path) -> bool:
         return name.suffix.lower() in (*USUAL_SUFFIXES, ".rcc")

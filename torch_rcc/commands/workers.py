@@ -1,4 +1,4 @@
-"""Sharing a command's files between processes of its own."""
+"""Sharing a command's files between worker processes."""
 
 import os
 import signal
@@ -15,18 +15,21 @@ KILLED = "its process was killed, most likely for lack of memory"
 
 
 def spread(work: Callable[[Item], Result], items: Sequence[Item], jobs: int) -> Iterator[tuple[Item, Result | None]]:
-    """Yield each item and its result, as they finish. The result is None for an item that kills its process."""
+    """Run ``work`` on each item in up to ``jobs`` processes, and yield each item and its result as they finish.
+
+    If a process dies, each item under way is tried again alone. The result is None if that process dies too.
+    """
     if jobs == 1 or len(items) < 2:
         yield from ((item, work(item)) for item in items)
         return
     waiting = deque(items)
     while waiting:
-        for suspect in (yield from _until_a_death(work, waiting, min(jobs, len(waiting)))):
-            if (yield from _until_a_death(work, deque([suspect]), 1)):
-                yield suspect, None
+        for unfinished in (yield from _run_pool(work, waiting, min(jobs, len(waiting)))):
+            if (yield from _run_pool(work, deque([unfinished]), 1)):
+                yield unfinished, None
 
 
-def _until_a_death(
+def _run_pool(
     work: Callable[[Item], Result], waiting: deque[Item], jobs: int
 ) -> Generator[tuple[Item, Result], None, list[Item]]:
     """Work through ``waiting``. If a process dies, return the items that were under way."""
@@ -62,7 +65,7 @@ def _start_worker(jobs: int) -> None:
 
 
 def _end_with_the_parent() -> None:
-    """A parent that is killed cannot stop its workers. They write no file, so they may end at any moment."""
+    """End this worker when its parent ends, since a killed parent cannot. Workers write no output, so this is safe."""
     import multiprocessing
 
     if parent := multiprocessing.parent_process():

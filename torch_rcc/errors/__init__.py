@@ -6,7 +6,7 @@ class RCCError(ValueError):
 
 
 class ModelRefused(RCCError):
-    """A fault of the model that no other input would cure."""
+    """The model has a fault that no other input would cure."""
 
 
 class ArgumentsRefused(ModelRefused):

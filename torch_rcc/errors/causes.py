@@ -9,7 +9,7 @@ _MEMORY_SIGNS = ("out of memory", "can't allocate memory", "not enough memory", 
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """Torch reports it as a ``RuntimeError``, in words that differ by device."""
+    """Tell whether memory ran out. Torch reports that as a ``RuntimeError``, in words that differ by device."""
     text = str(error).lower() if isinstance(error, RuntimeError) else ""
     return isinstance(error, MemoryError) or any(sign in text for sign in _MEMORY_SIGNS)
 

@@ -1,4 +1,4 @@
-"""From each image's figures to curves. A metric's mean and its rate are always over the same images."""
+"""Averaging each image's figures into curves. A metric's mean and its rate are always over the same images."""
 
 from collections.abc import Sequence
 from statistics import fmean

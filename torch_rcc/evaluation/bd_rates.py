@@ -17,7 +17,7 @@ _EXACT_SCORES = {MS_SSIM: 70.0, "ssimulacra2": 99.99}  # the first in dB
 
 
 class BDRate(NamedTuple):
-    """``percent`` is None if there is no such figure. ``remark`` says why not, or why it is not to be trusted."""
+    """One BD-rate. ``percent`` is None if there is none; ``remark`` says why, or why it is not to be trusted."""
 
     percent: float | None
     remark: str = ""
@@ -27,8 +27,8 @@ EachBDRate = dict[tuple[str, str, str], list[BDRate]]  # those of each image, by
 
 
 def bd_rate(curve: Curve, anchor: Curve, metric: str = PSNR) -> BDRate:
-    """Compare the curves over the range of quality that both reach."""
-    fronts = [_rising(each.points(metric), metric) for each in (anchor, curve)]
+    """Return how much larger the files of ``curve`` are than those of ``anchor``, over the qualities both reach."""
+    fronts = [_pareto_front(each.points(metric), metric) for each in (anchor, curve)]
     if min(map(len, fronts)) < 2:
         return BDRate(None, "a curve has fewer than two points that improve with the rate")
     lows, highs = (sorted(front[end][1] for front in fronts) for end in (0, -1))
@@ -53,7 +53,7 @@ def mean_and_margin(percents: Sequence[float]) -> tuple[float, float | None]:
     return fmean(percents), float(stats.t.ppf((1 + _CONFIDENCE) / 2, count - 1)) * stdev(percents) / math.sqrt(count)
 
 
-def _rising(points: list[Point], key: str) -> list[Point]:
+def _pareto_front(points: list[Point], key: str) -> list[Point]:
     """Drop each point that is exact, or that another beats or equals in rate and quality. Higher is then better."""
     metric, front = metric_named(key), list[Point]()
     signed = [(rate, -value if metric.lower_is_better else value) for rate, value in points]

@@ -38,16 +38,18 @@ def load_curve(path: Path, metrics: Collection[str] = BUILT_IN) -> Curve:
 
 
 class _Columns:
+    """Checks the lists of numbers in a curve's file. It keeps the file's text so that errors can name a line."""
+
     def __init__(self, path: Path, text: str, results: Any) -> None:
         self._path, self._text, self._results = path, text, results
 
     def read(self, metrics: Collection[str]) -> dict[str, list[float]]:
         if not isinstance(self._results, dict):
-            raise self._error("results", f'"results" must be an object of lists, not {_shown(self._results)}')
+            raise self._error("results", f'"results" must be an object of lists, not {_short_json(self._results)}')
         keys = {metric: key for metric in metrics for key in _KEYS.get(metric, [metric])[::-1] if key in self._results}
         if RATE not in self._results or not keys:
             wanted = f'"{PSNR}" or "{MS_SSIM}"' if RATE in self._results else f'"{RATE}"'
-            raise self._error("results", f"there is no {wanted}; the keys are {_shown(list(self._results))}")
+            raise self._error("results", f"there is no {wanted}; the keys are {_short_json(list(self._results))}")
         columns = {RATE: self._column(RATE, RATE, None)}
         for metric, key in keys.items():
             try:
@@ -63,18 +65,20 @@ class _Columns:
     def _column(self, key: str, figure: str, count: int | None) -> list[float]:
         values, (low, high, rule) = self._results[key], _RANGES.get(figure, _RANGES[PSNR])
         if not isinstance(values, list) or not values:
-            raise self._error(key, f'"{key}" must be a list of one or more numbers, not {_shown(values)}')
+            raise self._error(key, f'"{key}" must be a list of one or more numbers, not {_short_json(values)}')
         if count not in (None, len(values)):
             raise self._error(key, f'"{key}" has {len(values)} values, and "{RATE}" has {count}')
         for index, value in enumerate(values):
             is_number = type(value) in (int, float)
             if not (is_number and low <= value <= high and abs(value) < 1e300):
                 wanted = rule if is_number else "a number"
-                raise self._error(key, f'value {index + 1} of "{key}" is {_shown(value)}; it must be {wanted}', index)
+                raise self._error(
+                    key, f'value {index + 1} of "{key}" is {_short_json(value)}; it must be {wanted}', index
+                )
         return values
 
     def _error(self, key: str, cause: str, index: int | None = None) -> RCCError:
-        """Find the line of ``key``, or of that item of its list."""
+        """Return an error that names the line of ``key``, or of item ``index`` of its list."""
         match = re.search(rf'"{re.escape(key)}"\s*:\s*', self._text)
         place = (match.start() if index is None else match.end()) if match else 0
         for _ in range(index or 0) if match else ():
@@ -86,6 +90,6 @@ class _Columns:
         return len(self._text) - len(self._text[place:].lstrip())
 
 
-def _shown(value: Any) -> str:
+def _short_json(value: Any) -> str:
     text = json.dumps(value, ensure_ascii=False)
     return text if len(text) <= 80 else f"{text[:77]}..."

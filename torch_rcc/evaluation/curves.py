@@ -19,7 +19,7 @@ def rate_key(metric: str) -> str:
 
 @dataclass(frozen=True)
 class Curve:
-    """``results`` holds, for each figure, one value per point: its mean over the images."""
+    """A rate-distortion curve. For each figure, ``results`` holds one value per point: the mean over the images."""
 
     name: str
     description: str
@@ -37,6 +37,6 @@ class Curve:
         return sorted(zip(self.results.get(rate_key(metric), self.results[RATE]), decibels, strict=True))
 
     def estimate(self) -> "Curve":
-        """Return the curve that training sees."""
+        """Return the curve of the rates and PSNRs that the training channel estimates."""
         results = {RATE: self.results[ESTIMATED_RATE], PSNR: self.results[ESTIMATED_PSNR]}
         return Curve(f"{self.name}, training estimate", self.description, results)

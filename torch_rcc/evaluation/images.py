@@ -26,7 +26,10 @@ _FIGURES += [curves.ESTIMATED_RATE, curves.ESTIMATED_PSNR]
 
 @dataclass
 class ImageResult:
-    """``name`` is its path below the folder. ``figures`` are by curve, then by point. ``files`` are to be kept."""
+    """What was measured on one image.
+
+    ``name`` is its path below the folder. ``figures`` are by curve, then by point. ``files`` are for ``--keep``.
+    """
 
     name: Path
     size: tuple[int, int] = (0, 0)
@@ -42,6 +45,7 @@ class ImageResult:
 
 
 def measure_image(request: Evaluation, plan: Plan, path: Path) -> ImageResult:
+    """Measure one image at every point of ``plan``. A failure is not raised, but put in the result's ``error``."""
     result = ImageResult(path.relative_to(request.photos))
     try:
         picture = read_picture(path, request.reading)
@@ -100,6 +104,6 @@ def _csv(rows: list[list[Any]]) -> bytes:
     return text.getvalue().encode()
 
 
-def _cell(name: str, guard: str) -> str:
-    """A spreadsheet would run a name that starts as a formula does."""
-    return guard * name.startswith(("=", "+", "-", "@")) + printable(name)
+def _cell(name: str, prefix: str) -> str:
+    """Return ``name`` for a CSV cell, after ``prefix`` if a spreadsheet would otherwise run it as a formula."""
+    return prefix * name.startswith(("=", "+", "-", "@")) + printable(name)

@@ -1,4 +1,4 @@
-"""One image through one codec, to a real file and back."""
+"""Measuring one image with one codec, by coding it to a real file and back."""
 
 import tempfile
 import time
@@ -25,14 +25,14 @@ BYTES = "bytes"
 
 
 class Measurement(NamedTuple):
-    """``file`` is None for an estimate."""
+    """The result of coding one image at one point of a curve. ``file`` is None for an estimate."""
 
     figures: Figures
     file: bytes | None
     decoded: Pixels
 
 
-def _qualities(pixels: Pixels, decoded: Pixels, metrics: Sequence[str]) -> Figures:
+def _metric_figures(pixels: Pixels, decoded: Pixels, metrics: Sequence[str]) -> Figures:
     return {key: metric_named(key).measure(pixels, decoded) for key in metrics}
 
 
@@ -48,11 +48,13 @@ def _round_trip(
         end = time.perf_counter()
     figures = {BYTES: len(data), curves.RATE: 8 * len(data) / pixels[..., 0].size}
     times = {curves.ENCODING_TIME: middle - start, curves.DECODING_TIME: end - middle}
-    return Measurement(figures | _qualities(pixels, decoded, metrics) | times, data, decoded)
+    return Measurement(figures | _metric_figures(pixels, decoded, metrics) | times, data, decoded)
 
 
 @dataclass(frozen=True)
 class BaselinePoint:
+    """One point of a baseline's curve: a standard codec at one quality."""
+
     baseline: Baseline
     quality: float
     model = ""
@@ -80,6 +82,8 @@ def _warm_up(model: str, flags: ModelFlags, method: Method | None, effort: int |
 
 @dataclass(frozen=True)
 class ModelPoint:
+    """One point of a model's curve: the model and all the settings to code with."""
+
     model: str
     flags: ModelFlags
     quality: float | None
@@ -98,7 +102,7 @@ class ModelPoint:
         rate, shown = estimate.bits / pixels[..., 0].size, np.asarray(estimate.image.convert("RGB"))
         estimated: Figures = {curves.ESTIMATED_RATE: rate, curves.ESTIMATED_PSNR: psnr_db(pixels, shown)}
         if self.only_estimates:
-            return Measurement({curves.RATE: rate, **_qualities(pixels, shown, metrics), **estimated}, None, shown)
+            return Measurement({curves.RATE: rate, **_metric_figures(pixels, shown, metrics), **estimated}, None, shown)
 
         def encode() -> bytes:
             return codec.encode(

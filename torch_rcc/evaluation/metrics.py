@@ -70,7 +70,10 @@ def psnr_y(original: Pixels, decoded: Pixels) -> float:
 
 
 def psnr_yuv(original: Pixels, decoded: Pixels) -> float:
-    """Weigh the planes' PSNRs 6:1:1. A grey picture has only Y, and chroma that is exact counts as rounded."""
+    """Return the 6:1:1 mean of the planes' PSNRs, or Y's alone if the picture is grey or Y is lossless.
+
+    Each chroma PSNR is capped at the larger of ``EXACT_DB`` and Y's, so that exact chroma counts as rounded.
+    """
     luma, *chromas = _yuv_psnrs(original, decoded)
     if luma == LOSSLESS_DB or (original == original[..., :1]).all():
         return luma

@@ -30,7 +30,7 @@ Plan = dict[str, list[ModelPoint | BaselinePoint]]  # the points of each curve
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The command's arguments."""
+    """The arguments of ``torch-rcc eval``."""
 
     photos: Path
     output: Path
@@ -53,7 +53,10 @@ class Evaluation:
 
 
 def plan_models(request: Evaluation) -> Plan:
-    """A variable-rate model is a curve. Fixed-rate models of one architecture and channel share one."""
+    """Return the points of each model's curves, and refuse settings that would fail later.
+
+    A variable-rate model has its own curve. Fixed-rate models of one architecture and channel share one.
+    """
     if request.estimate and request.refine:
         raise RCCError("--refine changes real files, and --estimate writes none; give only one of them")
     plan: Plan = {}
@@ -88,7 +91,10 @@ def plan_models(request: Evaluation) -> Plan:
 
 
 def _is_variable(request: Evaluation, model: nn.Module) -> bool:
-    """A gated model that was trained for one lambda counts as fixed-rate, unless other qualities are asked for."""
+    """Tell whether ``model`` gets a curve of its own.
+
+    A gated model that was trained for one lambda counts as fixed-rate, unless other qualities are asked for.
+    """
     has_one_lambda = any(type(each) is GatedChannel and not each.is_variable_rate for each in gated_channels(model))
     return len(request.points) > 1 or bool(highest_quality(model) and (request.qualities or not has_one_lambda))
 
@@ -117,12 +123,14 @@ def plan_baselines(names: list[str], taken: Collection[str]) -> Plan:
 
 
 def unused(name: str, taken: Collection[str], pattern: str = "{} ({})") -> str:
+    """Return ``name``, numbered by ``pattern`` if it is already taken."""
     return next(
         each for number in count(1) if (each := pattern.format(name, number) if number > 1 else name) not in taken
     )
 
 
 def file_stems(names: Collection[str]) -> dict[str, str]:
+    """Return a distinct file name, without a suffix, for each curve's name."""
     stems: dict[str, str] = {}
     for name in names:
         stems[name] = unused(re.sub(r"[^\w.]+", "-", name.lower()).strip("-.") or "curve", stems.values(), "{}-{}")

@@ -1,4 +1,4 @@
-"""Curves as pictures. Names are drawn as plain text."""
+"""Plotting rate-distortion curves. Names are drawn as plain text."""
 
 import io
 import warnings
@@ -25,7 +25,7 @@ def png_bytes(figure: Figure) -> bytes:
 
 @matplotlib.rc_context({"text.usetex": False, "text.parse_math": False})
 def draw(ours: Sequence[Curve], others: Sequence[Curve], title: str, metric: str = PSNR) -> Figure:
-    """Return a figure that is framed on ``ours``. Curves that lack the metric are left out."""
+    """Return a figure whose axes are fitted to ``ours``. Curves that lack the metric are left out."""
     ours, others = ([curve for curve in group if curve.points(metric)] for group in (ours, others))
     figure = Figure(figsize=(8, 5.5), layout="constrained")
     axes = figure.subplots()
@@ -35,7 +35,7 @@ def draw(ours: Sequence[Curve], others: Sequence[Curve], title: str, metric: str
     axes.set(xlim=(0, axes.get_xlim()[1]), ylim=axes.get_ylim(), xlabel="bits per pixel")
     axes.set_ylabel(_label(metric_named(metric).axis_title))
     axes.set_title(_label(title))
-    if max(len(curve.points(metric)) for curve in ours) == 1:  # one point gives no frame
+    if max(len(curve.points(metric)) for curve in ours) == 1:  # one point gives no range for the axes
         axes.autoscale()
     for number, curve in enumerate(others, len(ours)):
         axes.plot(*zip(*curve.points(metric), strict=True), ".--" if number < 10 else "x:", linewidth=1)  # ten colours

@@ -1,4 +1,4 @@
-"""Curves as Markdown, which also reads well in a terminal."""
+"""Formatting curves as Markdown, which also reads well in a terminal."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -66,8 +66,8 @@ def _mean_cell(found: list[BDRate]) -> str:
     mean, margin = mean_and_margin(percents)
     interval = "" if margin is None else f" [{mean - margin:+.1f}%, {mean + margin:+.1f}%]"
     counted = f", {len(percents)} of {len(found)} images" * (len(percents) < len(found))
-    slivers = sum(percent is not None and bool(remark) for percent, remark in found)
-    return f"{mean:+.1f}%{interval}{counted}" + f" (warning: {slivers} with little overlap)" * bool(slivers)
+    poor_overlaps = sum(percent is not None and bool(remark) for percent, remark in found)
+    return f"{mean:+.1f}%{interval}{counted}" + f" (warning: {poor_overlaps} with little overlap)" * bool(poor_overlaps)
 
 
 def mean_bd_rate_table(bd_rates: EachBDRate, metric: str) -> str:

@@ -23,6 +23,7 @@ def is_stream(path: Path) -> bool:
 
 
 def is_taken(path: Path) -> bool:
+    """Tell whether ``path`` exists, even as a broken link. A pipe or a character device does not count."""
     return os.path.lexists(path) and not is_stream(path)
 
 
@@ -38,7 +39,7 @@ def write_atomically(path: Path, data: bytes, *, overwrite: bool) -> None:
     """
     try:
         if is_stream(path):
-            _pour(path, data)
+            _write_to_stream(path, data)
         elif path.is_dir():
             raise RCCError(f"{path} is a folder, so a file cannot be written there")
         elif overwrite:
@@ -90,14 +91,14 @@ def _rename_unless_taken(partial: Path, path: Path) -> None:
         partial.replace(path)
 
 
-def _pour(path: Path, data: bytes) -> None:
+def _write_to_stream(path: Path, data: bytes) -> None:
     can_poll = path.is_fifo() and hasattr(os, "O_NONBLOCK")  # on Windows, a pipe with no reader fails at once
-    with os.fdopen(_opened_pipe(path), "wb") if can_poll else path.open("wb") as file:
+    with os.fdopen(_open_pipe(path), "wb") if can_poll else path.open("wb") as file:
         file.write(data)
 
 
-def _opened_pipe(path: Path) -> int:
-    """A plain ``open`` would wait for a reader for ever, and hold up the rest of a batch."""
+def _open_pipe(path: Path) -> int:
+    """Return a pipe's descriptor once it has a reader. A plain ``open`` could wait for ever, and hold up a batch."""
     deadline = time.monotonic() + _READER_WAIT_SECONDS
     while True:
         try:

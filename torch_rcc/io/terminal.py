@@ -41,17 +41,17 @@ def using_settings(how: OutputSettings) -> Iterator[None]:
 
 
 def ignore_library_warnings() -> None:
-    """Set the filters of a process that is ours. Libraries warn of odd pictures, for which we have our own notes."""
+    """Hide libraries' warnings in a process that we own. We have our own notes for the odd pictures they warn of."""
     warnings.filterwarnings("ignore", module="PIL|pillow|tifffile")
     warnings.filterwarnings("ignore", "`torch.jit.script`")  # from importing CompressAI; users cannot act on it
 
 
 def printable(text: object) -> str:
-    """Return one line in which every character is shown, and none is obeyed."""
-    return "".join(map(_shown, str(text)))
+    """Return ``text`` as one line, with every character that a terminal would act on escaped."""
+    return "".join(map(_escaped, str(text)))
 
 
-def _shown(character: str) -> str:
+def _escaped(character: str) -> str:
     if "\udc80" <= character <= "\udcff":  # how Python holds a byte that is not UTF-8
         return f"\\x{ord(character) - 0xDC00:02x}"
     if unicodedata.category(character) in _ESCAPED_CATEGORIES or character in _REORDERING:
@@ -60,7 +60,7 @@ def _shown(character: str) -> str:
 
 
 def show(*lines: object, stream: TextIO | None = None) -> None:
-    """Print what was asked for, even when quiet. A reader that has left does not stop the work."""
+    """Print ``lines``, even when quiet. A broken pipe does not stop the work."""
     stream = stream or sys.stdout
     encoding = getattr(stream, "encoding", None) or "utf-8"
     text = "\n".join(map(printable, lines)).encode(encoding, "backslashreplace").decode(encoding)
@@ -72,16 +72,18 @@ def show(*lines: object, stream: TextIO | None = None) -> None:
 
 
 def silence(stream: TextIO) -> None:
-    """Point a broken pipe at nothing, so that Python's last flush does not fail too."""
+    """Redirect a broken pipe to the null device, so that Python's last flush does not fail too."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def say(*lines: object, stream: TextIO | None = None) -> None:
+    """Print ``lines``, unless quiet."""
     if not output_settings().quiet:
         show(*lines, stream=stream)
 
 
 def log(line: object) -> None:
+    """Print ``line`` to standard error, unless quiet."""
     say(line, stream=sys.stderr)
 
 
@@ -90,6 +92,7 @@ def note(message: object) -> None:
 
 
 def fail(message: object) -> None:
+    """Print an error, even when quiet. This neither raises nor exits."""
     show(f"torch-rcc: error: {message}", stream=sys.stderr)
 
 

@@ -67,13 +67,13 @@ def png_colour_info(chunks: bytes) -> dict[str, Any]:
 
 
 def code_points(primaries: int, transfer: int) -> dict[str, bytes]:
-    """Return the ``info`` of full-range RGB that a video codec tags so. It is empty for sRGB."""
+    """Return the ``info`` entry for full-range RGB with these H.273 code points. It is empty for sRGB."""
     is_plain = primaries in _PLAIN_PRIMARIES and transfer in _PLAIN_TRANSFERS
     return {} if is_plain or max(primaries, transfer) > 255 else {"cICP": bytes([primaries, transfer, 0, 1])}
 
 
 def signal_of(info: dict[Any, Any]) -> dict[str, bytes]:
-    """Return those of ``SIGNAL_CHUNKS`` that a picture has. An HDR profile holds its code points too."""
+    """Return the bodies of a picture's ``SIGNAL_CHUNKS``, by name. An HDR profile may supply the code points."""
     profile = info.get("icc_profile") or b""
     if "cICP" not in info and (place := profile.rfind(b"cicp\0\0\0\0")) > 0:
         points = profile[place + 8 : place + 10]

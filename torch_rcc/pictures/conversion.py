@@ -1,4 +1,4 @@
-"""An image of any of Pillow's modes to a ``Picture``."""
+"""Converting an image of any of Pillow's modes to a ``Picture``."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from torch_rcc.pictures.picture import Picture
 from torch_rcc.pictures.samples import ALPHA_BAND, eight_bit, with_colour_key
 from torch_rcc.pictures.source import Source
 
-_TURNS = {
+_TRANSPOSES = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
     3: Image.Transpose.ROTATE_180,
     4: Image.Transpose.FLIP_TOP_BOTTOM,
@@ -24,22 +24,22 @@ _TURNS = {
 
 
 def to_picture(image: Image.Image, info: dict[Any, Any], source: Source) -> Picture:
-    """``info`` stands in for the image's own."""
-    image = _shallow(image, info.get("transparency"), source)
+    """Return ``image`` as an upright 8-bit picture. ``info`` is used in place of the image's own."""
+    image = _to_eight_bit(image, info.get("transparency"), source)
     is_palette, is_grey = image.mode in ("P", "PA"), image.mode in ("1", "L", "LA", "La")
     orientation, metadata = take_orientation(info, source.notes)
     band = info.get(ALPHA_BAND)
     if image.has_transparency_data:
         image = image.convert("LA" if image.mode == "La" else "RGBA")
         band = band or image.getchannel("A")
-    if orientation in _TURNS:
-        image, band = image.transpose(_TURNS[orientation]), band and band.transpose(_TURNS[orientation])
+    if orientation in _TRANSPOSES:
+        image, band = image.transpose(_TRANSPOSES[orientation]), band and band.transpose(_TRANSPOSES[orientation])
     alpha = None if band is None else np.asarray(band)
     if image.mode != "CMYK":
         image = image.convert("L" if is_grey else "RGB")
     profile, signal = info.get("icc_profile") or b"", signal_of(info)
     chunks = b"" if profile else png_colour(info)
-    if profile and "cICP" not in signal:  # code points rank first, and describe the pixels as they are
+    if profile and "cICP" not in signal:  # code points override a profile, and describe the pixels as they are
         image, profile = resolve_profile(image, profile, source.notes)
     pixels = np.asarray(image.convert("RGB"))
     colour: Colour = "colour"
@@ -48,7 +48,7 @@ def to_picture(image: Image.Image, info: dict[Any, Any], source: Source) -> Pict
     return Picture(pixels, colour, alpha, profile, chunks, signal, metadata, tuple(dict.fromkeys(source.notes)))
 
 
-def _shallow(image: Image.Image, key: Any, source: Source) -> Image.Image:
+def _to_eight_bit(image: Image.Image, key: Any, source: Source) -> Image.Image:
     """Scale deep grey, which Pillow would clip, and turn a colour key into alpha."""
     is_deep = image.mode[0] in "IF"
     is_keyed = key is not None and (is_deep or image.mode in ("L", "RGB"))

@@ -1,4 +1,4 @@
-"""How far one 8-bit picture is from another."""
+"""The MSE and PSNR between two 8-bit pictures."""
 
 import math
 
@@ -25,6 +25,7 @@ def plane_errors(original: Pixels, decoded: Pixels, hidden: np.ndarray | None = 
 
 
 def decibels(mse: float) -> float:
+    """Return the PSNR for an MSE in squared 8-bit levels, capped at ``LOSSLESS_DB``."""
     return min(LOSSLESS_DB, 10 * math.log10(255**2 / mse)) if mse else LOSSLESS_DB
 
 

@@ -18,7 +18,7 @@ _LONGEST_SEGMENT = 65533
 _PIECE = 65400  # of a record that takes several segments
 _RDF = re.compile(rb"(<rdf:RDF[^>]*>)(.*)</rdf:RDF>", re.DOTALL)
 _EXTENSION_NOTE = re.compile(rb"""\sxmpNote:HasExtendedXMP=["']\w*["']|<(xmpNote:HasExtendedXMP)>\w*</\1>""")
-_POINTER = (
+_XMP_STUB = (
     b'<x:xmpmeta xmlns:x="adobe:ns:meta/"><rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#">'
     b'<rdf:Description rdf:about="" xmlns:xmpNote="http://ns.adobe.com/xmp/note/" xmpNote:HasExtendedXMP="%s"/>'
     b"</rdf:RDF></x:xmpmeta>"
@@ -26,7 +26,10 @@ _POINTER = (
 
 
 class Embedded(NamedTuple):
-    """``options`` are for Pillow, ``inserted`` goes in after the file's header, and ``lost`` names the rest."""
+    """Metadata made ready for one format.
+
+    ``options`` are for Pillow, ``inserted`` goes in after the file's header, and ``lost`` names what does not fit.
+    """
 
     options: dict[str, Any]
     inserted: bytes
@@ -36,7 +39,9 @@ class Embedded(NamedTuple):
 def embed(metadata: Metadata, file_format: str) -> Embedded:
     if file_format != "jpeg":
         metadata = _with_one_xmp_packet(metadata)
-    return {"png": _in_png, "jpeg": _in_jpeg, "tiff": _in_tiff, "webp": _in_webp}.get(file_format, _nowhere)(metadata)
+    return {"png": _in_png, "jpeg": _in_jpeg, "tiff": _in_tiff, "webp": _in_webp}.get(file_format, _without_metadata)(
+        metadata
+    )
 
 
 def png_chunk(name: str, body: bytes) -> bytes:
@@ -54,7 +59,7 @@ def _lost(metadata: Metadata, *held: str) -> list[str]:
     return list(dict.fromkeys(titles[name] for name in present if name not in held))
 
 
-def _nowhere(metadata: Metadata) -> Embedded:
+def _without_metadata(metadata: Metadata) -> Embedded:
     return Embedded({}, b"", _lost(metadata))
 
 
@@ -79,7 +84,7 @@ def _in_jpeg(metadata: Metadata) -> Embedded:
     if len(jpeg.XMP_START + metadata.xmp) > _LONGEST_SEGMENT:
         whole = _with_one_xmp_packet(metadata)
         guid = hashlib.md5(whole.xmp, usedforsecurity=False).hexdigest().upper().encode()
-        metadata = whole._replace(xmp=_POINTER % guid, records=(*whole.records, (EXTENDED_XMP, guid + whole.xmp)))
+        metadata = whole._replace(xmp=_XMP_STUB % guid, records=(*whole.records, (EXTENDED_XMP, guid + whole.xmp)))
     segments = [(jpeg.APP1, jpeg.XMP_START + metadata.xmp)] * bool(metadata.xmp)
     segments += [segment for record in metadata.records for segment in _jpeg_segments(*record)]
     inserted = b"".join(struct.pack(">BBH", 0xFF, marker, len(body) + 2) + body for marker, body in segments)
@@ -98,7 +103,10 @@ def _jpeg_segments(name: str, body: bytes) -> Iterator[tuple[int, bytes]]:
 
 
 def _in_tiff(metadata: Metadata) -> Embedded:
-    """A TIFF's own tags are in EXIF's first directory, so only those that describe the picture are copied there."""
+    """Return the metadata as TIFF tags.
+
+    A TIFF's own tags are in EXIF's first directory, so only those that describe the picture are copied there.
+    """
     tags, lost = TiffImagePlugin.ImageFileDirectory_v2(), _lost(metadata, "exif", "xmp", "dpi", IPTC)
     try:
         (exif := Image.Exif()).load(metadata.exif)

@@ -26,7 +26,10 @@ _MOST_NAMED = 20
 
 @dataclass
 class Listing:
-    """``passed`` holds what was passed over, by reason. ``unreadable`` holds the folders that could not be listed."""
+    """The files that were found under a folder.
+
+    ``passed`` holds what was passed over, by reason. ``unreadable`` holds the folders that could not be listed.
+    """
 
     folder: Path
     files: list[Path] = field(default_factory=list)
@@ -43,7 +46,10 @@ class Listing:
 
 
 def list_folder(folder: Path, kind: str, objection: Callable[[Path], str | None]) -> Listing:
-    """Walk ``folder``, through its links. ``objection`` says why a file is not of the ``kind`` that is wanted."""
+    """List the files under ``folder``, following links.
+
+    ``objection`` returns why a file is to be passed over, or None. ``kind`` is what errors call the wanted files.
+    """
     if not folder.is_dir():
         raise RCCError(f"{folder} is not a folder")
     listing = Listing(folder)
@@ -56,7 +62,7 @@ def list_folder(folder: Path, kind: str, objection: Callable[[Path], str | None]
     return listing
 
 
-def _walk(folder: Path, above: set[str], listing: Listing, objection: Callable[[Path], str | None]) -> None:
+def _walk(folder: Path, ancestors: set[str], listing: Listing, objection: Callable[[Path], str | None]) -> None:
     try:
         entries = sorted(folder.iterdir())
     except OSError as error:
@@ -66,24 +72,25 @@ def _walk(folder: Path, above: set[str], listing: Listing, objection: Callable[[
         reason = None
         if path.name.startswith("."):
             reason = "hidden"
-        elif not os.path.isdir(path):  # noqa: PTH112 (Path's raises where it may not look)
+        elif not os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises without permission)
             is_special = os.path.exists(path) and not path.is_file()  # noqa: PTH110
             reason = "not a plain file" if is_special else objection(path)
             listing.files += [path] * (reason is None)
-        elif any(Path(each).is_relative_to(os.path.realpath(path)) for each in above):
+        elif any(Path(each).is_relative_to(os.path.realpath(path)) for each in ancestors):
             reason = "a link to a folder that holds it"
         else:
-            _walk(path, above | {os.path.realpath(path)}, listing, objection)
+            _walk(path, ancestors | {os.path.realpath(path)}, listing, objection)
         if reason:
             listing.passed[reason].append(path)
 
 
 def why_no_picture(path: Path) -> str | None:
+    """Return why ``path`` is not taken as a picture, or None if it is."""
     if path.suffix.lower() in USUAL_SUFFIXES | _RARE_SUFFIXES:
         return None
     if path.suffix.lower() in _RAW_SUFFIXES:
         return "camera raw"
-    from torch_rcc.pictures.formats.table import is_picture  # Pillow takes longer to import than ``info`` to run
+    from torch_rcc.pictures.formats.table import is_picture  # late: importing Pillow would slow ``torch-rcc info``
 
     try:
         return None if is_picture(path) else "not a picture"

@@ -9,7 +9,7 @@ from torch_rcc.pictures.picture import Picture
 
 
 def hidden_pixels(picture: Picture) -> np.ndarray | None:
-    """Return a mask of them, or None if there are none."""
+    """Return a mask of the pixels whose alpha is 0, of shape ``(height, width)``, or None if there are none."""
     return None if picture.alpha is None or picture.alpha.min() else picture.alpha == 0
 
 

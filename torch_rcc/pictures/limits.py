@@ -1,4 +1,4 @@
-"""What a picture may be: its kinds of colour, its largest size, and what the user says of it."""
+"""A picture's kinds of colour, its largest size, and the user's options for reading it."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -12,7 +12,7 @@ MAX_SIDE = 1_000_000
 
 @dataclass(frozen=True)
 class Reading:
-    """``--depth``, the bits that deep samples really use, and ``--max-pixels``."""
+    """The options for reading pictures: ``--depth``, the bits that deep samples really use, and ``--max-pixels``."""
 
     depth: int | None = None
     max_pixels: int = MAX_PIXELS

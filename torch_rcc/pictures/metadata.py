@@ -33,7 +33,10 @@ _XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation(?:\s*=\s*["']|>\s*))(\d)"""
 
 
 class Metadata(NamedTuple):
-    """``exif`` starts at its TIFF header, and ``dpi`` is across, then down. ``dropped`` names what is not here."""
+    """A picture's EXIF, XMP, resolution and other records.
+
+    ``exif`` starts at its TIFF header, and ``dpi`` is across, then down. ``dropped`` names what could not be kept.
+    """
 
     exif: bytes = b""
     xmp: bytes = b""
@@ -86,6 +89,7 @@ def _exif_in(info: dict[Any, Any]) -> bytes:
 
 
 def _upright(exif: bytes) -> tuple[float | None, bytes]:
+    """Return the orientation in ``exif``, or None, and the EXIF with that orientation set to 1."""
     order = {b"II": "<", b"MM": ">"}[exif[:2]]
     (start,) = struct.unpack_from(f"{order}I", exif, 4)
     (count,) = struct.unpack_from(f"{order}H", exif, start)

@@ -1,4 +1,4 @@
-"""The 8-bit pixels that a viewer shows, and what must travel beside them."""
+"""A picture in memory: the 8-bit pixels that a viewer shows, with their alpha, colour information and metadata."""
 
 from dataclasses import dataclass, field
 

@@ -1,4 +1,4 @@
-"""A picture as the planes that a model takes: grey, RGB or RGBA."""
+"""Converting a picture to the planes that a model takes: grey, RGB or RGBA."""
 
 import numpy as np
 from PIL import Image
@@ -8,7 +8,7 @@ from torch_rcc.pictures.picture import Picture, Pixels
 
 
 def planes_of(picture: Picture, count: int) -> Pixels:
-    """Return shape ``(height, width, count)``. One plane is the luma; a fourth is the alpha, or opaque."""
+    """Return the planes, of shape ``(height, width, count)``. One plane is the luma; a fourth is alpha, or opaque."""
     if count == 1:
         return np.asarray(Image.fromarray(picture.pixels).convert("L"))[..., None]
     if count == 3:

@@ -1,4 +1,4 @@
-"""Reading a picture right, or saying why not. Compression, training and evaluation all come through here."""
+"""Reading a picture from a file or a PIL image. Compression, training and evaluation all come through here."""
 
 import io
 import logging
@@ -22,14 +22,15 @@ from torch_rcc.pictures.picture import Picture
 from torch_rcc.pictures.samples import ALPHA_BAND, COLLAPSE_NOTE
 from torch_rcc.pictures.source import Source, check_single_frame, opened_by_pillow
 
-_OF_OUR_PIXELS = ("exif", "xmp", "transparency", ALPHA_BAND)
+_KEYS_TIED_TO_PIXELS = ("exif", "xmp", "transparency", ALPHA_BAND)
 
-for _library in ("tifffile", "imagecodecs", "PIL"):  # what they would print of a damaged file, our error says
+for _library in ("tifffile", "imagecodecs", "PIL"):  # our own error reports a damaged file
     logging.getLogger(_library).addHandler(logging.NullHandler())
 
 
 def read_picture(file: Path | BinaryIO, reading: Reading | None = None) -> Picture:
-    with _explaining(), file.open("rb") if isinstance(file, Path) else file as opened:
+    """Read a picture from a path or an open file, which is then closed. A bad file raises ``RCCError``."""
+    with _as_rcc_errors(), file.open("rb") if isinstance(file, Path) else file as opened:
         source = Source(opened if opened.seekable() else io.BytesIO(opened.read()), reading or Reading())
         image = table.open_image(source)
         image.load()
@@ -47,7 +48,7 @@ def picture_of(image: Image.Image | Picture) -> Picture:
         return image
     if not isinstance(image, Image.Image):
         raise RCCError(f"expected a PIL image, not {type(image).__name__}; open a file with PIL.Image.open")
-    with _explaining(), _file_behind(image) as file:
+    with _as_rcc_errors(), _file_behind(image) as file:
         source = Source(file or io.BytesIO())
         source.check_size(*image.size)
         if file is None:
@@ -65,11 +66,11 @@ def _corrected(image: Image.Image, source: Source) -> tuple[Image.Image, dict[An
     """Apply to ``image`` how our reading of its file differs from Pillow's. The caller's own edits stay."""
     ours, plain = table.open_image(source), source.by_pillow()
     changes = {name: value for name, value in ours.info.items() if plain.info.get(name) != value}
-    if ours.format is None and _is_unedited(image, plain):  # we read the pixels otherwise
+    if ours.format is None and _is_unedited(image, plain):  # our reader decodes the pixels itself
         return ours, ours.info
     image.load()
     if ours.format is None:  # the rest describes pixels that are not used
-        changes = {name: value for name, value in changes.items() if name not in _OF_OUR_PIXELS}
+        changes = {name: value for name, value in changes.items() if name not in _KEYS_TIED_TO_PIXELS}
     texts = {name for name, value in image.info.items() if name in PILLOWS_NAMES - {"xmp"} and isinstance(value, str)}
     if texts:  # a PNG's text, which Pillow would take for what its keyword says
         image = image.copy()
@@ -89,7 +90,10 @@ def _is_unedited(image: Any, plain: Image.Image) -> bool:
 
 @contextmanager
 def _file_behind(image: Any) -> Iterator[BinaryIO | None]:
-    """Pillow lets go of a file once it is loaded; it keeps the name, and for some formats a second handle."""
+    """Yield the file that ``image`` was opened from, or None.
+
+    Pillow lets go of a file once it is loaded; it keeps the name, and for some formats a second handle.
+    """
     handles = [vars(image).get(name) for name in ("fp", "_fp")] if image.format else []
     for handle in handles:
         if isinstance(handle, io.IOBase) and not handle.closed:
@@ -97,18 +101,18 @@ def _file_behind(image: Any) -> Iterator[BinaryIO | None]:
             handle.seek(0)
             data = handle.read()
             handle.seek(place)
-            yield _if_of(image, io.BytesIO(data))
+            yield _if_same_format(image, io.BytesIO(data))
             return
     name = vars(image).get("filename") if image.format else None
     if name and os.access(name, os.R_OK) and Path(os.fsdecode(name)).is_file():
         with Path(os.fsdecode(name)).open("rb") as file:
-            yield _if_of(image, file)
+            yield _if_same_format(image, file)
     else:
         yield None
 
 
-def _if_of(image: Image.Image, file: BinaryIO) -> BinaryIO | None:
-    """A name may hold another file by now."""
+def _if_same_format(image: Image.Image, file: BinaryIO) -> BinaryIO | None:
+    """Return ``file`` if it has the format of ``image``, or else None. Its path may hold another file by now."""
     try:
         return file if opened_by_pillow(file).format == image.format else None
     except OSError:
@@ -116,14 +120,15 @@ def _if_of(image: Image.Image, file: BinaryIO) -> BinaryIO | None:
 
 
 @contextmanager
-def _explaining() -> Iterator[None]:
+def _as_rcc_errors() -> Iterator[None]:
+    """Turn any error of a decoder into an ``RCCError``, except for a lack of memory."""
     try:
         yield
     except RCCError:
         raise
     except UnidentifiedImageError:
         raise RCCError("not an image, or of a format that cannot be read") from None
-    except Exception as error:  # decoders meet a damaged file in every way
+    except Exception as error:  # a decoder may raise anything on a damaged file
         if is_out_of_memory(error):
             raise
         if isinstance(error, NotImplementedError) or str(error).startswith(("Unsupported", "Unimplemented")):

@@ -17,7 +17,7 @@ TITLES = {IPTC: "IPTC", EXTENDED_XMP: "extended XMP", COMMENT: "comment", PNG_TI
 TITLES |= dict.fromkeys(PNG_TEXTS, "PNG text")
 GUID_BYTES = 32  # extended XMP's record starts with the name by which the main packet refers to it
 _IPTC_RESOURCE, _EXIF_RESOURCE, _XMP_RESOURCE = 0x0404, 0x0422, 0x0424
-_SAID_ELSEWHERE = (0x03ED, 0x040F, 0x0425)  # the resolution, the colour profile, and a digest of the IPTC
+_REDUNDANT_RESOURCES = (0x03ED, 0x040F, 0x0425)  # the resolution, the colour profile, and a digest of the IPTC
 _LONGEST_TEXT = 1 << 24
 
 
@@ -37,7 +37,7 @@ def text_of(name: str, body: bytes) -> tuple[str, str] | None:
 
 
 def photoshop_resources(data: bytes) -> Iterator[tuple[int, bytes]]:
-    """Yield the number and the body of each."""
+    """Yield the number and the body of each Photoshop image resource in ``data``."""
     place = 0
     while data[place : place + 4] == b"8BIM" and len(data) >= place + 12:
         start = place + 6 + (data[place + 6] + 2) // 2 * 2 + 4  # after a name, which is padded to an even length
@@ -48,7 +48,7 @@ def photoshop_resources(data: bytes) -> Iterator[tuple[int, bytes]]:
 
 def photoshop_info(resources: Iterable[tuple[int, bytes]]) -> dict[str, Any]:
     """Return what Photoshop's resources add to an image's ``info``."""
-    found = {number: body for number, body in resources if number not in _SAID_ELSEWHERE}
+    found = {number: body for number, body in resources if number not in _REDUNDANT_RESOURCES}
     info: dict[str, Any] = {"exif": found.pop(_EXIF_RESOURCE, None), "xmp": found.pop(_XMP_RESOURCE, None)}
     info[RECORDS] = [(IPTC, found.pop(_IPTC_RESOURCE))] if _IPTC_RESOURCE in found else []
     info[DROPPED] = ["Photoshop's own resources"] * bool(found)
@@ -73,7 +73,7 @@ def as_pillow_shows(records: Iterable[Record]) -> dict[str, Any]:
 
 
 def records_in(info: dict[Any, Any]) -> tuple[Record, ...]:
-    """Return what a reader of ours left in ``info``, or else what Pillow did."""
+    """Return the records that one of our readers left in ``info``, or else the IPTC and comment that Pillow did."""
     if RECORDS in info:
         return tuple(info[RECORDS])
     resources = info.get("photoshop")

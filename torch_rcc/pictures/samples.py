@@ -1,4 +1,4 @@
-"""Samples of any depth to 8 bits."""
+"""Scaling samples of any depth to 8 bits."""
 
 from typing import Any
 
@@ -16,10 +16,10 @@ _ROWS_AT_ONCE = 256
 
 
 def eight_bit(values: NDArray[Any], white: float, mode: str, source: Source, inverted: bool = False) -> Image.Image:
-    """Scale ``values``, of shape ``(height, width, bands)``, to an image of ``mode``.
+    """Scale ``values``, of shape ``(height, width, bands)`` and from 0 to ``white``, to an 8-bit image of ``mode``.
 
-    A mode that ends in ``a`` has premultiplied alpha, which is divided out before any precision is lost. Grey
-    that is ``inverted`` has white at 0.
+    A mode that ends in ``a`` has premultiplied alpha, which is divided out before any precision is lost. Grey that is
+    ``inverted`` has white at 0.
     """
     colours = len(mode.rstrip("Aa"))
     whites = np.full(len(mode), white, np.float32)
@@ -55,6 +55,7 @@ def _levels(shares: NDArray[Any], is_premultiplied: bool, is_inverted: bool) -> 
 
 
 def _true_white(values: NDArray[Any], white: float, source: Source) -> float:
+    """Return the value of white under any ``--depth``. Refuse samples out of range, and warn of very dark ones."""
     least, most, depth = values.min(), values.max(), source.reading.depth
     is_deep = white > 255 and values.dtype.kind != "f"
     if is_deep and depth is not None:

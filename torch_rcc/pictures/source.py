@@ -1,4 +1,4 @@
-"""A file that is being read, with what the user says of it and what there is to say back."""
+"""A picture file that is being read, and the checks and errors that the readers of all formats share."""
 
 import struct
 from collections.abc import Sequence
@@ -18,7 +18,10 @@ UNNAMED_BAND_NOTE = "the file does not say what its last band is; it is kept as 
 
 @dataclass(frozen=True)
 class Source:
-    """``file`` can seek, and the picture starts at its first byte."""
+    """An open picture file, the options for reading it, and the notes for the user that reading collects.
+
+    ``file`` can seek, and the picture starts at its first byte.
+    """
 
     file: BinaryIO
     reading: Reading = field(default_factory=Reading)
@@ -32,14 +35,14 @@ class Source:
         check_size(width, height, self.reading.max_pixels)
 
     def by_pillow(self) -> Image.Image:
-        """Return Pillow's reading, not yet loaded."""
+        """Open the file with Pillow and check its size. The pixels are not yet loaded."""
         image = opened_by_pillow(self.file)
         self.check_size(*image.size)
         return image
 
 
 def opened_by_pillow(file: BinaryIO, formats: Sequence[str] | None = None) -> Image.Image:
-    """As ``Image.open``, but without Pillow's limit on pixels, which is below what some cameras make.
+    """Open ``file`` as ``Image.open`` does, but without its limit on pixels, which some cameras exceed.
 
     That limit is a setting of the whole process, so it is not ours to change.
     """

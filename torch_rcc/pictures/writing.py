@@ -26,6 +26,7 @@ _PNG_HEADER_BYTES = 33
 
 
 def output_format(path: Path) -> str:
+    """Return the format that the suffix of ``path`` names, such as ``"jpeg"`` for ``.jpg``."""
     if path.suffix.lower() not in _BY_SUFFIX:
         raise RCCError(f"cannot write {path.name}: decoded pictures are saved as {', '.join(_BY_SUFFIX)}")
     return _BY_SUFFIX[path.suffix.lower()]
@@ -75,7 +76,7 @@ def _in_a_mode_for(file_format: str, image: Image.Image) -> Image.Image:
 
 
 def _colour_chunks(info: dict[Any, Any]) -> bytes:
-    """Return those of a PNG that Pillow does not write."""
+    """Return the PNG colour chunks that Pillow does not write."""
     colour = png_colour(info)
     bodies = {"gAMA": colour[:4] if any(colour[:4]) else b"", "cHRM": colour[4:], **signal_of(info)}
     return b"".join(png_chunk(name, body) for name, body in bodies.items() if body)

@@ -15,7 +15,7 @@ _generators = RenewedLock()  # torch's generators belong to the whole process
 
 
 def usable_device(name: str) -> torch.device:
-    """Return the device, once a value has been there and back."""
+    """Return the named device, after checking that a tensor can be made on it and copied back."""
     try:
         probe = torch.zeros(1, device=name)
         probe.cpu()

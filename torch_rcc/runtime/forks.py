@@ -38,11 +38,12 @@ hold_while_forking(_importing)
 
 
 def importing() -> AbstractContextManager[Any]:
-    """Return a context for imports in the middle of some work. A child that was forked during one would hang."""
+    """Return the lock to hold during a late import. Forks wait for it, since a child forked mid-import would hang."""
     return _importing
 
 
 def import_late(name: str) -> Any:
+    """Import a module on first use, under the lock of ``importing``."""
     with importing():
         return import_module(name)
 

@@ -13,13 +13,14 @@ _LONGEST_WAIT = timedelta(days=30)  # for the slowest rank
 
 @dataclass(frozen=True)
 class Ranks:
-    """This process among those that a launcher started."""
+    """This process's rank, ``number``, among the ``count`` processes that a launcher started."""
 
     number: int = 0
     count: int = 1
 
     @classmethod
     def of_launcher(cls) -> "Ranks":
+        """Read the rank from the environment. Without a launcher, it is rank 0 of 1."""
         count = int(os.environ.get("WORLD_SIZE", "1")) if "MASTER_ADDR" in os.environ else 1
         return cls(int(os.environ.get("RANK", "0")), count) if count > 1 else cls()
 
@@ -34,7 +35,7 @@ class Ranks:
 
     @contextmanager
     def joined(self) -> Iterator[Callable[[list[Any]], list[Any]]]:
-        """Wait for all ranks to come here. Give a function that waits for them again, and joins their lists."""
+        """Wait for all ranks, then yield ``gather``, which waits for them again and concatenates their lists."""
         if self.count == 1:
             yield list
             return

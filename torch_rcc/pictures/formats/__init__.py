@@ -1,1 +1,1 @@
-"""What each format declares and Pillow passes over. ``table.py`` says which module reads which."""
+"""Readers for what each format declares and Pillow ignores. ``table.py`` says which module reads which."""

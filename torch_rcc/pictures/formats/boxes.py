@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 
 def boxes_in(data: bytes | memoryview) -> Iterator[tuple[bytes, memoryview]]:
-    """Yield the name and the body of each."""
+    """Yield the name and the body of each box at the top level of ``data``."""
     rest = memoryview(data)
     while len(rest) >= 8:
         (size, name), start = struct.unpack_from(">I4s", rest), 8

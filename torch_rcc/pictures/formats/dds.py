@@ -64,7 +64,10 @@ def read(source: Source) -> Image.Image:
 
 
 def _masks_in_use(flags: int, masks: list[int], bits: int) -> list[int]:
-    """A texture that has only alpha is shown as grey. Some writers give a grey one the masks of colour."""
+    """Return the bit mask of each band.
+
+    A texture that has only alpha is shown as grey. Some writers give a grey one the masks of colour.
+    """
     if flags & _RGB:
         return masks[: 3 + bool(flags & _HAS_ALPHA and masks[3])]
     wanted = [masks[3]] if flags & _ONLY_ALPHA else [masks[0], masks[3]][: 1 + (flags & _HAS_ALPHA)]

@@ -64,7 +64,7 @@ def _heic(source: Source) -> Image.Image:
 
 
 def _restore_orientation(image: Any) -> None:
-    """Both libraries overwrite the metadata's orientation with the header's, also where the header has none."""
+    """Restore the metadata's orientation. Both libraries overwrite it with the header's, even if that has none."""
     if image.format == "AVIF":
         if exif := image._decoder.get_info()[4]:
             image.info["exif"] = exif
@@ -90,7 +90,7 @@ def _associations(ipma: memoryview) -> Iterator[tuple[int, list[int]]]:
 
 
 def _cropped(image: Image.Image, clap: memoryview) -> Image.Image:
-    """The clean aperture is four fractions: a size, and the offset of its middle from the picture's."""
+    """Crop to the clean aperture, which is four fractions: a size, and the offset of its middle from the picture's."""
     width, height, right, down = (top / bottom for top, bottom in struct.iter_unpack(">iI", clap[:32]))
     left, top = round((image.width - width) / 2 + right), round((image.height - height) / 2 + down)
     if min(left, top) < 0 or min(width, height) < 1 or left + width > image.width or top + height > image.height:

@@ -35,10 +35,10 @@ def read(source: Source) -> Image.Image:
             raise surplus_bands([f"component {number + 1}" for number in range(bands)])
         if depth != 8:
             source.check_size(width, height)
-            return _deep(source, depth, segments)
+            return _read_deep(source, depth, segments)
     image = source.by_pillow()
     image.info.update(_records_of(segments))
-    with suppress(Exception):  # EXIF is damaged in every way; reading its orientation says so
+    with suppress(Exception):  # damaged EXIF may raise anything; ``take_orientation`` reports it
         exif = image.getexif()
         if "icc_profile" not in image.info and exif.get_ifd(ExifTags.IFD.Interop)[_INTEROPERABILITY_INDEX] == "R03":
             image.info.update(ADOBE_RGB)
@@ -93,7 +93,7 @@ def _segments(source: Source) -> list[tuple[int, bytes]]:
     return found
 
 
-def _deep(source: Source, depth: int, segments: list[tuple[int, bytes]]) -> Image.Image:
+def _read_deep(source: Source, depth: int, segments: list[tuple[int, bytes]]) -> Image.Image:
     data = source.read()
     if b"\xff\xd9" not in data[sum(4 + len(body) for _, body in segments) :]:  # the decoder would fill in grey
         raise EOFError("the file is truncated")

@@ -38,7 +38,9 @@ def read(source: Source) -> Image.Image:
     else:
         mode = _mode(space, count, first_box(header, b"cdef"), source)
         image = (
-            source.by_pillow() if depths == {7} and mode[-1] != "a" else _deep(streams[0], data, depths, mode, source)
+            source.by_pillow()
+            if depths == {7} and mode[-1] != "a"
+            else _by_imagecodecs(streams[0], data, depths, mode, source)
         )
     image.info.update(info)
     return image
@@ -66,8 +68,11 @@ def _mode(space: str, count: int, cdef: memoryview, source: Source) -> str:
     return space + ("a" if kinds == [_PREMULTIPLIED] else "A")
 
 
-def _deep(stream: memoryview, data: bytes, depths: set[int], mode: str, source: Source) -> Image.Image:
-    """Pillow shifts where it should scale, and wraps the white of deep colour round to black."""
+def _by_imagecodecs(stream: memoryview, data: bytes, depths: set[int], mode: str, source: Source) -> Image.Image:
+    """Decode samples that are not plain 8-bit ones.
+
+    Pillow shifts where it should scale, and wraps the white of deep colour round to black.
+    """
     imagecodecs = import_late("imagecodecs")
     if len(depths) > 1:
         raise RCCError("its bands have different depths, and cannot be read")

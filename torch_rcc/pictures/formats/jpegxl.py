@@ -25,6 +25,8 @@ _SHIFT, _NAME_LENGTH = ((0, 0), (3, 0), (4, 0), (1, 3)), ((0, 0), (0, 4), (16, 5
 
 
 class _Bits:
+    """Reads the fields of a JPEG XL header, lowest bit first."""
+
     def __init__(self, data: bytes) -> None:
         self._rest = int.from_bytes(data, "little")
 
@@ -32,8 +34,8 @@ class _Bits:
         self._rest, value = divmod(self._rest, 1 << count)
         return value
 
-    def field(self, ways: tuple[tuple[int, int], ...]) -> int:
-        least, count = ways[self.take(2)]
+    def field(self, encodings: tuple[tuple[int, int], ...]) -> int:
+        least, count = encodings[self.take(2)]
         return least + self.take(count)
 
     def size(self) -> tuple[int, int]:
@@ -51,6 +53,8 @@ class _Bits:
 
 
 class _Declared(NamedTuple):
+    """What the header declares of the samples: their bits, and whether alpha is premultiplied."""
+
     depth: int = 8
     is_premultiplied: bool = False
 
@@ -111,7 +115,7 @@ def _declared(bits: _Bits) -> _Declared:
 
 
 def _skip_preview_size(bits: _Bits) -> None:
-    ways = _PREVIEW_EIGHTHS if bits.take() else _PREVIEW_SIDE
-    bits.field(ways)
+    encodings = _PREVIEW_EIGHTHS if bits.take() else _PREVIEW_SIDE
+    bits.field(encodings)
     if not bits.take(3):
-        bits.field(ways)
+        bits.field(encodings)

@@ -1,4 +1,4 @@
-"""The simple and the rare formats that Pillow reads, each with the part of its header that Pillow does not."""
+"""Corrections to Pillow's reading of simple and rare formats, from the parts of their headers that it ignores."""
 
 import re
 from collections.abc import Callable
@@ -18,7 +18,7 @@ _WEBP_CHUNKS = (b"VP8 ", b"VP8L", b"VP8X", b"ALPH", b"ANIM", b"ANMF", b"ICCP", b
 
 
 def check_signature(head: bytes) -> None:
-    """Name the kinds that Pillow would call no image at all."""
+    """Refuse, by name, the formats that Pillow would report as no image at all."""
     if head.startswith(b"8BPS") and len(head) >= 26 and (depth := int.from_bytes(head[22:24])) > 8:
         raise RCCError(f"a Photoshop file of {depth} bits cannot be read; save it as TIFF or PNG")
     if head.startswith((b"P7\n", b"PF\n", b"#?RADIANCE", b"v/1\x01")):
@@ -46,7 +46,7 @@ def _netpbm(image: Any, source: Source) -> Image.Image:
 
 
 def _tga(image: Image.Image, source: Source) -> Image.Image:
-    """The header counts the bits of alpha, and an extension may say what they mean."""
+    """Drop unused alpha, or undo premultiplication. The header counts alpha's bits; an extension may define them."""
     if image.mode != "RGBA":
         return image
     data, kind = source.read(), None

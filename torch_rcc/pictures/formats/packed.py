@@ -10,14 +10,14 @@ from torch_rcc.pictures.source import DEPTH_NOTE, Source
 
 
 def rows_in(data: bytes, height: int, row_bytes: int) -> np.ndarray:
-    """Return the bytes of each row."""
+    """Return ``data`` as an array of shape ``(height, row_bytes)``, or raise ``EOFError`` if it is too short."""
     if len(data) < height * row_bytes:
         raise EOFError("the file is truncated")
     return np.frombuffer(data, np.uint8, height * row_bytes).reshape(height, row_bytes)
 
 
 def from_masks(rows: np.ndarray, width: int, bits: int, masks: Sequence[int], mode: str, source: Source) -> Image.Image:
-    """Return an image of ``mode``, whose every band is under its mask in little-endian words of so many ``bits``."""
+    """Unpack ``rows`` of little-endian words of ``bits`` bits into an image of ``mode``, with one mask per band."""
     if bits not in (8, 16, 24, 32):
         raise NotImplementedError(f"pixels of {bits} bits")
     words = np.zeros((len(rows), width, 4), np.uint8)

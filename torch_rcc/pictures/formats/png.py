@@ -25,18 +25,18 @@ def accepts(head: bytes) -> bool:
 
 
 def read(source: Source) -> Image.Image:
-    chunks, shown, kept, dropped = dict[str, bytes](), list[bytes](), [], []
+    chunks, for_pillow, kept, dropped = dict[str, bytes](), list[bytes](), [], []
     for name, chunk in _chunks_in(source.read()):
         chunks.setdefault(name, chunk[8:-4][:64])
         is_text = name in (*PNG_TEXTS, PNG_TIME)
         if name == "eXIf" or (is_text and chunk.startswith(_TEXTS_THAT_ARE_READ, 8)):
-            shown.insert(1, chunk)  # before the pixels, where Pillow reads it without decoding them
+            for_pillow.insert(1, chunk)  # before the pixels, where Pillow reads it without decoding them
         elif is_text:  # Pillow would take a keyword such as "gamma" for the chunk of that name
             kept.append((name, chunk[8:-4]))
         else:
-            shown.append(chunk)
+            for_pillow.append(chunk)
             dropped += [f"the {name} chunk"] * (name not in _KNOWN_CHUNKS)
-    source = replace(source, file=io.BytesIO(b"".join([_SIGNATURE, *shown])))
+    source = replace(source, file=io.BytesIO(b"".join([_SIGNATURE, *for_pillow])))
     check_single_frame(image := source.by_pillow())
     image.info.update({RECORDS: kept, DROPPED: dropped})
     depth, mode = chunks["IHDR"][8], _MODES.get(chunks["IHDR"][9], "P")

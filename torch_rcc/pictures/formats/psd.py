@@ -16,6 +16,7 @@ _HEADER, _MULTICHANNEL, _DUOTONE, _RAW, _PACK_BITS = 26, 7, 8, 0, 1
 
 
 def amend(image: Any, source: Source) -> Image.Image:
+    """Correct Pillow's reading of a Photoshop file: check its channels, and add its metadata and any alpha."""
     count, space = struct.unpack(">H10xH", source.read(12, 14))
     mode = image.mode.removesuffix("A")
     if count > len(mode) + (mode in ("L", "RGB", "CMYK")) or space == _MULTICHANNEL:

@@ -1,6 +1,7 @@
-"""Which reader takes which file.
+"""Choosing the reader for a file by its first bytes.
 
-A reader returns a PIL image with complete ``info``. Its ``format`` is None unless the pixels are Pillow's own.
+Each reader has ``accepts``, which tests those bytes, and ``read``, which returns a PIL image with complete ``info``.
+The image's ``format`` is None unless the pixels are Pillow's own.
 """
 
 from pathlib import Path
@@ -11,8 +12,8 @@ from torch_rcc.pictures.formats import bmp, dds, heif, jpeg, jpeg2000, jpegxl, l
 from torch_rcc.pictures.source import Source, check_single_frame, opened_by_pillow
 
 _HEAD_BYTES = 64
-_OWN_READERS = (png, tiff, jpeg, jpeg2000, heif, jpegxl, bmp, dds, sun, xpm)  # each has ``accepts`` and ``read``
-# Those whose signatures are sure enough to find a picture that has another extension, or none.
+_OWN_READERS = (png, tiff, jpeg, jpeg2000, heif, jpegxl, bmp, dds, sun, xpm)
+# Pillow's formats whose signatures are sure enough to find a picture that has another extension, or none.
 _RECOGNISED = ("WEBP", "GIF", "PPM", "QOI", "PSD", "SGI", "PCX", "ICO")
 
 
@@ -36,6 +37,6 @@ def is_picture(path: Path) -> bool:
             opened_by_pillow(file, _RECOGNISED)
         except Image.DecompressionBombError:
             return True
-        except Exception:  # Pillow meets a file that only starts like a picture in every way
+        except Exception:  # Pillow may raise anything on a file that only starts like a picture
             return False
         return True

@@ -69,7 +69,7 @@ def _choose_page(file: Any) -> tuple[Any, Any]:
 
 
 def _check_bands(page: Any, source: Source) -> str:
-    """Return ``"A"`` for an alpha band, ``"a"`` for a premultiplied one, or nothing."""
+    """Refuse bands that cannot be coded. Return ``"A"`` for alpha, ``"a"`` for premultiplied alpha, or ``""``."""
     if "PhotometricInterpretation" not in page.tags and page.bitspersample != 1 and page.compression != 6:
         raise RCCError("it does not say what its samples mean: the PhotometricInterpretation tag is missing")
     if page.photometric not in _BANDS:
@@ -94,7 +94,7 @@ def _by_tifffile(page: Any, alpha: str, source: Source) -> Image.Image:
     if isinstance(page.bitspersample, tuple):
         raise RCCError(f"its bands have different depths, {page.bitspersample}, and cannot be read")
     white = _white_of(page, source)
-    _check_is_whole(page)
+    _check_complete(page)
     planes = page.asarray(squeeze=False, maxworkers=1)[:, 0]
     values = np.concatenate(planes, axis=-1) if len(planes) > 1 else planes[0]
     values = values.view(np.uint8) if values.dtype == bool else values
@@ -108,8 +108,8 @@ def _by_tifffile(page: Any, alpha: str, source: Source) -> Image.Image:
     return eight_bit(values, white, mode, source, inverted=page.photometric == _WHITE_IS_ZERO)
 
 
-def _check_is_whole(page: Any) -> None:
-    """tifffile would fill in black."""
+def _check_complete(page: Any) -> None:
+    """Refuse a page that lacks some of its data, which tifffile would fill in with black."""
     ends = [start + size for start, size in zip(page.dataoffsets, page.databytecounts, strict=False)]
     if max(ends, default=0) > page.parent.filehandle.size:
         raise EOFError("the file is truncated")
@@ -142,7 +142,7 @@ def _from_palette(values: np.ndarray, colours: np.ndarray, white: int) -> Image.
 
 
 def _by_libtiff(page: Any, mask: Any, info: dict[Any, Any], source: Source) -> Image.Image:
-    """Pillow reads these right, in their plain layouts."""
+    """Read Lab, YCbCr and the old compressions through Pillow's libtiff, which is right only in plain layouts."""
     is_plain = page.planarconfig == 1 or page.samplesperpixel == 1
     is_plain &= page.bitspersample in (1, 4, 8) and page.sampleformat == _UNSIGNED and mask is None
     if page.photometric == _YCBCR and page.compression == _UNCOMPRESSED:

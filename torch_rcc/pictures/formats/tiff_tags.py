@@ -25,6 +25,7 @@ def numbers_in(page: Any, name: str) -> tuple[float, ...]:
 
 
 def info_of(page: Any, source: Source) -> dict[Any, Any]:
+    """Return the page's profile, chromaticities, resolution and metadata, under the keys of Pillow's ``info``."""
     info = {"icc_profile": page.tags.valueof(_PROFILE), "xmp": page.tags.valueof(XMP), "exif": _exif_of(page, source)}
     info |= _records_of(page, source)
     resolution = (*numbers_in(page, "XResolution"), *numbers_in(page, "YResolution"))
@@ -48,7 +49,7 @@ def _records_of(page: Any, source: Source) -> dict[str, list[Any]]:
 
 
 def _exif_of(page: Any, source: Source) -> bytes:
-    """A TIFF mixes these tags with those of its pixels."""
+    """Return the page's descriptive, camera and GPS tags and its orientation as EXIF, without the other pixel tags."""
     exif = Image.Exif()
     for tag in page.tags:
         is_tifffiles_own = page.is_shaped and tag.name in ("ImageDescription", "Software")

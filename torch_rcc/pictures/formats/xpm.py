@@ -10,7 +10,7 @@ from torch_rcc.pictures.source import DEPTH_NOTE, Source
 
 _COMMENT_OR_STRING = re.compile(r'/\*.*?\*/|"([^"]*)"', re.DOTALL)
 _VISUALS = ("c", "g", "g4", "m")  # a colour's forms for ever poorer displays
-_UNLIKE_THE_WEB = {"gray": "#bebebe", "green": "#00ff00", "maroon": "#b03060", "purple": "#a020f0"}  # X11's names
+_X11_COLOURS = {"gray": "#bebebe", "green": "#00ff00", "maroon": "#b03060", "purple": "#a020f0"}  # these differ in CSS
 
 
 def accepts(head: bytes) -> bool:
@@ -49,6 +49,6 @@ def _colour(text: str, source: Source) -> tuple[int, ...]:
     if percent := re.fullmatch(r"gray(100|\d\d?)", name):
         return *[int(2.55 * int(percent[1]) + 0.5)] * 3, 255
     try:
-        return *ImageColor.getrgb(_UNLIKE_THE_WEB.get(name, name))[:3], 255
+        return *ImageColor.getrgb(_X11_COLOURS.get(name, name))[:3], 255
     except ValueError:
         raise NotImplementedError(f"the colour name {name!r}") from None
