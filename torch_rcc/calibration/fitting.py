@@ -45,7 +45,7 @@ def install_channels(model: nn.Module, crops: Tensor, other_size: Tensor) -> Non
 
 @torch.no_grad()
 def choose_hyper_channel(model: nn.Module, crops: Tensor, metric: Metric) -> None:
-    """Round the hyper-latents if that does better than noise. Which does depends on how the model was trained."""
+    """Round the hyper-latents if that does better than noise, which depends on how the model was trained."""
 
     def cost() -> float:
         with configured(model, simulate=True), seeded(0, crops.device):
@@ -69,7 +69,10 @@ def _bits(output: Mapping[str, Any]) -> Tensor:
 def fit(
     model: nn.Module, crops: Tensor, targets: Tensor, metric: Metric, steps: int, advance: Callable[[], object]
 ) -> None:
-    """``targets`` are the distortions of ``crops`` under rounding. Only the channels' parameters may need gradients."""
+    """Fit the gated channels to spend the fewest bits on ``crops`` at ``targets``, their baseline distortions.
+
+    Only the channels' parameters may need gradients. ``advance`` is called after each step.
+    """
     channels = gated_channels(model)
     curves = [curve for channel in channels for curve in (channel.spread_curve, channel.strength_curves)]
     scale = max(channel.parameter_scale for channel in channels)

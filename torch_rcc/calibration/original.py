@@ -29,7 +29,10 @@ _SCALES_PER_BAND = 3  # of the 64 in CompressAI's table
 
 
 class BaselineResult(NamedTuple):
-    """``ideal_bytes`` charges the same symbols by their own histograms, in bands of scale. No real code is smaller."""
+    """The size and decoded picture that a baseline gives for one input.
+
+    ``ideal_bytes`` charges the same symbols by their own histograms, in bands of scale. No real code is smaller.
+    """
 
     bytes: int
     ideal_bytes: float
@@ -37,7 +40,7 @@ class BaselineResult(NamedTuple):
 
 
 class _RoundedSlices(RCCSliceLatentCodec):
-    """One rANS string for each slice."""
+    """Codes a latent in slices by rounding, with one rANS string for each slice."""
 
     def forward(self, y: Tensor, side: Tensor) -> dict[str, Any]:
         return {"likelihoods": {"y": None}, **self.compress(y, side)}
@@ -61,7 +64,7 @@ class _RoundedSlices(RCCSliceLatentCodec):
 
 
 class RoundingBaseline:
-    """The baseline of a model that was made for rounding. It is built from the converted one, by undoing that."""
+    """The baseline of a model that was made for rounding. It is built by undoing the conversion on a copy."""
 
     def __init__(self, converted: nn.Module) -> None:
         self._has_own_methods = isinstance(converted, InterceptedMethods)
@@ -76,7 +79,7 @@ class RoundingBaseline:
             if isinstance(module, EntropyBottleneck | GaussianConditional):
                 del module.channel
                 _update_tables(module)
-                self._listen_to(module, is_hyper)
+                self._record_results_of(module, is_hyper)
         self._model: Any = rebound_copy(model, WITHOUT_A_GPU)
 
     @torch.no_grad()
@@ -118,24 +121,26 @@ class RoundingBaseline:
 
     @torch.no_grad()
     def picture(self, x: Tensor) -> Tensor:
-        """Return about the picture of ``code``, without the time that CompressAI's autoregressive coder takes."""
+        """Return nearly the picture of ``code``, without the time that CompressAI's autoregressive coder takes."""
         return self.code(x).picture if self._has_own_methods else picture_in(forward(self._model, x))
 
-    def _listen_to(self, layer: Any, is_hyper: bool) -> None:
-        def listen(name: str, note: Callable[..., None]) -> None:
+    def _record_results_of(self, layer: Any, is_hyper: bool) -> None:
+        """Wrap a layer's methods to record its symbols and scale bands, or the bytes of a hyper-latent."""
+
+        def wrap(name: str, note: Callable[..., None]) -> None:
             method = getattr(layer, name)
 
-            def listening(*args: Any, **kwargs: Any) -> Any:
+            def recording(*args: Any, **kwargs: Any) -> Any:
                 note(result := method(*args, **kwargs))
                 return result
 
-            setattr(layer, name, listening)
+            setattr(layer, name, recording)
 
         def note_strings(strings: list[bytes]) -> None:
             self._hyper_bytes += sum(map(len, strings))
 
         if is_hyper:
-            listen("compress", note_strings)
+            wrap("compress", note_strings)
             return
 
         def note_symbols(result: Tensor) -> None:
@@ -144,12 +149,12 @@ class RoundingBaseline:
                 if isinstance(layer, EntropyBottleneck):  # each channel has a prior of its own
                     self._bands.append(layer._build_indexes(result.shape))
 
-        listen("quantize", note_symbols)
+        wrap("quantize", note_symbols)
         if isinstance(layer, GaussianConditional):
-            listen("build_indexes", lambda indexes: self._bands.append(indexes // _SCALES_PER_BAND))
+            wrap("build_indexes", lambda indexes: self._bands.append(indexes // _SCALES_PER_BAND))
 
     def _ideal_bits(self) -> float | None:
-        """Return None if the model's symbols cannot be paired with their scales."""
+        """Return the recorded symbols' bits by their histograms, or None if they cannot be paired with their scales."""
         if not self._symbols or [part.numel() for part in self._symbols] != [part.numel() for part in self._bands]:
             return None
         symbols, bands = (torch.cat([part.flatten().cpu() for part in parts]) for parts in (self._symbols, self._bands))

@@ -25,7 +25,7 @@ _LONGEST_SIDE = 512  # of the central part that is kept
 
 
 def pictures_in(folder: Path, reading: Reading | None = None) -> Iterator[Picture]:
-    """Return as many as are used, evenly spaced. Each is read when it is asked for."""
+    """Return up to ``_MOST_PHOTOS`` of a folder's pictures, evenly spaced. Each is read when it is asked for."""
     paths = find_files(folder)
     return (picture for path in paths[:: -(-len(paths) // _MOST_PHOTOS)] for picture in _if_readable(path, reading))
 
@@ -41,6 +41,7 @@ def _if_readable(path: Path, reading: Reading | None = None) -> Iterator[Picture
 
 
 def gather(photos: Any, inputs: Inputs) -> list[Tensor]:
+    """Return the centres of the first photos as tensors, from a folder or an iterable. Raise if there are not two."""
     if isinstance(photos, str | os.PathLike):
         photos = pictures_in(Path(photos))
     if not isinstance(photos, Iterable):
@@ -61,7 +62,7 @@ def centre(photo: Tensor, sides: Iterable[int]) -> Tensor:
 
 
 def random_crop(photo: Tensor, side: int) -> Tensor:
-    """Return a batch of one. A photo that is too small is repeated."""
+    """Return a random crop as a batch of one. A photo that is too small is repeated."""
     photo = photo.repeat(1, *(-(-side // have) for have in photo.shape[1:]))
     starts = [int(torch.randint(have - side + 1, ())) for have in photo.shape[1:]]
     return photo[None, :, *(slice(start, start + side) for start in starts)]

@@ -11,10 +11,12 @@ _SIZE_PER_DB = 0.18  # the usual slope of a learned codec's curve, to tell a gai
 
 @dataclass(frozen=True)
 class Report:
-    """Means over photos that the fit did not see. Sizes are real strings; qualities are PSNR, or MS-SSIM in dB.
+    """Size and quality before and after a calibration, as means over photos that the fit did not see.
+
+    Sizes are those of real strings. Qualities are PSNR, or MS-SSIM in dB.
 
     Attributes:
-        ideal_bpp: The original's rounding under an ideal adaptive code. That much of a saving is entropy coding.
+        ideal_bpp: The original model's rounding under an ideal adaptive code. That much of a saving is entropy coding.
         was_rounding: Whether the original rounds. If it was made for a channel, ``ideal_bpp`` is just its own size.
     """
 

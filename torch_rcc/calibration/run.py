@@ -1,4 +1,4 @@
-"""``calibrate``, step by step."""
+"""The ``calibrate`` function: convert a model, fit its channels, match its quality, and measure the result."""
 
 import sys
 import warnings
@@ -37,8 +37,8 @@ STEPS = 150
 _CROP_SIDES = {1: 8192, 2: 192, 3: 32}  # by the number of dimensions
 _MOST_CROPS = 300
 _HOLD_OUT_EVERY = 8
-_TRIMS, _TRIM_TOLERANCE_DB = 4, 0.015
-_FIRST_DB_PER_LEVEL, _LONGEST_TRIM = 4.0, 0.7
+_ADJUSTMENTS, _TOLERANCE_DB = 4, 0.015
+_FIRST_DB_PER_LOG_GAIN, _LARGEST_ADJUSTMENT = 4.0, 0.7
 
 
 def calibrate(
@@ -61,8 +61,8 @@ def calibrate(
             layers, is measured against itself and not against rounding.
         photos: A folder, or an iterable of PIL images, paths, or tensors in [0, 1], alone or in batches. Up to 200 are
             read; a few dozen like those to be coded are enough.
-        metric: What to hold: ``"mse"`` for PSNR, or ``"ms-ssim"``.
-        steps: Of the fit. The time is about proportional.
+        metric: The quality to keep: ``"mse"`` for PSNR, or ``"ms-ssim"``.
+        steps: The number of steps in the fit. The time is about proportional to it.
         quiet: Prints neither progress nor the figures.
         arguments: Further arguments of the model's methods, as for ``convert``.
     """
@@ -72,9 +72,9 @@ def calibrate(
     if not isinstance(model, nn.Module):
         raise RCCError(f"calibrate takes a model, not {type(model).__name__}; see torch_rcc.load_model")
     with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng(devices=[]):
-        tuned, original = _prepared(model, arguments)
+        tuned, baseline = _prepared(model, arguments)
         with tqdm(desc="calibrating", unit="step", leave=False, mininterval=1, disable=quiet) as progress:
-            report = _Calibration(tuned, original, metric, progress).run(photos, steps)
+            report = _Calibration(tuned, baseline, metric, progress).run(photos, steps)
     vars(tuned).update(calibration=report, rcc_metric=metric)
     if not quiet:
         print(report, file=sys.stderr)
@@ -101,24 +101,24 @@ def _prepared(model: Any, arguments: Mapping[str, Any] | None) -> tuple[Any, Rou
         tuned = copy_of(model).eval()
         if arguments := checked(tuned, arguments):
             vars(tuned)["rcc_arguments"] = as_codec_model(tuned).rcc_arguments | arguments
-        original = ChannelBaseline(tuned)
+        baseline = ChannelBaseline(tuned)
     except ModelRefused as error:
         raise RCCError(f"cannot calibrate {type(model).__name__}: {error}") from error.__cause__
     for layer in coding_layers(tuned):
         if layer.kind != "uniform":
             configure(layer, method="trellis")
-    return tuned, original
+    return tuned, baseline
 
 
 class _Calibration:
     """The steps of one calibration, which change ``model`` in place."""
 
     def __init__(
-        self, model: Any, original: RoundingBaseline | ChannelBaseline, metric: Metric, progress: tqdm
+        self, model: Any, baseline: RoundingBaseline | ChannelBaseline, metric: Metric, progress: tqdm
     ) -> None:
-        self._model, self._original, self._metric, self._progress = model, original, metric, progress
+        self._model, self._baseline, self._metric, self._progress = model, baseline, metric, progress
         self._like, self._facts = a_weight_of(model), getattr(with_coding_methods(model), "forward_facts", None)
-        with configured(coder := self._coder(), method=None if isinstance(original, ChannelBaseline) else "dither"):
+        with configured(coder := self._coder(), method=None if isinstance(baseline, ChannelBaseline) else "dither"):
             self._inputs: Inputs = accepted_inputs(coder)
 
     def _coder(self) -> Any:
@@ -127,24 +127,24 @@ class _Calibration:
     def run(self, source: Any, steps: int) -> Report:
         photos = self._usable(gather(source, self._inputs))
         torch.default_generator.manual_seed(0)
-        count = max(2, steps // 6)  # of the photos to trim on
+        count = max(2, steps // 6)  # of the photos on which the quality is matched
         held_out = photos[1::_HOLD_OUT_EVERY][: max(1, count // 2)]
         fitted = [photo for photo in photos if not any(photo is other for other in held_out)]
         fitted = [fitted[index] for index in torch.randperm(len(fitted))]
-        crops, trimmed = self._crops(fitted, min(_MOST_CROPS, BATCH * steps)), fitted[-count:]
-        self._progress.reset(steps + len(crops) // BATCH + (_TRIMS + 1) * len(trimmed) + 2 * len(held_out))
+        crops, matched = self._crops(fitted, min(_MOST_CROPS, BATCH * steps)), fitted[-count:]
+        self._progress.reset(steps + len(crops) // BATCH + (_ADJUSTMENTS + 1) * len(matched) + 2 * len(held_out))
 
-        targets = torch.cat([self._rounding_distortions(batch) for batch in crops.split(BATCH)])
+        targets = torch.cat([self._baseline_distortions(batch) for batch in crops.split(BATCH)])
         some, least = crops[: BATCH * count // 3], self._inputs.least
         other_side = least + self._inputs.step * (crops.shape[-1] == least)
         install_channels(self._model, some, self._inputs.example(self._model, other_side))
-        if was_rounding := isinstance(self._original, RoundingBaseline):
+        if was_rounding := isinstance(self._baseline, RoundingBaseline):
             choose_hyper_channel(self._model, some, self._metric)
         if gated_channels(self._model):  # posteriors and uniform channels have no gate to fit
             with _only_channels_learn(self._model):
                 fit(self._model, crops, targets, self._metric, steps, self._progress.update)
-            self._trim(trimmed)
-        original_bpp, ideal_bpp, original_db = self._measure(held_out, self._original.code)
+            self._match_quality(matched)
+        original_bpp, ideal_bpp, original_db = self._measure(held_out, self._baseline.code)
         bpp, db = self._measure(held_out, self._code)
         return Report(self._metric, len(held_out), original_bpp, original_db, ideal_bpp, bpp, db, was_rounding)
 
@@ -164,25 +164,25 @@ class _Calibration:
         side = self._inputs.side_for(min(usual, _CROP_SIDES[self._inputs.dimensions]))
         return torch.cat([random_crop(photos[number % len(photos)], side) for number in range(count)]).to(self._like)
 
-    def _rounding_distortions(self, crops: Tensor) -> Tensor:
-        pictures = torch.cat([self._original.picture(crop) for crop in crops.split(1)])
+    def _baseline_distortions(self, crops: Tensor) -> Tensor:
+        pictures = torch.cat([self._baseline.picture(crop) for crop in crops.split(1)])
         if not pictures.isfinite().all():
             raise RCCError("cannot calibrate: the model's own pictures hold NaN or infinity")
         self._progress.update()
         return distortions(crops, pictures, self._metric)
 
     @torch.no_grad()
-    def _trim(self, photos: list[Tensor]) -> None:
-        """The fit sees crops and cheap noise. Move the noise level until whole photos, really coded, come out even."""
-        goal, slope, last = self._measure(photos, self._original.code)[-1], _FIRST_DB_PER_LEVEL, None
-        for _ in range(_TRIMS):
+    def _match_quality(self, photos: list[Tensor]) -> None:
+        """Adjust the noise until whole, really coded photos match the baseline. The fit saw crops and cheap noise."""
+        goal, slope, last = self._measure(photos, self._baseline.code)[-1], _FIRST_DB_PER_LOG_GAIN, None
+        for _ in range(_ADJUSTMENTS):
             gap = goal - self._measure(photos, self._code)[-1]
             if last is not None:
                 slope = min(max((last[0] - gap) / last[1], 0.3), 10.0)
-            move = min(max(gap / slope, -_LONGEST_TRIM), _LONGEST_TRIM)
+            move = min(max(gap / slope, -_LARGEST_ADJUSTMENT), _LARGEST_ADJUSTMENT)
             for channel in gated_channels(self._model):
                 channel.level.add_(move / channel.parameter_scale)
-            if abs(gap) < 4 * _TRIM_TOLERANCE_DB:
+            if abs(gap) < 4 * _TOLERANCE_DB:
                 return
             last = gap, move
 
@@ -203,7 +203,7 @@ class _Calibration:
         return [fmean(column) for column in zip(*rows, strict=True)]
 
     def _side_to_measure(self, side: int) -> int:
-        """Cut rather than pad, where enough is left."""
+        """Return ``side`` cut to a size that needs no padding, if enough is left, and otherwise unchanged."""
         shorter = self._inputs.side_for(side + 1) - self._inputs.step
         return shorter if side >= shorter >= max(self._inputs.least, _CROP_SIDES[self._inputs.dimensions]) else side
 

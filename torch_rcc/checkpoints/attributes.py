@@ -27,22 +27,24 @@ from torch_rcc.io.binary import inflate
 
 Attributes = dict[str, dict[str, Any]]  # by the name of the module, and then of the attribute
 
-_OURS = {"is_named_by_user", "rcc_arguments", "rcc_metric", "training_fault", "has_checkpoints", "calibration"}
-_OURS |= {"entropy_coder"}
+# Attributes that are never stored as settings.
+_NOT_SETTINGS = {"is_named_by_user", "rcc_arguments", "rcc_metric", "training_fault", "has_checkpoints", "calibration"}
+_NOT_SETTINGS |= {"entropy_coder"}
 _OF_CHANNELS = ("quality", "sharpness", "fixed_method", "max_scale")
 _OF_EVERY_MODULE = {*vars(nn.Module()), "inplace"}
-_MOST_VALUES, _MOST_BYTES = 1 << 12, 1 << 28  # of a setting, and of all of them with the arguments
+_MOST_VALUES, _MOST_BYTES = 1 << 12, 1 << 28  # for one setting, and for all of them with the arguments
 _TRIED_SIDES = (128, 256, 64, 512)
 
 
 def packed_settings(model: nn.Module, with_channels: bool) -> str:
-    """Return the attributes of ``model`` and its arguments, as text. Those of its channels are optional."""
+    """Return the model's plain attributes and its arguments as text. ``with_channels`` adds its channels' settings."""
     attributes = {name: dict(_settings_of(module, with_channels)) for name, module in model.named_modules()}
     contents = {name: found for name, found in attributes.items() if found}, dict(as_codec_model(model).rcc_arguments)
     return base64.b64encode(zlib.compress(outline.to_streams(contents)[0])).decode()
 
 
 def unpacked_settings(text: str) -> tuple[Attributes, dict[str, Any]]:
+    """Undo ``packed_settings``, and return the attributes and the arguments."""
     try:
         attributes, arguments = outline.from_streams([inflate(base64.b64decode(text), _MOST_BYTES, "")], _MOST_BYTES)
         return {name: dict(values) for name, values in attributes.items()}, dict(arguments)
@@ -81,7 +83,12 @@ def _settings_of(module: nn.Module, with_channels: bool) -> Iterator[tuple[str, 
     is_torchs = stock_class_of(module).__module__.startswith("torch.")
     unsaved = {name: module._buffers[name] for name in module._non_persistent_buffers_set & module._buffers.keys()}
     for key, value in (vars(module) | unsaved).items():
-        if key not in _OF_EVERY_MODULE and key not in _OURS and not (is_torchs and key[0] == "_") and _is_plain(value):
+        if (
+            key not in _OF_EVERY_MODULE
+            and key not in _NOT_SETTINGS
+            and not (is_torchs and key[0] == "_")
+            and _is_plain(value)
+        ):
             yield key, value
 
 

@@ -1,4 +1,4 @@
-"""Building a model from its name, and telling the name from a model."""
+"""Describing a model for its checkpoint, and building a model from such a description."""
 
 import re
 from dataclasses import dataclass, field
@@ -28,17 +28,17 @@ COMPACT, COMPACT2 = "compact", "compact2"
 
 @dataclass(frozen=True)
 class ModelDescription:
-    """All of a model but its weights.
+    """Everything but the weights that is needed to build a model again.
 
     Attributes:
         architecture: A known name. For any other class its import path, which is only ever shown to the user.
         options: The arguments of the architecture's class.
         channel: ``"gated"``, ``"gaussian"``, ``"uniform"``, or ``"rounding"`` for a model as CompressAI codes it.
         settings: The channels' ``method``, ``effort`` and so on; also ``quality``, if they have a gate.
-        planes: Of the pictures of one of CompressAI's architectures.
+        planes: For one of CompressAI's architectures, the number of planes in its pictures.
         layers: For a class that the user names, what ``layer_descriptions`` must give.
         converts: False for a class that builds its own channels, and None if that is to be found out.
-        attributes: For a class that the user names, what ``settings.py`` packs: the settings in no state dict.
+        attributes: For a class that the user names, the settings in no state dict, as ``attributes.py`` packs them.
         metric: The name of the distortion that it was made for.
     """
 
@@ -56,11 +56,11 @@ class ModelDescription:
     def build(
         self, weights: Weights | None = None, named: str | Factory | None = None, arguments: Arguments | None = None
     ) -> nn.Module:
-        """``named`` is the user's class, which an architecture that is not a known one needs."""
+        """Build the model and load any ``weights``. ``named`` is the user's class, for an unknown architecture."""
         return self.complete(self.bare(named), weights, arguments)
 
     def bare(self, named: str | Factory | None = None) -> nn.Module:
-        """Return the model as its class builds it."""
+        """Return the model as its class builds it, with no weights loaded and no conversion."""
         if named is not None:
             return build_named(named, self.options)
         if is_import_path(self.architecture):
@@ -154,6 +154,7 @@ def layer_descriptions(model: nn.Module) -> list[str]:
 
 
 def description_of(model: nn.Module) -> ModelDescription:
+    """Return the description that a checkpoint of ``model`` stores. Raise if none can record it."""
     channels = main_channels(model)
     coding: dict[str, Any] = {"channel": "rounding"}
     if channels:
@@ -165,7 +166,7 @@ def description_of(model: nn.Module) -> ModelDescription:
     if not isinstance(metric, str):
         function = metric if hasattr(metric, "__qualname__") else type(metric)
         metric = getattr(metric, "name", None) or f"{function.__module__}:{function.__qualname__}"
-    is_converted, known = as_codec_model(model).stock_class is not None, _known_design(model)
+    is_converted, known = as_codec_model(model).stock_class is not None, _known_architecture(model)
     if known is None:
         if coding_layers(model) and not is_converted:  # each of its layers has settings of its own
             coding = {"channel": coding["channel"] if channels else "gaussian"}
@@ -180,7 +181,7 @@ def description_of(model: nn.Module) -> ModelDescription:
     return ModelDescription(**known, **coding, metric=metric)
 
 
-def _known_design(model: nn.Module) -> dict[str, Any] | None:
+def _known_architecture(model: nn.Module) -> dict[str, Any] | None:
     if as_codec_model(model).is_named_by_user:
         return None
     if type(model) in (CompactModel, Compact2Model):
@@ -199,6 +200,7 @@ def _known_design(model: nn.Module) -> dict[str, Any] | None:
 
 
 def changed_model(architecture: str, how: str) -> RCCError:
+    """Return the error for a model that differs from the known architecture that it would load as."""
     return RCCError(
         f"a checkpoint would load as a plain {architecture}, and this model is not one: {how}. Make the change in a "
         "subclass, which load_model takes as its architecture, or save the state_dict"
@@ -206,7 +208,7 @@ def changed_model(architecture: str, how: str) -> RCCError:
 
 
 def guess_description(weights: Weights, channel: str | None) -> ModelDescription:
-    """Tell a known architecture from the names and shapes of its weights."""
+    """Infer a known architecture and its options from the names and shapes of its weights."""
     if "g_a.linear_path" in weights:
         is_second = "g_a.fine_head.bias" in weights
         heads = [len(weights[f"context.heads.{n}.bias"]) // 3 for n in range(_count(weights, "context.heads"))]

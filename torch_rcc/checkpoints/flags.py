@@ -35,6 +35,7 @@ class ModelFlags:
         return options
 
     def load(self, source: str) -> "nn.Module":
+        """Load the model that ``source`` names, as these flags say, and move it to their device."""
         from torch_rcc.checkpoints.import_paths import imported
         from torch_rcc.checkpoints.loading import load_model
         from torch_rcc.metrics.distortions import OwnDistortion

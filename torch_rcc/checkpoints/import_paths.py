@@ -1,4 +1,4 @@
-"""A model's class, as the user names it. Only the user's own words are imported, never a file's."""
+"""Importing and building a model's class that the user names. A name that comes from a file is never imported."""
 
 import importlib
 import re
@@ -24,7 +24,7 @@ def import_path_of(model: nn.Module) -> str:
 
 
 def build_named(architecture: str | Factory, options: dict[str, Any]) -> nn.Module:
-    """``architecture`` is a class, a function that returns a model, or ``"package.module:Name"`` for either."""
+    """Build a model from a class, a function that returns one, or ``"package.module:Name"`` for either."""
     factory: Any = imported(architecture) if isinstance(architecture, str) else architecture
     if isinstance(factory, nn.Module) or not callable(factory):
         raise RCCError(f"architecture must be a class, or a function that builds a model, not {type(factory).__name__}")
@@ -40,6 +40,7 @@ def build_named(architecture: str | Factory, options: dict[str, Any]) -> nn.Modu
 
 
 def imported(path: str) -> Any:
+    """Import and return what ``"package.module:Name"`` names."""
     if not (match := re.fullmatch(r"(\w[\w.]*):([\w.]+)", path)):
         raise RCCError(f"{path!r} does not name a class or a function; write package.module:Name")
     try:

@@ -31,7 +31,7 @@ def load_model(
     options: dict[str, Any] | None = None,
     arguments: dict[str, Any] | None = None,
 ) -> nn.Module:
-    """Return a model in ``eval()`` mode.
+    """Load a model from a checkpoint or by name, and return it in ``eval()`` mode.
 
     Args:
         source: A shipped model's name; a file from ``save_model`` or ``train.py``; a checkpoint of any training script,

@@ -18,7 +18,7 @@ from torch_rcc.io.files import write_atomically
 
 VERSION = 3
 METADATA_KEY = "torch_rcc"
-_FIRST_VERSIONS = {"planes": 2, "layers": 2, "converts": 2, "attributes": 3, "metric": 3}  # what version 1 lacks
+_FIRST_VERSIONS = {"planes": 2, "layers": 2, "converts": 2, "attributes": 3, "metric": 3}  # of the later fields
 
 
 def save_model(model: nn.Module, path: str | Path, *, half: bool = False, overwrite: bool = False) -> None:
@@ -45,6 +45,7 @@ def save_model(model: nn.Module, path: str | Path, *, half: bool = False, overwr
 
 @torch.no_grad()
 def _check_it_rebuilds(model: nn.Module, description: ModelDescription) -> None:
+    """Raise unless ``description`` builds a model with the same layers, and any hooks leave the pictures unchanged."""
     like = next(model.parameters())
     with torch.random.fork_rng(devices=[]):
         try:

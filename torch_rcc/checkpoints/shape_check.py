@@ -17,18 +17,22 @@ _MOST_VALUES = 1 << 12
 
 
 class _LargeTensorsTakeNoMemory(TorchFunctionMode):
-    """Puts them on the meta device. Small ones stay real, since CompressAI's constructors compute with some."""
+    """Puts large new tensors on the meta device. Small ones stay real, as CompressAI's constructors use some values."""
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if function in _FACTORIES and (shell := function(*args, **kwargs | {"device": "meta"})).numel() > _MOST_VALUES:
-            return shell
+        if (
+            function in _FACTORIES
+            and (placeholder := function(*args, **kwargs | {"device": "meta"})).numel() > _MOST_VALUES
+        ):
+            return placeholder
         if any(isinstance(value, Tensor) and value.is_meta for value in args):
             args = [value.to("meta") if isinstance(value, Tensor) else value for value in args]
         return function(*args, **kwargs)
 
 
 def check_shapes(description: ModelDescription, weights: Weights) -> None:
+    """Raise unless ``weights`` fit the described model, without allocating that model's large tensors."""
     for name, value in weights.items():
         if value.layout != torch.strided or value.untyped_storage().nbytes() < value.nbytes:
             raise RCCError(f"{name} has shape {tuple(value.shape)}, and the file does not hold that many values")
@@ -37,14 +41,12 @@ def check_shapes(description: ModelDescription, weights: Weights) -> None:
         for number in value if isinstance(value, list) else [value]:
             if isinstance(number, int | float) and number > (len(weights) if name == "depths" else widest):
                 raise RCCError(f"it gives {name} as {number}, and holds no weights of that shape")
-    if (description.architecture, description.channel) == (
-        COMPACT,
-        "rounding",
-    ):  # that channel's tables are of one size
+    # The rounding channel's tables have a fixed size, so they need no check.
+    if (description.architecture, description.channel) == (COMPACT, "rounding"):
         description = replace(description, channel="gaussian")
         weights = {name: value for name, value in weights.items() if not name.startswith("channel.")}
     if description.architecture not in (COMPACT, COMPACT2):
-        import_module("torch_rcc.plugin")  # what CompressAI makes on import must be real
+        import_module("torch_rcc.plugin")  # tensors that CompressAI makes on import must not be meta tensors
     with _LargeTensorsTakeNoMemory():
-        skeleton = description.bare()
-    fitted_to(skeleton, split_gates(weights)[0])
+        meta_model = description.bare()
+    fitted_to(meta_model, split_gates(weights)[0])

@@ -19,7 +19,6 @@ _DEEPEST = 6
 _WRAPPERS = re.compile(r"(?<![^.])(_orig_mod|_fsdp_wrapped_module|_checkpoint_wrapped_module)\.")
 _USUAL_PLACES = re.compile(r"((state_dict|model_state_dict|network)\.)*(module\.)?")
 _COPIES = re.compile(r"(?<![a-z])(ema|swa|avg|averaged?|shadow|teacher|best)(?![a-z])", re.IGNORECASE)
-# The layout of CompressAI's pull request 352, as that of 1.2.8.
 _NEWER_NAMES = (
     (r"^latent_codec\.(h_a|h_s)\.", r"latent_codec.hyper.\1."),
     (r"^latent_codec\.z\.entropy_bottleneck\.", "latent_codec.hyper.entropy_bottleneck."),
@@ -42,12 +41,12 @@ class _Inert:
 
 
 def read_torch_file(path: Path) -> Any:
-    """Nothing that the file names is imported or called."""
+    """Return the contents of a file from ``torch.save``. Nothing that the file names is imported or called."""
     try:
         try:
             return torch.load(path, map_location="cpu", weights_only=True)
         except pickle.UnpicklingError:
-            return _read_around_objects(path)
+            return _read_with_placeholders(path)
     except pickle.UnpicklingError:
         raise RCCError(
             f"{path} is not a checkpoint of plain tensors, and pickled code is never run; save a state_dict"
@@ -56,7 +55,7 @@ def read_torch_file(path: Path) -> Any:
         raise RCCError(f"{path} is damaged or is not a checkpoint ({type(error).__name__})") from None
 
 
-def _read_around_objects(path: Path) -> Any:
+def _read_with_placeholders(path: Path) -> Any:
     try:
         names = torch.serialization.get_unsafe_globals_in_checkpoint(path)
         with torch.serialization.safe_globals([(type("Inert", (_Inert,), {}), name) for name in names]):
@@ -101,6 +100,7 @@ def without_prefix(weights: Weights, first_names: Collection[str]) -> Weights:
 
 
 def in_our_layout(weights: Weights) -> Weights:
+    """Rename weights from the layout of CompressAI's pull request 352 to that of its release 1.2.8."""
     return {_renamed(name, _NEWER_NAMES): value for name, value in weights.items()}
 
 
@@ -143,7 +143,7 @@ def fitted_to(model: nn.Module, weights: Weights) -> Weights:
 
 
 def load_into(model: nn.Module, weights: Weights) -> None:
-    """Go around the model's own ``load_state_dict``, which is often written for one release of CompressAI."""
+    """Load ``weights``, bypassing the model's own ``load_state_dict``, which may suit only one CompressAI release."""
     weights = fitted_to(model, weights)
     for name, value in weights.items():
         if name.endswith(TABLES):
@@ -153,7 +153,7 @@ def load_into(model: nn.Module, weights: Weights) -> None:
 
 
 def halved(model: nn.Module) -> Weights:
-    """Return the state dict with the parameters in float16. Buffers, with constants such as 1e-9, stay as is."""
+    """Return the state dict with parameters in float16 where they fit. Buffers, which may hold 1e-9, are left alone."""
     weights, limits = dict(model.state_dict()), torch.finfo(torch.float16)
     for name, parameter in model.named_parameters(remove_duplicate=False):
         largest = float(parameter.detach().abs().max()) if parameter.numel() else 0

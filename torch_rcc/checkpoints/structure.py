@@ -1,4 +1,4 @@
-"""What a model is made of, beyond its weights. An added activation changes every picture, and no weight."""
+"""Describing a model's layers apart from its weights, since an added activation changes pictures but no weight."""
 
 import inspect
 from functools import cache
@@ -47,7 +47,7 @@ def _text_defaults(kind: type) -> dict[str, Any]:
 
 
 def difference(model: nn.Module, rebuilt: nn.Module) -> str | None:
-    """Say how ``rebuilt``, a new model of a known architecture, is not made as ``model`` is."""
+    """Say how ``model`` differs from ``rebuilt``, a new model of a known architecture. Return None if it does not."""
     ours, theirs = dict(model.named_modules()), dict(rebuilt.named_modules())
     for name in sorted(ours.keys() ^ theirs.keys()):
         return f"it has the layer {name}" if name in ours else f"it lacks the layer {name}"

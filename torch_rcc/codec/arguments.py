@@ -54,6 +54,7 @@ def to_extras(model: nn.Module, arguments: Arguments, pixels: int) -> dict[str, 
 
 
 def from_file(container: Container) -> Arguments:
+    """Return the arguments that a file holds for the model's methods. Raise if its tensors are damaged."""
     size, tensors = (container.height, container.width), {}
     if "tensors" in container.extras:
         tensors = outline.from_streams([container.extras["tensors"]], most_values(size[0] * size[1]))

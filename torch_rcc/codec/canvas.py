@@ -9,7 +9,7 @@ from torch_rcc.pictures.picture import Pixels
 
 
 class Canvas:
-    """Takes tiles row by row, and fades each into its neighbours above and to the left."""
+    """Assembles a picture from tiles given row by row, fading each into its neighbours above and to the left."""
 
     def __init__(self, width: int, height: int, grey: bool, planes: int = 3) -> None:
         self.pixels: Pixels = np.empty((height, width, planes), np.uint8)  # takes memory only as it is filled
@@ -18,7 +18,10 @@ class Canvas:
         self._left_edge = torch.empty(0)
 
     def paint(self, tile: Tile, levels: Tensor) -> None:
-        """``levels`` is float32 of shape ``(height, width, planes)``, and is overwritten. One plane stands for all."""
+        """Write one decoded tile into the picture, rounded to 8 bits.
+
+        ``levels`` is float32 of shape ``(height, width, planes)``, and is overwritten. A single plane fills them all.
+        """
         levels = levels[..., : self.pixels.shape[2]]
         if self._grey:
             levels[..., :3] = levels[..., :3].mean(dim=2, keepdim=True)

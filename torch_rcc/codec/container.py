@@ -17,7 +17,7 @@ MAGIC = b"\x89RCC"
 VERSION = 3
 STEPS_PER_QUALITY = 20  # since version 2; a step changes the size by about 1.5%
 FINGERPRINT_BYTES = 4
-# The bit that flags each, in the order of their bytes. Bits from 6 up are of version 2, and from 12 of version 3.
+# Each optional section's flag bit, in the file's order. Bits from 6 up need version 2, and from 12 up version 3.
 EXTRAS = {"alpha": 2, "profile": 3, "png_colour": 4, "pixels": 5, "signal": 8, "exif": 9, "xmp": 10, "resolution": 11}
 EXTRAS |= {"arguments": 12, "tensors": 13, "check": 14, "records": 16}
 _PIXELS_FLAG = 1 << EXTRAS["pixels"]
@@ -32,9 +32,9 @@ class Container:
 
     Attributes:
         quality: From 1, or 0 for a model with one rate.
-        tiles: For each tile, the model's streams; none if the extras hold the pixels.
-        extras: Those of ``EXTRAS`` that the picture has, already compressed.
-        is_outlined: Each tile's first stream is an outline of the others.
+        tiles: For each tile, the model's streams. There are none if the extras hold the pixels.
+        extras: The optional sections that the file has, by their names in ``EXTRAS``, already compressed.
+        is_outlined: Each tile's first stream is an outline of the others; see ``calling/outline.py``.
         has_coded_alpha: The alpha is the fourth plane of the model, or of the stored pixels.
         has_webp: The alpha and the stored pixels are lossless WebP, and not zlib.
     """
@@ -63,6 +63,7 @@ class Container:
         raise RCCError("the file is damaged: its arguments cannot be read")
 
     def pack(self) -> bytes:
+        """Return the bytes of the file, which end in a checksum."""
         flags = sum(1 << EXTRAS[name] for name in self.extras) | COLOURS.index(self.colour)
         flags |= _OUTLINED_FLAG * self.is_outlined | _CODED_ALPHA_FLAG * self.has_coded_alpha
         flags |= _WEBP_FLAG * self.has_webp
@@ -84,6 +85,7 @@ class Container:
 
     @classmethod
     def unpack(cls, data: bytes) -> "Container":
+        """Parse the bytes of a file. Raise ``RCCError`` if it is damaged, or is of another kind or a later version."""
         if not isinstance(data, bytes | bytearray | memoryview):
             raise RCCError(f"expected the bytes of an .rcc file, not {type(data).__name__}")
         data = bytes(data)
@@ -128,7 +130,7 @@ class Container:
 
 
 def least_version(extras: Collection[str]) -> int:
-    """Return the first version that has all of ``extras``. A file is written in that, so that more releases read it."""
+    """Return the earliest version to write that has all of ``extras``, so that the most releases read the file."""
     return min(version for version in (2, 3) if all(EXTRAS[name] < _FLAG_BITS[version] for name in extras))
 
 

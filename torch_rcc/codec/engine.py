@@ -34,7 +34,7 @@ from torch_rcc.sampling.generator import LARGEST_SEED
 
 
 class CodedTiles(NamedTuple):
-    """The streams of each tile, whether they are outlined, and the tiles' checks if the model needs them."""
+    """The streams of each tile, whether they start with an outline, and the picture checks if the model needs them."""
 
     tiles: list[list[bytes]]
     is_outlined: bool
@@ -53,10 +53,11 @@ class Engine:
             raise RCCError(f"{type(model).__name__} is not a model; see torch_rcc.load_model")
         self.model, self._known = model, dict[str, Any]()
         if not has_coding_methods(unwrapped(model)):
-            with self._explaining():
+            with self._naming_the_model():
                 check_has_layers(model)
 
     def planes(self, picture: Picture, arguments: Arguments) -> Pixels:
+        """Return the picture as an array with as many planes as the model takes."""
         with self._running(arguments) as coder:
             count = coder.facts.inputs().planes
         if count == 1 and picture.colour == "colour":
@@ -72,9 +73,9 @@ class Engine:
         settings: dict[str, Any],
         arguments: Arguments,
     ) -> CodedTiles:
-        """``offsets`` are each tile's, if there are any, and ``settings`` are the channels'."""
+        """Code every tile. ``offsets`` is empty or has one item for each tile; ``settings`` go to the channels."""
         tiles, checks = list[list[bytes]](), b""
-        for number, tile in enumerate(_shown(planes.shape[1], planes.shape[0], "coding")):
+        for number, tile in enumerate(_tiles_with_progress(planes.shape[1], planes.shape[0], "coding")):
             with self._running(arguments, seed=(seed + number) & LARGEST_SEED, quality=rate.knob, **settings) as whole:
                 coder, is_outlined = whole.at(tile, arguments), whole.facts.is_outlined()
                 with moved(coder.model, offsets[number] if offsets else {}):
@@ -84,7 +85,7 @@ class Engine:
         return CodedTiles([streams + [b""] * (most - len(streams)) for streams in tiles], is_outlined, checks)
 
     def decompress(self, container: Container) -> Pixels:
-        """Return RGB, and a fourth plane if the model coded the alpha."""
+        """Decode a file's pixels: RGB, and a fourth plane if the alpha was coded with them."""
         if "pixels" in container.extras:
             return stored_pixels(container)
         if not has_quality(self.model, container.quality):
@@ -98,7 +99,9 @@ class Engine:
             raise RCCError("the file is damaged: it does not hold one check for each tile")
         canvas = Canvas(*size, container.colour != "colour", 3 + container.has_coded_alpha)
         with self._running(arguments) as coder:
-            for number, (tile, streams) in enumerate(zip(_shown(*size, "decoding"), container.tiles, strict=True)):
+            for number, (tile, streams) in enumerate(
+                zip(_tiles_with_progress(*size, "decoding"), container.tiles, strict=True)
+            ):
                 height, width, _ = canvas.pixels[tile].shape
                 levels = coder.at(tile, arguments).decompress(
                     streams, height, width, container.quality, container.is_outlined
@@ -113,7 +116,7 @@ class Engine:
         return canvas.pixels
 
     def simulate(self, planes: Pixels, rate: Rate, seed: int, canvas: Canvas, arguments: Arguments) -> float:
-        """Paint what the training channel gives, and return its bits."""
+        """Run the model with training noise, paint its picture on ``canvas``, and return its estimate of the bits."""
         bits = 0.0
         with self._simulating(rate, seed, arguments) as coder:
             for tile in tiles_of(planes.shape[1], planes.shape[0]):
@@ -125,7 +128,7 @@ class Engine:
     def refine(
         self, planes: Pixels, rate: Rate, seed: int, is_grey: bool, steps: int, arguments: Arguments
     ) -> list[Offsets]:
-        """One tile's graph is in memory at a time."""
+        """Return each tile's latent offsets, found by gradient descent. One tile's graph is in memory at a time."""
         refine = import_late("torch_rcc.codec.refining").refine  # torch's optimisers are slow to import
         tiles = tiles_of(planes.shape[1], planes.shape[0])
         progress = terminal.bar(total=steps * len(tiles), desc="refining", unit="step")
@@ -143,11 +146,11 @@ class Engine:
 
     @contextmanager
     def _running(self, arguments: Arguments, **changes: Any) -> Iterator[TileCoder]:
-        """Yield the network of a private copy, whose channels have these ``changes``."""
+        """Yield a ``TileCoder`` for a private copy of the model, with its channels configured by ``changes``."""
         model: Any = private_copy(unwrapped(self.model))
         vars(model)["rcc_arguments"] = as_codec_model(model).rcc_arguments | arguments
         default_device = nullcontext() if changes.get("simulate") else on_the_cpu_by_default()
-        with self._explaining(), torch.no_grad(), without_autocast(model), default_device:
+        with self._naming_the_model(), torch.no_grad(), without_autocast(model), default_device:
             if not has_coding_methods(model):
                 model = with_coding_methods(model, self._known.get("forward_facts"))
                 self._known["forward_facts"] = model.forward_facts
@@ -155,7 +158,7 @@ class Engine:
             yield TileCoder(model, ModelFacts(model, self._known))
 
     @contextmanager
-    def _explaining(self) -> Iterator[None]:
+    def _naming_the_model(self) -> Iterator[None]:
         try:
             yield
         except ModelRefused as error:
@@ -163,7 +166,7 @@ class Engine:
             raise RCCError(f"{name} cannot code pictures: {error}") from error.__cause__
 
 
-def _shown(width: int, height: int, doing: str) -> Iterator[Tile]:
+def _tiles_with_progress(width: int, height: int, doing: str) -> Iterator[Tile]:
     tiles = tiles_of(width, height)
     if len(tiles) == 1 or not terminal.output_settings().shows_tiles:
         return iter(tiles)

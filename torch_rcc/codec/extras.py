@@ -22,13 +22,14 @@ _PNG_COLOUR_SIZES = (4, 36)
 
 
 def pack_alpha(picture: Picture) -> dict[str, bytes]:
+    """Return the section that holds the alpha without loss. It is empty if opaque, and absent if there is no alpha."""
     if picture.alpha is None:
         return {}
     return {"alpha": b"" if picture.alpha.min() == 255 else lossless.packed_plane(picture.alpha)}
 
 
 def pack_extras(picture: Picture) -> dict[str, bytes]:
-    """Return the picture's colour information and metadata."""
+    """Return the sections that hold the picture's colour information and metadata."""
     extras, metadata = {}, picture.metadata
     further = b"".join(name.encode() + varint(len(body)) + body for name, body in metadata.records)
     bodies = picture.profile, metadata.exif, metadata.xmp, further
@@ -47,6 +48,7 @@ def pack_extras(picture: Picture) -> dict[str, bytes]:
 
 
 def with_extras(pixels: Pixels, container: Container) -> Picture:
+    """Return a picture of ``pixels`` with the file's lossless alpha, colour information and metadata."""
     extras, alpha = container.extras, None
     if extras.get("alpha") and container.has_webp:
         alpha = lossless.unpacked(extras["alpha"], container.height, container.width, "transparency")[..., 1]
@@ -93,6 +95,7 @@ def _resolution_in(extras: dict[str, bytes]) -> tuple[float, float] | None:
 
 
 def stored_pixels(container: Container) -> Pixels:
+    """Return the pixels of a lossless file: RGB, or RGBA if the alpha is stored with them."""
     data, size = container.extras["pixels"], (container.height, container.width)
     if container.has_webp:
         return lossless.unpacked(data, *size, "picture")[..., : 3 + container.has_coded_alpha]

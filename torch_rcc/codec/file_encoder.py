@@ -1,4 +1,4 @@
-"""The files that one picture could become."""
+"""Encoding one picture into candidate files, at any rate or without loss, for a search to choose among."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -29,7 +29,7 @@ from torch_rcc.sampling.generator import LARGEST_SEED
 
 
 class EncodedFile:
-    """One file. It is decoded only if its quality is asked for."""
+    """One candidate file, with its bytes in ``data``. It is decoded only if its PSNR or distortion is asked for."""
 
     def __init__(self, encoder: "FileEncoder", rate: Rate, container: Container) -> None:
         self._encoder, self.rate, self._container, self.data = encoder, rate, container, container.pack()
@@ -67,7 +67,7 @@ class EncodedFile:
 
 
 class LosslessFile:
-    """The file that holds a picture's pixels themselves. The model only lends it its fingerprint."""
+    """Builds the file that stores a picture's pixels without loss. Only the fingerprint comes from the model."""
 
     def __init__(self, engine: Engine, picture: Picture, keep_hidden: bool) -> None:
         has_alpha, (height, width, _) = is_transparent(picture), picture.pixels.shape
@@ -77,15 +77,16 @@ class LosslessFile:
         self.empty = Container(*fields, [[]], extras, has_coded_alpha=has_alpha, version=3, has_webp=True)
 
     def holding(self, pixels: bytes) -> Container:
+        """Return the file's container, with the packed ``pixels`` in it."""
         return replace(self.empty, extras=self.empty.extras | {"pixels": pixels})
 
 
 class FileEncoder:
-    """Makes the files of one picture. Each ``attempt`` draws another sample, by the next seed.
+    """Makes the candidate files of one picture, and caches those that are not refined.
 
     Args:
-        settings: Of the channels.
-        arguments: Of the model's methods.
+        settings: The channels' settings, such as ``method`` and ``effort``.
+        arguments: The further arguments of the model's methods.
         keep_hidden: Code the pixels whose alpha is 0 as they are, and count their errors.
     """
 
@@ -109,7 +110,7 @@ class FileEncoder:
         self._least_version = 3 if self._has_webp or text_settings(engine.model) else 2
 
     def at(self, rate: Rate, attempt: int = 0, offsets: Sequence[Offsets] = ()) -> EncodedFile:
-        """Return the model's file."""
+        """Return the model's file at ``rate``. Each ``attempt`` draws another sample, with the next seed."""
         if not offsets and (rate, attempt) in self._known:
             return self._known[rate, attempt]
         seed, (height, width, _) = (self._seed + attempt) & LARGEST_SEED, self.planes.shape
@@ -117,9 +118,9 @@ class FileEncoder:
             self.planes, rate, seed, offsets, self._settings, self._arguments
         )
         extras = self._extras | ({"check": checks} if checks else {})
-        marks = is_outlined, self._has_coded_alpha, max(least_version(extras), self._least_version), self._has_webp
+        flags = is_outlined, self._has_coded_alpha, max(least_version(extras), self._least_version), self._has_webp
         fields = self._lossless.empty.fingerprint, width, height, rate.quality, self.picture.colour, seed, tiles, extras
-        file = EncodedFile(self, rate, Container(*fields, *marks))
+        file = EncodedFile(self, rate, Container(*fields, *flags))
         return file if offsets else self._known.setdefault((rate, attempt), file)
 
     def lossless(self) -> EncodedFile:
@@ -128,11 +129,12 @@ class FileEncoder:
         )
 
     def lossless_within(self, most_bytes: int) -> EncodedFile | None:
-        """Return the lossless file if it is no larger than this."""
+        """Return the lossless file if it has at most ``most_bytes``. An estimate may rule it out untried."""
         fits = self._lossless.pixels.within(most_bytes - len(self._lossless.holding(b"").pack()))
         return file if fits and len(file := self.lossless()) <= most_bytes else None
 
     def or_lossless(self, file: EncodedFile) -> EncodedFile:
+        """Return the lossless file if it is found to be no larger than ``file``, and otherwise ``file``."""
         return self.lossless_within(len(file)) or file
 
     def refine(self, rate: Rate, steps: int) -> list[Offsets]:
@@ -158,5 +160,5 @@ def is_transparent(picture: Picture) -> bool:
 
 
 def has_coded_alpha(picture: Picture, planes: Pixels) -> bool:
-    """An opaque picture stays exactly so."""
+    """Tell whether the model codes the alpha. It never does for an opaque picture, which must stay exactly opaque."""
     return planes.shape[2] == 4 and is_transparent(picture)

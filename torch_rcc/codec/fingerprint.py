@@ -13,7 +13,7 @@ from torch_rcc.checkpoints.structure import bare_layers, text_settings
 from torch_rcc.codec.container import FINGERPRINT_BYTES, VERSION
 from torch_rcc.io.binary import crc32
 
-_digests: WeakKeyDictionary[nn.Module, tuple[int, bytes]] = WeakKeyDictionary()  # each after the CRC of its input
+_digests: WeakKeyDictionary[nn.Module, tuple[int, bytes]] = WeakKeyDictionary()  # each model's CRC and SHA-256
 
 
 def fingerprint(model: nn.Module, version: int = VERSION) -> bytes:
@@ -27,7 +27,10 @@ def fingerprint(model: nn.Module, version: int = VERSION) -> bytes:
 
 
 def _digest(model: nn.Module) -> bytes:
-    """Weights can change without a trace, so all are read each time. A CRC tells sooner than SHA-256 that none has."""
+    """Return the SHA-256 of the model's weights and kinds of channel.
+
+    Weights can change unnoticed, so all are read each time. A CRC, which is faster, tells if the cached digest holds.
+    """
     check = 0
     for part in _parts(model):
         check = crc32(part, check)

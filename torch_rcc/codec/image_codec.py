@@ -41,7 +41,7 @@ _MOST_STEPS = 1_000_000
 
 
 class Estimate(NamedTuple):
-    """What training sees: the rate term (the KL, for a Gaussian channel) and the picture under noise."""
+    """The result of ``ImageCodec.estimate``: the rate term (the KL, for a Gaussian channel) and the noisy picture."""
 
     bits: float
     image: Image.Image
@@ -55,7 +55,7 @@ class ImageCodec:
 
     def __init__(self, model: nn.Module) -> None:
         self._engine = Engine(model)
-        self._siblings: dict[str, Engine] = {}
+        self._other_shipped: dict[str, Engine] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.model,)
@@ -95,7 +95,7 @@ class ImageCodec:
         lossless: bool = False,
         keep_hidden: bool = False,
     ) -> bytes:
-        """Return the file. Give at most one of ``quality``, ``max_bytes``, ``psnr`` and ``lossless``.
+        """Encode a picture as a file's bytes. Give at most one of ``quality``, ``max_bytes``, ``psnr``, ``lossless``.
 
         Where the picture's lossless form is smaller than the model's, the file holds that.
 
@@ -149,7 +149,7 @@ class ImageCodec:
         seed: int = 0,
         arguments: Mapping[str, Any] | None = None,
     ) -> Estimate:
-        """Run the training channel, with cheap noise and no coding."""
+        """Estimate the bits and the decoded picture as training does, with cheap noise and no coding."""
         picture, rate = replace(picture_of(image), metadata=Metadata()), choose_rate(self.model, quality)
         picture, planes, _ = as_coded(self._engine, picture, arguments := self._arguments(arguments, picture))
         height, width, _ = planes.shape
@@ -161,12 +161,16 @@ class ImageCodec:
         return for_picture(unwrapped(self.model), given, picture.pixels.shape[:2])
 
     def _in_float32(self) -> Engine:
-        """Samples reach later priors in the model's dtype. Since version 2 that is float32, so any dtype decodes."""
+        """Return an engine whose model is float32, as files need from version 2 on.
+
+        Samples reach later priors in the model's dtype, so fixing that lets a model of any dtype decode the file.
+        """
         if all(parameter.dtype == torch.float32 for parameter in self.model.parameters()):
             return self._engine
         return Engine(copy_of(self.model).float())
 
     def _engine_for(self, container: Container) -> Engine:
+        """Return the engine of the model that wrote the file: this one, or another shipped one if this is shipped."""
         engine = self._engine if container.version == 1 else self._in_float32()
         theirs, own = container.fingerprint.hex(), fingerprint(engine.model, container.version).hex()
         if theirs == own:
@@ -176,9 +180,9 @@ class ImageCodec:
                 f"wrong model: the file was written by model {FINGERPRINTS.get(theirs, theirs)}, and this is "
                 f"{FINGERPRINTS.get(own, own)}; decode it with the model that encoded it"
             )
-        if theirs not in self._siblings:
-            self._siblings[theirs] = Engine(load_model(FINGERPRINTS[theirs]).to(a_weight_of(self.model).device))
-        return self._siblings[theirs]
+        if theirs not in self._other_shipped:
+            self._other_shipped[theirs] = Engine(load_model(FINGERPRINTS[theirs]).to(a_weight_of(self.model).device))
+        return self._other_shipped[theirs]
 
 
 def _target_of(

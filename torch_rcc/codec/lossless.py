@@ -13,17 +13,17 @@ from torch_rcc.io.binary import Cursor, varint
 from torch_rcc.pictures.picture import Pixels
 from torch_rcc.runtime.forks import import_late
 
-_BLOCK = 16383  # WebP's longest side. The format depends on it, and the constants below may be tuned
+_BLOCK = 16383  # WebP's longest side. The format depends on it, whereas the constants below may be tuned
 _FAST, _USUAL, _STRONG, _EXHAUSTIVE = (1, 0), (4, 80), (6, 90), (6, 100)  # libwebp's method and quality
 _MOST_EXHAUSTIVE_PIXELS = 1 << 18  # that effort takes 10 to 20 seconds a megapixel
-_MOST_GAINS = {_STRONG: 1.2, _EXHAUSTIVE: 2.0}  # over the usual effort
+_MOST_GAINS = {_STRONG: 1.2, _EXHAUSTIVE: 2.0}  # the most by which each effort divides the usual effort's size
 _PHOTO_MARGIN, _GRAPHIC_MARGIN = 1.5, 6.0  # how far the estimate may be above the smallest size
-_LEAST_DISTINCT_SHARE = 0.8  # of a photo's runs
+_LEAST_DISTINCT_SHARE = 0.8  # a picture counts as a photo if more than this share of its runs are distinct
 _LEAST_SAMPLED_PIXELS, _STRIP_ROWS, _ROWS_PER_STRIP = 1 << 14, 4, 96
 
 
 class Lossless:
-    """The lossless form of ``planes``, which is RGB or RGBA. Each effort is spent only when it is needed.
+    """Packs ``planes``, which is RGB or RGBA, without loss. The slower efforts run only when they are needed.
 
     Args:
         keep_hidden: Keep the colour of pixels whose alpha is 0.
@@ -34,17 +34,19 @@ class Lossless:
         self._best_effort = _EXHAUSTIVE if planes[..., 0].size <= _MOST_EXHAUSTIVE_PIXELS else _STRONG
 
     def within(self, most_bytes: int) -> bytes | None:
-        """Return ``smallest`` if it fits. For a photo, an estimate soon shows that it cannot."""
+        """Return ``smallest`` if it has at most ``most_bytes``. Estimates skip the work where that is unlikely."""
         if self._least_bytes > most_bytes or len(self.usual) > _MOST_GAINS[self._best_effort] * most_bytes:
             return None
         return self.smallest if len(self.smallest) <= most_bytes else None
 
     @cached_property
     def usual(self) -> bytes:
+        """The bytes at a moderate effort."""
         return self._packed(self._planes, _USUAL)
 
     @cached_property
     def smallest(self) -> bytes:
+        """The shorter of ``usual`` and the bytes at the highest effort that the picture's size allows."""
         return min(self.usual, self._packed(self._planes, self._best_effort), key=len)
 
     @cached_property
@@ -68,13 +70,13 @@ class Lossless:
 
 
 def packed_plane(plane: Pixels) -> bytes:
-    """Return one plane as the green of a picture. Which red and blue cost less depends on its values."""
+    """Pack one plane as the green of a picture, whose red and blue are copies of it or zero, whichever costs less."""
     forms = (Lossless(np.dstack([others, plane, others])) for others in (plane, np.zeros_like(plane)))
     return min(forms, key=lambda form: len(form.usual)).smallest
 
 
 def unpacked(data: bytes, height: int, width: int, name: str) -> Pixels:
-    """Return RGBA of this size. ``name`` says what part of a file ``data`` is."""
+    """Decode to RGBA of shape ``(height, width, 4)``. ``name`` is what error messages call this part of the file."""
     cursor, blocks = Cursor(data, f"file's {name}"), list(_blocks(height, width))
     pixels = np.empty((height, width, 4), np.uint8)
     for block in blocks:
@@ -106,7 +108,7 @@ def _to_vp8l(planes: Pixels, effort: tuple[int, int], keep_hidden: bool) -> byte
 
 
 def _run_hashes(plane: Pixels) -> np.ndarray:
-    """Return a hash of each run of 16 differences between neighbours, so that a gradient repeats too. Flat is 0."""
+    """Return a hash of each run of 16 differences between neighbours. A gradient repeats, and a flat run gives 0."""
     values = plane.ravel()
     hashes = (values[1:] - values[:-1]).astype(np.uint32)
     for length in (1, 2, 4, 8):

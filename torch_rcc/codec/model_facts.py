@@ -20,7 +20,7 @@ _MOST_PADDING = 512
 
 
 def _remembered(find: Callable[["ModelFacts"], Fact]) -> Callable[["ModelFacts"], Fact]:
-    """As ``cached_property``, but without its lock, which a forked child could inherit held."""
+    """Cache a method's result in ``known``. ``cached_property`` has a lock, which a forked child could inherit held."""
 
     @wraps(find)
     def remembered(facts: "ModelFacts") -> Fact:
@@ -32,7 +32,7 @@ def _remembered(find: Callable[["ModelFacts"], Fact]) -> Callable[["ModelFacts"]
 
 
 class ModelFacts:
-    """Finds facts on ``model``, a private copy in ``eval()`` mode, and keeps them in ``known``, which outlives it."""
+    """Finds facts about ``model``, a private copy in ``eval()`` mode, and caches them in the longer-lived ``known``."""
 
     def __init__(self, model: Any, known: dict[str, Any]) -> None:
         self._model, self.known, self._interface = model, known, as_codec_model(model)
@@ -40,6 +40,7 @@ class ModelFacts:
 
     @_remembered
     def inputs(self) -> Inputs:
+        """Return the planes and sizes that the model takes. Raise if its inputs are not pictures."""
         if self._interface.qualities:
             return Inputs(3, 2, self._multiple, self._multiple)
         inputs = calling.accepted_inputs(self._model)
@@ -48,12 +49,12 @@ class ModelFacts:
         return inputs
 
     def has_own_code(self) -> bool:
-        """Whether any of the model is the user's, so that its weights and layers may not say all about it."""
+        """Tell whether any of the model is the user's code, which its weights and layers may not fully describe."""
         return not self._interface.qualities and any(map(is_foreign, self._model.modules()))
 
     @_remembered
     def unused_parts(self) -> frozenset[Any]:
-        """The parts of the result of ``compress`` that a file leaves out. Finding them refuses an unsafe model."""
+        """Return the parts of the result of ``compress`` that a file omits. Finding them refuses an unsafe model."""
         if not self.has_own_code():
             return frozenset(self._whole_example()) - {"strings", "shape"}
         found = getattr(getattr(self._model, "findings", None), "unused_parts", None)
@@ -63,14 +64,14 @@ class ModelFacts:
 
     @_remembered
     def is_repeatable(self) -> bool:
-        """Whether decoding gives the same picture each time. A generative decoder may not."""
+        """Tell whether decoding gives the same picture each time. A generative decoder may not."""
         x = self._smallest().example(self._model)
         coded, picture = round_trip(fitted_to(self._model, x), x)
         return are_alike(picture, calling.decompress(fitted_to(self._model, x), coded))
 
     @_remembered
     def is_outlined(self) -> bool:
-        """Whether a file describes the nesting and the ``shape`` of the strings, or the decoder works those out."""
+        """Tell whether a file must store the nesting and ``shape`` of the strings, as the decoder cannot infer them."""
         if self._interface.qualities:
             return False
         if self._interface.smallest_input or self.inputs() != Inputs(3, 2, self._multiple, self._multiple):
@@ -84,14 +85,14 @@ class ModelFacts:
             return True
 
     def shape(self, rows: int, columns: int) -> Any:
-        """Return the ``shape`` that ``compress`` gives, for a picture of so many multiples."""
+        """Return the ``shape`` that ``compress`` gives for sides of ``rows`` and ``columns`` downsampling factors."""
         if self._interface.downsampling_factor and self._interface.latent_codec is None:
             return rows, columns
         return _scaled(*self._two_shapes(), {1: 1, 2: rows, 3: columns})
 
     @_remembered
     def example(self) -> Any:
-        """A result of ``compress``, which shows the classes of its records and which of its numbers are sizes."""
+        """Return a result of ``compress``, which shows its records' classes and which numbers are sizes; or None."""
         try:
             return self._whole_example()
         except RCCError:  # a decoder may lack a tensor that only compress takes
@@ -132,7 +133,7 @@ class ModelFacts:
 
     @_remembered
     def _two_shapes(self) -> tuple[Any, Any]:
-        """Latent codecs nest their shapes freely. Two small pictures show which numbers follow which side."""
+        """Return the ``shape`` of two small pictures, to show which of its freely nested numbers follow which side."""
         return self._blank(1, 1)["shape"], self._blank(2, 3)["shape"]
 
     def _blank(self, rows: int, columns: int) -> Any:

@@ -1,4 +1,4 @@
-"""Moving a model's latents from outside it: an offset is added to what each step of its analysis returns."""
+"""Shifting a model's latents without changing its code, by adding an offset to what each analysis step returns."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -15,7 +15,7 @@ from torch_rcc.errors import RCCError
 from torch_rcc.metrics.distortions import SMALLEST_SIDES, Distortion
 
 Offsets = dict[str, Tensor]  # by the name of the step
-Change = Callable[..., Tensor]  # of the step's name, its method and that method's arguments
+Change = Callable[..., Tensor]  # takes the step's name, its method and that method's arguments
 
 
 def analysis_steps(model: nn.Module) -> list[str]:
@@ -31,18 +31,18 @@ def analysis_steps(model: nn.Module) -> list[str]:
 
 
 def metric_of(model: nn.Module) -> Distortion:
-    """Return the distortion that refining descends."""
+    """Return the distortion that the model was made for, or the MSE if only its import path is known."""
     metric = as_codec_model(model).rcc_metric
     if callable(metric) or (isinstance(metric, str) and metric in SMALLEST_SIDES):
         return metric
     if not (isinstance(metric, str) and is_import_path(metric)):
         raise RCCError(f"rcc_metric must be a function or one of {', '.join(SMALLEST_SIDES)}, not {metric!r}")
-    _tell_of_missing(metric)
+    _warn_of_missing(metric)
     return "mse"
 
 
 @cache
-def _tell_of_missing(distortion: str) -> None:
+def _warn_of_missing(distortion: str) -> None:
     logging.getLogger("torch_rcc").warning(
         "torch_rcc: this model was trained for the distortion %r, and code that a file names is never imported, so "
         "the MSE stands in for it. If you trust it, give it as --distortion, or as model.rcc_metric.",

@@ -17,7 +17,7 @@ _TOLERANCE = 0.6  # in levels; storing the sums costs 0.15, and machines differ 
 
 
 def _sums(levels: Tensor) -> np.ndarray:
-    """Return the sums, in steps. ``levels`` is a decoded tile, before it is rounded."""
+    """Return the signed sums, in units of ``_STEP``. ``levels`` is a decoded tile, before it is rounded."""
     values = levels.double().flatten().numpy()
     bits = (uniforms(0, np.arange(len(values))) * 2**_SUMS).astype(np.uint16)
     sums = np.bincount(bits, values, 1 << _SUMS)
@@ -26,14 +26,16 @@ def _sums(levels: Tensor) -> np.ndarray:
 
 
 def check_of(levels: Tensor) -> bytes:
+    """Return the ``CHECK_BYTES`` that a file stores for a decoded tile."""
     steps = np.rint(_sums(levels)).astype(np.int64) % _STEPS
     return bytes((steps[::2] + _STEPS * steps[1::2]).tolist())
 
 
 def verify(levels: Tensor, check: bytes) -> None:
+    """Raise unless a decoded tile agrees with the stored ``check``, within the tolerance."""
     stored = np.stack(np.divmod(np.frombuffer(check, np.uint8), _STEPS)[::-1], axis=1).ravel()
-    misses = (_sums(levels) - stored + _STEPS / 2) % _STEPS - _STEPS / 2
-    if _STEP * np.sqrt(np.mean(misses**2)) > _TOLERANCE:
+    errors_in_steps = (_sums(levels) - stored + _STEPS / 2) % _STEPS - _STEPS / 2
+    if _STEP * np.sqrt(np.mean(errors_in_steps**2)) > _TOLERANCE:
         raise RCCError(
             "wrong picture: this model has the encoder's weights, but does not decode as the encoder's did. Its code, "
             "an option or an attribute differs, or its decompress relies on state that the file does not hold. Build "

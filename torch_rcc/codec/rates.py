@@ -14,7 +14,11 @@ from torch_rcc.zoo.shared.conventions import DEFAULT_QUALITY
 
 
 class Rate(NamedTuple):
-    """``quality`` is what the file records, and is 0 for a model with one rate. ``knob`` is for ``configure``."""
+    """One rate of a model, as a file records it and as its channels take it.
+
+    ``quality`` goes in the file, and is 0 for a model with one rate. ``knob`` is the quality that ``configure`` gives
+    to gated channels, if there are any.
+    """
 
     quality: float
     knob: float | None = None
@@ -25,7 +29,7 @@ def _own_quality(model: nn.Module) -> float | None:
 
 
 def highest_quality(model: nn.Module) -> int:
-    """Return 0 for a model with one rate."""
+    """Return the model's highest quality, or 0 if it has one rate."""
     return as_codec_model(model).qualities or next((each.highest_quality for each in gated_channels(model)), 0)
 
 
@@ -40,6 +44,7 @@ def all_rates(model: nn.Module) -> list[Rate]:
 
 
 def choose_rate(model: nn.Module, quality: float | None) -> Rate:
+    """Check ``quality`` and return the nearest rate that a file can record. None gives the model's default."""
     own, highest = _own_quality(model), highest_quality(model)
     quality = (own or DEFAULT_QUALITY) if quality is None else quality
     if not is_continuous(model):

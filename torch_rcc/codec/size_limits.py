@@ -1,4 +1,4 @@
-"""How large the numbers in a file's outline may be. A model allocates by them, so they must follow from the header.
+"""Limits on the numbers in a file's outline. A model allocates by them, so they must suit the size in the header.
 
 Blank pictures of three shapes show which numbers in a result of ``compress`` grow with the height, and which with the
 width. The length of a list counts as a number too, since it may be the size of a batch.
@@ -14,13 +14,13 @@ from torch import Tensor
 
 from torch_rcc.calling.records import walk
 
-Limit = tuple[float, int, int]  # the most that a number is for the smallest picture, and its powers in the two sides
-_MOST_SIDES = 5  # of a shape
+Limit = tuple[float, int, int]  # a number's bound for the smallest picture, and its powers of the height and width
+_MOST_SIDES = 5  # a longer sequence is not taken for a shape
 _SPARE_ITEMS = 4  # a list may be longer for some pictures than for a blank one
 
 
 def limits_from(smallest: Any, taller: Any, wider: Any) -> dict[Any, Limit]:
-    """Take the results of ``compress`` for the smallest picture, and for two that are longer in one side each."""
+    """Return a limit for each size, from the results of ``compress`` for the smallest, a taller and a wider picture."""
     first, *others = (dict(_numbers_in(each)) for each in (smallest, taller, wider))
     limits = {}
     for place, value in first.items():
@@ -35,12 +35,12 @@ def limits_from(smallest: Any, taller: Any, wider: Any) -> dict[Any, Limit]:
         or across
         or kind == "length"
         or path in shapes
-        or path[:-1] in shapes  # the rest may follow the content
+        or path[:-1] in shapes  # other numbers may depend on the content, so they get no limit
     }
 
 
 def are_within(limits: dict[Any, Limit], coded: Any, rows: float, columns: float) -> bool:
-    """Tell whether ``coded`` can be of a picture that is so many times as high and as wide as the smallest."""
+    """Tell whether ``coded`` suits a picture ``rows`` times as high as the smallest, and ``columns`` times as wide."""
     known = ((value, *limits[place]) for place, value in _numbers_in(coded) if place in limits)
     return all(value <= most * rows**down * columns**across for value, most, down, across in known)
 
@@ -55,7 +55,7 @@ def _is_shape(value: Any) -> bool:
 
 
 def _numbers_in(coded: Any) -> Iterator[tuple[Any, float]]:
-    """Yield each number's place and size. A shape may be kept as a tensor."""
+    """Yield each number's place and magnitude. Small tensors count too, since a shape may be kept as one."""
     for path, value in walk(coded):
         if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) <= _MOST_SIDES:
             yield from (((path, index), abs(item)) for index, item in enumerate(value.flatten().tolist()))

@@ -1,4 +1,4 @@
-"""Choosing among a picture's files: by size or by PSNR. Every figure is a real file's."""
+"""Searching for the file of a picture that meets a target size or PSNR. Every figure is measured on a real file."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -10,12 +10,14 @@ from torch_rcc.codec.qualities import MOST_ATTEMPTS, SMALL_FILE_BYTES, is_tiny
 from torch_rcc.codec.rates import Rate, all_rates, choose_rate, is_continuous
 from torch_rcc.errors import RCCError
 
-_MOST_LUCK = 1.25  # the ratio of sizes between two samples of a small file
+_MOST_SIZE_RATIO = 1.25  # between two random samples of a small file
 _LOG_BYTES_PER_QUALITY, _DB_PER_QUALITY = 0.27, 1.35  # of photos; only the search's first step relies on them
 
 
 @dataclass(frozen=True)
 class SizeTarget:
+    """Asks for the least distortion in at most ``max_bytes``."""
+
     max_bytes: int
 
     def excess(self, file: EncodedFile) -> float:
@@ -26,10 +28,11 @@ class SizeTarget:
         return len(file) <= self.max_bytes
 
     def distance(self, file: EncodedFile) -> float:
-        """Return the share of the allowed distance from the target that ``file`` takes."""
+        """Return how far ``file`` is below the target, in units of the tolerance, which is 3%."""
         return (1 - len(file) / self.max_bytes) / 0.03
 
     def merit(self, file: EncodedFile) -> float:
+        """Return a score that is higher for the better of two files that meet the target."""
         return -file.distortion()
 
     def out_of_reach(self, nearest: EncodedFile) -> RCCError:
@@ -41,6 +44,8 @@ class SizeTarget:
 
 @dataclass(frozen=True)
 class PsnrTarget:
+    """Asks for the smallest file with at least ``psnr_db``. It has the methods of ``SizeTarget`` that a search uses."""
+
     psnr_db: float
 
     def excess(self, file: EncodedFile) -> float:
@@ -60,7 +65,7 @@ Target = SizeTarget | PsnrTarget
 
 
 def on_target(encoder: FileEncoder, target: Target, steps: int) -> EncodedFile:
-    """Return the best file that meets ``target``: of the model's, and the lossless one."""
+    """Return the best file that meets ``target``, which may be the lossless one. ``steps`` are those of refining."""
     if isinstance(target, SizeTarget) and (lossless := encoder.lossless_within(target.max_bytes)):
         return lossless
     model = encoder.engine.model
@@ -82,17 +87,17 @@ def on_target(encoder: FileEncoder, target: Target, steps: int) -> EncodedFile:
 
 
 def _smallest_files(encoder: FileEncoder, rates: list[Rate], target: SizeTarget) -> Iterator[EncodedFile]:
-    """Yield the files of the lowest rates until one fits. Chance may make any small file that is near the smallest."""
+    """Yield files from the lowest rate up, until one fits or is too large for a later one to fit by chance."""
     for rate in rates:
         yield (file := encoder.at(rate))
-        if target.is_met(file) or len(file) > min(SMALL_FILE_BYTES, _MOST_LUCK * target.max_bytes):
+        if target.is_met(file) or len(file) > min(SMALL_FILE_BYTES, _MOST_SIZE_RATIO * target.max_bytes):
             return
 
 
 def _search(
-    rates: list[Rate], is_fine: bool, target: Target, first: Rate, file_at: Callable[..., EncodedFile]
+    rates: list[Rate], has_fractions: bool, target: Target, first: Rate, file_at: Callable[..., EncodedFile]
 ) -> EncodedFile:
-    """Return the file nearest to the target that meets it; or the nearest, if none does."""
+    """Search the rates for a file that just meets the target. If none meets it, return the nearest."""
     below, above, place, tried = -1, len(rates), rates.index(first), []
     while above - below > 1:
         tried.append(file := file_at(rates[place]))
@@ -107,7 +112,7 @@ def _search(
 
     best = min(tried, key=badness)
     # A small file varies more from sample to sample than from rate to rate, so other samples fill the gap.
-    for attempt in range(1, MOST_ATTEMPTS) if is_fine and below >= 0 and above < len(rates) else ():
+    for attempt in range(1, MOST_ATTEMPTS) if has_fractions and below >= 0 and above < len(rates) else ():
         if target.distance(best) > 1:
             best = min(best, file_at(rates[below], attempt), file_at(rates[above], attempt), key=badness)
     return best

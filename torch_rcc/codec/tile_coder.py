@@ -31,7 +31,7 @@ class TileCoder:
         self.model, self.facts, self.interface = model, facts, as_codec_model(model)
 
     def at(self, tile: Tile, arguments: dict[str, Any]) -> "TileCoder":
-        """Return the network for one tile. Its model has exactly these ``arguments``, and its own state."""
+        """Return the coder for one tile, whose model has exactly these ``arguments`` and its own state."""
         if self.interface.qualities:
             return self
         model, has_tensors = private_copy(self.model), any(isinstance(each, Tensor) for each in arguments.values())
@@ -40,10 +40,10 @@ class TileCoder:
         return TileCoder(model, self.facts)
 
     def compress(self, pixels: Pixels, quality: float) -> tuple[list[bytes], bytes]:
-        """Return the streams, and the check of the picture if the model needs one."""
+        """Code one tile. Return its streams, and its picture check, which is empty if the model needs none."""
         x, check, facts = self.padded(pixels), b"", self.facts
         unused, is_outlined = (() if self.interface.qualities else facts.unused_parts()), facts.is_outlined()
-        with _blaming(f"the model fails on a picture of {pixels.shape[1]} x {pixels.shape[0]}"):
+        with _reporting_failure_as(f"the model fails on a picture of {pixels.shape[1]} x {pixels.shape[0]}"):
             if facts.has_own_code() and facts.is_repeatable():
                 coded, picture = round_trip(self.model, x)
                 check = picture_check.check_of(_levels(picture, *pixels.shape[:2]))
@@ -64,10 +64,10 @@ class TileCoder:
         return [stream[0] for stream in coded["strings"]]
 
     def decompress(self, streams: list[bytes], height: int, width: int, quality: float, is_outlined: bool) -> Tensor:
-        """Return float32 levels from 0 to 255, of shape ``(height, width, planes)``."""
+        """Decode one tile to float32 levels from 0 to 255, of shape ``(height, width, planes)``."""
         if is_outlined and self.interface.qualities:
             raise outline.damaged()
-        with _blaming(f"the file's {len(streams)} streams do not fit the model"):
+        with _reporting_failure_as(f"the file's {len(streams)} streams do not fit the model"):
             if is_outlined:
                 coded = self._from_outline(streams, height, width)
             else:
@@ -83,13 +83,14 @@ class TileCoder:
         return coded
 
     def forward(self, pixels: Pixels, quality: float) -> tuple[float, Tensor]:
-        """Return the bits by the likelihoods, and the levels as ``decompress`` does."""
+        """Run ``forward`` on one tile. Return the bits by its likelihoods, and levels as ``decompress`` does."""
         output = self.run(self.padded(pixels), quality)
         bits = -sum(float(part.cpu().double().log2().sum()) for part in output["likelihoods"].values())
         return bits, _levels(output["x_hat"], *pixels.shape[:2])
 
     def run(self, x: Tensor, quality: float) -> Mapping[str, Any]:
-        with _blaming("the model's forward fails"):
+        """Return the output of the model's ``forward`` for a padded ``x``, with ``x_hat`` and ``likelihoods``."""
+        with _reporting_failure_as("the model's forward fails"):
             output = scored_forward(self.model, x, *self._rate(quality))
         if not isinstance(output, Mapping) or not {"x_hat", "likelihoods"} <= output.keys():
             raise RCCError('the model\'s forward does not return "x_hat" and "likelihoods", so it gives no estimate')
@@ -103,8 +104,11 @@ class TileCoder:
 
 
 @contextmanager
-def _blaming(cause: str) -> Iterator[None]:
-    """Models that we did not write meet a wrong count, size or argument in any way at all."""
+def _reporting_failure_as(cause: str) -> Iterator[None]:
+    """Report a model's exception as an ``RCCError`` that starts with ``cause``. Out of memory is a ``MemoryError``.
+
+    A user's model may raise anything at all on a wrong count, size or argument.
+    """
     try:
         yield
     except (RCCError, MemoryError):

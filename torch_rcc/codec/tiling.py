@@ -1,4 +1,4 @@
-"""Large pictures are coded as overlapping tiles, which bounds the memory. Decoding fades between them."""
+"""Cutting a large picture into overlapping tiles, which bounds the memory. Decoding fades between them."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,8 @@ _ALIGNMENT = 64  # tiles of this multiple need no padding in any supported model
 
 
 class Tile(NamedTuple):
+    """A rectangle of a picture, which can index its array directly."""
+
     rows: slice
     columns: slice
 

@@ -14,7 +14,7 @@ from torch_rcc.training.recipe import Recipe
 
 
 class Batches(Dataset[Tensor]):
-    """Item ``step`` is that step's batch. It depends on the recipe, rank and step alone, so runs resume exactly."""
+    """The training batches, by step. Each depends on the recipe, rank and step alone, so runs resume exactly."""
 
     def __init__(self, photos: Photos, recipe: Recipe, rank: int) -> None:
         self._pool, self._recipe, self._rank = PhotoPool(photos, recipe, rank), recipe, rank

@@ -7,7 +7,7 @@ from torch import Tensor
 
 _BLANK_BLOCK = 8  # a pixel is blank if the 3 x 3 blocks around it are all white, or all black
 _BLANK_MARGIN = 3 / 255  # how far past the range blank pixels are aimed, so that clipping removes their noise
-_POOR_MS_SSIM, _RESCUE_WEIGHT = 0.5, 4.0
+_POOR_MS_SSIM, _MSE_WEIGHT = 0.5, 4.0
 
 
 def ms_ssim_loss(x_hat: Tensor, x: Tensor) -> Tensor:
@@ -16,12 +16,12 @@ def ms_ssim_loss(x_hat: Tensor, x: Tensor) -> Tensor:
     One negative scale clips a colour's MS-SSIM to 0 and leaves no gradient, and an untrained decoder often has one.
     """
     similarities = ms_ssim(*(image.flatten(0, 1)[:, None] for image in (x_hat, x)), 1, size_average=False)
-    weights = _RESCUE_WEIGHT * (1 - similarities.detach() / _POOR_MS_SSIM).clamp_min(0)
+    weights = _MSE_WEIGHT * (1 - similarities.detach() / _POOR_MS_SSIM).clamp_min(0)
     return (1 - similarities + weights * (x_hat - x).square().mean((2, 3)).flatten()).view(len(x), -1).mean(1)
 
 
 def clipped_cost(x_hat: Tensor, x: Tensor, lambdas: Tensor, blank_lambda: float) -> Tensor:
-    """Return lambda times the MSE, where overshooting white or black is free and blank areas are held to more."""
+    """Return lambda times the MSE. Overshooting white or black is free; blank areas weigh at least ``blank_lambda``."""
     block = (_BLANK_BLOCK, _BLANK_BLOCK * x.shape[1])
     x_hat, x = (image.permute(0, 2, 3, 1).flatten(2)[:, None] for image in (x_hat, x))  # rows of pixels are fastest
     outward = x.floor() - (1 - x).floor()  # 1 where white, -1 where black, else 0

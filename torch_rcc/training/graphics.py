@@ -44,7 +44,7 @@ def _font(name: str, size: int) -> ImageFont.FreeTypeFont:
 
 
 def _colour(random: Random) -> Colour:
-    """Any colour; half of them lie on an edge of the RGB cube."""
+    """Return a random colour. Half of them lie on an edge of the RGB cube."""
     levels = [random.randrange(256) for _ in range(3)]
     if random.random() < 0.5:
         levels[:2] = random.choices((0, 255), k=2)
@@ -111,13 +111,13 @@ def _chart(photo: Image.Image, random: Random) -> Image.Image:
         draw.line([(place, 0), (place, side)], (176, 176, 176), zoom)
         draw.line([(0, place), (side, place)], (176, 176, 176), zoom)
     for _ in range(random.randint(1, 3)):
-        colour, level, style, dot = (
+        colour, height, style, dot = (
             _colour(random),
             random.uniform(0, side),
             random.randrange(3),
             zoom * random.randint(1, 4),
         )
-        points = [(x, level := level + random.gauss(0, spacing / 2)) for x in range(0, side + spacing, spacing // 2)]
+        points = [(x, height := height + random.gauss(0, spacing / 2)) for x in range(0, side + spacing, spacing // 2)]
         if style == 0:
             draw.line(points, colour, random.randint(1, 3 * zoom))
         for x, y in points if style == 1 else ():
@@ -130,7 +130,7 @@ def _chart(photo: Image.Image, random: Random) -> Image.Image:
 
 
 def _cut_out(photo: Image.Image, random: Random) -> Image.Image:
-    """A piece of the photo on a flat ground."""
+    """Return a piece of the photo on a plain background."""
     mask = Image.new("L", photo.size)
     draw = ImageDraw.Draw(mask)
     (draw.ellipse if random.random() < 0.5 else draw.rectangle)(_box(photo, random), 255)
@@ -152,7 +152,7 @@ def _stars(photo: Image.Image, random: Random) -> Image.Image:
 
 
 def _palette(photo: Image.Image, random: Random) -> Image.Image:
-    """A patch of dithering or of pixel art, in the photo."""
+    """Return the photo with a patch of dithering or of pixel art in it."""
     zoom = random.choice((1, 2, 3, 4, 6))
     palette = Image.new("P", (1, 1))
     palette.putpalette([level for _ in range(random.randint(3, 24)) for level in _colour(random)])

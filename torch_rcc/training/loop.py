@@ -56,8 +56,8 @@ def train(
 
     ``init`` names weights to start from. ``named`` and ``distortion`` are import paths of the user's own code.
     """
-    rank, folder = join_ranks(device), RunFolder(output)
-    note = terminal.log if rank.number == 0 else lambda message: None
+    process, folder = join_ranks(device), RunFolder(output)
+    note = terminal.log if process.number == 0 else lambda message: None
     resume = resume and folder.state_path.exists()
     if not (resume or force):
         folder.check_is_free()
@@ -68,21 +68,21 @@ def train(
     photos = Photos(paths, recipe.crop_size, planes_taken_by(model), terminal.log, reading)
     if recipe.pca_start and not (resume or init):
         _start_linear(model, recipe, photos)
-    precision = choose_precision(recipe.precision, rank.device, note)
+    precision = choose_precision(recipe.precision, process.device, note)
     own = None if distortion is None else OwnDistortion(imported(distortion), distortion)
     vars(model)["rcc_metric"] = distortion or recipe.metric
-    objective = Objective(model, recipe, precision, own).to(rank.device)
-    average = running_average(model, recipe.ema_decay).to(rank.device) if recipe.ema_decay else None
-    run = Run(model, average, Optimisers(model, recipe, rank.device, precision), recipe, distortion)
+    objective = Objective(model, recipe, precision, own).to(process.device)
+    average = running_average(model, recipe.ema_decay).to(process.device) if recipe.ema_decay else None
+    run = Run(model, average, Optimisers(model, recipe, process.device, precision), recipe, distortion)
     if resume:
         folder.restore(run)
     _anneal(run)
-    batches, writer = Batches(photos, recipe, rank.number), None
-    if rank.number == 0:
+    batches, writer = Batches(photos, recipe, process.number), None
+    if process.number == 0:
         crops = [center_crop(photo, [recipe.crop_size]) for photo in map(photos.read, held_out) if photo is not None]
-        writer = _ProgressWriter(run, folder, Objective(run.result, recipe, precision, own).to(rank.device), crops)
+        writer = _ProgressWriter(run, folder, Objective(run.result, recipe, precision, own).to(process.device), crops)
     try:
-        _descend(run, objective, batches, rank, writer)
+        _run_steps(run, objective, batches, process, writer)
     except NotFinite as error:
         kept = (
             "no checkpoint was written"
@@ -90,7 +90,7 @@ def train(
             else f"the checkpoint of step {folder.saved_step} is kept"
         )
         raise RCCError(f"{error}; {kept if writer else 'the run stops'}. Lower the learning rate") from None
-    rank.finish()
+    process.finish()
     if writer is not None:
         writer.log.close()
         samples = [photo for photo in map(photos.read, held_out[:_CODED_AT_THE_END]) if photo is not None]
@@ -109,7 +109,7 @@ def _start_linear(model: nn.Module, recipe: Recipe, photos: Photos) -> None:
 
 
 class _ProgressWriter:
-    """What only the first rank does: logs, validation and files."""
+    """Logs, validates and writes checkpoints. Only the process of rank 0 has one."""
 
     def __init__(self, run: Run, folder: RunFolder, objective: Objective, held_out: list[Tensor]) -> None:
         self._run, self._folder, self._objective, self._held_out = run, folder, objective, held_out
@@ -124,20 +124,20 @@ class _ProgressWriter:
         self._folder.save(run)
 
 
-def _descend(
-    run: Run, objective: Objective, batches: Batches, rank: TrainingProcess, writer: _ProgressWriter | None
+def _run_steps(
+    run: Run, objective: Objective, batches: Batches, process: TrainingProcess, writer: _ProgressWriter | None
 ) -> None:
     recipe, bad_steps = run.recipe, 0
-    losses_of: Callable[[Tensor, Tensor], Losses] = rank.prepare(objective)
+    losses_of: Callable[[Tensor, Tensor], Losses] = process.prepare(objective)
     losses_of = torch.compile(losses_of) if recipe.compile else losses_of
     loader = DataLoader(batches, None, sampler=range(run.step, recipe.steps), num_workers=recipe.workers)
     is_hidden = not writer or terminal.output_settings().quiet
     progress = tqdm(loader, "training", recipe.steps, initial=run.step, unit="step", mininterval=1, disable=is_hidden)
     for crops in progress:
-        torch.manual_seed(derive(recipe.seed, 1, rank.number, run.step))  # each rank draws its own noise
-        quality_indexes = objective.quality_indexes_at(len(crops), run.step + rank.number)
+        torch.manual_seed(derive(recipe.seed, 1, process.number, run.step))  # each rank draws its own noise
+        quality_indexes = objective.quality_indexes_at(len(crops), run.step + process.number)
         with objective.at(quality_indexes):
-            losses = losses_of(crops.to(rank.device), quality_indexes.to(rank.device))
+            losses = losses_of(crops.to(process.device), quality_indexes.to(process.device))
             bad_steps = 0 if run.optimisers.update(losses.loss + losses.auxiliary, run.step) else bad_steps + 1
         run.step += 1
         is_last = run.step == recipe.steps
@@ -166,6 +166,7 @@ def _report_real_bytes(path: Path, recipe: Recipe, named: str | None, photos: li
 
 
 def _anneal(run: Run) -> None:
+    """Set the sharpness of the uniform channels to the recipe's value for this step."""
     if sharpness := run.recipe.sharpness_at(run.step):
         for channel in (*main_channels(run.model), *main_channels(run.result)):
             if isinstance(channel, UniformChannel):

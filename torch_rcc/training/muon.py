@@ -47,7 +47,7 @@ def _product_of_steps(gram: Tensor) -> Tensor:
 
 
 class Muon(torch.optim.Optimizer):
-    """Each parameter is a matrix with one row for each index of its first dimension."""
+    """The Muon optimiser. It treats each parameter as a matrix with one row for each index of its first dimension."""
 
     def __init__(self, parameters: Iterable[nn.Parameter], learning_rate: float, weight_decay: float) -> None:
         super().__init__(parameters, {"lr": learning_rate, "weight_decay": weight_decay})

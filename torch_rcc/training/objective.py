@@ -24,7 +24,7 @@ _QUALITY_OVERHANG = 0.3  # in qualities; it gives each end of the range draws of
 
 
 class Losses(NamedTuple):
-    """Means over the batch. ``auxiliary`` trains the quantiles of CompressAI's bottlenecks."""
+    """The loss, rate and PSNR, as batch means. ``auxiliary`` trains the quantiles of CompressAI's bottlenecks."""
 
     loss: Tensor
     rate_bpp: Tensor
@@ -33,7 +33,7 @@ class Losses(NamedTuple):
 
 
 class Objective(nn.Module):
-    """``bpp + lambda * distortion``, with lambda on CompressAI's scale, and one lambda per quality."""
+    """Computes ``bpp + lambda * distortion``, with lambda on CompressAI's scale, and one lambda per quality."""
 
     lambdas: Tensor
 
@@ -62,10 +62,8 @@ class Objective(nn.Module):
         self.blank_lambda, self.continuous = recipe.blank_lambda, as_codec_model(model).continuous_quality
 
     def quality_indexes_at(self, count: int, turn: int) -> Tensor:
-        """Return the qualities of a batch, counted from 0 and spread evenly over the model's range."""
-        if (
-            self._gates
-        ):  # a channel has one noise quality index at a time, so here the batches are spread, not their items
+        """Return a batch's quality indexes (qualities less 1), which cover the range evenly as ``turn`` counts up."""
+        if self._gates:  # a gated channel has one quality at a time, so all items of a batch share it
             shares = torch.full((count,), turn * _GOLDEN_RATIO % 1)
         elif self.continuous:
             shares = (torch.arange(count) + torch.rand(count)) / count
@@ -92,7 +90,7 @@ class Objective(nn.Module):
         return self.lambdas[below] * (self.lambdas[above] / self.lambdas[below]) ** (quality_indexes - below)
 
     def run(self, crops: Tensor, quality_indexes: Tensor) -> tuple[Tensor, Mapping[str, Any]]:
-        """Return the model's input and output."""
+        """Run the model on uint8 ``crops``, and return its input, in [0, 1], and its output."""
         x = crops.contiguous(memory_format=self._layout) / 255
         with torch.autocast(x.device.type, self.precision, enabled=self.precision != torch.float32):
             if self.qualities > 1 and not self._gates:
@@ -104,7 +102,7 @@ class Objective(nn.Module):
             return x, scored_forward(self.model, x) if self._is_users else self.model(x)
 
     def forward(self, crops: Tensor, quality_indexes: Tensor) -> Losses:
-        """``crops`` is uint8 of shape ``(batch, planes, H, W)``; ``quality_indexes`` are qualities counted from 0."""
+        """Return the losses of uint8 ``crops``, of shape ``(batch, planes, H, W)``, each at its quality index."""
         x, output = self.run(crops, quality_indexes)
         bits = torch.stack([-part.float().log2().flatten(1).sum(1) for part in output["likelihoods"].values()])
         rate_bpp, x_hat = bits.sum(0) / x[0, 0].numel(), output["x_hat"].float()
@@ -127,8 +125,9 @@ class Objective(nn.Module):
 
 
 def _layout_for(model: nn.Module, recipe: Recipe) -> torch.memory_format:
-    """Channels last is faster, but oneDNN's backward pass of a strided 1x1 convolution can crash in it, or be wrong.
+    """Return the memory format to train in: channels last, which is faster, wherever it is safe.
 
+    In that format, oneDNN's backward pass of a strided 1x1 convolution can crash or be wrong.
     A user's own model gets the layout that it was written for.
     """
     convolutions = (layer for layer in model.modules() if isinstance(layer, nn.Conv2d))

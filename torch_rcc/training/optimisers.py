@@ -17,12 +17,14 @@ _MOST_PIXEL_CHANNELS = 4
 
 
 def _is_hidden_layer(module: nn.Module) -> bool:
-    """Muon suits layers that mix many channels, not depthwise ones or those that touch the pixels."""
+    """Tell whether Muon suits a layer: one that mixes many channels, so is not depthwise or next to the pixels."""
     is_layer = isinstance(module, nn.Linear | nn.modules.conv._ConvNd)
     return is_layer and min(module.weight.shape[:2]) > _MOST_PIXEL_CHANNELS  # type: ignore[arg-type, index]
 
 
 class Optimisers:
+    """The optimisers of a run, with their learning rates, gradient clipping and loss scaling."""
+
     def __init__(self, model: nn.Module, recipe: Recipe, device: torch.device, precision: torch.dtype) -> None:
         self._recipe = recipe
         self._scaler = torch.amp.GradScaler(device.type, enabled=precision == torch.float16)
@@ -57,7 +59,7 @@ class Optimisers:
         self._peaks = [[group["lr"] for group in optimiser.param_groups] for optimiser in self._all]
 
     def update(self, loss: Tensor, step: int) -> bool:
-        """Descend ``loss``. Return False, with the weights untouched, if its gradient is not finite."""
+        """Take one step on ``loss``. Return False, with the weights untouched, if its gradient is not finite."""
         self._scaler.scale(loss).backward()
         for optimiser in self._all:
             self._scaler.unscale_(optimiser)

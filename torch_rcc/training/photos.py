@@ -23,7 +23,7 @@ _VALIDATION_FOLDERS = ("valid", "val", "validation", "test")  # the first that i
 
 
 class Photos:
-    """Photos that are decoded on use. Notes and errors are reported once, and an unreadable one is passed over."""
+    """Decodes photos on use, and caches them. Notes and errors are reported once, and unreadable ones are skipped."""
 
     def __init__(
         self,
@@ -42,7 +42,7 @@ class Photos:
         self._cached_bytes = 0
 
     def read(self, path: Path) -> Tensor | None:
-        """Return uint8 of shape ``(planes, H, W)``, repeated if it is smaller than a crop."""
+        """Return a photo as uint8 ``(planes, H, W)``, repeated if it is smaller than a crop; or None if unreadable."""
         if path in self._cache:
             self._cache.move_to_end(path)
             return self._cache[path]
@@ -67,14 +67,14 @@ class Photos:
         return photo
 
     def at(self, number: int) -> Tensor:
-        """Return that photo, or the next that can be read."""
+        """Return the photo of this number, or the next that can be read."""
         for offset in range(len(self.paths)):
             if (photo := self.read(self.paths[(number + offset) % len(self.paths)])) is not None:
                 return photo
         raise RCCError("none of the training images can be read")
 
     def usual_bytes(self) -> float:
-        """Return the mean decoded size of a few."""
+        """Return the mean decoded size of a few evenly spaced photos."""
         count = len(self.paths)
         return fmean(self.at(number).numel() for number in range(0, count, -(-count // _SIZE_SAMPLE)))
 

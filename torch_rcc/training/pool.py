@@ -24,7 +24,7 @@ def _shuffled(count: int, seed: int) -> list[int]:
 
 
 class PhotoPool:
-    """Each rank and each loading process has a list of its own, since each has its own cache."""
+    """Draws photos for crops. Each rank and each loading process has its own shuffled list, as it has its own cache."""
 
     def __init__(self, photos: Photos, recipe: Recipe, rank: int) -> None:
         self._photos, self._seed, self._workers = photos, derive(recipe.seed, 2, rank), max(recipe.workers, 1)

@@ -11,7 +11,7 @@ from torch_rcc.runtime.ranks import Ranks
 
 
 class TrainingProcess(NamedTuple):
-    """``prepare`` makes a module share its gradients with the other ranks."""
+    """This process's rank (``number``) and device. ``prepare`` makes a module share gradients with the other ranks."""
 
     number: int
     device: torch.device
@@ -20,7 +20,10 @@ class TrainingProcess(NamedTuple):
 
 
 def join_ranks(device_name: str | None) -> TrainingProcess:
-    """With no name, take any accelerator. Among several ranks a name gives only the kind of device."""
+    """Join the run's other processes, if there are any, and choose this one's device.
+
+    With no name, any accelerator is taken. Among several ranks, a name gives only the kind of device.
+    """
     device = None if device_name is None else usable_device(device_name)
     if device is not None and Ranks.of_launcher().count == 1:
         return TrainingProcess(0, device, lambda module: module, lambda: None)

@@ -29,6 +29,8 @@ _SMALLEST_MS_SSIM_CROP = 161  # five scales of an 11-pixel window
 
 @dataclass(frozen=True)
 class Recipe:
+    """The settings of a training run, checked when it is made. Each field is a key of the TOML file."""
+
     architecture: str = "compact"
     options: dict[str, Any] = field(default_factory=dict)
     pca_start: bool = False
@@ -102,7 +104,7 @@ class Recipe:
             raise RCCError(f"in the recipe {path}: {error}") from None
 
     def learning_rate_factor(self, step: int) -> float:
-        """Rises over the warm-up, stays at 1, then falls in a straight line to 0."""
+        """Return the share of the peak learning rate: it rises in the warm-up, stays at 1, then falls linearly to 0."""
         falling = (self.steps - step) / max(self.decay_share * self.steps, 1)
         return min(1.0, (step + 1) / max(self.warmup_steps, 1), falling)
 

@@ -21,7 +21,7 @@ from torch_rcc.training.recipe import Recipe
 
 VERSION = 3  # version 1 has no average, best or distortion, and version 2 fewer keys in its recipe
 _FIXED_KEYS = ("architecture", "options", "channel", "freeze")
-_LOSS_KEYS = ("metric", "lambdas", "blank_lambda", "crop_size", "hold_out_every")  # losses under others do not compare
+_LOSS_KEYS = ("metric", "lambdas", "blank_lambda", "crop_size", "hold_out_every")  # a change resets the best loss
 
 
 @dataclass
@@ -29,7 +29,7 @@ class Run:
     """All that a run needs in order to go on.
 
     Attributes:
-        distortion: The import path of the user's own.
+        distortion: The import path of the user's own distortion, if there is one.
         best: The least validation loss so far, and its step.
     """
 
@@ -48,6 +48,8 @@ class Run:
 
 
 class RunFolder:
+    """Writes a run's checkpoints and training state, and restores a run from that state."""
+
     def __init__(self, path: Path) -> None:
         self.model_path, self.best_path = path / "model.safetensors", path / "best.safetensors"
         self.state_path, self.log_path = path / "state.pt", path / "logs"
@@ -86,7 +88,7 @@ class RunFolder:
         save_model(run.result, self.model_path, half=run.recipe.half_weights, overwrite=True)
         self.saved_step = run.step
         self.save_if_best(run)
-        if run.best is None and not self._is_resumed:  # one that is there is of the run that --force replaces
+        if run.best is None and not self._is_resumed:  # any such file belongs to the run that --force replaces
             self.best_path.unlink(missing_ok=True)
 
     def save_if_best(self, run: Run) -> None:
@@ -94,6 +96,7 @@ class RunFolder:
             save_model(run.result, self.best_path, half=run.recipe.half_weights, overwrite=True)
 
     def check_resumes(self, recipe: Recipe, distortion: str | None) -> None:
+        """Raise unless the saved run can continue with this recipe and distortion."""
         if (used := self._state.get("distortion")) and distortion is None:
             raise RCCError(f"cannot resume: the run has the distortion {used}; give it as --distortion again")
         before = Recipe(**self._state["recipe"])

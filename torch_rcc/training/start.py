@@ -96,6 +96,7 @@ def _from_weights(recipe: Recipe, init: str, named: str | None) -> tuple[nn.Modu
 
 
 def _check_it_trains(model: nn.Module, recipe: Recipe) -> None:
+    """Raise unless the model takes crops of the recipe's size. A user's own model is tried on one."""
     if not is_import_path(recipe.architecture):
         if recipe.crop_size % (multiple := stated_multiple(model)):
             raise RCCError(

@@ -1,4 +1,4 @@
-"""Training a CompressAI model for rounding in the strongest usual way, as a rival to the channels.
+"""Training a CompressAI model for rounding in the strongest usual way, as a baseline for the channels.
 
 The rate is taken under uniform noise, as CompressAI does. The networks downstream get the rounded latent, with the
 gradient passed straight through (Minnen & Singh 2020).
@@ -39,7 +39,7 @@ def _round_sample(layer: nn.Module, args: Any, kwargs: Any, output: tuple[Tensor
 
 
 def _autoregressive_forward(model: Any, x: Tensor) -> dict[str, Any]:
-    """CompressAI's own ``forward`` gives the context another sample than its coder does, which would cost bits."""
+    """Run the model on the context that its coder sees. CompressAI's ``forward`` uses another, which costs bits."""
     y = model.g_a(x)
     hyper, hyper_likelihoods = model.entropy_bottleneck(model.h_a(y))
     side = model.h_s(hyper)

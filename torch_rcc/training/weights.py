@@ -12,7 +12,7 @@ _WARM_UP = 10  # early on the average covers about a tenth of the steps so far, 
 
 
 def freeze(model: nn.Module, patterns: list[str]) -> None:
-    """Each pattern names a part or a parameter, with the shell's wildcards. Frozen norms keep their statistics."""
+    """Freeze the parts or parameters that match the shell-style ``patterns``, with any running statistics in them."""
     for pattern in patterns:
         found = [value for name, value in model.named_parameters(remove_duplicate=False) if _is_in(name, pattern)]
         if not found:
@@ -32,6 +32,8 @@ def _is_in(name: str, pattern: str) -> bool:
 
 
 def running_average(model: nn.Module, decay: float) -> AveragedModel:
+    """Return a copy of ``model`` that keeps an exponential moving average of its weights."""
+
     def blend(average: Tensor, latest: Tensor, count: Tensor | int) -> Tensor:
         share = torch.as_tensor((_WARM_UP - 1) / (_WARM_UP + count)).clamp_min(1 - decay)
         return average + share * (latest - average)

@@ -27,7 +27,7 @@ _LEAST_LOG_GAIN = -5.0
 
 
 class Prediction(NamedTuple):
-    """One pass. ``(y[:, positions, channels] - means) * gains`` is sent, and has prior scale ``scales``."""
+    """The prior of one pass. ``(y[:, positions, channels] - means) * gains`` is sent, and has the scale ``scales``."""
 
     positions: Tensor
     channels: slice
@@ -36,12 +36,14 @@ class Prediction(NamedTuple):
     scales: Tensor
 
 
-def _describe(values: Tensor, surprises: Tensor, spreads: Tensor) -> Tensor:
-    """Return what a network needs to know of some latents: their values, and the log of their sizes."""
-    return torch.cat([values / spreads, 0.5 * torch.log1p(surprises * surprises)], dim=-1)
+def _describe(values: Tensor, residuals: Tensor, spreads: Tensor) -> Tensor:
+    """Return a network's input features for some latents: their scaled values, and the log size of their residuals."""
+    return torch.cat([values / spreads, 0.5 * torch.log1p(residuals * residuals)], dim=-1)
 
 
 class CompactContextModel(nn.Module):
+    """Makes the hyper-latent, and predicts each pass from it and from the passes before."""
+
     spreads: Tensor
 
     def __init__(self, width: int, groups: tuple[int, ...]) -> None:
@@ -94,14 +96,14 @@ class CompactContextModel(nn.Module):
                 found = prediction.means + estimate / prediction.gains
                 values = values.index_copy(1, positions, found)
                 if number < len(self.embeddings):
-                    news = self.embeddings[number](_describe(found, estimate, spreads))
-                    state = state.flatten(1, 2).index_add(1, positions, news).view_as(state)
+                    update = self.embeddings[number](_describe(found, estimate, spreads))
+                    state = state.flatten(1, 2).index_add(1, positions, update).view_as(state)
             decoded.append(values)
         return torch.cat(decoded, dim=-1).unflatten(1, (height, width))
 
 
 def _gate(log_scales: Tensor, gates: Tensor, spreads: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the gains, and the scales after them. An untrained gate is half shut at the noise quality index."""
+    """Return the gains, and the scales after them. An untrained gate is half shut at about the noise's own scale."""
     log_scales = (log_scales + torch.log(spreads / 2)).clamp(*_LOG_SCALE_RANGE)
     log_gains = (0.5 * F.logsigmoid(2 * log_scales + gates + 1) + 0.15).clamp_min(_LEAST_LOG_GAIN)
     return log_gains.exp(), (log_scales + log_gains).exp()

@@ -1,4 +1,4 @@
-"""The shipped architecture: a variable-rate codec that is small enough to train on a CPU."""
+"""The ``compact`` codec: a variable-rate model that is small enough to train on a CPU."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -25,13 +25,13 @@ _NOISE_RANGE = (0.129, 0.0218)
 
 
 class CompactModel(nn.Module):
-    """Has the interface of a CompressAI model, with one more argument: ``quality``, from 1 to 8.
+    """A codec with the interface of a CompressAI model, and one more argument: ``quality``, from 1 to 8.
 
     Args:
         channel: ``"rounding"`` builds the same network on CompressAI's own entropy model, for comparison.
-        width: Of the transforms, at 1/8 resolution.
+        width: The number of features in the transforms, at 1/8 resolution.
         depths: The number of blocks in the analysis and in the synthesis.
-        context_width: Of the entropy model, at 1/16 resolution.
+        context_width: The number of features in the entropy model, at 1/16 resolution.
         groups: The latent channels, in the groups in which they are sent.
     """
 
@@ -68,7 +68,7 @@ class CompactModel(nn.Module):
         self.register_buffer("pixel_noise", torch.linspace(coarsest, finest, QUALITIES).exp())
 
     def forward(self, x: Tensor, quality: int | Tensor = DEFAULT_QUALITY) -> dict[str, Any]:
-        """``x`` is ``(batch, 3, H, W)`` in [0, 1]; ``quality`` may differ between batch items."""
+        """Return ``x_hat`` and ``likelihoods`` for ``x``, ``(batch, 3, H, W)`` in [0, 1]. Items may vary in quality."""
         quality_indexes, sender = self._quality_indexes(quality, len(x)), ScoringSender(self.channel)
         x_hat = self._synthesise(self._send(x, quality_indexes, sender.send, sender.is_coding), quality_indexes)
         streams = {"y": torch.cat(sender.likelihoods[1:], dim=1), "z": sender.likelihoods[0]}
@@ -117,7 +117,7 @@ class CompactModel(nn.Module):
     def _send(
         self, x: Tensor, quality_indexes: Tensor, send: Callable[[Tensor, Tensor], Tensor], is_coding: bool
     ) -> Tensor:
-        """Return the latents as the decoder gets them. While coding, it predicts in float64."""
+        """Send the latents of ``x``, and return them as the decoder gets them. While coding, priors are in float64."""
         check_input(x, self.downsampling_factor)
         y = self.g_a(
             (x.permute(0, 2, 3, 1) - MEAN_PIXEL) / self.pixel_noise[quality_indexes].view(-1, 1, 1, 1), quality_indexes

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 
 class Rounding(nn.Module):
-    """Trains on noise for the rate and on straight-through rounding for the decoder."""
+    """Rounds latents in place of a channel. Training takes the rate under noise, and rounds straight through."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -42,6 +42,8 @@ class Rounding(nn.Module):
 
 
 class _RoundingSender:
+    """Rounds each pass, and writes one rANS string for each batch item."""
+
     def __init__(self, rounding: Rounding) -> None:
         self._rounding = rounding
         self._encoders: list[BufferedRansEncoder] = []
@@ -58,6 +60,8 @@ class _RoundingSender:
 
 
 class _RoundingReceiver:
+    """Reads the passes back from the strings of a ``_RoundingSender``."""
+
     def __init__(self, rounding: Rounding, strings: Sequence[bytes]) -> None:
         self._rounding = rounding
         self._decoders = [RansDecoder() for _ in strings]

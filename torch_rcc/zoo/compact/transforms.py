@@ -16,6 +16,8 @@ _HALF_VALUES = 3 * _HALF * _HALF
 
 
 class _CompactTransform(nn.Module):
+    """The layers that both transforms have: the linear path, and the start of the network that corrects it."""
+
     spreads: Tensor
     whitening: Tensor
 
@@ -35,7 +37,7 @@ class _CompactTransform(nn.Module):
 
 
 class CompactAnalysis(_CompactTransform):
-    """Pixels ``(batch, H, W, 3)`` to latents ``(batch, H / 16, W / 16, channels)``."""
+    """Maps pixels ``(batch, H, W, 3)`` to latents ``(batch, H / 16, W / 16, channels)``."""
 
     def __init__(self, width: int, depth: int, channels: int) -> None:
         super().__init__(width, depth, channels)
@@ -47,7 +49,7 @@ class CompactAnalysis(_CompactTransform):
 
 
 class CompactSynthesis(_CompactTransform):
-    """Latents back to pixels."""
+    """Maps latents back to pixels."""
 
     def __init__(self, width: int, depth: int, channels: int) -> None:
         super().__init__(width, depth, channels)

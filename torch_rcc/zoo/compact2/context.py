@@ -20,19 +20,19 @@ from torch_rcc.zoo.compact2.transforms import CHANNELS
 from torch_rcc.zoo.shared.conventions import HYPER_CHANNELS, latent_spreads
 from torch_rcc.zoo.shared.layers import Conv, ResidualBlock, from_patches, to_patches
 
-_POOL = 4  # fine channels to a size, in what the networks are told of the last group
+_POOL = 4  # the networks see the last group only as one magnitude for every so many channels
 
 
-def _sizes(surprises: Tensor) -> Tensor:
-    return 0.5 * torch.log1p(surprises * surprises)
+def _sizes(residuals: Tensor) -> Tensor:
+    return 0.5 * torch.log1p(residuals * residuals)
 
 
-def _pooled_sizes(surprises: Tensor) -> Tensor:
-    return 0.5 * torch.log1p((surprises * surprises).unflatten(-1, (_POOL, -1)).sum(-2))
+def _pooled_sizes(residuals: Tensor) -> Tensor:
+    return 0.5 * torch.log1p((residuals * residuals).unflatten(-1, (_POOL, -1)).sum(-2))
 
 
 class DecodedPasses(NamedTuple):
-    """What the passes leave. An encoder has no need to put it together."""
+    """The decoded latents, still in passes, and the entropy model's last state. An encoder need not join them."""
 
     groups: list[list[Tensor]]  # each one's decoded latents, by pass
     positions: Tensor
@@ -47,7 +47,10 @@ class DecodedPasses(NamedTuple):
 
 
 class ContextModel(nn.Module):
-    """``groups`` are the coarse channels. The rest form one more group, of which the networks see only sizes."""
+    """Makes the hyper-latent, and predicts each pass from it and from the passes before.
+
+    ``groups`` are the sizes of the coarse groups. The other channels form one more, seen only by their magnitudes.
+    """
 
     spreads: Tensor
 
@@ -92,7 +95,7 @@ class ContextModel(nn.Module):
     def forward(
         self, hyper: Tensor, flat: Tensor, known: Tensor, quality_indexes: Tensor, exchange: Exchange
     ) -> DecodedPasses:
-        """Exchange every pass, in the dtype of ``hyper``.
+        """Predict each pass, send or receive it by ``exchange``, and return the result in the dtype of ``hyper``.
 
         Where the mask ``flat`` holds, nothing is sent: the first group is ``known``, and the others are 0.
         """
@@ -118,10 +121,10 @@ class ContextModel(nn.Module):
                 estimate = exchange(prior)
                 found.append(prior.means + estimate / prior.gains)
                 if number < len(self.embeddings):
-                    news = self.embeddings[number](torch.cat([found[-1] / units, _sizes(estimate)], dim=-1))
+                    update = self.embeddings[number](torch.cat([found[-1] / units, _sizes(estimate)], dim=-1))
                 else:
-                    news = self.fine_embedding(_pooled_sizes(estimate))
-                state, number = state.flatten(1, 2).index_add(1, positions, news).view_as(state), number + 1
+                    update = self.fine_embedding(_pooled_sizes(estimate))
+                state, number = state.flatten(1, 2).index_add(1, positions, update).view_as(state), number + 1
             decoded.append(found)
         return DecodedPasses(decoded, torch.cat(passes[0]), state)
 

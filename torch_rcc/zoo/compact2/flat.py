@@ -19,13 +19,16 @@ _BITS_PER_EDGE = 6.0  # about what deflate spends on a patch that differs from t
 
 
 class FlatAreas(NamedTuple):
-    """``table`` is uint8 of shape ``(batch, H / 16, W / 16, 4)``: a flat patch's colour and a 1, or four zeros."""
+    """The map of the patches that have one colour.
+
+    ``table`` is uint8 of shape ``(batch, H / 16, W / 16, 4)``: a flat patch's colour and a 1, or four zeros.
+    """
 
     table: Tensor
 
     @classmethod
     def find(cls, x: Tensor) -> "FlatAreas":
-        """A patch counts if it lies in a square of four of one colour. Lone ones would cost more than they save."""
+        """Find the patches in any square of four of one colour. Lone ones would cost more than they save."""
         with torch.no_grad():
             rows = x.float().unflatten(2, (-1, PATCH))
             highest, lowest = (
@@ -62,7 +65,7 @@ class FlatAreas(NamedTuple):
         return self.table[..., :3].to(like.device).to(like.dtype) / 255
 
     def paint(self, pixels: Tensor) -> Tensor:
-        """``pixels`` is ``(batch, H, W, 3)``, in [0, 1]."""
+        """Return ``pixels``, ``(batch, H, W, 3)`` in [0, 1], with each flat patch set to its exact colour."""
         if is_empty(self.mask):
             return pixels
         patches = pixels.unflatten(2, (-1, PATCH)).unflatten(1, (-1, PATCH))

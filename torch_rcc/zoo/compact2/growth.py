@@ -32,10 +32,13 @@ def grow(model: Compact2Model, smaller: CompactModel) -> None:
     new["hyper_prior.first.knots"][:, HYPER_CHANNELS : 2 * HYPER_CHANNELS] = _extended(old["context.hyper_log_scales"])
     new["hyper_prior.first.knots"][:, 2 * HYPER_CHANNELS :] = 0.5  # gates open
     analysis, synthesis = old["g_a.linear_path"], old["g_s.linear_path"]
-    # The new channels carry what the old synthesis cannot draw, along directions that the old analysis does not see.
-    unseen = _complement(analysis, new["g_a.linear_path"][len(analysis) :])
-    undrawn = _complement(synthesis, unseen)
-    new["g_a.linear_path"], new["g_s.linear_path"] = torch.cat([analysis, undrawn]), torch.cat([synthesis, unseen])
+    # The new analysis rows are orthogonal to the old synthesis, and the new synthesis rows to the old analysis.
+    new_synthesis = _complement(analysis, new["g_a.linear_path"][len(analysis) :])
+    new_analysis = _complement(synthesis, new_synthesis)
+    new["g_a.linear_path"], new["g_s.linear_path"] = (
+        torch.cat([analysis, new_analysis]),
+        torch.cat([synthesis, new_synthesis]),
+    )
     model.load_state_dict(new)
     # A shut gate passes almost no gradient, so the new channels start open wherever the weakest old ones are.
     heads: Any = model.context.heads
@@ -46,7 +49,7 @@ def grow(model: Compact2Model, smaller: CompactModel) -> None:
 
 
 def _new_names(name: str) -> list[str]:
-    """The old first pass is cut in two, which share its head and embedding. Later passes move up by one."""
+    """Return a weight's new names. The first pass splits in two that share a head and embedding; later ones move up."""
     parts = name.split(".", 3)
     if parts[0] == "context" and parts[1] in _BY_PASS:
         number = int(parts[2])

@@ -13,10 +13,12 @@ SPACING = 4  # of the first pass's lattice
 _REACHES = (SPACING, 2)  # within which a position of the second and of the third pass has a known neighbour
 PASSES = 1 + len(_REACHES)
 _WIDTH = 96
-_WEIGHT_OF_A_GUESS = 1 / 128  # beside a value that was sent
+_UNSENT_WEIGHT = 1 / 128  # of a neighbour that was not sent, where one that was sent weighs 1
 
 
 class HyperPrior(nn.Module):
+    """Predicts the hyper-latent in three passes: the first from the quality, and the others from decoded neighbours."""
+
     def __init__(self) -> None:
         super().__init__()
         self.first = QualityBias(3 * HYPER_CHANNELS)
@@ -32,9 +34,7 @@ class HyperPrior(nn.Module):
         height, width = flat.shape[1:3]
         values = quality_indexes.new_zeros(len(quality_indexes), height * width, HYPER_CHANNELS)
         known = quality_indexes.new_zeros(len(quality_indexes), height * width, 1)
-        usual = (4 * self.first(quality_indexes)[:, 0]).chunk(
-            3, dim=-1
-        )  # the factor lets them learn as fast as they must
+        usual = (4 * self.first(quality_indexes)[:, 0]).chunk(3, dim=-1)  # the factor makes them learn faster
         for number, positions in enumerate(lattices(height, width, SPACING, quality_indexes.device)):
             means, log_scales, gates = (part.expand(-1, len(positions), -1) for part in usual)
             if number:
@@ -44,13 +44,13 @@ class HyperPrior(nn.Module):
                 features = torch.cat([torch.asinh(nearby), torch.log(squares - nearby * nearby + 0.1) / 2], dim=-1)
                 hidden = self.stems[number - 1](features) + self.biases[number - 1](quality_indexes)[:, 0]
                 outputs = at_least_single(self.heads[number - 1](nn.functional.silu(hidden)))
-                trust, shifts, stretches, openings = outputs.chunk(4, dim=-1)
-                means = means + shifts + (nearby - means) * (0.5 + trust)
-                log_scales, gates = log_scales + stretches, gates + openings
+                blend, shifts, log_scale_shifts, gate_shifts = outputs.chunk(4, dim=-1)
+                means = means + shifts + (nearby - means) * (0.5 + blend)
+                log_scales, gates = log_scales + log_scale_shifts, gates + gate_shifts
             unsent = at(flat, positions)
             prior = gated_prior(means, log_scales, gates).knowing(unsent, means)
             values = values.index_copy(1, positions, prior.means + exchange(prior) / prior.gains)
-            known = known.index_copy(1, positions, 1 - (1 - _WEIGHT_OF_A_GUESS) * unsent.to(known.dtype))
+            known = known.index_copy(1, positions, 1 - (1 - _UNSENT_WEIGHT) * unsent.to(known.dtype))
         return values.unflatten(1, (height, width))
 
 

@@ -23,12 +23,12 @@ Send = Callable[[Tensor, Tensor], Tensor]
 
 
 class Compact2Model(nn.Module):
-    """Has the interface of a CompressAI model, with one more argument: ``quality``, any number from 1 to 12.
+    """A codec with the interface of a CompressAI model, and one more argument: ``quality``, any number from 1 to 12.
 
     Args:
-        width: Of the transforms, at 1/8 resolution.
+        width: The number of features in the transforms, at 1/8 resolution.
         depths: The number of blocks in the analysis and in the synthesis.
-        context_width: Of the entropy model, at 1/16 resolution.
+        context_width: The number of features in the entropy model, at 1/16 resolution.
         groups: The coarse latent channels, in the groups in which they are sent. The rest of the 768 go last.
     """
 
@@ -53,7 +53,7 @@ class Compact2Model(nn.Module):
         self.context = ContextModel(context_width, tuple(groups))
 
     def forward(self, x: Tensor, quality: float | Tensor = DEFAULT_QUALITY) -> dict[str, Any]:
-        """``x`` is ``(batch, 3, H, W)`` in [0, 1]; ``quality`` may differ between batch items."""
+        """Return ``x_hat`` and ``likelihoods`` for ``x``, ``(batch, 3, H, W)`` in [0, 1]. Items may vary in quality."""
         quality_indexes, sender = self._quality_indexes(quality, len(x)), ScoringSender(self.channel)
         flat = self._flat_areas(x)
         x_hat = self._synthesise(
@@ -68,7 +68,7 @@ class Compact2Model(nn.Module):
 
     @torch.no_grad()
     def compress(self, x: Tensor, quality: float = DEFAULT_QUALITY) -> dict[str, Any]:
-        """The streams are the channel's strings, and the maps of flat areas."""
+        """Code ``x`` as two streams, the channel's strings and the maps of flat areas. Return them with the shape."""
         sender, flat = self.channel.sender(), self._flat_areas(x)
         self._send(x, flat, self._quality_indexes(quality, len(x)), sender.send, is_coding=True)
         shape = tuple(side // self.downsampling_factor for side in x.shape[2:])
@@ -100,15 +100,11 @@ class Compact2Model(nn.Module):
         return torch.full((batch,), quality_index, dtype=torch.float32, device=self.g_a.spreads.device)
 
     def _send(self, x: Tensor, flat: FlatAreas, quality_indexes: Tensor, send: Send, is_coding: bool) -> DecodedPasses:
-        """Return what the decoder gets. While coding, it predicts in float64."""
+        """Send the latents of ``x``, and return them as the decoder gets them. While coding, priors are in float64."""
         y = self.g_a(_in_noise_units(x.permute(0, 2, 3, 1), quality_indexes), quality_indexes)
         hyper = self.context.hyper_latent(y, quality_indexes.to(y.dtype))
-        if is_coding:
-            y, hyper, quality_indexes = (
-                y.to(prior_device(y.device)),
-                portable(hyper),
-                portable(quality_indexes),
-            )  # the means promote y
+        if is_coding:  # subtracting the means promotes y to float64
+            y, hyper, quality_indexes = y.to(prior_device(y.device)), portable(hyper), portable(quality_indexes)
         hyper_pieces = (at(hyper, part) for part in lattices(hyper.shape[1], hyper.shape[2], SPACING, hyper.device))
         pieces = iter([*hyper_pieces, *self.context.pieces(y)])
 

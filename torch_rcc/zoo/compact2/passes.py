@@ -16,19 +16,22 @@ _IDLE_POWER = 2.0**-11  # of the faint values, per element of the pass
 
 
 def is_empty(mask: Tensor) -> bool:
-    """Tell whether a mask is known to hold nowhere, which saves passes over large tensors while coding."""
+    """Tell whether a mask is known to be false everywhere, which saves work on large tensors while coding."""
     return can_check_cheaply(mask) and not torch.is_grad_enabled() and not torch.jit.is_tracing() and not mask.any()
 
 
 class PassPrior(NamedTuple):
-    """``(y - means) * gains`` is sent, and has the scale ``scales``. Shapes are ``(batch, positions, channels)``."""
+    """The prior of one pass: ``(y - means) * gains`` is sent, and has the scale ``scales``.
+
+    Each tensor has the shape ``(batch, positions, channels)``.
+    """
 
     means: Tensor
     gains: Tensor
     scales: Tensor
 
     def knowing(self, mask: Tensor, values: Tensor) -> "PassPrior":
-        """Where ``mask`` holds, both sides have ``values`` already. A scale of 0 says that nothing is sent."""
+        """Return this prior with ``values`` known to both sides where ``mask`` holds. A scale of 0 sends nothing."""
         if is_empty(mask):
             return self
         return PassPrior(torch.where(mask, values, self.means), self.gains, self.scales * ~mask)
@@ -39,7 +42,10 @@ Exchange = Callable[[PassPrior], Tensor]
 
 
 def gated_prior(means: Tensor, log_scales: Tensor, gates: Tensor) -> PassPrior:
-    """The gain closes where an element is too weak to be worth its bits. Untrained, it is half shut at the noise."""
+    """Return a prior whose gain closes where an element is too weak to be worth its bits.
+
+    An untrained gate is half shut at about the noise's own scale.
+    """
     log_scales = log_scales.clamp(*_LOG_SCALE_RANGE)
     log_gains = (0.5 * F.logsigmoid(2 * log_scales + gates + 1) + 0.15).clamp_min(_LEAST_LOG_GAIN)
     return PassPrior(means, log_gains.exp(), (log_scales + log_gains).exp())

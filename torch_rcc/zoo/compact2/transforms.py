@@ -19,6 +19,8 @@ _HALF_VALUES = 3 * _HALF * _HALF
 
 
 class _Transform(nn.Module):
+    """The layers that both transforms have: the linear path, and the start of the network that corrects it."""
+
     spreads: Tensor
     whitening: Tensor
 
@@ -38,7 +40,7 @@ class _Transform(nn.Module):
 
 
 class Analysis(_Transform):
-    """Pixels ``(batch, H, W, 3)`` to latents ``(batch, H / 16, W / 16, 768)``.
+    """Maps pixels ``(batch, H, W, 3)`` to latents ``(batch, H / 16, W / 16, 768)``.
 
     Only the first ``coarse`` channels, which hold most of the bits, get a correction that overlaps its neighbours.
     """
@@ -64,7 +66,7 @@ class Analysis(_Transform):
 
 
 class Synthesis(_Transform):
-    """Latents back to pixels. The entropy model's last state tells it how much of each latent was sent."""
+    """Maps latents back to pixels. The entropy model's last state tells it how much of each latent was sent."""
 
     def __init__(self, width: int, depth: int, coarse: int, context_width: int) -> None:
         super().__init__(width, depth)

@@ -19,7 +19,7 @@ def check_input(x: Tensor, multiple: int) -> None:
 
 
 def check_qualities(qualities: Tensor, highest: int) -> None:
-    """A compiled graph cannot read values, so it asserts instead."""
+    """Raise unless all lie from 1 to ``highest``. A compiled graph cannot read values, so it asserts instead."""
     in_range = ((qualities >= 1) & (qualities <= highest)).all()
     if torch.compiler.is_compiling():
         torch._assert_async(in_range, f"quality must be from 1 to {highest}")

@@ -31,7 +31,7 @@ def _convolve_rows(x: Floats, taps: Floats, bias: Floats, total: Floats, first: 
 
 
 def convolved(x: Tensor, taps: Tensor, bias: Tensor) -> Tensor:
-    """``x`` is ``(batch, height, width, channels)`` and ``taps`` is ``(3, 3, channels)``. It takes no gradient."""
+    """Convolve ``x``, ``(batch, height, width, channels)``, with ``taps``, ``(3, 3, channels)``, without gradient."""
     values, weights, offsets = (each.detach().contiguous().numpy() for each in (x, taps, bias))
     total, height = np.empty_like(values), x.shape[1]
 

@@ -21,7 +21,7 @@ _REACHED = slice(1, None), slice(None), slice(None, -1)  # the outputs of each r
 
 
 def linear(x: Tensor, matrix: Tensor, bias: Tensor | None = None) -> Tensor:
-    """As ``F.linear``. While coding, a large product goes to oneDNN, which on AMD's AVX-512 is twice as fast as MKL."""
+    """Apply ``F.linear``. While coding, large products go to oneDNN, which on AMD's AVX-512 is twice as fast as MKL."""
     is_coding = not torch.is_grad_enabled() and can_check_cheaply(x) and not torch.jit.is_tracing()
     if not (_HAS_WIDE_CONVOLUTIONS and is_coding and x.dtype == torch.float32 and x.numel() >= _FEWEST_CONVOLVED):
         return F.linear(x, matrix, bias)
@@ -99,6 +99,7 @@ def to_patches(x: Tensor, size: int) -> Tensor:
 
 
 def from_patches(x: Tensor, size: int) -> Tensor:
+    """Undo ``to_patches``."""
     batch, height, width, channels = x.shape
     x = x.reshape(batch, height, width, size, channels // size)
     return x.transpose(2, 3).reshape(batch, height * size, width * size, channels // size**2)

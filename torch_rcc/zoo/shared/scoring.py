@@ -18,6 +18,7 @@ class ScoringSender:
         self.likelihoods: list[Tensor] = []
 
     def send(self, y: Tensor, scales: Tensor) -> Tensor:
+        """Return the noisy sample of ``y``, and keep its likelihoods under a prior of these ``scales``."""
         z = self._channel.add_noise(y) if self._sender is None else self._sender.send(y, scales)
         self.likelihoods.append(self._channel.likelihoods(y, z, scales).flatten(1))
         return z
