@@ -26,7 +26,7 @@ class CalibratedChannel(GatedChannel):
         super().__init__(list(pass_widths), effort=_EFFORT)
 
     def _add_training_state(self) -> None:
-        """It has none."""
+        """Add nothing: a calibrated channel has no state for training."""
 
     @torch.no_grad()
     def start_from(self, residuals: Tensor, scales: Tensor) -> None:
@@ -41,12 +41,12 @@ class CalibratedChannel(GatedChannel):
 
 
 class RoundedHyperChannel(UniformChannel):
-    """All but rounds a hyper-latent. Calibration picks it for networks that do better so than with uniform noise."""
+    """A uniform channel that nearly rounds a hyper-latent. Calibration picks it where that beats plain noise."""
 
     def __init__(self) -> None:
         super().__init__("dither", sharpness=_HYPER_SHARPNESS)
         self.fixed_method = True
-        self.register_buffer("is_rounded", torch.ones((), dtype=torch.bool))  # so that a state dict tells
+        self.register_buffer("is_rounded", torch.ones((), dtype=torch.bool))  # so that a state dict shows the class
 
 
 def channel_for(weights: Mapping[str, Tensor], prefix: str, present: Channel) -> Channel:

@@ -1,4 +1,4 @@
-"""A channel of fixed noise, for latents whose prior both sides know."""
+"""The base of the channels of fixed noise, for latents whose prior both sides know, with its sender and receiver."""
 
 import threading
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ _current_pass = threading.local()  # threads that share a model are each at a pa
 
 
 class Channel(CodingLayer):
-    """Base of ``GaussianChannel`` and ``UniformChannel``.
+    """The base class of ``GaussianChannel`` and ``UniformChannel``.
 
     ``y``, ``scales`` and ``means`` share one shape, ``(batch, ...)``. As in CompressAI, ``scales`` and
     ``means`` describe ``y``; the prior of the sample ``z`` is that law convolved with the noise.
@@ -51,7 +51,7 @@ class Channel(CodingLayer):
         raise NotImplementedError
 
     def draw(self, y: Tensor, scales: Tensor, means: Tensor | None = None) -> Tensor:
-        """As ``add_noise``, for callers that know the scales. A gated channel needs them."""
+        """Return a sample as ``add_noise`` does, for callers that know the scales. A gated channel needs them."""
         return self.add_noise(y, means)
 
     def likelihoods(self, y: Tensor, z: Tensor, scales: Tensor, means: Tensor | None = None) -> Tensor:
@@ -62,7 +62,7 @@ class Channel(CodingLayer):
         raise NotImplementedError
 
     def draw_and_score(self, y: Tensor, scales: Tensor, means: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Return the results of ``draw`` and of ``likelihoods``, which a gated channel finds sooner together."""
+        """Return the results of ``draw`` and of ``likelihoods``, which a gated channel finds faster together."""
         z = self.draw(y, scales, means)
         return z, self.likelihoods(y, z, scales, means)
 
@@ -127,6 +127,7 @@ class Channel(CodingLayer):
         return Sender(self, seed)
 
     def receiver(self, strings: Sequence[bytes]) -> "Receiver":
+        """Start to read strings of several passes, which a ``sender`` wrote."""
         return Receiver(self, strings)
 
 
@@ -178,7 +179,7 @@ class Sender:
 
 
 class Receiver:
-    """Mirrors ``Sender``. Call ``finish`` before trusting any pass: it verifies the checksum."""
+    """Reads the passes that a ``Sender`` wrote. Call ``finish`` before trusting any: it verifies the checksum."""
 
     def __init__(self, channel: Channel, strings: Sequence[bytes]) -> None:
         refuse_tracing()
@@ -186,6 +187,7 @@ class Receiver:
         self._decoders = [StringDecoder(string, channel.kind) for string in strings]
 
     def receive(self, scales: Tensor, means: Tensor | None = None, cdf_tables: Floats | None = None) -> Tensor:
+        """Return the next pass's sample, with the shape, dtype and device of ``scales``."""
         check_shapes(scales=scales, means=means)
         check_values(scales=scales, means=means)
         scale_rows = to_rows(scales)

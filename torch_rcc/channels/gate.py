@@ -1,4 +1,4 @@
-"""The arithmetic of the gated channel: what becomes of each element on its way to the noise and back."""
+"""The arithmetic of the gated channel: the factors on each element before the noise and after it."""
 
 import math
 from typing import NamedTuple
@@ -79,7 +79,7 @@ class Gate(NamedTuple):
         )
 
     def pull_on_scales(self, residuals: Tensor) -> Tensor:
-        """Return a slope of the rate in each scale, in nats, which leads it to the size of its residual.
+        """Return a surrogate gradient of the rate in each scale, in nats, which leads it to its residual's size.
 
         Behind a shut gate the true slope vanishes, so a scale that has fallen too far would never rise again, and in
         time all gates would shut. This is about the slope under plain noise, and acts as far as the gate is shut.

@@ -44,7 +44,9 @@ _WIDEST = 1 << 20
 
 
 class GatedChannel(GaussianChannel):
-    """The channel that writes the smallest files. Call it as ``GaussianChannel`` is called; it codes by ``trellis``.
+    """A Gaussian channel with a learned gain and shrinkage for each element, which writes the smallest files.
+
+    Call it as ``GaussianChannel`` is called. It codes by ``trellis``.
 
     It has a few parameters, which learn with the model's, at the same learning rate. Its noise starts with the power
     of rounding's. ``configure(model, quality=...)`` changes that, from 1 to 8, where 4 is the rate that it was trained
@@ -111,7 +113,7 @@ class GatedChannel(GaussianChannel):
         raise RCCError("a gated channel needs the scales in order to draw its noise; call the layer itself")
 
     def draw(self, y: Tensor, scales: Tensor, means: Tensor | None = None, noise: Tensor | None = None) -> Tensor:
-        """``noise`` is standard normal, and is drawn here unless given."""
+        """Return a differentiable sample. ``noise`` is standard normal, and is drawn here unless given."""
         return self._sample(y, means, noise, *self._through_gate(y, scales, means)[:3])
 
     def likelihoods(self, y: Tensor, z: Tensor, scales: Tensor, means: Tensor | None = None) -> Tensor:
@@ -190,7 +192,7 @@ class GatedChannel(GaussianChannel):
         return z
 
     def _live_gate(self, strengths: Tensor, log_weights: Tensor, is_needed: Tensor) -> tuple[np.ndarray, Gate]:
-        """Return the elements that may be sent, and their gate. Most are too weak for that, and take no time."""
+        """Return the elements that may be sent, and their gate. Most are too weak for that, and are skipped."""
         first, spacing = STRENGTH_KNOTS
         tried = torch.linspace(first - 5, first + KNOTS * spacing, 1000, dtype=torch.float64)
         is_dead = self._gate_at(tried, torch.zeros_like(tried)).scales < 0.9 * LEAST_SENT_SCALE
@@ -227,7 +229,7 @@ class GatedChannel(GaussianChannel):
         return cast_like(parameter, like) * self.parameter_scale
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any) -> None:
-        """Take the weights of a model that has no gate, or a calibrated one, or one for other lambdas."""
+        """Load weights, even those of a model that has no gate, a calibrated one, or one for other lambdas."""
         own = self.state_dict(prefix=prefix)
         if prefix + "log_noises" in own and prefix + "log_noises" not in state_dict:
             for name, value in self.named_parameters(prefix[:-1]):

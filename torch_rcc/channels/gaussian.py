@@ -25,7 +25,9 @@ def gaussian_likelihoods(residuals: Tensor, scales: Tensor, power: float = 1.0) 
 
 
 class GaussianChannel(Channel):
-    """``z = y + noise_scale * N(0, 1)``, at a rate of its KL from ``N(means, scales**2 + noise_scale**2)``.
+    """A layer that adds Gaussian noise: ``z = y + noise_scale * N(0, 1)``.
+
+    Its rate is the KL of ``z`` from ``N(means, scales**2 + noise_scale**2)``.
 
     Args:
         noise_scale: The standard deviation of the noise.

@@ -1,4 +1,4 @@
-"""What every layer that writes channel strings has: settings, a seed, and the switch to cheap noise."""
+"""The base of every layer that writes channel strings, and the functions that configure a model's layers."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,14 +19,14 @@ from torch_rcc.sampling.generator import LARGEST_SEED
 
 
 class CodingLayer(nn.Module):
-    """Base of the channels.
+    """The base class of all channels, which holds their settings, their seed and the switch to cheap noise.
 
     Attributes:
         seed: Picks the sample in ``eval()`` mode, and in ``compress`` when it is given no seed.
         simulate: If true, ``forward`` adds cheap noise even in ``eval()`` mode.
         label: Layers of one model need different labels, or they would share their noise.
         fixed_method: If true, ``configure`` leaves the settings alone, as for a hyper-latent.
-        quality: Of a gated or calibrated channel; others have None.
+        quality: The rate setting of a gated or calibrated channel; others have None.
     """
 
     kind: ClassVar[Kind]

@@ -1,4 +1,4 @@
-"""The latent layer of an ordinary VAE."""
+"""The posterior channel, which is the latent layer of an ordinary VAE."""
 
 from collections.abc import Sequence
 
@@ -26,7 +26,7 @@ from torch_rcc.errors import RCCError
 
 
 class PosteriorChannel(CodingLayer):
-    """``z ~ N(means, scales**2)``, where the decoder knows only the prior: standard normal by default.
+    """A layer that samples ``z ~ N(means, scales**2)``. The decoder knows only the prior, by default ``N(0, 1)``.
 
     ``means`` and ``scales`` have shape ``(batch, ...)``; ``prior_means`` and ``prior_scales`` broadcast to it.
 
@@ -110,6 +110,7 @@ class PosteriorChannel(CodingLayer):
         return z
 
     def sender(self, seed: int | None = None) -> "_PosteriorSender":
+        """Start strings of several passes, for a prior that depends on what was already sent."""
         return _PosteriorSender(self, seed)
 
     def receiver(self, strings: Sequence[bytes]) -> "_PosteriorReceiver":
@@ -154,7 +155,7 @@ class _PosteriorSender:
 
 
 class _PosteriorReceiver:
-    """Mirrors ``_PosteriorSender``. Call ``finish`` before trusting any pass: it verifies the checksum."""
+    """Reads what a ``_PosteriorSender`` wrote. Call ``finish`` before trusting any pass: it verifies the checksum."""
 
     def __init__(self, strings: Sequence[bytes]) -> None:
         refuse_tracing()

@@ -14,7 +14,7 @@ _MOST_PASSES = 64
 
 
 class Recorder(GatedChannel):
-    """Stands in for a gated channel. It rounds, and notes each pass: its number, its residuals and their scales."""
+    """A temporary substitute for a gated channel, which rounds and records each pass's number, residuals and scales."""
 
     def __init__(self) -> None:
         super().__init__(1)

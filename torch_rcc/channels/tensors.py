@@ -37,17 +37,21 @@ def check_values(**tensors: Tensor | None) -> None:
 
 
 def check_batch(strings: int, tensor: Tensor) -> None:
+    """Require one string for each batch item."""
     if strings != len(tensor):
         raise RCCError(f"there are {strings} strings for a batch of {len(tensor)}; each item has one")
 
 
 def can_check_cheaply(tensor: Tensor) -> bool:
-    """Reading a value stalls an accelerator and breaks a compiled graph."""
+    """Tell whether values can be read at no cost: reading stalls an accelerator and breaks a compiled graph."""
     return tensor.device.type == "cpu" and not torch.compiler.is_compiling()
 
 
 def refuse_tracing() -> None:
-    """The coders run outside torch, so a graph would hold their answer for the example as a constant."""
+    """Raise if torch is tracing or exporting.
+
+    The coders run outside torch, so a graph would hold their answer for the example as a constant.
+    """
     if torch.compiler.is_dynamo_compiling() and not _is_exporting():
         return
     if torch.jit.is_tracing() or _is_exporting() or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY):
@@ -62,7 +66,7 @@ def _is_exporting() -> bool:
 
 
 def at_least_single(tensor: Tensor) -> Tensor:
-    """Rates are never computed in half precision."""
+    """Return ``tensor`` in float32, unless it is in float64. Rates are never computed in half precision."""
     return tensor if tensor.dtype == torch.float64 else tensor.float()
 
 
@@ -74,7 +78,7 @@ def beside(likelihoods: Tensor, x: Tensor) -> Tensor:
 
 
 def to_rows(tensor: Tensor) -> Floats:
-    """Return shape ``(batch, elements)``. The result may share the tensor's memory."""
+    """Return a float64 array of shape ``(batch, elements)``, which may share the tensor's memory."""
     if tensor.ndim == 0:
         raise RCCError("a tensor to code needs a batch dimension; add one with tensor[None]")
     rows = tensor.detach().cpu().double().contiguous()
@@ -82,10 +86,12 @@ def to_rows(tensor: Tensor) -> Floats:
 
 
 def from_rows(rows: Floats, like: Tensor) -> Tensor:
+    """Return ``rows`` as a tensor with the shape, dtype and device of ``like``."""
     return torch.from_numpy(rows).reshape(like.shape).to(like.dtype).to(like.device)
 
 
 def check_reach(name: str, rows: Floats, unit: str) -> None:
+    """Require values that are small enough to code. ``name`` and ``unit`` are for the error message."""
     furthest = max(rows.max(initial=0), -rows.min(initial=0))
     if not furthest <= _FURTHEST:
         raise RCCError(f"{name} reaches {furthest:.3g} {unit}; at most {_FURTHEST:.3g} can be coded")

@@ -18,7 +18,7 @@ _SMALLEST_SCALE = float(BIN_SCALES[0])
 
 
 def soft_round(y: Tensor, sharpness: Tensor) -> Tensor:
-    """The identity as ``sharpness`` tends to 0, and rounding as it grows."""
+    """Round ``y`` differentiably: the identity as ``sharpness`` tends to 0, and true rounding as it grows."""
     middle = torch.floor(y) + 0.5
     return middle + torch.tanh(sharpness * (y - middle)) / (2 * torch.tanh(sharpness / 2))
 
@@ -34,14 +34,14 @@ def gaussian_mass(residuals: Tensor, scales: Tensor) -> Tensor:
     """Return the mass of ``N(0, scales**2)`` within 1/2 of ``residuals``."""
     width = scales.clamp_min(_SMALLEST_SCALE).mul_(math.sqrt(2)).reciprocal_()
     near = residuals.abs().sub_(0.5) * width
-    # Far out in the tail, the value stays put and the gradient goes on pulling.
+    # Far out in the tail, the value is clamped but keeps its gradient.
     whole = near.detach()
     near = (near - whole).add_(whole.clamp_max(25.0 if near.dtype == torch.float64 else 7.75))
     return torch.erfc(near).sub_(torch.erfc(near + width)).mul_(0.5).add_(torch.finfo(near.dtype).tiny)
 
 
 class UniformChannel(Channel):
-    """``z = y + U(-1/2, 1/2)``, at a rate of ``-log2 p(z)``.
+    """A layer that adds uniform noise: ``z = y + U(-1/2, 1/2)``, at a rate of ``-log2 p(z)``.
 
     Args:
         method: ``"hybrid"`` and ``"dither"`` are both exact universal quantisation; ``"orc"`` searches.
@@ -105,7 +105,7 @@ class UniformChannel(Channel):
         return self.likelihoods_under(lambda residuals: gaussian_mass(residuals, scales), y, z, means)
 
     def likelihoods_under(self, mass: Callable[[Tensor], Tensor], y: Tensor, z: Tensor, means: Tensor | None) -> Tensor:
-        """``likelihoods`` under any prior, given its ``mass`` within 1/2 of a distance from ``means``."""
+        """Return ``likelihoods`` under any prior, given its ``mass`` within 1/2 of a distance from ``means``."""
         received = at_least_single(z) if means is None else at_least_single(z) - means
         if not self.rounds_softly:
             return mass(received)

@@ -1,4 +1,4 @@
-"""Telling the user, once, that a default chose a way that writes larger files. Released defaults cannot change."""
+"""The default choices, and a one-time warning that they write larger files. Released defaults cannot change."""
 
 import logging
 from functools import cache
@@ -6,7 +6,7 @@ from typing import Any
 
 
 class Default(str):
-    """A choice that the user did not make. It equals the plain text."""
+    """A string that marks a choice as a default, not the user's. It equals the plain string."""
 
 
 HYBRID: Any = Default("hybrid")

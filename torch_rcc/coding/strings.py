@@ -1,4 +1,4 @@
-"""A channel string: a header, a checksum of the sample, and any number of passes of one method."""
+"""Writing and reading a channel string: a header, a checksum of the sample, and any number of passes of one method."""
 
 import numpy as np
 
@@ -16,13 +16,18 @@ _CHECKSUM_BYTES = 4
 
 
 class _String:
+    """The state that encoder and decoder both keep: the header, the number of passes and the running checksum."""
+
     def __init__(self, header: Header) -> None:
         self.header = header
         self._passes = 0
         self._checksum = crc32(header.pack())
 
     def _next_key(self, prior: Prior | None = None) -> Key:
-        """The prior has a say, so that noise is independent even where a caller reuses one seed and layer."""
+        """Return the next pass's key.
+
+        It depends on the prior, so that noise is independent even where a caller reuses one seed and layer.
+        """
         self._passes += 1
         digest = 0 if prior is None else crc32(np.ascontiguousarray(prior.scale_bins, "<i2").data)
         return subkey(np.uint64(self.header.seed), self.header.stream_number, self._passes - 1, digest)
@@ -33,7 +38,7 @@ class _String:
 
 
 class StringEncoder(_String):
-    """Each call sends one pass and returns the sample that the decoder will get."""
+    """Writes one string. ``encode`` and ``encode_posterior`` each send a pass, and return the decoder's sample."""
 
     def __init__(self, header: Header) -> None:
         super().__init__(header)
@@ -52,7 +57,7 @@ class StringEncoder(_String):
         return self._checked(module_of("chunked.posterior").encode(*arguments, self.header.parameter))
 
     def encode_positions(self, positions: Integers) -> None:
-        """Name a few elements. The checksum covers them only if they change a later pass's prior."""
+        """Write the positions of a few elements. The checksum covers them only if they change a later pass's prior."""
         self._writer.positions(positions)
 
     def finish(self) -> bytes:
@@ -60,7 +65,7 @@ class StringEncoder(_String):
 
 
 class StringDecoder(_String):
-    """Mirrors ``StringEncoder``. Nothing that it returns is vouched for until ``finish`` has passed."""
+    """Reads one string, mirroring ``StringEncoder``. Trust no pass until ``finish`` has verified the checksum."""
 
     def __init__(self, string: bytes, kind: Kind) -> None:
         if not isinstance(string, bytes | bytearray | memoryview):

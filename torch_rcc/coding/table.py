@@ -29,4 +29,5 @@ TABLE = {
 
 
 def module_of(method: str) -> Any:
+    """Import and return a module under ``methods/``."""
     return import_late(f"torch_rcc.coding.methods.{method}")

@@ -14,7 +14,7 @@ from torch_rcc.sampling.hybrid import checked_cells_per_axis
 
 @dataclass(frozen=True, eq=False)
 class Code:
-    """What is sent, with what the encoder learned on the way.
+    """The message that names a sample, with the sample itself and the cost of its search.
 
     Attributes:
         index: N*, counted from 1.

@@ -1,4 +1,4 @@
-"""What the algorithms ask of a distribution: its shape, its log density, and its n-th candidate."""
+"""The operations that the algorithms need on a distribution: its shape, its log density, and its n-th candidate."""
 
 import math
 import weakref
@@ -15,10 +15,11 @@ from torch_rcc.sampling.generator import derive, uniforms
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
-_CANDIDATES, _EXPONENTIALS, _COINS = range(3)  # independent streams under one seed
+_CANDIDATES, _EXPONENTIALS, _COINS = range(3)  # labels of independent keys under one seed
 
 
 def unwrap(distribution: Any) -> Any:
+    """Return the distribution inside any ``Independent`` wrappers."""
     while isinstance(distribution, td.Independent):
         distribution = distribution.base_dist
     return distribution
@@ -29,6 +30,7 @@ def shape_of(distribution: td.Distribution) -> tuple[int, ...]:
 
 
 def double(parameter: Tensor) -> Tensor:
+    """Return a tensor detached, on the CPU and in float64."""
     return parameter.detach().cpu().double()
 
 
@@ -58,10 +60,12 @@ def as_sample(values: Tensor, proposal: Any) -> Tensor:
 
 
 def exponentials(seed: int, indices: Indices) -> Floats:
+    """Return the paper's ``S_n``: a standard exponential draw for each index."""
     return -np.log(uniforms(derive(seed, _EXPONENTIALS), indices))
 
 
 def coins(seed: int, indices: Indices) -> Floats:
+    """Return the uniform draw with which rejection sampling accepts or rejects each candidate."""
     return uniforms(derive(seed, _COINS), indices)
 
 
@@ -73,7 +77,7 @@ def candidate_uniforms(seed: int, indices: Indices, shape: tuple[int, ...]) -> T
 
 
 def class_probabilities(distribution: td.Categorical | td.Bernoulli) -> Tensor:
-    """Return shape ``(*batch, classes)``. torch's own ``log_prob`` never lets a probability reach 0."""
+    """Return each class's probability, of shape ``(*batch, classes)``. Unlike in torch's ``log_prob``, it may be 0."""
     if isinstance(distribution, td.Bernoulli):
         return torch.stack([1 - double(distribution.probs), double(distribution.probs)], dim=-1)
     return double(distribution.probs) / double(distribution.probs).sum(-1, keepdim=True)
@@ -95,7 +99,7 @@ def quantile(distribution: Any, levels: Tensor) -> Tensor:
 
 
 def candidates(proposal: td.Distribution, seed: int, indices: Indices) -> Tensor:
-    """The paper's ``simulate(n, p)``, for many ``n`` at once."""
+    """Return the candidates at ``indices``, one in each row: the paper's ``simulate(n, p)`` for many ``n`` at once."""
     base, levels = unwrap(proposal), candidate_uniforms(seed, indices, shape_of(proposal))
     if isinstance(base, td.Bernoulli):
         values = (levels < double(base.probs)).double()

@@ -16,7 +16,7 @@ LARGEST_SEED = 2**64 - 1
 
 
 def _scramble(word: Any) -> Any:
-    """Works alike on a Python integer and on an array of ``uint64``."""
+    """Apply SplitMix64's output function to a Python integer or an array of ``uint64``."""
     word = (word ^ word >> 30) * FIRST_MULTIPLIER & LARGEST_SEED
     word = (word ^ word >> 27) * SECOND_MULTIPLIER & LARGEST_SEED
     return word ^ word >> 31
@@ -29,7 +29,7 @@ def words(key: int, counters: ArrayLike) -> NDArray[np.uint64]:
 
 
 def derive(key: int, *labels: int) -> int:
-    """Return the key of an independent stream, named by a path of labels under ``key``."""
+    """Return an independent key, named by a path of labels under ``key``."""
     for label in labels:
         for counter in (0, label):
             key = _scramble(key + (counter + 1) * INCREMENT & LARGEST_SEED)

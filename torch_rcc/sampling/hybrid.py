@@ -52,10 +52,11 @@ def _widest_share(proposal: Any, width: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class CdfGrid:
-    """The paper's r_x: uniform on the unit cube around ``centre``, which holds the target's box.
+    """The law of hybrid coding's candidates, the paper's r_x: uniform on a unit cube that holds the target's box.
 
     Attributes:
         kept: The target's mass inside the box, ``1 - theta``.
+        centre: The middle of the cube.
     """
 
     target: Any
@@ -68,6 +69,7 @@ class CdfGrid:
 
     @classmethod
     def between(cls, target: Any, proposal: Any, truncation: float, cells_per_axis: Any = None) -> "CdfGrid":
+        """Return the grid for this pair, with a mass of ``truncation`` cut from the target unless that is uniform."""
         shape, q, p = shape_of(proposal), unwrap(target), unwrap(proposal)
         kept = 1.0 if isinstance(q, td.Uniform) else 1 - truncation
         tail = torch.full(shape, (1 - kept ** (1 / math.prod(shape))) / 2, dtype=torch.float64)
@@ -89,6 +91,7 @@ class CdfGrid:
         return float(self.cells_per_axis.double().log2().sum())
 
     def fits_support(self) -> bool:
+        """Tell whether the corners of the target's box lie within the proposal's support."""
         corners = as_sample(torch.stack([self.low, self.high]), self.proposal)
         return bool(np.isfinite(log_density(self.proposal, corners)).all())
 

@@ -1,4 +1,4 @@
-"""``encode`` and ``decode``: one way in to every algorithm."""
+"""``encode`` and ``decode``, the entry points to every algorithm."""
 
 import math
 from typing import Any, Literal, get_args
@@ -84,20 +84,20 @@ def encode(
 
 
 def _encode_hybrid(
-    bridge: hybrid.CdfGrid, seed: int, max_candidates: int | None, kl_bits: float | None, w_min: float
+    grid: hybrid.CdfGrid, seed: int, max_candidates: int | None, kl_bits: float | None, w_min: float
 ) -> Code:
-    # Against the bridge, the KL is smaller by log2(prod(M)), and the bound is larger by prod(M).
-    w_min = 2 ** min(0.0, math.log2(w_min * bridge.kept) + bridge.log2_cells) if w_min else 0.0
-    if kl_bits == math.inf and bridge.fits_support():  # only the tails, which are cut off, lay outside
+    # Against the grid's law, the KL is smaller by log2(prod(M)), and the bound is larger by prod(M).
+    w_min = 2 ** min(0.0, math.log2(w_min * grid.kept) + grid.log2_cells) if w_min else 0.0
+    if kl_bits == math.inf and grid.fits_support():  # only the tails, which are cut off, lay outside
         kl_bits = None
-    kl_bits = None if kl_bits is None else max(0.0, kl_bits - bridge.log2_cells)
+    kl_bits = None if kl_bits is None else max(0.0, kl_bits - grid.log2_cells)
     limit = choose_limit("hybrid", max_candidates, kl_bits, w_min)
     index, iterations = orc(
-        Search(lambda indices: bridge.log_ratio(seed, indices), bridge.centre.numel(), seed, limit, w_min)
+        Search(lambda indices: grid.log_ratio(seed, indices), grid.centre.numel(), seed, limit, w_min)
     )
-    cells = bridge.cells(seed, np.array([index]))[0]
-    sample = decode(Code(index, cells=cells, cells_per_axis=bridge.cells_per_axis), bridge.proposal, seed)
-    return Code(index, sample, iterations, cells, bridge.cells_per_axis)
+    cells = grid.cells(seed, np.array([index]))[0]
+    sample = decode(Code(index, cells=cells, cells_per_axis=grid.cells_per_axis), grid.proposal, seed)
+    return Code(index, sample, iterations, cells, grid.cells_per_axis)
 
 
 def decode(index: int | Code, proposal: td.Distribution, seed: int = 0) -> Tensor:

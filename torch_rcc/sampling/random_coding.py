@@ -20,6 +20,8 @@ _FIRST_BATCH, _BATCH_ELEMENTS = 64, 1 << 17
 
 
 class Selection(NamedTuple):
+    """The result of a search: the chosen candidate's index, from 1, and how many candidates were scored."""
+
     index: int  # type: ignore[assignment]
     iterations: int
 
@@ -55,7 +57,7 @@ class Search:
 
 
 def mrc(search: Search) -> Selection:
-    """Minimal random coding, by the Gumbel-max trick. It must look at every candidate."""
+    """Select a candidate by minimal random coding, with the Gumbel-max trick. It must score every candidate."""
     best_score, best_index, iterations = math.inf, 1, 0
     for indices in search.batches():
         scores = np.log(exponentials(search.seed, indices)) + search.log_ratio(indices)
@@ -66,20 +68,21 @@ def mrc(search: Search) -> Selection:
 
 
 def pfr(search: Search) -> Selection:
-    """Algorithm 1."""
-    return _race(search, lambda indices: 1.0)
+    """Select a candidate by the Poisson functional representation (Algorithm 1)."""
+    return _select(search, lambda indices: 1.0)
 
 
 def orc(search: Search) -> Selection:
-    """The appendix's algorithm. With no limit it is the PFR."""
+    """Select a candidate by ordered random coding, as in the paper's appendix. With no limit it is the PFR."""
     limit = search.limit
-    return pfr(search) if limit is None else _race(search, lambda indices: limit / np.maximum(limit - indices + 1, 1))
+    return pfr(search) if limit is None else _select(search, lambda indices: limit / np.maximum(limit - indices + 1, 1))
 
 
-def _race(search: Search, weights: Callable[[Indices], Floats | float]) -> Selection:
-    """The pseudocode stops once ``s* <= T_n * w_min``, and so scores one candidate that cannot win.
+def _select(search: Search, weights: Callable[[Indices], Floats | float]) -> Selection:
+    """Select the candidate with the least ``arrival_time * p / q``. ``weights`` scale the gaps between arrivals.
 
-    Testing the next arrival time instead picks the same index, and makes the iterations exactly geometric.
+    The pseudocode stops once ``s* <= T_n * w_min``, and so scores one candidate that cannot win. Testing the next
+    arrival time instead picks the same index, and makes the iterations exactly geometric.
     """
     time, best_score, best_index, iterations = 0.0, math.inf, 1, 0
     for indices in search.batches():

@@ -1,4 +1,4 @@
-"""How far a target is from its proposal: the KL, and w_min, the least value of p / q."""
+"""Measures of how far a target is from its proposal: the KL, and w_min, the least value of p / q."""
 
 import math
 from typing import Any
@@ -61,14 +61,14 @@ def _alike(q: Any, p: Any) -> tuple[Any, Any]:
 
 
 def _between_normals(shift: Tensor, narrow: Tensor, wide: Tensor) -> Tensor:
-    """The paper's Gaussian appendix: p / q is least at ``shift * wide**2 / (wide**2 - narrow**2)``."""
+    """Return the least log(p / q). By the paper's appendix it lies at ``shift * wide**2 / (wide**2 - narrow**2)``."""
     gap = wide**2 - narrow**2
     logs = (narrow / wide).log() - shift**2 / (2 * gap)
     return torch.where(gap > 0, logs, torch.where((gap == 0) & (shift == 0), 0.0, -math.inf))
 
 
 def _between_multivariate_normals(q: td.MultivariateNormal, p: td.MultivariateNormal) -> Tensor:
-    """Whiten the proposal and turn to the target's principal axes, where both factorise."""
+    """Return the least log(p / q) along each principal axis of the target, once the proposal is whitened."""
     whiten = torch.linalg.inv(double(p.scale_tril))
     axes, scales, _ = torch.linalg.svd(whiten @ double(q.scale_tril))
     shift = (axes.mT @ whiten @ double(q.loc - p.loc)[..., None])[..., 0]

@@ -18,7 +18,7 @@ _MOST_OUTCOMES = 1 << 22
 
 
 def rs(search: Search) -> Selection:
-    """Accept the first candidate whose coin falls below ``w_min * q / p``."""
+    """Select by rejection sampling: accept the first candidate whose coin falls below ``w_min * q / p``."""
     index = 0
     for indices in search.batches():
         accepted = np.log(coins(search.seed, indices)) <= search.log_w_min - search.log_ratio(indices)
@@ -29,22 +29,22 @@ def rs(search: Search) -> Selection:
 
 
 def greedy(search: Search, target: Any, proposal: Any) -> Selection:
-    """The appendix's RS*: each step accepts as much as it can of what the target is still owed."""
+    """Select by the appendix's RS*: each step accepts as much as it can of the target's remaining mass."""
     q, p = _joint_probabilities(target), _joint_probabilities(proposal)
     support = np.flatnonzero(q)
     place_of = dict(zip(support.tolist(), range(len(support)), strict=True))
-    owed, p = q[support], p[support]  # the paper's q - q'
+    remaining, p = q[support], p[support]  # the paper's q - q'
     classes, index = class_probabilities(unwrap(proposal)).shape[-1], 0
     for indices in search.batches():
         digits = candidates(proposal, search.seed, indices).cpu().long().reshape(len(indices), -1)
         outcomes = (digits * classes ** torch.arange(digits.shape[1] - 1, -1, -1)).sum(1).tolist()
         for index, outcome, coin in zip(indices.tolist(), outcomes, coins(search.seed, indices), strict=True):
-            reached = owed.sum() * p  # p': the chance of getting this far and drawing each outcome
-            granted = np.minimum(owed, reached)  # a * p'
+            reached = remaining.sum() * p  # p': the chance of getting this far and drawing each outcome
+            accepted = np.minimum(remaining, reached)  # a * p'
             place = place_of.get(outcome)
-            if place is not None and coin * reached[place] <= granted[place]:
+            if place is not None and coin * reached[place] <= accepted[place]:
                 return Selection(index, index)
-            owed = owed - granted
+            remaining = remaining - accepted
     return Selection(index, index)
 
 

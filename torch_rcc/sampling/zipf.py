@@ -1,4 +1,4 @@
-"""A few integers as the shortest bytes that a range coder can read back."""
+"""Range coding of a few integers under a Zipf law, in the fewest bytes that read back."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -67,7 +67,10 @@ def pack(numbers: list[int], exponent: float, cells: list[int], sizes: list[int]
 
 
 def _shortest(data: bytes, reads_back: Callable[[bytes], bool]) -> bytes:
-    """The coder writes whole words, and most of the last is not needed. Try each prefix, and the one after it."""
+    """Return the shortest prefix of ``data``, or such a prefix plus 1, that reads back.
+
+    The coder writes whole words, and most of the last is not needed.
+    """
     for length in range(max(0, len(data) - 16), len(data)):
         value = int.from_bytes(data[:length])
         for trial in (value, value + 1):
@@ -80,6 +83,7 @@ def _shortest(data: bytes, reads_back: Callable[[bytes], bool]) -> bytes:
 
 
 def unpack(data: bytes, exponent: float, count: int, sizes: list[int]) -> tuple[list[int], list[int]]:
+    """Return the ``count`` numbers and the cells that ``pack`` wrote. Raise on bytes that it would not write."""
     try:
         numbers, cells = _read(bytes(data), exponent, count, sizes)
         if pack(numbers, exponent, cells, sizes) == data:

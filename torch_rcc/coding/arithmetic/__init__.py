@@ -1,1 +1,1 @@
-"""What every method computes with, the same to the bit on every machine."""
+"""The arithmetic and randomness that every method uses, which give the same bits on every machine."""

@@ -50,5 +50,5 @@ class KernelCache(FunctionCache):
 
 @cache
 def tell(message: str) -> None:
-    """Log a message once in a process."""
+    """Log a warning about the cache, once in a process."""
     logging.getLogger("torch_rcc").warning("torch_rcc: %s. NUMBA_CACHE_DIR names another folder for it.", message)

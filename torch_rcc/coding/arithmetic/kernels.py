@@ -1,4 +1,4 @@
-"""How kernels are compiled, and the memory that they borrow."""
+"""The decorators that compile kernels, their array types, and reusable scratch memory."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -40,13 +40,13 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A ``kernel`` that is pasted into its callers. LLVM does that, since Numba's own inlining is slow to compile."""
+    """Compile a ``kernel`` that LLVM inlines into its callers. Numba's own inlining is slow to compile."""
     return numba.njit(function, forceinline=True, **_OPTIONS)
 
 
 @contextmanager
 def scratch(words: int) -> Iterator[NDArray[np.uint32]]:
-    """Lend memory that has been used before, if there is any: fresh pages cost as much as a pass over them."""
+    """Lend ``words`` of uninitialised memory, reused if possible: fresh pages cost as much as a pass over them."""
     try:
         buffer = _spare_buffers.get_nowait()
     except Empty:

@@ -1,4 +1,4 @@
-"""What both sides know about the latents, in a form that is the same on every machine."""
+"""The prior that encoder and decoder share: binned scales and tabulated CDFs, the same on every machine."""
 
 from dataclasses import dataclass, field
 from functools import cache

@@ -12,11 +12,13 @@ Key = np.uint64
 
 
 def subkey(key: Key, *labels: int) -> Key:
+    """Return an independent key, named by ``labels`` under ``key``."""
     return np.uint64(derive(int(key), *labels))
 
 
 @inline
 def word(key: Key, counter: int) -> np.uint64:
+    """Return the 64 random bits at position ``counter`` of ``key``."""
     bits = key + (np.uint64(counter) + np.uint64(1)) * np.uint64(INCREMENT)
     bits = (bits ^ bits >> np.uint64(30)) * np.uint64(FIRST_MULTIPLIER)
     bits = (bits ^ bits >> np.uint64(27)) * np.uint64(SECOND_MULTIPLIER)
@@ -62,7 +64,7 @@ def gamma(key: Key, shape: float) -> float:
         normal = radius * math.copysign(portable.sin(abs(angle)), angle)
         cube = (1 + normal / math.sqrt(9 * centre)) ** 3
         if cube > 0:
-            slack = 0.5 * normal * normal + centre * (1 - cube + portable.log(cube))
-            if portable.log(uniform(key, counter + 2)) < slack:
+            log_acceptance = 0.5 * normal * normal + centre * (1 - cube + portable.log(cube))
+            if portable.log(uniform(key, counter + 2)) < log_acceptance:
                 return float(centre * cube)
         counter += 3

@@ -14,8 +14,8 @@ Result = TypeVar("Result")
 
 
 @cache
-def _helpers(count: int, process: int) -> ThreadPoolExecutor:
-    """They are kept, since starting one takes as long as a small task. A forked ``process`` needs its own."""
+def _thread_pool(count: int, process: int) -> ThreadPoolExecutor:
+    """Return a pool, cached since starting a thread takes as long as a small task. A forked process needs its own."""
     return ThreadPoolExecutor(count, "torch_rcc")
 
 
@@ -41,7 +41,7 @@ def run_in_parallel(work: Callable[[Task], Result], tasks: Sequence[Task]) -> li
         finally:
             waiting.clear()  # one thread's failure stops the others
 
-    pool = _helpers(threads - 1, os.getpid())
+    pool = _thread_pool(threads - 1, os.getpid())
     calls = [pool.submit(drain) for _ in range(min(threads, len(tasks)) - 1)]
     try:
         drain()

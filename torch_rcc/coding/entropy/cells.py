@@ -23,7 +23,7 @@ from torch_rcc.coding.format.dither import LONGEST_CELL_BITS, NO_MASS, RAREST_AN
 
 _OPEN = -1  # a range with no upper end yet
 
-# Gives the answers, from the chance of each being yes and a way to work them out from the cells.
+# Gives the answers, from the chance of each being yes and a function that works them out from the cells.
 Answerer = Callable[[Floats, Callable[[Integers], Flags]], Flags]
 
 
@@ -101,13 +101,15 @@ def _find_by_questions(ask: Answerer, prior: Prior, edges: Floats, widths: Float
 
 
 def write_cells(writer: SymbolWriter, cells: Integers, prior: Prior, edges: Floats, widths: Floats) -> None:
-    def tell(chances: Floats, answer: Callable[[Integers], Flags]) -> Flags:
+    """Write each element's cell. ``edges`` and ``widths`` give its grid, in units of its prior's scale."""
+
+    def write_answers(chances: Floats, answer: Callable[[Integers], Flags]) -> Flags:
         flags = answer(cells)
         writer.flags(flags, chances)
         return flags
 
     if len(cells):
-        _find_by_questions(tell, prior, edges, widths)
+        _find_by_questions(write_answers, prior, edges, widths)
 
 
 def read_cells(reader: SymbolReader, prior: Prior, edges: Floats, widths: Floats) -> Integers:

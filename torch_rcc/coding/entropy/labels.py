@@ -1,4 +1,4 @@
-"""Small whole numbers for the parts of a tensor: for each channel, say, or for each stretch of elements."""
+"""Coding of labels: a small whole number for each part of a tensor, such as a channel or a stretch of elements."""
 
 from collections.abc import Iterator, Sequence
 from math import prod
@@ -18,7 +18,7 @@ _FIRST_USE_BITS, FIELD_BITS = 4, 45  # roughly: of a label not seen before, and 
 
 
 class Layout(NamedTuple):
-    """Element ``i`` lies in part ``(i // run) % parts``."""
+    """A division of a flat array into parts: element ``i`` lies in part ``(i // run) % parts``."""
 
     run: int
     parts: int
@@ -37,6 +37,7 @@ class Layout(NamedTuple):
         return rounds * self.run + (rest - self.run * np.arange(self.parts)).clip(0, self.run)
 
     def sums(self, values: NDArray[np.floating]) -> Floats:
+        """Return the sum of ``values`` in each part."""
         whole = len(values) // self.run
         runs = np.einsum("ij->i", values[: whole * self.run].reshape(whole, self.run)) if self.run > 1 else values
         if whole * self.run < len(values):
@@ -92,11 +93,12 @@ def _plain_and_run_bits(labels: Integers) -> tuple[float, float]:
 
 
 def label_bits(labels: Integers) -> float:
-    """Return about what ``write_labels`` takes."""
+    """Return about how many bits ``write_labels`` takes."""
     return min(_plain_and_run_bits(labels)) + FIELD_BITS
 
 
 def write_labels(writer: SymbolWriter, layout: Layout, labels: Integers) -> None:
+    """Write the layout and the label of each part, in runs if that is shorter."""
     writer.count(layout.run - 1)
     writer.count(layout.parts - 1)
     plain_bits, run_bits = _plain_and_run_bits(labels)
@@ -113,7 +115,7 @@ def write_labels(writer: SymbolWriter, layout: Layout, labels: Integers) -> None
 
 
 def read_labels(reader: SymbolReader, count: int) -> tuple[Layout, Integers]:
-    """``count`` is the number of elements."""
+    """Return the layout and the label of each part, for an array of ``count`` elements."""
     run = 1 + reader.count("a run of elements", count - 1)
     layout = Layout(run, 1 + reader.count("the number of parts", (count - 1) // run))
     if not reader.field(1):

@@ -1,4 +1,4 @@
-"""Symbols to bytes, on constriction's ANS coder.
+"""Entropy coding of symbols to bytes and back, on constriction's ANS coder.
 
 ``SymbolWriter`` and ``SymbolReader`` mirror each other call for call. Probabilities reach constriction as whole
 numbers that already sum to its precision, so the format does not depend on how it rounds.
@@ -26,6 +26,7 @@ _UNIFORM = stream.model.Uniform()
 
 
 def damaged(reason: str) -> RCCError:
+    """Return the error to raise for a string that does not decode."""
     return RCCError(
         f"the channel string does not decode ({reason}): it is damaged, "
         "or the scales or the model differ from the encoder's"
@@ -116,7 +117,8 @@ class SymbolWriter(_AdaptiveCounts):
             self._pending.append(((values[elements] >> shift & sizes - 1).astype(np.int32), _UNIFORM, sizes))
 
     def field(self, value: int, width: int) -> None:
-        if width <= _RAW_PIECE_BITS:  # the same bits, many times sooner
+        """Write the low ``width`` bits of one value as they are."""
+        if width <= _RAW_PIECE_BITS:  # the same bits as ``raw`` writes, many times faster
             self._pending += [(value & ((1 << width) - 1), _uniform(width))] if width else []
         else:
             self.raw(np.array([value]), np.array([width]))
@@ -150,7 +152,7 @@ class SymbolWriter(_AdaptiveCounts):
         self.raw(words.astype(np.int64), _word_widths(len(bits)))
 
     def branch(self) -> "SymbolWriter":
-        """Return a writer that goes on from here. What it writes counts only once this one has ``adopt``ed it."""
+        """Return a writer for a trial that goes on from here. What it writes counts only after ``adopt``."""
         branch = SymbolWriter()
         branch._counts = {name: counts.copy() for name, counts in self._counts.items()}
         return branch
@@ -161,7 +163,10 @@ class SymbolWriter(_AdaptiveCounts):
 
     @contextmanager
     def gap(self) -> Iterator["SymbolWriter"]:
-        """Lend a writer for this place, which another thread fills while this one goes on. It must not learn."""
+        """Lend a writer for this place in the string, which another thread fills while this one goes on.
+
+        It must not use the adaptive models: ``learned``, and the methods that call it.
+        """
         place, gap = len(self._pending), SymbolWriter()
         yield gap
         assert not gap._counts
@@ -180,7 +185,7 @@ class SymbolWriter(_AdaptiveCounts):
 
 
 class SymbolReader(_AdaptiveCounts):
-    """Returns what a ``SymbolWriter`` was given. Any bytes decode to something: callers check ranges."""
+    """Reads back what a ``SymbolWriter`` was given. Any bytes decode to something, so callers check ranges."""
 
     def __init__(self, data: bytes) -> None:
         super().__init__()

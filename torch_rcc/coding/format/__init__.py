@@ -1,4 +1,4 @@
 """The constants that the bytes of a string depend on, in one module for each method.
 
-Changing one breaks stored strings. A constant in ``methods/`` belongs to the encoder alone, and may be tuned.
+Changing one breaks stored strings. A named constant in ``methods/`` that only the encoder reads may be tuned.
 """

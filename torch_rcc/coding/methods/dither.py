@@ -67,7 +67,10 @@ def _in_prior_scales(edges: Floats, steps: Floats, scale_bins: ScaleBins) -> tup
 
 @dataclass(frozen=True)
 class Grid:
-    """``y / step`` from ``edge + k`` to ``edge + k + 1`` is in cell ``k``, and arrives as ``(k + dither) * step``."""
+    """A dithered quantiser for each element.
+
+    ``y / step`` from ``edge + k`` to ``edge + k + 1`` is in cell ``k``, and decodes to ``(k + dither) * step``.
+    """
 
     dithers: Floats
     steps: Floats
@@ -78,6 +81,7 @@ class Grid:
         return cls(dithers, steps if isinstance(steps, np.ndarray) else np.full(len(dithers), steps), dithers - 0.5)
 
     def encode(self, writer: SymbolWriter, y: Floats, prior: Prior) -> Floats:
+        """Write the cell of each ``y``, and return the sample that the decoder will get."""
         cells = _cells(y, self.edges, self.steps)
         write_cells(writer, cells, prior, *_in_prior_scales(self.edges, self.steps, prior.scale_bins))
         return self._samples(cells)
@@ -133,7 +137,7 @@ def encode(
     *,
     sharpness: float | None = None,
 ) -> Floats:
-    """Send ``y`` and return what arrives. A ``sharpness``, even 0, selects the uniform channel."""
+    """Send ``y`` and return the sample. A ``sharpness``, even 0, selects the uniform channel."""
     if sharpness is None and len(y) >= FEWEST_TO_CHOOSE_TAILS:
         heavy = _has_heavy_tails(y, prior)
         writer.field(int(heavy), 1)

@@ -40,7 +40,10 @@ def encode_on_grid(
     settings: Settings,
     bits_each: float = CELL_KL_BITS,
 ) -> Floats:
-    """Send Gaussians that fit within one step, whose KL from a cell is at most ``bits_each``."""
+    """Send Gaussians that each fit within one step, and return the sample.
+
+    The KL of each from a uniform cell must be at most ``bits_each``.
+    """
     bounds, centres = _chunk_bounds(len(y), bits_each, settings), y / steps
     counts = 1 << np.ceil(np.diff(bounds) * bits_each).astype(np.int64) + settings.extra_bits
     curvatures = np.broadcast_to((steps / noise_scales) ** 2 / 2, y.shape)

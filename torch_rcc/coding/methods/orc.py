@@ -9,10 +9,10 @@ import numpy as np
 
 from torch_rcc.coding.arithmetic import portable
 from torch_rcc.coding.arithmetic.kernels import Floats, Integers
-from torch_rcc.coding.arithmetic.priors import BIN_COUNT, BIN_SCALES, BINS_PER_OCTAVE, Prior, order_by_bin
+from torch_rcc.coding.arithmetic.priors import BIN_COUNT, BIN_SCALES, Prior, order_by_bin
 from torch_rcc.coding.arithmetic.randomness import Key, subkey
 from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter
-from torch_rcc.coding.format.orc import WIDEST_SCALE
+from torch_rcc.coding.format.orc import OUTLIER_WIDENING_BINS, WIDEST_SCALE
 from torch_rcc.coding.methods import dither
 from torch_rcc.coding.methods.chunked.chunks import ChunkPlan, read_plan, write_plan
 from torch_rcc.coding.methods.chunked.search import (
@@ -41,9 +41,9 @@ def _searched_and_wide(prior: Prior) -> tuple[Integers, Integers]:
 
 
 def _dithered(prior: Prior, escaped: Integers, wide: Integers) -> tuple[Integers, Prior]:
-    """Return the elements that go by dither. An outlier's prior is four times as wide, and at least 4."""
+    """Return the elements that go by dither, and their prior. An outlier's is four times as wide, and at least 4."""
     unit = np.searchsorted(BIN_SCALES, 1.0)
-    widened = np.maximum(prior.scale_bins[escaped], unit) + 2 * BINS_PER_OCTAVE
+    widened = np.maximum(prior.scale_bins[escaped], unit) + OUTLIER_WIDENING_BINS
     scale_bins = np.concatenate([widened.clip(max=BIN_COUNT - 1), prior.scale_bins[wide]])
     return np.concatenate([escaped, wide]), Prior(scale_bins.astype(np.int16))
 

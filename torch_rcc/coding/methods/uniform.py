@@ -1,4 +1,4 @@
-"""The uniform channel: dithered quantisation, or ordered random coding in chunks.
+"""Coding of the uniform channel, by dithered quantisation or by ordered random coding in chunks.
 
 Hybrid coding accepts its first candidate on this channel, so it is dithered quantisation.
 """
@@ -12,7 +12,7 @@ from torch_rcc.coding.arithmetic.kernels import Floats, Integers, Singles, kerne
 from torch_rcc.coding.arithmetic.priors import BIN_SCALES, Prior, cdf, cdf_knots, order_by_bin
 from torch_rcc.coding.arithmetic.randomness import Key, shuffled_cyclic_table, subkey, word
 from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter
-from torch_rcc.coding.format.orc import CANDIDATES_PER_WINDOW, PRIOR_QUANTILES
+from torch_rcc.coding.format.orc import CANDIDATES_PER_WINDOW, PRIOR_QUANTILES, UNIFORM_RATE_TERMS
 from torch_rcc.coding.methods import dither
 from torch_rcc.coding.methods.chunked.chunks import ChunkPlan, read_plan, write_plan
 from torch_rcc.coding.methods.chunked.search import (
@@ -33,7 +33,8 @@ _NODES = 12  # of the quadrature for an element's KL
 @cache
 def _expected_bits() -> Floats:
     """Return about h(Y + U) for each scale bin: the formula is right in both limits of the scale."""
-    return np.array([portable.log(1 + 3.6 * s + 17 * s * s) / (2 * portable.LN2) for s in BIN_SCALES])
+    linear, square = UNIFORM_RATE_TERMS
+    return np.array([portable.log(1 + linear * s + square * s * s) / (2 * portable.LN2) for s in BIN_SCALES])
 
 
 @kernel
@@ -43,10 +44,10 @@ def _quantiles(tables: Floats, knots: Floats) -> Floats:
     for row, table in enumerate(tables):
         knot = 0
         for rank in range(PRIOR_QUANTILES):
-            level = (rank + 0.5) / PRIOR_QUANTILES
-            while table[knot + 1] < level:
+            probability = (rank + 0.5) / PRIOR_QUANTILES
+            while table[knot + 1] < probability:
                 knot += 1
-            share = (level - table[knot]) / (table[knot + 1] - table[knot])
+            share = (probability - table[knot]) / (table[knot + 1] - table[knot])
             points[row, rank] = knots[knot] + share * (knots[knot + 1] - knots[knot])
     return points
 
@@ -88,8 +89,11 @@ def _search_chunks(
     ceilings: Floats,
     indices: Integers,
 ) -> None:
-    """A candidate is a draw of the prior plus a dither. It scores only if it is within 1/2 of ``y``."""
-    point_key, dither_key, clock_key = keys
+    """Write the index that each chunk selects into ``indices``, or -1 if no candidate scores.
+
+    A candidate is a draw of the prior plus a dither. It scores only if it is within 1/2 of ``y``.
+    """
+    point_key, dither_key, time_key = keys
     buffer, furthest = np.empty(CANDIDATES_PER_WINDOW, np.float32), np.empty(CANDIDATES_PER_WINDOW, np.float32)
     for chunk, count in enumerate(counts):
         selection = new_selection()
@@ -109,7 +113,7 @@ def _search_chunks(
                     z = scales[i] * points[rows[i], place_of(points[0], point_key, i, first + n)]
                     z += dithers[place_of(dithers, dither_key, i, first + n)]
                     scores[n] -= portable.log(_density(tables, rows[i], scales[i], z))
-            enter_candidates(selection, scores, first, count, word(clock_key, bounds[chunk]))
+            enter_candidates(selection, scores, first, count, word(time_key, bounds[chunk]))
             if score_to_beat(selection) >= ceilings[chunk]:
                 break
         indices[chunk] = winner(selection)

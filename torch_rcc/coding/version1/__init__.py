@@ -1,1 +1,1 @@
-"""What only strings of version 1 hold. It is read for good, and never written."""
+"""Decoders for what only strings of version 1 hold. That data stays readable, but is no longer written."""

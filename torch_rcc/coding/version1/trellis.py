@@ -14,7 +14,7 @@ from torch_rcc.coding.settings import Settings
 _STATE_BITS = {1: 8, 2: 9, 3: 10, 4: 12, 5: 14}
 _FEWEST_ELEMENTS = 64
 _SHIFT_BITS, _SHIFT_STEP, _LEAST_SHIFT = 5, BINS_PER_OCTAVE // 2, -12
-_STAND_IN = Settings("hybrid", chunk_bits=6, extra_bits=7)
+_FALLBACK = Settings("hybrid", chunk_bits=6, extra_bits=7)
 
 
 def decode(reader: SymbolReader, prior: Prior, key: Key, settings: Settings) -> Floats:
@@ -23,5 +23,5 @@ def decode(reader: SymbolReader, prior: Prior, key: Key, settings: Settings) -> 
     shift = np.int16((reader.field(_SHIFT_BITS) + _LEAST_SHIFT) * _SHIFT_STEP)
     scale_bins = np.clip(prior.scale_bins + shift, NARROWEST_CELL_BIN, BIN_COUNT - 1)
     if reader.learned("stands in", 1, 2)[0]:
-        return hybrid.decode(reader, Prior(scale_bins), subkey(key, 3), _STAND_IN)
+        return hybrid.decode(reader, Prior(scale_bins), subkey(key, 3), _FALLBACK)
     return cells.decode(reader, scale_bins, key, _STATE_BITS[settings.effort])

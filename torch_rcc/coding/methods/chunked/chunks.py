@@ -20,7 +20,10 @@ MARGIN_BITS = 3  # a chunk may hold this much more than expected before it is ha
 
 @dataclass(frozen=True)
 class ChunkPlan:
-    """Chunk ``c`` is the elements ``members[bounds[c] : bounds[c + 1]]``; ``escaped`` are in none."""
+    """The division of elements into chunks.
+
+    Chunk ``c`` is the elements ``members[bounds[c] : bounds[c + 1]]``. The ``escaped`` elements are in no chunk.
+    """
 
     members: Integers
     bounds: Integers
@@ -79,6 +82,7 @@ def _plan(
 def write_plan(
     writer: SymbolWriter, kl_bits: Floats, is_outlier: Flags, expected_bits: Floats, settings: Settings
 ) -> ChunkPlan:
+    """Cut the elements into chunks, and write the outliers and the halvings, which ``read_plan`` needs."""
     outliers = np.flatnonzero(is_outlier)
     writer.positions(outliers)
     total = _running_total(kl_bits[~is_outlier])

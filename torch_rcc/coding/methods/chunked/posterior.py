@@ -1,4 +1,4 @@
-"""Gaussians whose means and scales the decoder does not know, under a standard normal prior.
+"""Coding in chunks of Gaussians whose means and scales the decoder does not know, under a standard normal prior.
 
 Chunks go by ordered random coding or, given a bound on the scale, by hybrid coding. An element that
 would be slow to search (far narrower than its candidates, wider than the prior, or far out) is
@@ -61,6 +61,7 @@ def _write_plan(
 
 
 def representable(means: Floats, scales: Floats) -> Floats:
+    """Return ``scales``, raised where float64 could not hold such fine noise beside the mean."""
     return np.maximum(scales, 2.0**FINEST_EXPONENT * np.maximum(1, np.abs(means)))
 
 

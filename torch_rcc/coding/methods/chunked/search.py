@@ -1,8 +1,7 @@
 """Searching chunks whose log density ratio is quadratic in each element's candidate.
 
-An element's candidates are runs of ``CANDIDATES_PER_WINDOW`` consecutive entries of one shuffled table, each run from
-its own random offset. Scoring then reads memory in order and vectorises, and the decoder finds
-any candidate in O(1).
+An element's candidates come in *windows*: runs of consecutive entries of one shuffled table, each from its own random
+offset. Scoring then reads memory in order and vectorises, and the decoder finds any candidate in O(1).
 """
 
 from collections.abc import Callable
@@ -25,6 +24,7 @@ _SIZE_STEPS, _SIZE_SAMPLE = 32, 1 << 16
 
 @cache
 def normal_candidates() -> Singles:
+    """Return the table of standard normal candidates: shuffled quantiles."""
     return shuffled_cyclic_table(portable.normal_quantiles(CANDIDATE_TABLE_SIZE, 1.0), CANDIDATES_PER_WINDOW).astype(
         np.float32
     )
@@ -77,7 +77,7 @@ def _search_chunks(
     shifts: Singles,
     curvatures: Singles,
     key: Key,
-    clock_key: Key,
+    time_key: Key,
     bounds: Integers,
     counts: Integers,
     ceilings: Floats,
@@ -94,7 +94,7 @@ def _search_chunks(
                     _add_periodic_parabola(scores, table[place_of(table, key, i, first) :], shifts[i], curvatures[i])
                 elif shifts[i] != 0 or curvatures[i] != 0:
                     _add_parabola(scores, table[place_of(table, key, i, first) :], shifts[i], curvatures[i])
-            enter_candidates(selection, scores, first, count, word(clock_key, bounds[chunk]))
+            enter_candidates(selection, scores, first, count, word(time_key, bounds[chunk]))
             if score_to_beat(selection) >= ceilings[chunk]:
                 break
         indices[chunk] = winner(selection)
@@ -107,7 +107,10 @@ def search_in_parallel(
     counts: Integers,
     ceilings: Floats,
 ) -> Integers:
-    """Run a search kernel over all chunks and return their winners."""
+    """Run a search kernel over all chunks, and return the index that each selects.
+
+    ``counts`` are the chunks' numbers of candidates. ``ceilings`` bound their scores, so a search can stop early.
+    """
     indices = np.empty(len(counts), np.int64)
 
     def work(start: int) -> None:
@@ -130,7 +133,7 @@ def search_normal(slopes: Floats, curvatures: Floats, bounds: Integers, counts: 
 
 
 def search_dithers(centres: Floats, curvatures: Floats, bounds: Integers, counts: Integers, key: Key) -> Integers:
-    """The same, when a dither scores ``-curvature * distance**2`` from ``centre``, modulo 1."""
+    """Return each chunk's winner, when a dither scores ``-curvature * distance**2`` from ``centre``, modulo 1."""
     coefficients = ((centres - np.rint(centres)).astype(np.float32), curvatures.astype(np.float32))
     shared = (uniform_candidates(), True, *coefficients, key, subkey(key, 0))
     return search_in_parallel(_search_chunks, shared, bounds, counts, np.zeros(len(counts)))

@@ -1,4 +1,4 @@
-"""The heart of ordered random coding: which candidate has the best score less its log arrival time.
+"""Ordered random coding's selection of the candidate with the best score less its log arrival time.
 
 Arrival times only grow, so a candidate can win only if it would win at the time of the one before.
 Few would, and times are drawn for those alone, by jumping ahead in the sorted exponentials.
@@ -15,6 +15,7 @@ _BEST, _WINNER, _TIME, _ARRIVED = range(4)
 
 @kernel
 def new_selection() -> Floats:
+    """Return the state of a new selection: the best result, its candidate, the time, and the arrivals so far."""
     return np.array([-np.inf, -1.0, 1e-300, 0.0])
 
 
@@ -32,7 +33,7 @@ def score_to_beat(selection: Floats) -> float:
 
 @kernel
 def _advance(selection: Floats, arrived: int, count: int, key: Key) -> None:
-    """Move the clock to arrival number ``arrived`` of ``count``: an order statistic, so a Beta draw."""
+    """Advance the time to arrival number ``arrived`` of ``count``: an order statistic, so a Beta draw."""
     passed = arrived - selection[_ARRIVED]
     if passed > 0:
         odds = gamma(word(key, 2 * arrived), passed) / gamma(word(key, 2 * arrived + 1), count - arrived + 1.0)
@@ -42,7 +43,7 @@ def _advance(selection: Floats, arrived: int, count: int, key: Key) -> None:
 
 @kernel
 def enter_candidates(selection: Floats, scores: Singles, first: int, count: int, key: Key) -> None:
-    """Enter candidates ``first``, ``first + 1``, ... of ``count``, with their log density ratios."""
+    """Update ``selection`` with the log density ratios of candidates ``first``, ``first + 1``, ... of ``count``."""
     threshold = np.float32(score_to_beat(selection))
     contenders = np.int32(0)
     for n in range(len(scores)):

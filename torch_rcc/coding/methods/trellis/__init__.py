@@ -1,4 +1,4 @@
-"""Trellis coding: a channel near its KL, by chaining all chunks into one search.
+"""Trellis coding, which sends a channel's sample at close to its KL by chaining all chunks into one search.
 
 The sample approximates the channel; ``docs/trellis.md`` says how closely. ``gaussian`` and ``posterior`` code a pass,
 each with the two trellises, ``cells`` and ``codebook``.

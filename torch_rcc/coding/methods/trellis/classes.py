@@ -26,7 +26,10 @@ def _wasted_bits(excesses: Floats) -> Floats:
 
 
 def choose_classes(narrowness: Floats, shape: tuple[int, ...]) -> tuple[Layout, Integers] | None:
-    """``narrowness`` is ``-log2`` of each scale, and at least 0. Return None if one class is best."""
+    """Return a layout and the class of each of its parts, or None if one class is best.
+
+    ``narrowness`` is ``-log2`` of each scale, and at least 0.
+    """
 
     def total_bits(labels: Integers) -> float:
         counts = np.bincount(labels)
@@ -49,8 +52,8 @@ def _options(narrowness: Floats, shape: tuple[int, ...]) -> Iterator[tuple[Layou
         for step in (_PART_STEP, 2 * _PART_STEP):
             yield layout, np.rint(middles / step).astype(np.int64)
     layout = Layout.of_stretches(count, max(_STRETCH, -(-count // _MOST_STRETCHES)))
-    sizes, levels = layout.sizes(count), np.arange(0, narrowness.max() + _PART_STEP, _PART_STEP)
-    costs = sizes[:, None] * _wasted_bits((layout.sums(narrowness) / sizes)[:, None] - levels)
+    sizes, class_middles = layout.sizes(count), np.arange(0, narrowness.max() + _PART_STEP, _PART_STEP)
+    costs = sizes[:, None] * _wasted_bits((layout.sums(narrowness) / sizes)[:, None] - class_middles)
     yield layout, cheapest_labels(costs, _CHANGE_BITS)
     if narrowness.std() > _LEAST_SPREAD:
         for phase in (0.2, 0.5, 0.8):

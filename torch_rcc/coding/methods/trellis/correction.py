@@ -37,14 +37,18 @@ from torch_rcc.coding.methods.trellis.fit import VARIANCES, Fit, nats_of
 _OCTAVES = -(-BIN_COUNT // BINS_PER_OCTAVE)
 
 _SAMPLE = 8191  # elements on which shifts are chosen
-_WORTH_IT = 0.02  # the share of the KL that a correction must save; the coders absorb smaller errors
-_WORTH_ANOTHER = 0.005  # once a signal is known to lie in parts, a closer look is worth its time
-_WORTH_A_POLISH, _MOST_POLISH, _DOUBT = 0.001, 6, 20.0  # a share of the KL; scale bins; curvature in favour of no shift
+_LEAST_SAVING = 0.02  # the share of the KL that a correction must save; the coders absorb smaller errors
+_LEAST_LATER_SAVING = 0.005  # the same, once a signal is known to lie in parts
+_LEAST_SMALL_SAVING = 0.001  # the share of the KL that a small shift along an axis must save
+_LARGEST_SMALL_SHIFT = 6  # in scale bins
+_DAMPING = 20.0  # curvature that is added in favour of no shift
 _CHANGE_NATS = 9.0  # about what a run of labels takes to write
 _FAINTEST_LABEL = 1 + int(np.searchsorted(BIN_SCALES, 1 / 32)) // BINS_PER_SHIFT
 
 
 class _Correction(NamedTuple):
+    """One correction of the scale bins, with a value for each octave or part, and the nats that it saves."""
+
     kind: CorrectionKind
     values: Integers
     layout: Layout = Layout(1, 1)
@@ -70,19 +74,22 @@ def _octaves_in(scale_bins: ScaleBins) -> Integers:
 
 
 def write_corrections(writer: SymbolWriter, y: Floats, prior: Prior) -> ScaleBins:
-    """Return the corrected scale bins."""
-    scale_bins, share = prior.scale_bins, _WORTH_IT
+    """Choose and write the corrections that make ``prior`` fit ``y``, and return the corrected scale bins."""
+    scale_bins, share = prior.scale_bins, _LEAST_SAVING
     for _ in range(MOST_REPAIRS):
         kl_nats = (fit := Fit(y, scale_bins, prior.shape)).kl_nats
-        best = max([_shifts(y, scale_bins), *_maps(fit, prior.shape, share)], key=lambda option: option.saved_nats)
+        best = max(
+            [_octave_shifts(y, scale_bins), *_part_scales(fit, prior.shape, share)],
+            key=lambda option: option.saved_nats,
+        )
         if best.saved_nats > share * kl_nats:
             scale_bins, share = (
                 _write(writer, best, scale_bins),
-                _WORTH_ANOTHER if best.kind == CorrectionKind.SCALES else share,
+                _LEAST_LATER_SAVING if best.kind == CorrectionKind.SCALES else share,
             )
             continue
-        # The prior is about right, and a step of Newton's method along each axis can polish it.
-        for correction in islice(_axis_shifts(fit, prior.shape, _WORTH_A_POLISH * kl_nats), MOST_SMALL_SHIFTS):
+        # The prior is about right, and a step of Newton's method along each axis can refine it.
+        for correction in islice(_axis_shifts(fit, prior.shape, _LEAST_SMALL_SAVING * kl_nats), MOST_SMALL_SHIFTS):
             scale_bins = _write(writer, correction, scale_bins)
         break
     writer.count(0)
@@ -123,8 +130,8 @@ def _shifted_nats(y: Floats, scale_bins: ScaleBins, shifts: Integers) -> Floats:
     return nats
 
 
-def _shifts(y: Floats, scale_bins: ScaleBins) -> _Correction:
-    """Try the shift that matches each octave's power, and the one that matches its typical element's."""
+def _octave_shifts(y: Floats, scale_bins: ScaleBins) -> _Correction:
+    """Return the best shift of each octave: none, or one that matches its power or its typical element's."""
     sample = np.arange(_SAMPLE) * 2654435761 % len(y) if len(y) > _SAMPLE else slice(None)
     weight, y, scale_bins = max(1, len(y) / _SAMPLE), y[sample], scale_bins[sample]
     octaves, ratios = scale_bins // BINS_PER_OCTAVE, np.square(y / BIN_SCALES[scale_bins]) + 1e-12
@@ -140,12 +147,19 @@ def _shifts(y: Floats, scale_bins: ScaleBins) -> _Correction:
 
 
 def _axis_shifts(fit: Fit, shape: tuple[int, ...], least_nats: float) -> Iterator[_Correction]:
-    """Yield those that save at least so much. Each axis is given what those before it have left of the common error."""
+    """Yield small shifts along each axis, where they save more than ``least_nats``.
+
+    Each axis is given what those before it have left of the common error.
+    """
     common = 0.0
     for layout in layouts_of_axes(shape, in_pairs=False):
         slopes, curvatures = fit.derivatives(layout)
         slopes = slopes + common * curvatures
-        shifts = np.rint((-slopes / (curvatures + _DOUBT) * BINS_PER_OCTAVE / LN2).clip(-_MOST_POLISH, _MOST_POLISH))
+        shifts = np.rint(
+            (-slopes / (curvatures + _DAMPING) * BINS_PER_OCTAVE / LN2).clip(
+                -_LARGEST_SMALL_SHIFT, _LARGEST_SMALL_SHIFT
+            )
+        )
         logs, labels = shifts * LN2 / BINS_PER_OCTAVE, UNSHIFTED_LABEL + shifts.astype(np.int64)
         gained = -(slopes + curvatures * logs / 2) @ logs
         if gained > least_nats + LN2 * FIELD_BITS and (saved := gained - LN2 * label_bits(labels)) > least_nats:
@@ -153,7 +167,7 @@ def _axis_shifts(fit: Fit, shape: tuple[int, ...], least_nats: float) -> Iterato
             yield _Correction(CorrectionKind.SHIFTS, labels, layout, saved)
 
 
-def _promised_nats(kept: Floats, energies: Floats, sizes: Integers) -> float:
+def _most_saved_nats(kept: Floats, energies: Floats, sizes: Integers) -> float:
     """Return about the most that scales of their own could save the parts, alone or joined with their neighbours."""
     most, sums = 0.0, np.array([kept, energies, sizes])
     while True:
@@ -163,10 +177,11 @@ def _promised_nats(kept: Floats, energies: Floats, sizes: Integers) -> float:
         sums = np.add.reduceat(sums, np.arange(0, sums.shape[1], 4), axis=1)
 
 
-def _maps(fit: Fit, shape: tuple[int, ...], share: float) -> Iterator[_Correction]:
+def _part_scales(fit: Fit, shape: tuple[int, ...], share: float) -> Iterator[_Correction]:
+    """Yield a correction that gives parts their own scales, for each layout in which that might save enough."""
     for layout in (fit.stretches, *layouts_of_axes(shape)):
         (kept, energies), sizes = fit.costs(layout), layout.sizes(fit.count)
-        if _promised_nats(kept, energies, sizes) <= share * kept.sum() / 2:  # as for any prior that fits
+        if _most_saved_nats(kept, energies, sizes) <= share * kept.sum() / 2:  # as for any prior that fits
             continue
         highest = min(
             2 + int(scale_bins_of(np.sqrt(energies / sizes)).max()) // BINS_PER_SHIFT, 1 + BIN_COUNT // BINS_PER_SHIFT

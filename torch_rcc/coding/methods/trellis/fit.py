@@ -1,4 +1,4 @@
-"""How well a prior fits a tensor, summed over its parts in one pass. ``correction.py`` chooses from these sums."""
+"""Measuring how well a prior fits each part of a tensor, in one sweep. ``correction.py`` chooses from these sums."""
 
 from math import prod
 
@@ -50,7 +50,9 @@ def _add_up(y: Floats, scale_bins: ScaleBins, run: int, by_row: Floats, by_colum
 
 
 class Fit:
-    """The sums of a tensor of this ``shape``, seen as a matrix whose columns are its last axis, or its last two.
+    """The KL, the energy and the KL's derivatives of a tensor, summed over its parts.
+
+    The tensor is seen as a matrix whose columns are its last axis, or its last two.
 
     Attributes:
         kl_nats: Of the whole tensor.

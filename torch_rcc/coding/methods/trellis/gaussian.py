@@ -1,4 +1,4 @@
-"""One pass of the Gaussian channel: correct the prior, part the weak elements from the strong, code each, and check.
+"""Coding one pass of the Gaussian channel: correct the prior, split weak elements from strong, code each, and check.
 
                            ┌─ weak ───► codebook trellis ─┐
 y, prior ──► correction ───┤                              ├──► check ──► z
@@ -9,10 +9,11 @@ import numpy as np
 
 from torch_rcc.coding.arithmetic.kernels import Floats, Integers, ScaleBins, kernel
 from torch_rcc.coding.arithmetic.portable import LN2
-from torch_rcc.coding.arithmetic.priors import BIN_COUNT, BINS_PER_OCTAVE, Prior
+from torch_rcc.coding.arithmetic.priors import BIN_COUNT, Prior
 from torch_rcc.coding.arithmetic.randomness import Key, subkey
 from torch_rcc.coding.arithmetic.threads import run_in_parallel
 from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter, damaged
+from torch_rcc.coding.format.orc import OUTLIER_WIDENING_BINS
 from torch_rcc.coding.format.trellis import (
     FALLBACK,
     FEWEST_ELEMENTS,
@@ -35,17 +36,17 @@ _OUTLIER_SIGMAS = 3.3  # the codebook has few values further out
 _LEAST_CELL_NATS = 300 * LN2  # a shorter path is mostly start and end
 _HEAVY_SHARE = 0.2  # of the KL, in elements past two deviations; a normal signal of scale 1 has 0.03
 _PRECISIONS = 1 / weak.SIGMAS**2
-_IDLE_NATS = np.log(weak.SIGMAS) + (_PRECISIONS - 1) / 2
+_NATS_AT_ZERO = np.log(weak.SIGMAS) + (_PRECISIONS - 1) / 2
 
 
 @kernel
-def _tally(y: Floats, scale_bins: ScaleBins) -> tuple[Floats, Floats, Integers]:
+def _sum_by_bin(y: Floats, scale_bins: ScaleBins) -> tuple[Floats, Floats, Integers]:
     nats, far, outliers = np.zeros((BIN_COUNT, 2)), np.zeros(BIN_COUNT), np.empty(len(y), np.int64)
     count = 0
     for i in range(len(y)):
         scale_bin = np.uint16(scale_bins[i])
         square = min(y[i] * y[i] * _PRECISIONS[scale_bin], 16.0)
-        nats[scale_bin, i & 1] += _IDLE_NATS[scale_bin] + square / 2  # two sums, so that neighbours need not wait
+        nats[scale_bin, i & 1] += _NATS_AT_ZERO[scale_bin] + square / 2  # two sums, so that neighbours need not wait
         if square > 4:
             far[scale_bin] += square / 2
             if square > _OUTLIER_SIGMAS**2:
@@ -55,12 +56,15 @@ def _tally(y: Floats, scale_bins: ScaleBins) -> tuple[Floats, Floats, Integers]:
 
 def _survey(y: Floats, scale_bins: ScaleBins) -> tuple[Floats, Floats, Integers]:
     """Return each scale bin's KL, with an outlier as a few bits; the part of it that is far out; and the outliers."""
-    nats, far, outliers = _tally(y, scale_bins)
+    nats, far, outliers = _sum_by_bin(y, scale_bins)
     return nats.sum(axis=1), far, outliers
 
 
 def _choose_split(nats: Floats, far: Floats) -> int:
-    """Cells are entropy-coded, and do best in the middle if tails are heavy or most bits are in cells anyway."""
+    """Return the index into ``FIRST_STRONG_BINS`` at which weak elements end and strong ones start.
+
+    Cells are entropy-coded, and do best at middling scales if tails are heavy or most bits are in cells anyway.
+    """
     middle = slice(FIRST_STRONG_BINS[1], FIRST_STRONG_BINS[2])
     split = (
         1
@@ -74,10 +78,10 @@ def _choose_split(nats: Floats, far: Floats) -> int:
 
 
 def _widened(scale_bins: ScaleBins, outliers: Integers) -> ScaleBins:
-    """An outlier among the weak elements joins the strong ones."""
+    """Return the scale bins with those of ``outliers`` raised, so that they count as strong elements."""
     if len(outliers):
         scale_bins = scale_bins.copy()
-        scale_bins[outliers] = np.maximum(scale_bins[outliers] + 2 * BINS_PER_OCTAVE, OUTLIER_BIN)
+        scale_bins[outliers] = np.maximum(scale_bins[outliers] + OUTLIER_WIDENING_BINS, OUTLIER_BIN)
     return scale_bins
 
 
@@ -138,6 +142,7 @@ def _decode_parts(reader: SymbolReader, scale_bins: ScaleBins, key: Key, effort:
 
 
 def encode(writer: SymbolWriter, y: Floats, prior: Prior, key: Key, settings: Settings) -> Floats:
+    """Send ``y`` and return the sample. One that fails the check is coded again, by hybrid and then by dither."""
     if len(y) < FEWEST_ELEMENTS:
         return dither.encode(writer, y, prior, key)
     scale_bins = write_corrections(writer, y, prior)

@@ -1,4 +1,4 @@
-"""Gaussians whose means and scales the decoder does not know, by the codebook trellis.
+"""Coding by the codebook trellis of Gaussians whose means and scales the decoder does not know.
 
 The scales are never sent. Each step offers the same choice, and a narrow element draws on what its wider neighbours
 leave, through the trellis's states. A class of wide elements takes its values from the prior. In a class of narrow
@@ -18,6 +18,7 @@ from torch_rcc.coding.entropy.labels import Layout, read_labels, write_labels
 from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter
 from torch_rcc.coding.format.trellis import (
     FEWEST_POSTERIOR_ELEMENTS,
+    NARROWING_DIVISOR,
     POSTERIOR_CHUNKS,
     WIDEST_CELL,
     WIDTH_BITS,
@@ -32,7 +33,7 @@ from torch_rcc.coding.methods.trellis.codebook import coder
 from torch_rcc.coding.methods.trellis.codebook.sizing import Targets
 from torch_rcc.coding.settings import Settings
 
-_LEAST_BITS = 60  # of a class that takes a path
+_LEAST_BITS = 60  # the least KL of a class that is coded by a path
 _LEAST_DITHER_BITS = (1.25, 0.3)  # the narrowness from which a class takes dithers: at first, and if that fails
 _PATH_BITS = 2.2  # for each element, of what the path says beside its cell
 _SCALES_PER_CELL = 5.9  # an element that is wider has the rest of its noise added by the encoder
@@ -41,14 +42,18 @@ _NORMAL_ENTROPY_BITS = 2.047
 
 
 def _cell_width(number: int) -> float:
-    """Each number is about 9% narrower than the last, and exact in binary."""
+    """Return the cell width that ``number`` names. Each is about 9% narrower than the last, and exact in binary."""
     octave, place = divmod(number, BINS_PER_OCTAVE)
     return WIDEST_CELL * (1 - place / (2 * BINS_PER_OCTAVE)) / 2**octave
 
 
 def _grid(dithers: Floats, width: float) -> tuple[Grid, Prior]:
-    """A point's chance follows the prior at the point, and a narrower prior's mass in its cell comes near that."""
-    return Grid.of(dithers, width), Prior(scale_bins_of(np.full(len(dithers), np.sqrt(1 - width * width / 14))))
+    """Return the grid of these dithers, and the prior under which its cells are coded.
+
+    A point's chance follows the prior at the point, and a narrower prior's mass in its cell comes near that.
+    """
+    scale = np.sqrt(1 - width * width / NARROWING_DIVISOR)
+    return Grid.of(dithers, width), Prior(scale_bins_of(np.full(len(dithers), scale)))
 
 
 def _kl_bits(means: Floats, scales: Floats) -> Floats:
@@ -93,16 +98,16 @@ def _encode_classes(
         write_labels(writer, *classes)
     labels = np.zeros(len(z), np.int64) if classes is None else classes[0].spread(classes[1], len(z))
     for number, members in enumerate(_members(labels), 1):
-        way, is_outlier = _plan(means[members], scales[members], kl_bits[members], kl_bits.sum(), least_dither_bits)
-        writer.field(way, 2)
-        if way == ClassCoding.CHUNKS:
+        coding, is_outlier = _plan(means[members], scales[members], kl_bits[members], kl_bits.sum(), least_dither_bits)
+        writer.field(coding, 2)
+        if coding == ClassCoding.CHUNKS:
             is_left[members] = True
-        elif way == ClassCoding.UNSENT:
+        elif coding == ClassCoding.UNSENT:
             z[members] = unsearched_normals(subkey(key, number), len(members))
         else:
             writer.positions(np.flatnonzero(is_outlier))
             is_left[members[is_outlier]], members = True, members[~is_outlier]
-            send = _encode_normals if way == ClassCoding.NORMALS else _encode_dithers
+            send = _encode_normals if coding == ClassCoding.NORMALS else _encode_dithers
             z[members] = send(writer, means[members], scales[members], subkey(key, number), effort)
     if is_left.any():
         z[is_left] = chunked.encode(writer, means[is_left], scales[is_left], subkey(key, 0), POSTERIOR_CHUNKS, 0.0)
@@ -112,17 +117,17 @@ def _encode_classes(
 def _plan(
     means: Floats, scales: Floats, kl_bits: Floats, all_bits: float, least_dither_bits: float
 ) -> tuple[ClassCoding, np.ndarray]:
-    """Return how a class goes, and which of its members cannot go so."""
+    """Return how a class is coded, and which of its members are outliers that cannot be coded so."""
     narrowness = -np.log2(scales).clip(max=0)
-    way = ClassCoding.DITHERS if narrowness.mean() >= least_dither_bits else ClassCoding.NORMALS
+    coding = ClassCoding.DITHERS if narrowness.mean() >= least_dither_bits else ClassCoding.NORMALS
     is_outlier = narrowness > narrowness.mean() + MOST_EXCESS_BITS
-    if way == ClassCoding.NORMALS:
+    if coding == ClassCoding.NORMALS:
         is_outlier |= (scales > _WIDEST) | (np.abs(means) > _FURTHEST)
     if kl_bits.sum() <= NEGLIGIBLE_SHARE * all_bits and kl_bits.max() < 0.05:
-        way = ClassCoding.UNSENT
+        coding = ClassCoding.UNSENT
     elif np.count_nonzero(~is_outlier) < FEWEST_POSTERIOR_ELEMENTS or kl_bits[~is_outlier].sum() < _LEAST_BITS:
-        way = ClassCoding.CHUNKS
-    return way, is_outlier
+        coding = ClassCoding.CHUNKS
+    return coding, is_outlier
 
 
 def dither_targets(means: Floats, scales: Floats, key: Key) -> tuple[Targets, Floats, int]:
@@ -164,22 +169,22 @@ def decode(reader: SymbolReader, count: int, key: Key, settings: Settings) -> Fl
         layout, part_labels = read_labels(reader, count)
         labels = layout.spread(part_labels, count)
     for number, members in enumerate(_members(labels), 1):
-        way = ClassCoding(reader.field(2))
-        if way == ClassCoding.CHUNKS:
+        coding = ClassCoding(reader.field(2))
+        if coding == ClassCoding.CHUNKS:
             is_left[members] = True
-        elif way == ClassCoding.UNSENT:
+        elif coding == ClassCoding.UNSENT:
             z[members] = unsearched_normals(subkey(key, number), len(members))
         else:
             is_left[members[reader.positions(len(members))]] = True
             members = members[~is_left[members]]
-            z[members] = _decode_class(reader, way, len(members), subkey(key, number), settings.effort)
+            z[members] = _decode_class(reader, coding, len(members), subkey(key, number), settings.effort)
     if is_left.any():
         z[is_left] = chunked.decode(reader, np.count_nonzero(is_left), subkey(key, 0), POSTERIOR_CHUNKS, 0.0)
     return z
 
 
-def _decode_class(reader: SymbolReader, way: ClassCoding, count: int, key: Key, effort: int) -> Floats:
-    if way == ClassCoding.NORMALS:
+def _decode_class(reader: SymbolReader, coding: ClassCoding, count: int, key: Key, effort: int) -> Floats:
+    if coding == ClassCoding.NORMALS:
         return coder.decode(reader, False, np.ones(count, np.int32), key, effort)
     width = _cell_width(reader.field(WIDTH_BITS))
     grid, prior = _grid(coder.decode(reader, True, np.ones(count, np.int32), key, effort), width)

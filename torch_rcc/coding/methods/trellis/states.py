@@ -1,4 +1,4 @@
-"""How many states each effort has, and the memory for a search's decisions."""
+"""The length of a block in both trellises, and the memory for a search's decisions."""
 
 from contextlib import AbstractContextManager
 
@@ -11,5 +11,5 @@ STEPS_PER_BLOCK = 1 << 14  # about: it bounds the memory, and each path costs a 
 
 
 def room_for_decisions(steps: int, state_bits: int) -> AbstractContextManager[NDArray[np.uint32]]:
-    """Lend one bit for each state at each step."""
+    """Lend memory of one bit for each state at each step."""
     return scratch((steps << state_bits) // 32)

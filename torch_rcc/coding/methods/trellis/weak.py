@@ -1,4 +1,4 @@
-"""The Gaussian channel's weak elements, which hold less than a bit each, as targets of the codebook trellis."""
+"""Coding by the codebook trellis of the Gaussian channel's weak elements, which hold less than about a bit each."""
 
 from functools import cache
 
@@ -22,7 +22,7 @@ _LARGEST_UNSEARCHED = 0.08  # the noise of an element that is not searched has a
 
 @cache
 def _weights_by_bin(first_strong: int) -> Weights:
-    """An element weighs its mean KL."""
+    """Return each scale bin's weight: its mean KL, or ``LIGHT`` if it is faint, or ``ABSENT`` if it is strong."""
     nats = [portable.log(1 + scale * scale) / 2 for scale in BIN_SCALES[FAINT_BINS:first_strong]]
     heavy = [int(WEIGHT_UNIT * each) for each in nats]
     return np.array([LIGHT] * FAINT_BINS + heavy + [ABSENT] * (BIN_COUNT - first_strong), np.int32)
@@ -44,7 +44,7 @@ def weights_of(scale_bins: ScaleBins, first_strong: int) -> Weights:
 def targets_of(
     y: Floats, scale_bins: ScaleBins, first_strong: int, unsearched: float
 ) -> tuple[Targets, NDArray[np.uint32]]:
-    """Return those of the elements to search, and their numbers."""
+    """Return the targets of the weak elements, and their indices. Faint ones below ``unsearched`` are left out."""
     searched, count = np.empty(len(y) + 1, np.uint32), 0
     for i, scale_bin in enumerate(scale_bins):
         searched[count] = i
@@ -73,7 +73,7 @@ def encode(
     effort: int,
     kl_nats: tuple[float, float],
 ) -> Floats:
-    """Return a value for every element, which means nothing for a strong one.
+    """Send the weak elements, and return a value for every element, which means nothing for a strong one.
 
     ``kl_nats`` are of the weak elements, and of the whole pass, beside which the very weakest may not matter.
     """

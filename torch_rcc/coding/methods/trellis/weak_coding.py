@@ -1,4 +1,4 @@
-"""How the weak elements of a pass go: by the codebook trellis or, with too few bits for a path, by chunks if at all."""
+"""Sending the weak elements: by the codebook trellis or, with too few bits for a path, by chunks if at all."""
 
 import numpy as np
 
@@ -18,7 +18,10 @@ _FEWEST_LEFT_OUT = 1 << 14  # so many save more bits, in chunks, than it takes t
 
 
 def takes_a_path(nats: Floats, first_strong: int) -> bool:
-    """``nats`` are each scale bin's. A path, unlike chunks, has its writer learn nothing."""
+    """Tell whether the weak elements hold enough KL for the codebook trellis. ``nats`` are each scale bin's.
+
+    A path, unlike chunks, uses no adaptive model, so it can be written into a ``SymbolWriter.gap``.
+    """
     return bool(nats[:first_strong].sum() >= _LEAST_CODEBOOK_NATS)
 
 
@@ -32,7 +35,7 @@ def _first_sent(y: Floats, scale_bins: ScaleBins, first_strong: int, nats: Float
 def encode(
     writer: SymbolWriter, y: Floats, scale_bins: ScaleBins, first_strong: int, nats: Floats, key: Key, effort: int
 ) -> Floats:
-    """Return a value for every element, which means nothing for a strong one."""
+    """Send the weak elements, and return a value for every element, which means nothing for a strong one."""
     if takes_a_path(nats, first_strong):
         writer.count(WeakCoding.TRELLIS)
         return weak.encode(writer, y, scale_bins, first_strong, key, effort, (nats[:first_strong].sum(), nats.sum()))
@@ -53,12 +56,12 @@ def encode(
 
 
 def decode(reader: SymbolReader, scale_bins: ScaleBins, first_strong: int, key: Key, effort: int) -> Floats:
-    way = reader.count("the way of the weak elements", max(WeakCoding))
-    if way == WeakCoding.TRELLIS:
+    coding = reader.count("the way of the weak elements", max(WeakCoding))
+    if coding == WeakCoding.TRELLIS:
         return weak.decode(reader, scale_bins, first_strong, key, effort)
-    if way == WeakCoding.UNSENT:
+    if coding == WeakCoding.UNSENT:
         return _unsent(key, scale_bins)
-    if way == WeakCoding.CHUNKS:
+    if coding == WeakCoding.CHUNKS:
         first_sent, z = 0, np.empty(len(scale_bins))
     else:
         first_sent, z = (

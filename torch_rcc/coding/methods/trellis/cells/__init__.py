@@ -1,5 +1,5 @@
 """The trellis for strong elements: each takes one step, and names its cell with an entropy code.
 
-Read ``geometry``, ``path`` and ``probabilities`` for the format, and ``slack_code``, ``costs`` and ``viterbi`` for the
+Read ``geometry``, ``path`` and ``probabilities`` for the format, and ``slack``, ``costs`` and ``viterbi`` for the
 encoder.
 """

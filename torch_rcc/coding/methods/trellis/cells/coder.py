@@ -20,6 +20,8 @@ from torch_rcc.coding.methods.trellis.states import STEPS_PER_BLOCK, room_for_de
 
 
 class CellPaths(NamedTuple):
+    """The result of a search: the slack code, each block's first state, and each element's cell and sample."""
+
     slack_code: int
     starts: Integers
     cells: Integers
@@ -27,11 +29,12 @@ class CellPaths(NamedTuple):
 
 
 def _block_count(elements: int) -> int:
-    """It is even, so that no core of a pair waits, unless the paths would be short."""
+    """Return the number of blocks: even, so that no core of a pair waits, or 1 if the paths would be short."""
     return 1 if elements < STEPS_PER_BLOCK // 2 else 2 * -(-elements // (2 * STEPS_PER_BLOCK))
 
 
 def find_paths(y: Floats, scale_bins: ScaleBins, key: Key, effort: int, tuning: CellTuning) -> CellPaths:
+    """Choose the slack code, and search every block for its cheapest path."""
     half, blocks, histogram = 2 ** (STATE_BITS[effort] - 1), _block_count(len(y)), Histogram(y, scale_bins)
     slack_code = histogram.slack_code_for(
         tuning.wide_slack_nats * histogram.wide_weight + tuning.narrow_slack_nats * histogram.narrow_weight
@@ -60,7 +63,7 @@ def encode(writer: SymbolWriter, y: Floats, scale_bins: ScaleBins, key: Key, eff
 
 
 def decode(reader: SymbolReader, scale_bins: ScaleBins, key: Key, state_bits: int) -> Floats:
-    """Strings of versions 1 and 2 both hold this."""
+    """Read the paths and return the sample. Strings of versions 1 and 2 both hold this coding."""
     count = len(scale_bins)
     geometry = geometry_at(reader.field(SLACK_CODE_BITS))
     blocks = 1 + reader.number("the count of further blocks", count // LEAST_PER_CELL_BLOCK)

@@ -1,4 +1,4 @@
-"""What each element's three nearest cells cost, in the 16-bit form that the search takes.
+"""The costs of each element's three nearest cells, in the 16-bit form that the search takes.
 
 A point ``z`` costs ``(z - y)**2 / 2`` plus the log density of points around it. Summed along a path, that
 is the score of ordered random coding; the paths are its candidates.
@@ -32,7 +32,7 @@ class CellCosts(NamedTuple):
 
 
 @inline
-def _short(value: float) -> int:
+def _clipped(value: float) -> int:
     return int(min(max(value, -LARGEST), LARGEST))
 
 
@@ -69,9 +69,9 @@ def _parabolas(
             gap = middle - aims[i]
             constant = stiffness * gap * gap / 2 + log_densities[shape, 0] - centre_logs[scale_bin] * (cell == 0)
             costs[i, option, 0] = shape
-            costs[i, option, 1] = _short(4 * _COST_UNIT * (stiffness * reach * reach / 2 + log_densities[shape, 2]))
-            costs[i, option, 2] = _short(2 * _COST_UNIT * (stiffness * reach * gap + log_densities[shape, 1]))
-            costs[i, option, 3] = _short(_COST_UNIT * constant)
+            costs[i, option, 1] = _clipped(4 * _COST_UNIT * (stiffness * reach * reach / 2 + log_densities[shape, 2]))
+            costs[i, option, 2] = _clipped(2 * _COST_UNIT * (stiffness * reach * gap + log_densities[shape, 1]))
+            costs[i, option, 3] = _clipped(_COST_UNIT * constant)
     return nearest, costs
 
 

@@ -17,10 +17,13 @@ from torch_rcc.coding.arithmetic.kernels import Floats, inline, kernel
 from torch_rcc.coding.arithmetic.priors import BIN_SCALES
 from torch_rcc.coding.arithmetic.randomness import shuffled_cyclic_table
 from torch_rcc.coding.format.trellis import (
+    BISECTIONS,
     CENTRE_SHAPES,
     CENTRE_STEP,
     CODE_OF_NO_SLACK,
     EVEN_SCALE,
+    FIRST_BISECTION_STEP,
+    LEAST_ENTROPY_TAIL,
     NARROWEST_CELL_BIN,
     NOISE_ENTROPY_NATS,
     POINT_UNIT,
@@ -84,7 +87,7 @@ def _cell_entropy(centre: float, width: float, sigma: float) -> float:
     tail = portable.normal_tail(centre / sigma)
     entropy = -(1 - 2 * tail) * portable.log(1 - 2 * tail)
     edge = centre
-    while tail > 1e-12:
+    while tail > LEAST_ENTROPY_TAIL:
         edge += width
         beyond = portable.normal_tail(edge / sigma)
         entropy -= 2 * (tail - beyond) * portable.log(tail - beyond)
@@ -101,8 +104,8 @@ def _centres(scales: Floats, width: float, slack: float) -> Floats:
         if scale_bin >= NARROWEST_CELL_BIN and scale < EVEN_SCALE:
             variance = 1 + scale * scale
             goal = portable.log(variance) / 2 + slack * (1 - 1 / variance)
-            step = 2.0
-            for _ in range(12):
+            step = FIRST_BISECTION_STEP
+            for _ in range(BISECTIONS):
                 if _cell_entropy(centres[scale_bin] + step, width, math.sqrt(variance)) > goal:
                     centres[scale_bin] += step
                 step /= 2
@@ -111,6 +114,7 @@ def _centres(scales: Floats, width: float, slack: float) -> Floats:
 
 @lru_cache(1 << SLACK_CODE_BITS)
 def geometry_at(slack_code: int) -> Geometry:
+    """Return the cells and points that a slack code stands for."""
     slack = (slack_code - CODE_OF_NO_SLACK) / SLACK_CODES_PER_NAT
     width = portable.exp(NOISE_ENTROPY_NATS - slack)
     return Geometry(_centres(BIN_SCALES, width, slack), width, 1 + BIN_SCALES * BIN_SCALES, *_shapes())

@@ -1,4 +1,4 @@
-"""The trellis itself: the order of the elements, the states, and replaying one path through them.
+"""The structure of the cell trellis: the order of the elements, the states, and replaying one path through them.
 
 A state is a side (left or right) and a position. At each element shared randomness pairs every left
 state with a right one. The pair, a *butterfly*, has one point in each cell; an odd cell moves the path
@@ -17,7 +17,7 @@ from torch_rcc.coding.methods.trellis.cells.geometry import Geometry, describe_c
 
 
 class CellBlock(NamedTuple):
-    """One path. It visits ``elements[order]``, and ``key`` gives the shifts of each visit."""
+    """The elements that one path covers. It visits ``elements[order]``, and ``key`` gives the shifts of each visit."""
 
     elements: Integers
     order: Integers
@@ -25,7 +25,7 @@ class CellBlock(NamedTuple):
 
 
 @kernel
-def _deal(key: Key, count: int, block: int, blocks: int) -> Integers:
+def _elements_of_block(key: Key, count: int, block: int, blocks: int) -> Integers:
     rows = (count + blocks * ELEMENTS_PER_RUN - 1) // (blocks * ELEMENTS_PER_RUN)
     elements, size = np.empty(rows * ELEMENTS_PER_RUN, np.int64), 0
     for row in range(rows):
@@ -37,26 +37,30 @@ def _deal(key: Key, count: int, block: int, blocks: int) -> Integers:
 
 
 def block_of(key: Key, count: int, block: int, blocks: int) -> CellBlock:
-    """Deal runs of elements out at random, so that every block gets a like share of work and of slack."""
-    elements = _deal(subkey(key, 0), count, block, blocks)
+    """Return one of ``blocks`` blocks. Runs of elements are assigned at random, to even out the work and the slack."""
+    elements = _elements_of_block(subkey(key, 0), count, block, blocks)
     return CellBlock(elements, permutation(subkey(key, 1, block), len(elements)), subkey(key, 2, block))
 
 
 @inline
 def shifts_of(key: Key, member: int, half: int) -> tuple[int, int]:
-    """Return how far the right states are turned against the left, and the offset into the shapes."""
+    """Return the *turn*, by which the right states are rotated against the left, and the offset into the shapes."""
     bits = np.int64(word(key, member) >> np.uint64(1))
     return int(bits & (half - 1)), int((bits >> 32) & (RANKS - 1))
 
 
 @inline
 def butterfly_of(side: int, position: int, turn: int, half: int) -> int:
-    """Left states (side 0) keep their place, and right ones are turned. ``half`` is a power of two."""
+    """Return a state's butterfly. Left states (side 0) keep their place, and right ones are rotated by ``turn``.
+
+    ``half`` is the number of states on a side, and a power of two.
+    """
     return (position - (-side & turn)) & (half - 1)
 
 
 @inline
 def position_of(side: int, butterfly: int, turn: int, half: int) -> int:
+    """Return the position of a butterfly's state on ``side``: the inverse of ``butterfly_of``."""
     return (butterfly + (-side & turn)) & (half - 1)
 
 

@@ -18,6 +18,8 @@ from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter
 from torch_rcc.coding.format.trellis import (
     BAND_EDGES,
     LARGEST_SYMBOL,
+    LEAST_MIXTURE_TAIL,
+    LEAST_SYMBOL_WEIGHT,
     MIXTURE_NODES,
     MIXTURE_WEIGHTS,
     SPREAD_BITS,
@@ -31,7 +33,10 @@ from torch_rcc.coding.methods.trellis.cells.geometry import Geometry
 
 @kernel
 def _symbol_of(distance: int) -> int:
-    """Distances below 16 are their own symbols. Above, an octave has eight, and low bits go raw."""
+    """Return the symbol of a distance from cell 0. Below 16 it is the distance; above, an octave has eight symbols.
+
+    The low bits that a symbol leaves open are written raw.
+    """
     shift = 0
     while distance >> shift >= 16:
         shift += 1
@@ -103,7 +108,7 @@ def _weights(normal: Floats, centre: float, width: float, scale: float, factors:
             beyond = cdf(normal, 0, -edge * inverse_sigma)
             weights[symbol] += MIXTURE_WEIGHTS[component] * max(tail - beyond, 0.0)
             tail = beyond
-            if tail < 1e-9:
+            if tail < LEAST_MIXTURE_TAIL:
                 break
 
 
@@ -119,7 +124,7 @@ def _nats_under(mixture: int, normal: Floats, centres: Floats, width: float, sca
 
 
 def _best_mixture(geometry: Geometry, present: list[int], counts: Integers) -> int:
-    """Descend from the Gaussian, one step of stretch or spread at a time."""
+    """Return the code of a mixture that fits ``counts``, by greedy descent in stretch and spread."""
     band = normal_cdf_table(), geometry.centres[present], geometry.width, BIN_SCALES[present], counts[present]
     best, best_nats, tried, row = -1, np.inf, set(), 1 << STRETCH_BITS
     queue = [UNSTRETCHED + 2 * row]
@@ -142,15 +147,16 @@ def _runs(bounds: Integers, low: int, high: int) -> list[tuple[int, slice]]:
 def _model(geometry: Geometry, scale_bin: int, factors: Floats, alphabet: int) -> Floats:
     weights = np.empty(alphabet)
     _weights(normal_cdf_table(), geometry.centres[scale_bin], geometry.width, BIN_SCALES[scale_bin], factors, weights)
-    return weights + 2.0**-40
+    return weights + LEAST_SYMBOL_WEIGHT
 
 
 def _raw_widths(symbols: Integers) -> Integers:
-    """Return the raw bits of non-zero cells: a sign, and the distance's low bits."""
+    """Return the number of raw bits of each non-zero cell: a sign, and the distance's low bits."""
     return np.maximum(symbols // 8, 1)
 
 
 def write_cells(writer: SymbolWriter, cells: Integers, scale_bins: ScaleBins, geometry: Geometry) -> None:
+    """Write each band's mixture and its cells' symbols, and then the signs and low bits."""
     bounds = bin_bounds(scale_bins)
     (ordered, symbols), away = _sort_symbols(cells, scale_bins, bounds), np.flatnonzero(cells != 0)
     alphabet = int(symbols.max(initial=1)) + 1

@@ -1,4 +1,4 @@
-"""The encoder's choices that keep the noise faithful. None of them is part of the format.
+"""The encoder's choice of slack code, which keeps the noise faithful. How it chooses is not part of the format.
 
 The best path is a sample of the target only if the cells offer just enough choice: too little and the
 noise is too large, too much and it is too small. The *slack* (the cells' entropy less the KL) measures
@@ -42,7 +42,7 @@ def _count(y: Floats, scale_bins: ScaleBins) -> tuple[Floats, float, float, floa
 
 @kernel
 def _add_noise(counts: Floats) -> Floats:
-    """Turn histograms of ``|y|`` at bin edges into those of ``|z|`` over bins."""
+    """Turn histograms of ``|y|`` at the edges of intervals into those of ``|z|`` over the intervals."""
     blurred = np.zeros((len(counts), _Y_STEPS + _NOISE_STEPS))
     for row in range(len(counts)):
         for edge in range(_Y_STEPS + 1):
@@ -73,7 +73,7 @@ def _log_density_sum(geometry: Geometry, present: Integers, counts: Floats) -> f
 
 
 class Histogram:
-    """What the encoder needs to know of its input.
+    """A histogram of ``|z|`` in each scale bin, predicted from ``y``, which gives the slack at any slack code.
 
     Attributes:
         wide_weight: The part of the paths' variance in cost that comes from wide priors, in elements.
@@ -93,7 +93,7 @@ class Histogram:
     def slack_code_for(self, slack_nats: float) -> int:
         """Return the slack code whose slack is nearest to ``slack_nats``."""
         slack_code, gaps = _USUAL_SLACK_CODE, dict[int, float]()
-        while slack_code not in gaps:  # a slack code adds about the same slack to every element
+        while slack_code not in gaps:  # one step of the code adds about the same slack to every element
             gaps[slack_code] = slack_nats - self.slack_nats(slack_code)
             slack_code = min(
                 max(slack_code + round(gaps[slack_code] * SLACK_CODES_PER_NAT / self._size), 0), 2**SLACK_CODE_BITS - 1

@@ -18,7 +18,7 @@ _KNOTS_PER_UNIT = KNOTS_PER_SIGMA / np.sqrt(1 + BIN_SCALES**2)
 
 @dataclass(frozen=True)
 class CellTuning:
-    """What one effort needs. Tables are indexed by ``SCALE_KNOTS`` and ``SIGMA_KNOTS``.
+    """The fitted constants of one effort. Tables are indexed by ``SCALE_KNOTS`` and ``SIGMA_KNOTS``.
 
     Attributes:
         wide_slack_nats: Per unit of ``Histogram.wide_weight``.
@@ -34,6 +34,7 @@ class CellTuning:
 
     @property
     def by_bin(self) -> tuple[Floats, Floats]:
+        """The pushes and the stiffnesses, interpolated to a row for each scale bin."""
         if "_by_bin" not in vars(self):  # cached_property has a lock, which a forked child could inherit held
             vars(self)["_by_bin"] = self._interpolated()
         return vars(self)["_by_bin"]

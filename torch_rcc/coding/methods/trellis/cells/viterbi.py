@@ -26,7 +26,7 @@ def _aligned_costs(size: int) -> NDArray[np.int16]:
 
 @inline
 def _branch(branches: NDArray[np.int16], row: int, option: int, least: int) -> tuple[np.int64, ...]:
-    """Taking off the last step's ``least`` cost keeps the best path near 0, within 16 bits."""
+    """Return a cell's coefficients for ``step``, less the last ``least`` cost so that paths stay within 16 bits."""
     start, constant = (
         np.int64(branches[row, option, 0]) * (RANKS + LANES),
         min(max(branches[row, option, 3] - least, -LARGEST), LARGEST),
@@ -71,7 +71,7 @@ def _extend_paths(
 
 @inline
 def best_state(costs: NDArray[Any], source: int, turn: int, half: int) -> int:
-    """The left states' costs come first, and the right ones' from ``source``."""
+    """Return the state of least cost. The left states' costs come first, and the right ones' from ``source``."""
     left, right = 0, 0
     for place in range(half):
         left = place if costs[place] < costs[left] else left
@@ -81,7 +81,10 @@ def best_state(costs: NDArray[Any], source: int, turn: int, half: int) -> int:
 
 @inline
 def has_crossed(decisions: NDArray[np.uint32], record: int, butterfly: int, side: int) -> int:
-    """Read one step's decision for one state: a word of left and a word of right states for each ``LANES``."""
+    """Return 1 if the best path into a state crossed at the step whose decisions start at ``record``, or else 0.
+
+    A step has a word of left and a word of right states for each ``LANES`` butterflies.
+    """
     word = np.int64(decisions[record + 2 * (butterfly // LANES) + side])
     return int((word >> (butterfly & (LANES - 1))) & 1)
 

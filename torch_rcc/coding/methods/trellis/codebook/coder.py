@@ -38,7 +38,7 @@ from torch_rcc.coding.methods.trellis.states import STEPS_PER_BLOCK, room_for_de
 
 _FREE_START_SHARE = 0.55  # of the starting state's bits, which serve as choice just as a step's bit does
 _SEARCHES = 5
-# Each is a share, plus so many standard errors.
+# Each tolerance is a share, plus a number of standard errors.
 _TOLERATED_SCORE, _TOLERATED_POWER, _TOLERATED_TILT = (0.006, 0.6), (0.01, 2.0), (0.03, 2.0)
 
 
@@ -46,8 +46,8 @@ class CodebookRequest(NamedTuple):
     """What the encoder is to send.
 
     Attributes:
-        targets: Of the elements that are searched. The others get values that owe nothing to theirs.
-        searched: Their numbers.
+        targets: The laws of the elements that are searched. The others get values that ignore their targets.
+        searched: The indices of those elements.
         kl_bits: About how many steps they need.
         more_states: Whether to take twice the effort's states.
     """
@@ -70,13 +70,15 @@ class CodebookBlock(NamedTuple):
 
 
 class SearchResult(NamedTuple):
+    """The path that a search found, and the value that it gives each searched element."""
+
     path: CodebookPath
     values: Singles
 
 
 @kernel
 def _describe(searched: NDArray[np.uint32], places: Places, key: Key, blocks: int) -> tuple[Places, Picks, Places]:
-    """Return the place, the entry and the block of each."""
+    """Return the place, the table entry and the block of each searched element."""
     own, entries = np.empty(len(searched), np.uint32), np.empty(len(searched), np.int16)
     numbers = np.empty(len(searched), np.uint32)
     for i, element in enumerate(searched):
@@ -101,6 +103,7 @@ def _values_of(values: Singles, is_dither: bool, entries: Picks, steps_of: Place
 
 
 def blocks_of(request: CodebookRequest, places: Places, key: Key, count: int) -> list[CodebookBlock]:
+    """Split the searched elements into ``count`` blocks, by their places."""
     own, entries, numbers = _describe(request.searched, places, subkey(key, 1), count)
     parts: list = [slice(None)]
     if count > 1:
@@ -115,6 +118,7 @@ def blocks_of(request: CodebookRequest, places: Places, key: Key, count: int) ->
 def search_block(
     block: CodebookBlock, state_bits: int, tuning: CodebookTuning, searches: int = _SEARCHES
 ) -> SearchResult:
+    """Search one block, and search again with corrected steps and tuning while its noise is measurably off."""
     targets, is_dither = block.targets, block.targets.is_dither
     values, half, more_nats = table(is_dither), 1 << (state_bits - 1), 0.0
     for _ in range(searches):
@@ -127,17 +131,21 @@ def search_block(
             path = viterbi.search(values, is_dither, steps, block.key, half, decisions)
         picked = _values_of(values, is_dither, block.entries, steps_of, picks_of(path, block.key, half))
         missing = shortfall(targets, picked)
-        is_even = _is_tolerable(missing.extra_power, missing.power_variance, _TOLERATED_POWER)
+        is_power_right = _is_tolerable(missing.extra_power, missing.power_variance, _TOLERATED_POWER)
         tilt, tilt_variance = missing.tilt
-        is_level = _is_tolerable(tilt, tilt_variance, _TOLERATED_TILT)
-        if is_even and is_level and _is_tolerable(missing.nats / missing.variance, missing.variance, _TOLERATED_SCORE):
+        is_tilt_right = _is_tolerable(tilt, tilt_variance, _TOLERATED_TILT)
+        if (
+            is_power_right
+            and is_tilt_right
+            and _is_tolerable(missing.nats / missing.variance, missing.variance, _TOLERATED_SCORE)
+        ):
             break
         # Where the noise is much too strong, the bits that it lacks grow only as the log of its power.
         more_nats += missing.variance * np.log1p(missing.nats / missing.variance) if missing.nats > 0 else missing.nats
-        if not is_even:
+        if not is_power_right:
             change = np.clip(missing.extra_power / max(missing.mean_variance / missing.variance, 0.5), -0.3, 0.3)
             tuning = tuning._replace(stiffness=max(tuning.stiffness + change, -0.5))
-        if not is_level:
+        if not is_tilt_right:
             tuning = tuning._replace(excess_stiffness=tuning.excess_stiffness + np.clip(tilt, -0.3, 0.3))
     return SearchResult(path, picked)
 
@@ -147,7 +155,7 @@ def _is_tolerable(error: float, variance: float, tolerance: tuple[float, float])
 
 
 def _state_bits(effort: int, more_states: bool, is_dither: bool) -> int:
-    """Dithers take two steps or more each, and are near their KL with fewer states."""
+    """Return log2 of the number of states. Dithers take two steps or more each, and come near their KL with fewer."""
     return CODEBOOK_STATE_BITS[effort] + more_states - is_dither
 
 
@@ -158,7 +166,7 @@ def _replay(paths: list[CodebookPath], is_dither: bool, places: Places, key: Key
 
 
 def encode(writer: SymbolWriter, request: CodebookRequest, weights: Weights, key: Key, effort: int) -> Floats:
-    """Return each element's value. ``weights``, which the decoder knows too, are about proportional to the KLs."""
+    """Send ``request`` and return each element's value. The decoder knows ``weights``, which roughly follow the KLs."""
     count = 1 + min(int(request.kl_bits) // STEPS_PER_BLOCK, len(request.searched) // LEAST_PER_CODEBOOK_BLOCK)
     state_bits, places = (
         _state_bits(effort, request.more_states, request.targets.is_dither),

@@ -1,4 +1,4 @@
-"""The codebook trellis itself: which elements share a step, and the codeword that a path picks for them.
+"""The structure of the codebook trellis: which elements share a step, and the codeword that a path picks for them.
 
 States and butterflies are those of ``cells/path.py``. At each step every butterfly has one random value for each of
 the step's elements. A path that stays on its side takes those values, and one that crosses takes their *opposites*:
@@ -19,8 +19,8 @@ from torch_rcc.coding.arithmetic.randomness import Key, below, shuffled_cyclic_t
 from torch_rcc.coding.format.trellis import CODEBOOK_SIZE
 from torch_rcc.coding.methods.trellis.cells.path import butterfly_of, position_of
 
-MOST_BUTTERFLIES = 1 << 13
-ABSENT, LIGHT = -1, 0  # the weights of an element that goes another way, and of one that needs no balancing
+MOST_BUTTERFLIES = 1 << 13  # the table's start is repeated for this many entries, so that reads need not wrap
+ABSENT, LIGHT = -1, 0  # the weights of an element that another coder sends, and of one that needs no balancing
 
 Weights = NDArray[np.int32]
 Places = NDArray[np.uint32]
@@ -28,7 +28,7 @@ Picks = NDArray[np.int16]  # for each step: twice the path's butterfly, plus 1 i
 
 
 class CodebookPath(NamedTuple):
-    """``crossings`` has one bit for each step."""
+    """A path through the trellis: its first state, and for each step a bit that says whether it crosses."""
 
     start: int
     crossings: NDArray[np.uint8]
@@ -36,7 +36,7 @@ class CodebookPath(NamedTuple):
 
 @cache
 def table(is_dither: bool) -> Singles:
-    """Return the mid-quantiles of a standard normal, or of ``[-1/2, 1/2]``, as a shuffled ring."""
+    """Return the mid-quantiles of a standard normal, or of ``[-1/2, 1/2]``, as a shuffled cyclic table."""
     dithers = (np.arange(CODEBOOK_SIZE) + 0.5) / CODEBOOK_SIZE - 0.5
     values = dithers if is_dither else portable.normal_quantiles(CODEBOOK_SIZE, 1.0)
     return shuffled_cyclic_table(values, MOST_BUTTERFLIES).astype(np.float32)
@@ -44,7 +44,10 @@ def table(is_dither: bool) -> Singles:
 
 @kernel
 def places_of(key: Key, weights: Weights) -> Places:
-    """Lay the weighted elements end to end in random order, so that steps hold like weights. Scatter the light ones."""
+    """Return each element's place.
+
+    Weighted elements lie end to end in random order, so that steps hold like weights. Light ones get random places.
+    """
     places, order = np.empty(len(weights), np.uint32), np.empty(len(weights) + 1, np.uint32)
     count, total = 0, 0
     for element in range(len(weights)):  # on its own, this loop runs on vectors
@@ -69,19 +72,19 @@ def block_at(place: int, blocks: int) -> np.uint64:
 
 @inline
 def step_at(place: int, blocks: int, steps: int) -> np.uint64:
-    """``steps`` are those of the block at ``place``."""
+    """Return the step at ``place`` within its block, which has ``steps`` steps."""
     return block_at(np.uint32(np.uint64(place) * np.uint64(blocks)), steps)
 
 
 @inline
 def turn_of(key: Key, step: int, half: int) -> int:
-    """Return how far the right states are turned against the left. ``key`` is the block's."""
+    """Return how far the right states are rotated against the left. ``key`` is the block's."""
     return int(np.int64(word(key, step) >> np.uint64(32)) & (half - 1))
 
 
 @inline
 def entry_of(key: Key, element: int) -> int:
-    """Return twice the place in the table at which an element's values start, plus 1 if it has their opposites."""
+    """Return twice the index in the table at which an element's values start, plus 1 if it has their opposites."""
     return int(np.int64(word(key, element) >> np.uint64(32)) & (2 * CODEBOOK_SIZE - 1))
 
 
@@ -94,6 +97,7 @@ def flipped(value: float, is_dither: bool, flips: int) -> Any:
 
 @inline
 def value_at(values: Singles, is_dither: bool, entry: int, pick: int) -> float:
+    """Return the value of the element with this ``entry``, at a step with this ``pick``."""
     return flipped(values[np.uint64((entry >> 1) + (pick >> 1))], is_dither, entry ^ pick)
 
 

@@ -2,7 +2,7 @@
 
 The best path's score falls short of a true sample's if there are too few steps, and overshoots if there are too many.
 The encoder predicts the number, measures the shortfall, and searches again if that is off. With finitely many states a
-path also gives way where an element asks for more bits than its neighbours, so such elements are made to pull harder.
+path also falls short where an element needs more bits than its neighbours, so such an element's error costs more.
 """
 
 import json
@@ -25,7 +25,7 @@ Use = Literal["signal", "posterior", "dither"]  # each has its own constants
 
 
 class Targets(NamedTuple):
-    """Each element's normal law: in scales of the prior, or for dithers in cells, about a centre within one.
+    """The normal law to sample for each element: in scales of the prior or, for dithers, in cells and modulo 1.
 
     Attributes:
         excesses: By how many nats each is narrower than its step allows for.
@@ -38,7 +38,7 @@ class Targets(NamedTuple):
 
     @classmethod
     def of(cls, means: np.ndarray, deviations: np.ndarray, is_dither: bool) -> "Targets":
-        """For elements whose widths the steps do not know."""
+        """Return targets whose steps do not allow for their widths, so that excesses are measured from the mean."""
         logs = np.log(deviations)
         return cls(
             means.astype(np.float32), deviations.astype(np.float32), (logs.mean() - logs).astype(np.float32), is_dither
@@ -49,7 +49,9 @@ class Targets(NamedTuple):
 
 
 class CodebookTuning(NamedTuple):
-    """Fitted for ``FITTED_STATE_BITS``. An element's *reach* is the size of its mean, in scales of the prior.
+    """The search's constants, as fitted for ``FITTED_STATE_BITS`` or scaled from there.
+
+    An element's *reach* is the size of its mean, in scales of the prior.
 
     Attributes:
         slack: Nats of choice beyond the KL, for each unit of the variance of a true sample's score.
@@ -111,7 +113,7 @@ def costs_of(targets: Targets, tuning: CodebookTuning) -> tuple[CodebookCosts, f
 
 
 class Shortfall(NamedTuple):
-    """By how many nats a path's score is below a true sample's mean, and the variance of that score.
+    """The nats by which a path's score is below a true sample's mean, and the variance of that score.
 
     Each is split into the part that comes from the noise's mean and the part that comes from its power. The
     *tilt* is the second part again, with each element weighed by its excess.
@@ -148,6 +150,7 @@ class Shortfall(NamedTuple):
 
 @kernel
 def shortfall(targets: Targets, values: Singles) -> Shortfall:
+    """Measure how far the score of a path's ``values`` is below that of a true sample of ``targets``."""
     means, deviations, excesses, is_dither = targets
     mean_nats = mean_variance = power_nats = power_variance = tilt_nats = tilt_variance = tilt_overlap = 0.0
     for i, mean in enumerate(means):

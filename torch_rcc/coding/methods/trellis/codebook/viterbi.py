@@ -17,14 +17,17 @@ _RECENTRE_EVERY = 64  # steps; costs are kept small, for float32's sake
 
 
 class CodebookCosts(NamedTuple):
-    """What each element's values cost, as ``butterflies.step`` says."""
+    """The coefficients of each element's cost, as ``butterflies.step`` defines them."""
 
     slopes: Singles
     curvatures: Singles
 
 
 class Steps(NamedTuple):
-    """A block's elements by step: step ``n`` has linear ones from ``bounds[2n]``, then curved from ``[2n + 1]``."""
+    """A block's elements, sorted by step.
+
+    Step ``n`` has those of linear cost from ``bounds[2n]``, and then those of curved cost from ``bounds[2n + 1]``.
+    """
 
     bounds: Integers
     offsets: NDArray[np.int32]
