@@ -1,4 +1,4 @@
-"""Calling a model that we did not write: what it takes, what it returns, and running it without changing it.
+"""Calling a third-party model: finding what it takes and returns, and running it without changing it.
 
 Pickled models name ``Inputs`` here.
 """

@@ -34,6 +34,7 @@ def signature_of(model: nn.Module, method: str) -> inspect.Signature:
 
 
 def names_of(signature: inspect.Signature) -> list[str]:
+    """Return the names of the parameters that can be given by name."""
     return [name for name, parameter in signature.parameters.items() if parameter.kind in _NAMED]
 
 
@@ -68,7 +69,7 @@ def completed(model: nn.Module, method: str, args: Collection[Any], kwargs: Mapp
 
 
 def checked(model: nn.Module, arguments: Mapping[str, Any] | None) -> Arguments:
-    """Return the user's ``arguments`` as a file will give them back. Raise unless the model takes each."""
+    """Return the user's ``arguments`` as they will be read back from a file. Raise unless the model takes each."""
     if arguments is None:
         return {}
     if not isinstance(arguments, Mapping):
@@ -85,7 +86,10 @@ def checked(model: nn.Module, arguments: Mapping[str, Any] | None) -> Arguments:
 
 
 def _is_own(model: nn.Module, method: str) -> bool:
-    """CompressAI's methods take no further arguments, though some pass any on."""
+    """Tell whether the model has ``method``, other than from CompressAI's base classes.
+
+    Those take no further arguments, though some pass any on.
+    """
     function: Callable[..., Any] | None = getattr(stock_class_of(model), method, None)
     return function is not None and not function.__module__.startswith("compressai.models.base")
 
@@ -103,16 +107,17 @@ def _storable(name: str, value: Any) -> Any:
 
 
 def is_map(value: Any, dimensions: int = 4) -> bool:
+    """Tell whether ``value`` is a map: a tensor with ``dimensions`` axes and more than one spatial position."""
     return isinstance(value, Tensor) and value.ndim == dimensions and value.shape[2:].numel() > 1
 
 
 def scaled_to(value: Tensor, size: Collection[int]) -> Tensor:
-    """Return a map with the sides ``size``."""
+    """Return the map ``value``, resized to the sides ``size``."""
     return value if value.shape[2:] == tuple(size) else F.interpolate(value.float(), tuple(size)).to(value.dtype)
 
 
 def fitted_to(model: Model, x: Tensor) -> Model:
-    """Return a private copy whose maps have the size of ``x``. Its ``decompress`` could not know that."""
+    """Return a private copy whose maps have the size of ``x``, which its ``decompress`` could not work out."""
     model, arguments = private_copy(model), as_codec_model(model).rcc_arguments
     vars(model)["rcc_arguments"] = {name: _fitted(value, x) for name, value in arguments.items()}
     return model

@@ -1,4 +1,4 @@
-"""Copies of a model. A private one shares the weights, and lets a call change all else without disturbing others."""
+"""Copying a model. A *private copy* shares the weights, and a call may change the rest without affecting others."""
 
 import copy
 from collections import OrderedDict
@@ -53,7 +53,7 @@ def private_copy(model: Model, class_for: Callable[[nn.Module], type] = type) ->
 
 
 def _copyable_modules(module: nn.Module) -> Iterator[nn.Module]:
-    """Scripted and compiled modules run code that is tied to the original, so they are shared."""
+    """Yield the modules to copy. Scripted and compiled ones run code tied to the original, so they are shared."""
     if not isinstance(module, torch.jit.ScriptModule) and "_orig_mod" not in module._modules:
         yield module
         for child in module.children():

@@ -1,4 +1,4 @@
-"""Finding, by trial, the planes, dimensions and sizes of the inputs that a model takes. Few models say."""
+"""Finding by trial the planes, dimensions and sizes of the inputs that a model takes, since few models state them."""
 
 from collections.abc import Callable
 
@@ -19,7 +19,7 @@ _PLANES = (3, 1, 4)
 
 
 def smallest_input(model: nn.Module, round_trip: Callable[[Tensor], Tensor]) -> Inputs:
-    """Find by trial the smallest input that comes back in its own shape. Few models say what they need."""
+    """Find by trial the smallest input that ``round_trip`` returns in the same shape, or raise ``ModelRefused``."""
     planes, dimensions = first_layer(model)
     errors: dict[int, Exception] = {}
     for count in dict.fromkeys((planes, *_PLANES)):
@@ -39,7 +39,7 @@ def smallest_input(model: nn.Module, round_trip: Callable[[Tensor], Tensor]) -> 
 
 @torch.no_grad()
 def accepted_inputs(model: nn.Module) -> Inputs:
-    """Find all that ``model``, which is in ``eval()`` mode, takes."""
+    """Find by trial all the input shapes that ``model`` takes. It must be in ``eval()`` mode."""
 
     def round_trip(x: Tensor) -> Tensor:
         return own_round_trip(fitted_to(model, x), x)[1]
@@ -62,11 +62,12 @@ def _sides(model: nn.Module) -> list[int]:
 
 
 def stated_multiple(model: nn.Module) -> int:
+    """Return the model's ``downsampling_factor``, or the usual multiple if it states none."""
     return as_codec_model(model).downsampling_factor or USUAL_MULTIPLE
 
 
 def first_layer(model: nn.Module) -> tuple[int, int]:
-    """Guess the planes and the dimensions of the input."""
+    """Guess the input's numbers of planes and of dimensions from the model's first convolution."""
     analysis = model._modules.get("g_a") or model._modules.get("encoder") or model
     layers = [layer for layer in analysis.modules() if isinstance(layer, nn.modules.conv._ConvNd)]
     if not layers:
@@ -79,6 +80,6 @@ def _failure(round_trip: Callable[[Tensor], Tensor], x: Tensor) -> Exception | N
         shape = round_trip(x).shape
     except ModelRefused:
         raise
-    except Exception as error:  # a model meets a size that it cannot take in any way at all
+    except Exception as error:  # a model may raise anything on a size that it cannot take
         return error
     return None if shape == x.shape else RCCError(f"an input of shape {tuple(x.shape)} returns as {tuple(shape)}")

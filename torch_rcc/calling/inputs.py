@@ -10,7 +10,10 @@ from torch import Tensor, nn
 
 @dataclass(frozen=True)
 class Inputs:
-    """What a model takes: ``(batch, planes, ...)``, with ``dimensions`` sides of ``least`` plus any ``step``s."""
+    """The input shapes that a model takes: ``(batch, planes, *sides)``.
+
+    There are ``dimensions`` sides, each ``least`` plus any multiple of ``step``.
+    """
 
     planes: int
     dimensions: int
@@ -18,11 +21,11 @@ class Inputs:
     step: int
 
     def side_for(self, length: int) -> int:
-        """Return the shortest side that holds ``length``."""
+        """Return the shortest side that the model takes and that is at least ``length``."""
         return self.least + max(0, -(-(length - self.least) // self.step)) * self.step
 
     def pad(self, x: Tensor) -> Tensor:
-        """Repeating the edge costs far fewer bits than a black border."""
+        """Pad ``x`` to sides that the model takes, by repeating its edge: that costs far fewer bits than black."""
         margins = [size for side in reversed(x.shape[2:]) for size in (0, self.side_for(side) - side)]
         return F.pad(x, margins, "replicate")
 

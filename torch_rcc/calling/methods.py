@@ -23,10 +23,12 @@ _PICTURE_NAMES = ("x_hat", "image", "reconstruction")
 
 
 def forward(model: nn.Module, x: Tensor, *quality: Any) -> Any:
+    """Call the model on ``x``, with the stored arguments that its ``forward`` takes."""
     return model(x, *quality, **_with_arguments(model, "forward", (x, *quality), {}))
 
 
 def compress(model: nn.Module, x: Tensor, *quality: Any) -> Any:
+    """Call the model's ``compress`` on ``x``, with the stored arguments that it takes."""
     return as_codec_model(model).compress(x, *quality, **_with_arguments(model, "compress", (x, *quality), {}))
 
 
@@ -45,12 +47,15 @@ def round_trip(model: nn.Module, x: Tensor) -> tuple[Any, Tensor]:
 
 
 def _with_arguments(model: nn.Module, method: str, args: tuple[Any, ...], kwargs: Arguments) -> Arguments:
-    """Our own models take a quality alone, and a compiled graph should not have to read their signatures."""
+    """Return ``kwargs``, completed from the model's stored arguments.
+
+    A model with ``qualities`` takes a quality alone, and is skipped so that a compiled graph need not read signatures.
+    """
     return kwargs if as_codec_model(model).qualities else completed(model, method, args, kwargs)
 
 
 def decompress_arguments(model: nn.Module, coded: Any) -> tuple[list[Any], Arguments]:
-    """Return how ``decompress`` takes ``coded``: whole, part by part, or by the names of its parts."""
+    """Return ``(args, kwargs)`` that pass ``coded`` to ``decompress``: whole, part by part, or by the parts' names."""
     signature, fields = signature_of(model, "decompress"), fields_of(coded)
     encoding = names_of(signature_of(model, "compress"))[1:]
     others = {*as_codec_model(model).rcc_arguments, *encoding} - {*(fields or ())}
@@ -65,8 +70,10 @@ def decompress_arguments(model: nn.Module, coded: Any) -> tuple[list[Any], Argum
     elif fields and {*required} <= fields.keys() and len(taken_by(signature, fields)) > 1 and required:
         return [], taken_by(signature, fields)
     elif isinstance(coded, tuple | list) and len(coded) > 1:
-        room = len(coded) if has_kind(signature, inspect.Parameter.VAR_POSITIONAL) else len(names_of(signature))
-        if len(required) != 1 and len(required) <= len(coded) <= room:
+        most_arguments = (
+            len(coded) if has_kind(signature, inspect.Parameter.VAR_POSITIONAL) else len(names_of(signature))
+        )
+        if len(required) != 1 and len(required) <= len(coded) <= most_arguments:
             return list(coded), {}
     return [coded], {}
 

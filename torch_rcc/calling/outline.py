@@ -1,4 +1,4 @@
-"""Any result of ``compress`` as streams: first an *outline* of its nesting and its numbers, then its byte strings.
+"""Serialising any result of ``compress``: first an *outline* of its nesting and its numbers, then its byte strings.
 
 Each value of the outline starts with a varint, ``8 * number + tag``. ``docs/format.md`` lists the tags. Nothing that
 an outline names is imported: a record takes its class from an *example*, a result of the reader's own model.
@@ -19,15 +19,15 @@ from torch_rcc.calling.records import fields_of, walk, with_fields
 from torch_rcc.errors import RCCError
 from torch_rcc.io.binary import Cursor, inflate, varint
 
-_CONSTANT, _WHOLE, _NEGATIVE, _LIST, _TUPLE, _SIZE, _DICT, _TEXT = range(8)
+_CONSTANT, _NON_NEGATIVE, _NEGATIVE, _LIST, _TUPLE, _SIZE, _DICT, _TEXT = range(8)
 _STREAM, _FLOAT, _RECORD, _TENSOR, _ARRAY = (object() for _ in range(5))
 _CONSTANTS = (_STREAM, _FLOAT, None, False, True, "strings", "shape", "y", "z", "hyper", _RECORD, _TENSOR, _ARRAY)
 _DTYPES = ("float32", "float64", "float16", "bfloat16", "int64", "int32", "int16", "int8", "uint8", "bool")
-_DEEPEST = 16
+_MAX_DEPTH = 16
 
 
 def to_streams(coded: Any, example: Any = None) -> list[bytes]:
-    """Return the outline of ``coded``, and then its byte strings."""
+    """Return the outline of ``coded``, and then its byte strings. ``example`` supplies the classes of its records."""
     streams: list[bytes] = []
     kinds = [type(record) for record in _records_in(example)]
 
@@ -46,7 +46,7 @@ def to_streams(coded: Any, example: Any = None) -> list[bytes]:
         if isinstance(value, str):
             return head(_TEXT, len(value.encode())) + value.encode()
         if isinstance(value, Integral):
-            return head(_WHOLE if int(value) >= 0 else _NEGATIVE, abs(int(value)))
+            return head(_NON_NEGATIVE if int(value) >= 0 else _NEGATIVE, abs(int(value)))
         if isinstance(value, Real):
             return constant(_FLOAT) + struct.pack("<d", value)
         if isinstance(value, Tensor | np.ndarray) and str(value.dtype).removeprefix("torch.") in _DTYPES:
@@ -93,6 +93,8 @@ def _pack_tensor(value: Tensor | np.ndarray) -> bytes:
 
 
 class _OutlineReader:
+    """Parses an outline, and puts each of the byte strings that follow it back in its place."""
+
     def __init__(self, streams: list[bytes], most_values: int, records: list[Any], device: Any) -> None:
         self.cursor = Cursor(streams[0], "file's outline")
         self.streams: Iterator[bytes] = iter(streams[1:])
@@ -100,12 +102,12 @@ class _OutlineReader:
 
     def value(self, depth: int) -> Any:
         number, tag = divmod(self.cursor.varint(), 8)
-        if depth > _DEEPEST:
+        if depth > _MAX_DEPTH:
             raise damaged()
         if tag == _CONSTANT:
             return self._constant(_CONSTANTS[number], depth)
-        if tag in (_WHOLE, _NEGATIVE):
-            return number if tag == _WHOLE else -number
+        if tag in (_NON_NEGATIVE, _NEGATIVE):
+            return number if tag == _NON_NEGATIVE else -number
         if tag == _TEXT:
             return self.cursor.take(number).decode()
         items = [self.value(depth + 1) for _ in range(2 * number if tag == _DICT else number)]
@@ -141,4 +143,5 @@ class _OutlineReader:
 
 
 def damaged() -> RCCError:
+    """Return the error for an outline that cannot be parsed."""
     return RCCError("the file is damaged: the outline of its streams makes no sense")

@@ -1,4 +1,4 @@
-"""Running code that we did not write so that its priors are the same on every machine.
+"""Running third-party code so that its priors are *portable*: the same on every machine.
 
 ``plugin/portable.py`` says why that takes float64. Here the networks cannot be named in advance, so each torch function
 is cast as it is called. The *narrow* weights are those on which no prior depends: the transforms.
@@ -27,7 +27,7 @@ from torch_rcc.runtime.devices import cast_like, prior_device
 Result = TypeVar("Result")
 CASTS = frozenset({"to", "type", "type_as", "float", "half", "bfloat16", "cuda", "int", "long", "short"})
 _COPIES = frozenset({"clone", "pad", "zeros_like", "ones_like", "empty_like", "full_like"})
-_UNTOUCHED = frozenset({"__get__", "size", "dim", "numel", "__len__", "__hash__", "_set_grad_enabled"})
+_READS_NO_VALUES = frozenset({"__get__", "size", "dim", "numel", "__len__", "__hash__", "_set_grad_enabled"})
 _ASSIGNMENTS = frozenset({"__set__", "__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__"})
 _NOT_COMPUTED = frozenset({"empty", "zeros", "ones", "eye", "rand", "randn", "normal"})
 _FOR_NUMPY = frozenset({"numpy", "__array__", "tolist"})
@@ -36,7 +36,7 @@ _LONGEST_ARGUMENT_LIST = 256  # a longer list that starts with a number is data,
 
 
 class Suspendable:
-    """The owner of a context that changes what torch functions mean. While it is suspended, they mean what they did."""
+    """A base for objects that intercept torch functions. While one is suspended, the functions act as usual."""
 
     _is_suspended = False
 
@@ -45,7 +45,7 @@ class Suspendable:
 
     @contextmanager
     def suspended(self) -> Iterator[None]:
-        """Enter this around our own code, when the model calls into it."""
+        """Suspend the interception for a ``with`` block, around this package's code when the model calls into it."""
         before, self._is_suspended = self._is_suspended, True
         try:
             yield
@@ -68,10 +68,11 @@ def name_of(function: Callable[..., Any]) -> str:
 
 
 def named_weights(model: nn.Module) -> dict[str, Tensor]:
+    """Return the parameters and the buffers of ``model``, by name."""
     return dict(chain(model.named_parameters(), model.named_buffers()))
 
 
-def _is_nest(value: Any) -> bool:
+def _is_searchable_sequence(value: Any) -> bool:
     return type(value) in (list, tuple) and (len(value) < _LONGEST_ARGUMENT_LIST or isinstance(value[0], Tensor))
 
 
@@ -84,29 +85,30 @@ def tensors_in(value: Any) -> Iterator[Tensor]:
     """Yield the tensors in any nest of lists, tuples and dicts."""
     if isinstance(value, Tensor):
         yield value
-    elif isinstance(value, dict) or _is_nest(value):
+    elif isinstance(value, dict) or _is_searchable_sequence(value):
         for item in value.values() if isinstance(value, dict) else value:
             yield from tensors_in(item)
 
 
 def computed_with(function: Callable[..., Any], args: Any, kwargs: Any) -> list[Tensor]:
     """Return the tensors whose values ``function`` may read."""
-    return [] if name_of(function) in _UNTOUCHED else list(tensors_in((args, kwargs)))
+    return [] if name_of(function) in _READS_NO_VALUES else list(tensors_in((args, kwargs)))
 
 
 def mapped(change: Callable[[Tensor], Tensor], value: Any) -> Any:
-    """Return ``value`` with every tensor in it changed."""
+    """Return ``value`` with ``change`` applied to every tensor in its lists, tuples and dicts."""
     if isinstance(value, Tensor):
         return change(value)
     if isinstance(value, dict):
         return {name: mapped(change, item) for name, item in value.items()}
-    return type(value)(mapped(change, item) for item in value) if _is_nest(value) else value
+    return type(value)(mapped(change, item) for item in value) if _is_searchable_sequence(value) else value
 
 
 def with_released_precision_as_fallback(decode: Callable[[], Result]) -> Result:
-    """Decode by today's rules, or else by those of version 0.2, which computed a model's own tensors as they came.
+    """Call ``decode`` under this module's rules of precision and, if that fails, under those of version 0.2.
 
-    A string does not say by which it was written, and its checksum tells whether the priors were right.
+    That version left the tensors that a model makes itself in the precision in which they came. A string does not say
+    under which rules it was written, but its checksum tells whether the priors were right.
     """
     try:
         return decode()
@@ -135,7 +137,7 @@ def _made_portably(function: Any, args: Any, kwargs: Any, result: Tensor) -> Ten
 
 
 class PortablePriors(TorchFunctionMode):
-    """A context in which ``model`` computes by the rules above. ``narrow`` holds names of weights."""
+    """A context in which ``model`` computes by the rules in this module's docstring. ``narrow`` names weights."""
 
     def __init__(self, model: nn.Module, narrow: Collection[str], is_suspended: Callable[[], bool]) -> None:
         super().__init__()
@@ -147,7 +149,7 @@ class PortablePriors(TorchFunctionMode):
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = name_of(function), kwargs or {}
-        if self._is_suspended() or name in _UNTOUCHED:
+        if self._is_suspended() or name in _READS_NO_VALUES:
             return function(*args, **kwargs)
         tensors = list(tensors_in((args, kwargs)))
         if changes_in_place(name):
@@ -159,7 +161,7 @@ class PortablePriors(TorchFunctionMode):
         if weights and all(self._is_narrow[id(x)] for x in weights):
             like = max(weights, key=Tensor.is_floating_point)
             args, kwargs = mapped(lambda x: cast_like(x, like), (args, kwargs))
-            return self._of_the_transforms(function(*args, **kwargs))
+            return self._marked_narrow(function(*args, **kwargs))
         floats = [x for x in tensors if x.is_floating_point()]
         is_narrow = self._is_as_released or any(x in self._narrow_results for x in floats)
         if weights or any(x.dtype == torch.float64 for x in floats) or (floats and not is_narrow):
@@ -167,10 +169,11 @@ class PortablePriors(TorchFunctionMode):
         result = function(*mapped(Tensor.cpu, args) if name in _FOR_NUMPY else args, **kwargs)
         is_new = name in _COPIES or name.startswith("new_") or not floats
         if not (is_new and isinstance(result, Tensor) and result.is_floating_point()):
-            return self._of_the_transforms(result)
+            return self._marked_narrow(result)
         return self._wide(result if floats or self._is_as_released else _made_portably(function, args, kwargs, result))
 
-    def _of_the_transforms(self, result: Any) -> Any:
+    def _marked_narrow(self, result: Any) -> Any:
+        """Record the tensors in ``result`` that are not float64 as results of narrow weights, and return it."""
         for x in tensors_in(result):
             if x.dtype != torch.float64:
                 self._narrow_results[x] = True
@@ -198,7 +201,5 @@ class PortablePriors(TorchFunctionMode):
         if is_new:
             return self._wide(result)
         return (
-            self._of_the_transforms(result)
-            if source in self._narrow_results or id(source) in self._is_narrow
-            else result
+            self._marked_narrow(result) if source in self._narrow_results or id(source) in self._is_narrow else result
         )

@@ -1,4 +1,4 @@
-"""What a codec's model offers. Only ``forward`` is required of it."""
+"""The interface of a codec's model, with a default for each optional member. Only ``forward`` is required."""
 
 import dis
 import inspect
@@ -13,7 +13,7 @@ from torch_rcc.calling.inputs import Inputs
 
 
 class CodecModel(Protocol):
-    """CompressAI's interface, and what our models add to it. Each default is for a model that does not say.
+    """CompressAI's model interface, with this package's additions. A default applies to a model that lacks the member.
 
     Attributes:
         qualities: The highest quality, which its three methods take as their last argument; 0 if they take none.
@@ -25,12 +25,12 @@ class CodecModel(Protocol):
         is_named_by_user: Its class was imported on request, so no checkpoint can rebuild it by name.
         analysis_steps: The methods whose results are the latents, which refining moves. By default they are the
             ``forward`` of ``g_a`` and of every ``h_a``.
-        trained_in_half: Its networks bear bfloat16.
+        trained_in_half: Its networks tolerate bfloat16.
         is_derived: Its ``compress`` and ``decompress`` are derived from its ``forward``.
         rcc_arguments: The further arguments of its methods, by name.
-        rcc_metric: The distortion that it was made for, which refining descends: a recipe's ``metric``, or a
+        rcc_metric: The distortion that it was made for, which refining minimises: a recipe's ``metric``, or a
             function of ``(x_hat, x)``. Of a function, a checkpoint holds only the name.
-        rcc_round_trip: Encodes a picture and decodes it again, sooner than its two methods would.
+        rcc_round_trip: Encodes a picture and decodes it again, faster than its two methods would.
     """
 
     qualities: int = 0
@@ -63,6 +63,8 @@ class CodecModel(Protocol):
 
 
 class _WithDefaults:
+    """A view of a model that takes each missing attribute from ``CodecModel``."""
+
     def __init__(self, model: nn.Module) -> None:
         self._model = model
 
@@ -79,7 +81,7 @@ def as_codec_model(model: nn.Module) -> CodecModel:
 
 
 def has_coding_methods(model: object) -> bool:
-    """Tell whether a model has both. A method that only raises an error, or does nothing, counts as missing."""
+    """Tell whether a model has ``compress`` and ``decompress``. One that only raises, or is empty, does not count."""
     return all(_does_work(getattr(model, name, None)) for name in ("compress", "decompress"))
 
 
@@ -92,9 +94,9 @@ def _does_work(method: Any) -> bool:
 
 @cache
 def _returns_a_result(code: CodeType) -> bool:
-    steps = [step.opname for step in dis.get_instructions(code)]
-    return any(step.startswith("RETURN") for step in steps) and any(
-        step.startswith(("CALL", "LOAD_F")) for step in steps
+    opnames = [each.opname for each in dis.get_instructions(code)]
+    return any(each.startswith("RETURN") for each in opnames) and any(
+        each.startswith(("CALL", "LOAD_F")) for each in opnames
     )
 
 

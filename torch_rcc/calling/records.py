@@ -1,4 +1,4 @@
-"""Results whose parts have names: dicts, named tuples, dataclasses and namespaces."""
+"""Reading and rebuilding *records*, whose parts have names: dicts, named tuples, dataclasses and namespaces."""
 
 import dataclasses
 from collections.abc import Iterator, Mapping
@@ -31,7 +31,7 @@ def with_fields(example: Any, fields: Mapping[Any, Any]) -> Any:
 
 
 def walk(value: Any, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Any]]:
-    """Yield ``value`` and all that is nested in it, each after the keys that lead there."""
+    """Yield ``(path, item)`` for ``value`` and all that is nested in it. A path is the keys that lead to its item."""
     yield path, value
     fields = fields_of(value)
     if fields is not None or isinstance(value, list | tuple):

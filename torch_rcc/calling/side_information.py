@@ -1,7 +1,7 @@
 """Finding out what a model's decoder needs from its encoder, and checking that a file can carry all of it.
 
-The check knows no habit of any model. It encodes one picture and then a very different one, and decodes the first from
-its bytes with a copy that saw neither.
+The check assumes nothing about the model. It encodes one picture and then a very different one, and decodes the first
+from its bytes with a copy that saw neither.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -22,11 +22,11 @@ from torch_rcc.errors.causes import described
 from torch_rcc.runtime.devices import seeded
 
 _TOLERANCE = 1e-4  # of the picture's range: above the errors of float32, and far below one level in 255
-_MOST_CHEAP_VALUES = 16
+_MOST_SMALL_VALUES = 16
 
 
 def trimmed(model: nn.Module, coded: Any, unused: Collection[Any]) -> Any:
-    """Return what must travel of ``coded``. An unused part of a dict is left out, and that of a record is None."""
+    """Return the parts of ``coded`` that a file must hold. ``unused`` parts leave a dict, and are None in a record."""
     coded = parts_given(model, coded)
     if not unused or (fields := fields_of(coded)) is None:
         return coded
@@ -37,10 +37,11 @@ def trimmed(model: nn.Module, coded: Any, unused: Collection[Any]) -> Any:
 
 @torch.no_grad()
 def unused_parts(model: nn.Module, inputs: Inputs) -> frozenset[Any]:
-    """Return the names of the parts that need not travel. Raise ``ModelRefused`` if files would not decode rightly.
+    """Return the names of the parts of the result of ``compress`` that a file can leave out.
 
-    A small part travels even if it seems unused, since another picture may need it. A large one, or a timing, is left
-    out if the pictures decode alike without it. ``model`` is in ``eval()`` mode, and is not changed.
+    A small part is kept even if it seems unused, since another picture may need it. A large one, or a timing, is left
+    out if the pictures decode alike without it. Raise ``ModelRefused`` if files would not decode correctly. ``model``
+    is in ``eval()`` mode, and is not changed.
     """
     pictures = inputs.unlike_examples(model)
     model = fitted_to(model, pictures[0])
@@ -58,10 +59,14 @@ def unused_parts(model: nn.Module, inputs: Inputs) -> frozenset[Any]:
 
     unused: set[Any] = set()
     for name, value in (fields_of(parts_given(model, trips[0][0])) or {}).items():
-        if name not in ("strings", "shape") and not any(strings_in(value)) and not _is_cheap(value, again.get(name)):
+        if (
+            name not in ("strings", "shape")
+            and not any(strings_in(value))
+            and not _is_small_and_repeatable(value, again.get(name))
+        ):
             try:
                 unused |= {name} if decodes({*unused, name}) else set()
-            except Exception:  # a model misses a part in any way at all
+            except Exception:  # a model may raise anything when a part is missing
                 continue
 
     def through_bytes(coded: Any) -> Any:
@@ -87,16 +92,16 @@ def _decoded(model: nn.Module, coded: Any) -> Tensor:
 
 
 def _with_seed(method: Callable[[nn.Module, Any], Any], model: nn.Module, given: Any) -> Any:
-    """A generative decoder draws random numbers, and is given the same ones each time."""
+    """Call ``method`` under a fixed seed, so that a generative decoder draws the same random numbers each time."""
     with seeded(0, a_weight_of(model).device):
         return method(model, given)
 
 
-def _is_cheap(value: Any, again: Any) -> bool:
+def _is_small_and_repeatable(value: Any, again: Any) -> bool:
     """Tell whether a part is small, and is the same when the picture is encoded again."""
     sizes = (int(np.prod(each.shape)) if hasattr(each, "shape") else 1 for _, each in walk(value))
     try:
-        return sum(sizes) <= _MOST_CHEAP_VALUES and outline.to_streams(value) == outline.to_streams(again)
+        return sum(sizes) <= _MOST_SMALL_VALUES and outline.to_streams(value) == outline.to_streams(again)
     except RCCError:
         return False
 

@@ -29,7 +29,7 @@ Exchange = Callable[[str, Any, tuple[Tensor, ...], tuple[Any, ...]], Tensor]
 
 
 class Leak(ModelRefused):
-    """The decoder would need something that no channel carried."""
+    """Raised when the decoder would need something that no channel carried."""
 
     def __init__(self, what: str) -> None:
         super().__init__(
@@ -43,11 +43,11 @@ class ForwardFacts:
     """What is known of a model's ``forward`` before it codes.
 
     Attributes:
-        inputs: The smallest that the model takes.
-        narrow_weights: The names of those on which no prior depends.
-        synthesis_weights: The names of those on which nothing that is sent depends, which the encoder can skip.
+        inputs: The smallest input that the model takes.
+        narrow_weights: The names of the weights on which no prior depends.
+        synthesis_weights: The names of the weights on which nothing that is sent depends. The encoder can skip them.
         reads_numbers: Whether it takes Python numbers out of tensors that the decoder lacks, as assertions do.
-        true_at: Where the decoder must answer such a question with yes, in order to get past an assertion.
+        true_at: Where the decoder must take a condition on such a tensor to be true, in order to pass an assertion.
     """
 
     inputs: Inputs
@@ -58,7 +58,7 @@ class ForwardFacts:
 
 
 class ForwardCoder(Suspendable):
-    """One run of ``forward``, on a private copy whose channel layers send or receive.
+    """Runs ``forward`` once, as encoder or decoder, on a private copy whose channel layers send or receive.
 
     Attributes:
         unknown: The tensors that this run does not compute.
@@ -87,7 +87,7 @@ class ForwardCoder(Suspendable):
         return [sender.finish() or [b""] * len(x) for sender in senders.values()], output
 
     def decode(self, strings: Strings, shape: Sequence[int], arguments: Arguments) -> Tensor:
-        """Return the picture. Any of ``arguments`` may have been added to ``unknown``."""
+        """Return the picture, whose sides are ``shape``. Any of ``arguments`` may have been added to ``unknown``."""
         if len(strings) != len(self._layers):
             raise RCCError(f"there are {len(strings)} streams, and the model has {len(self._layers)} channel layers")
         streams = zip(self._layers.items(), strings, strict=True)
@@ -130,12 +130,12 @@ class ForwardCoder(Suspendable):
 
 @torch.no_grad()
 def sort_weights(model: Any, x: Tensor, arguments: Arguments) -> tuple[frozenset[str], frozenset[str]]:
-    """Return the narrow weights and the synthesis weights of ``ForwardFacts``."""
+    """Run ``forward`` on ``x`` to find the ``narrow_weights`` and the ``synthesis_weights`` of ``ForwardFacts``."""
     model = private_copy(model)
     # Entropy models compute their priors by themselves, in float64.
-    coders = [each for each in model.modules() if isinstance(each, CodingLayer) or hasattr(each, "set_channel")]
-    theirs = {id(weight) for each in coders for weight in named_weights(each).values()}
-    weights = {name: weight for name, weight in named_weights(model).items() if id(weight) not in theirs}
+    entropy_models = [each for each in model.modules() if isinstance(each, CodingLayer) or hasattr(each, "set_channel")]
+    excluded = {id(weight) for each in entropy_models for weight in named_weights(each).values()}
+    weights = {name: weight for name, weight in named_weights(model).items() if id(weight) not in excluded}
     dependence, masks = Dependence(weights), {"latents": 0, "priors": 0}
 
     def note(name: str, layer: Any, latents: tuple[Tensor, ...], prior: tuple[Any, ...]) -> Tensor:

@@ -1,4 +1,4 @@
-"""Following each weight through one run of a model, to learn what depends on it."""
+"""Tracing each weight through one run of a model, to learn what depends on it."""
 
 from functools import reduce
 from operator import or_
@@ -17,7 +17,7 @@ class Dependence(TorchDispatchMode):
     """A context that notes, for every tensor, which of ``weights`` it was computed from. A set of them is a bit mask.
 
     Attributes:
-        read_as_numbers: The weights behind every tensor that became a Python number, where their trace ends.
+        read_as_numbers: The mask of the weights that went into any Python number, past which they cannot be traced.
     """
 
     def __init__(self, weights: dict[str, Tensor]) -> None:
@@ -28,10 +28,11 @@ class Dependence(TorchDispatchMode):
             self._add(weight, 1 << number)
 
     def behind(self, value: Any) -> int:
-        """Return the weights on which the tensors in ``value`` depend."""
+        """Return the mask of the weights on which the tensors in ``value`` depend."""
         return reduce(or_, (self._masks.get(tensor.untyped_storage(), 0) for tensor in tensors_in(value)), 0)
 
     def names_outside(self, mask: int) -> frozenset[str]:
+        """Return the names of the weights that are not in ``mask``."""
         return frozenset(name for number, name in enumerate(self._names) if not mask >> number & 1)
 
     def _add(self, value: Any, mask: int) -> None:

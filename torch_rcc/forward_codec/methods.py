@@ -28,11 +28,11 @@ HOW_TO_ADD_LAYERS = (
     "`torch_rcc.plugin.RCCEntropyBottleneck(N, channel=torch_rcc.UniformChannel())` for a hyper-latent. Then remove "
     "its compress and decompress, which ImageCodec derives from forward"
 )
-_MOST_QUESTIONS = 32
+_MOST_CONDITIONS = 32
 
 
 class DerivedMethods(nn.Module):
-    """Gives a model the two methods. Their result is CompressAI's, with one stream for each channel layer."""
+    """A mixin that derives ``compress`` and ``decompress`` from ``forward``, with one stream for each channel layer."""
 
     is_derived = True
     forward_facts: ForwardFacts
@@ -48,7 +48,10 @@ class DerivedMethods(nn.Module):
     @torch.compiler.disable
     @torch.no_grad()
     def compress(self, x: Tensor, **arguments: Any) -> dict[str, Any]:
-        """``arguments`` are those of ``forward``. Whatever the decoder needs of them is part of the result."""
+        """Encode ``x`` into CompressAI's ``strings`` and ``shape``. ``arguments`` are those of ``forward``.
+
+        The result also holds what the decoder needs of them: values under ``known``, and shapes under ``unknown``.
+        """
         refuse_tracing()
         facts, usual = self.forward_facts, completed(self, "forward", [x], arguments)
         tensors = {name: value for name, value in usual.items() if isinstance(value, Tensor)}
@@ -63,7 +66,7 @@ class DerivedMethods(nn.Module):
                 if not coder.unknown.has_made_up:
                     return coded | {"strings": strings}
         coded["strings"], output = ForwardCoder(self, facts).encode(x, usual, wants_output=True)
-        if tensors:  # most are for the encoder alone, and then only their shapes travel
+        if tensors:  # most are for the encoder alone, and then only their shapes are stored
             layouts = {name: (tuple(value.shape), value.new_empty(0)) for name, value in tensors.items()}
             with suppress(Leak):
                 return self._verified(coded | {"unknown": layouts}, output)
@@ -79,6 +82,7 @@ class DerivedMethods(nn.Module):
         return {"x_hat": _decoded(ForwardCoder(self, self.forward_facts), self, strings, shape, known, unknown)}
 
     def _verified(self, coded: dict[str, Any], output: Any) -> dict[str, Any]:
+        """Return ``coded`` if it decodes to the picture in ``output``, and otherwise raise ``ModelRefused``."""
         try:
             is_right = are_alike(self.decompress(**coded)["x_hat"], picture_in(output).clamp(0, 1))
         except ModelRefused:
@@ -105,13 +109,16 @@ def _decoded(
     known: Arguments | None,
     unknown: Arguments | None = None,
 ) -> Tensor:
-    blanks = {name: coder.unknown.add(like.new_empty(size)) for name, (size, like) in (unknown or {}).items()}
-    return coder.decode(strings, shape, completed(model, "forward", [None], (known or {}) | blanks)).clamp(0, 1)
+    placeholders = {name: coder.unknown.add(like.new_empty(size)) for name, (size, like) in (unknown or {}).items()}
+    return coder.decode(strings, shape, completed(model, "forward", [None], (known or {}) | placeholders)).clamp(0, 1)
 
 
 @torch.no_grad()
 def examine(model: Any) -> ForwardFacts:
-    """Raise ``ModelRefused`` unless the ``forward`` of ``model``, which has ``DerivedMethods``, makes a codec."""
+    """Return the facts about the ``forward`` of ``model``, which has ``DerivedMethods``.
+
+    Raise ``ModelRefused`` unless that ``forward`` makes a codec.
+    """
     model = private_copy(model)
     import_late("torch._dynamo")  # as dispatch modes would, in the middle of their work
 
@@ -125,7 +132,7 @@ def examine(model: Any) -> ForwardFacts:
         arguments = completed(model, "forward", [x], {})
         try:
             facts = ForwardFacts(inputs, *sort_weights(model, x, arguments))
-            model.forward_facts = _with_answers(model, facts, x, arguments)
+            model.forward_facts = _with_true_conditions(model, facts, x, arguments)
             for x in inputs.unlike_examples(model):
                 arguments = completed(model, "forward", [x], {})
                 strings, output = ForwardCoder(model, model.forward_facts).encode(x, arguments, wants_output=True)
@@ -137,8 +144,8 @@ def examine(model: Any) -> ForwardFacts:
     return model.forward_facts
 
 
-def _with_answers(model: nn.Module, facts: ForwardFacts, x: Tensor, arguments: Arguments) -> ForwardFacts:
-    """Find by trial the answers with which the decoder gets past the assertions that the model makes on its input."""
+def _with_true_conditions(model: nn.Module, facts: ForwardFacts, x: Tensor, arguments: Arguments) -> ForwardFacts:
+    """Find by trial which conditions the decoder must take to be true to pass the model's assertions on its input."""
     strings = ForwardCoder(model, facts).encode(x, arguments, wants_output=True)[0]
     if not any(map(any, strings)):
         raise ModelRefused("its forward sends nothing through its channel layers")
@@ -149,9 +156,9 @@ def _with_answers(model: nn.Module, facts: ForwardFacts, x: Tensor, arguments: A
         except ModelRefused:
             raise
         except Exception:
-            denied = [question for question in coder.unknown.questions if question not in facts.true_at]
-            if denied and len(facts.true_at) < _MOST_QUESTIONS:  # otherwise the later checks show what went wrong
-                facts = replace(facts, true_at=facts.true_at | {denied[-1]})
+            false_at = [place for place in coder.unknown.questions if place not in facts.true_at]
+            if false_at and len(facts.true_at) < _MOST_CONDITIONS:  # otherwise the later checks show what went wrong
+                facts = replace(facts, true_at=facts.true_at | {false_at[-1]})
                 continue
         return replace(facts, reads_numbers=coder.unknown.has_made_up)
 
@@ -168,6 +175,7 @@ def with_coding_methods(model: nn.Module, facts: ForwardFacts | None = None) -> 
 
 
 def check_has_layers(model: nn.Module) -> None:
+    """Raise ``ModelRefused``, with advice, unless ``model`` has a channel layer."""
     if coding_layers(model):
         return
     if any(kind.__module__.startswith("compressai.entropy") for each in model.modules() for kind in type(each).__mro__):

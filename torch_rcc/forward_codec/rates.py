@@ -1,4 +1,4 @@
-"""The picture and the rate of any model's ``forward``, in CompressAI's form."""
+"""Getting the picture and the likelihoods from any model's ``forward``, in CompressAI's form."""
 
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -43,5 +43,5 @@ def scored_forward(model: nn.Module, x: Tensor, *quality: Any) -> Mapping[str, A
 
 
 def _as_likelihoods(bits: Tensor) -> Tensor:
-    """The value stops falling at ``_MOST_BITS``, and the gradient goes on."""
+    """Return ``2 ** -bits``. Past ``_MOST_BITS`` the value stops falling, but it keeps a gradient."""
     return torch.exp2((bits.detach() - _MOST_BITS).relu() - bits)

@@ -21,22 +21,22 @@ Place = tuple[str, int]  # in the model's code: a function, and the offset of an
 
 _SHAPE_ONLY = {"empty", "zeros", "ones", "full", "rand", "randn", "randint", "empty_strided"}  # as x_like and new_x
 _OVERWRITING = {"copy_", "fill_", "zero_"}
-_QUESTIONS = {"__bool__", "is_nonzero", "equal", "allclose"}
-_READINGS = {*_QUESTIONS, "item", "tolist", "numpy", "__array__", "__int__", "__float__", "__index__", "__dlpack__"}
+_CONDITIONS = {"__bool__", "is_nonzero", "equal", "allclose"}
+_VALUE_READS = {*_CONDITIONS, "item", "tolist", "numpy", "__array__", "__int__", "__float__", "__index__", "__dlpack__"}
 
 
 class UnknownValues:
-    """Keeps track of the unknown tensors while ``tracking``.
+    """Keeps track of which tensors are unknown, inside its ``tracking`` context.
 
     Code may read a number out of one, as assertions and statistics do. It is then given a made-up value, and the caller
     has to check that this did no harm.
 
     Args:
-        true_at: The places at which the made-up answer to a yes-or-no question is yes.
+        true_at: The places in the model's code at which a condition on an unknown tensor is taken to be true.
 
     Attributes:
         has_made_up: Whether any value was made up.
-        questions: Where yes-or-no questions were asked, in order.
+        questions: The places at which such conditions were evaluated, in order.
     """
 
     def __init__(self, true_at: Collection[Place] = ()) -> None:
@@ -55,17 +55,18 @@ class UnknownValues:
 
     @contextmanager
     def tracking(self, is_suspended: Callable[[], bool]) -> Iterator[None]:
+        """Return a context in which operations on unknown tensors are skipped, and give unknown results."""
         with _Operators(self._operate, is_suspended), _Functions(self._call, is_suspended):
             yield
 
     def _call(self, function: Any, args: Any, kwargs: Any) -> Any:
         name = name_of(function)
-        if name not in _READINGS or args not in self:
+        if name not in _VALUE_READS or args not in self:
             return function(*args, **kwargs)
         self.has_made_up = True
-        if name in _QUESTIONS or args[0].dtype == torch.bool:
+        if name in _CONDITIONS or args[0].dtype == torch.bool:
             self.questions.append(_place_in_model())
-            if name in _QUESTIONS or name == "item":
+            if name in _CONDITIONS or name == "item":
                 return self.questions[-1] in self._true_at
         return function(torch.ones(args[0].shape, dtype=args[0].dtype), *args[1:], **kwargs)
 
@@ -122,6 +123,8 @@ def _place_in_model() -> Place:
 
 
 class _Operators(TorchDispatchMode):
+    """Passes each of torch's low-level operators to ``handle``, unless suspended."""
+
     def __init__(self, handle: Callable[..., Any], is_suspended: Callable[[], bool]) -> None:
         super().__init__()
         self._handle, self._is_suspended = handle, is_suspended
@@ -131,6 +134,8 @@ class _Operators(TorchDispatchMode):
 
 
 class _Functions(TorchFunctionMode):
+    """Passes each of torch's Python-level functions to ``handle``, unless suspended."""
+
     def __init__(self, handle: Callable[..., Any], is_suspended: Callable[[], bool]) -> None:
         super().__init__()
         self._handle, self._is_suspended = handle, is_suspended

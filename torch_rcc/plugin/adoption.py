@@ -25,7 +25,7 @@ def current_name(name: str) -> str:
 
 
 def adopt_copies(model: nn.Module) -> None:
-    """Replace every such copy in ``model``."""
+    """Replace each copy of an entropy model in ``model`` by CompressAI's class, in place."""
     adopted: dict[nn.Module, nn.Module | None] = {}
     for parent in list(model.modules()):
         for name, layer in parent._modules.items():
@@ -35,6 +35,7 @@ def adopt_copies(model: nn.Module) -> None:
 
 
 def is_named_as_compressais(layer: nn.Module) -> bool:
+    """Tell whether ``layer`` has the class name of one of CompressAI's entropy models without being one."""
     return type(layer).__name__ in ("EntropyBottleneck", "GaussianConditional") and not isinstance(layer, EntropyModel)
 
 
@@ -43,7 +44,7 @@ def _equivalent_of(layer: Any) -> nn.Module | None:
     weights = {current_name(name): value for name, value in layer.state_dict().items()}
     try:
         with torch.random.fork_rng(devices=[]):
-            ours, inputs = _blank_like(layer, weights)
+            ours, inputs = _untrained_like(layer, weights)
         for name in dict(ours.named_buffers(recurse=False)).keys() & weights.keys():
             setattr(ours, name, torch.empty_like(weights[name]))
         ours.to(next(iter(weights.values())).device).load_state_dict(weights)
@@ -54,7 +55,7 @@ def _equivalent_of(layer: Any) -> nn.Module | None:
         return None
 
 
-def _blank_like(layer: Any, weights: Mapping[str, Tensor]) -> tuple[nn.Module, list[Tensor]]:
+def _untrained_like(layer: Any, weights: Mapping[str, Tensor]) -> tuple[nn.Module, list[Tensor]]:
     """Return CompressAI's layer of that size, and inputs on which to compare the two."""
     if type(layer).__name__ == "GaussianConditional":
         return GaussianConditional(None), [

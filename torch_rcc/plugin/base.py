@@ -1,4 +1,4 @@
-"""What the two entropy models share."""
+"""The base class of ``RCCEntropyBottleneck`` and ``RCCGaussianConditional``, and the lower bound on scales."""
 
 from typing import Any
 
@@ -17,6 +17,7 @@ _TABLES = ("_quantized_cdf", "_offset", "_cdf_length", "scale_table")
 
 
 def floored(scales: Tensor) -> Tensor:
+    """Return ``scales`` bounded below by ``SMALLEST_SCALE``, with the gradient of CompressAI's ``LowerBound``."""
     return LowerBoundFunction.apply(scales, scales.new_full((), SMALLEST_SCALE))
 
 
@@ -26,6 +27,7 @@ class ChannelOwner(nn.Module):
     channel: Channel
 
     def set_channel(self, channel: Channel | None) -> None:
+        """Code through ``channel``. None gives a Gaussian channel with the noise power of rounding."""
         if channel is not None and not isinstance(channel, Channel):
             raise RCCError(f"channel must be a GaussianChannel or a UniformChannel, not {channel!r}")
         self.channel = channel or GaussianChannel(ROUNDING_NOISE_SCALE)
@@ -35,7 +37,7 @@ class ChannelOwner(nn.Module):
         return self.channel.adds_noise if training is None else training or self.channel.simulate
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any) -> None:
-        """Take tables of any size, so that weights load whether or not either side ran ``update()``.
+        """Load weights with CDF tables of any size, so that it does not matter whether either model ran ``update()``.
 
         Gated and calibrated weights bring their channel with them.
         """

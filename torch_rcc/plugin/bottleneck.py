@@ -23,14 +23,14 @@ _MOMENT_EDGES = (0.25 * np.sinh(np.linspace(-9, 9, 257))).tolist()  # 0.02 apart
 _LEAST_LOGIT = -60.0  # about 90 bits
 _MEAN_GRID, _CDF_GRID = 2**8, 2**20  # rounding to these hides the last bits, in which machines differ
 
-# The last coding prior of each layer, and the weights that it is of. A layer's private copies share its parameters.
-_kept_priors = WeakTensorKeyDictionary()
+# The last coding prior of each layer, and the weights that gave it. A layer's private copies share its parameters.
+_cached_priors = WeakTensorKeyDictionary()
 
 
 class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
-    """Takes the arguments of ``EntropyBottleneck``, and a ``channel``. It needs no ``update()``.
+    """An ``EntropyBottleneck`` that codes through its further argument ``channel``. It needs no ``update()``.
 
-    The uniform channel codes under each channel's learned density. The Gaussian channel (the default)
+    The uniform channel codes under each latent channel's learned density. The Gaussian channel (the default)
     trains and codes under the Gaussian with that density's mean and variance.
     """
 
@@ -58,7 +58,7 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
         return z, self.likelihoods(x, z, prior)
 
     def likelihoods(self, x: Tensor, z: Tensor, prior: tuple[Tensor, Tensor | None] | None = None) -> Tensor:
-        """``prior`` saves computing ``_training_prior`` again."""
+        """Return the likelihoods of the sample ``z`` of ``x``. ``prior`` saves computing ``_training_prior`` again."""
         scales, means = prior or self._training_prior(x)
         with torch.autocast(x.device.type, enabled=False):
             if not isinstance(self.channel, UniformChannel):
@@ -88,7 +88,7 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
         if is_uniform and not self.channel.rounds_softly:
             return x.new_ones(()).expand_as(x), None
         with torch.autocast(x.device.type, enabled=False):
-            means, scales = (_spread(value, x.shape) for value in self._moments(at_least_single(x)))
+            means, scales = (_broadcast(value, x.shape) for value in self._moments(at_least_single(x)))
         return scales, means.detach() if is_uniform else means
 
     def _check_shape(self, x: Tensor) -> None:
@@ -96,7 +96,7 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
             raise RCCError(f"x has shape {tuple(x.shape)}; it must be (batch, {self.channels}, ...)")
 
     def _logits(self, values: Tensor) -> Tensor:
-        """Return the logit of each channel's CDF at ``values``, of shape ``(channels, n)``, in their dtype."""
+        """Return the logit of each latent channel's CDF at ``values``, of shape ``(channels, n)``, in their dtype."""
         logits = values[:, None]
         for layer, (matrix, bias) in enumerate(zip(self.matrices, self.biases, strict=True)):
             logits = torch.baddbmm(cast_like(bias, logits), F.softplus(cast_like(matrix, logits)), logits)
@@ -111,7 +111,7 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
         return _mass_between(self._logits(rows - 0.5), self._logits(rows + 0.5)).view(by_channel.shape).transpose(0, 1)
 
     def _moments(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the mean and the standard deviation of each channel's density."""
+        """Return the mean and the standard deviation of each latent channel's density."""
         edges = like.new_tensor(_MOMENT_EDGES)
         logits = self._logits(edges.expand(self.channels, -1))
         masses, middles = _mass_between(logits[:, :-1], logits[:, 1:]), (edges[:-1] + edges[1:]) / 2
@@ -122,11 +122,11 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
     def _coding_prior(self, shape: Sequence[int]) -> tuple[Tensor, Tensor, Floats | None]:
         """Return scales, means and CDF tables that are the same on every machine."""
         weights = torch.cat([part.cpu().double().flatten() for part in (*self.matrices, *self.biases, *self.factors)])
-        key, kept = (type(self.channel), weights.numpy().tobytes()), _kept_priors.get(self.quantiles)
-        if kept is None or kept[0] != key:
+        key, cached = (type(self.channel), weights.numpy().tobytes()), _cached_priors.get(self.quantiles)
+        if cached is None or cached[0] != key:
             with on_the_cpu_by_default():
-                _kept_priors[self.quantiles] = kept = key, *self._prior_by_channel()
-        return *(_spread(torch.from_numpy(each.copy()), shape) for each in kept[1:3]), kept[3]  # type: ignore[return-value]
+                _cached_priors[self.quantiles] = cached = key, *self._prior_by_channel()
+        return *(_broadcast(torch.from_numpy(each.copy()), shape) for each in cached[1:3]), cached[3]  # type: ignore[return-value]
 
     def _prior_by_channel(self) -> tuple[Floats, Floats, Floats | None]:
         means, scales = self._moments(torch.empty(0, dtype=torch.float64))
@@ -142,12 +142,15 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
 
 
 def _mass_between(lower: Tensor, upper: Tensor) -> Tensor:
-    """Subtract two CDFs on the side where they are small. Far out the value stays put, and keeps a gradient."""
+    """Return the probability between two logits of a CDF.
+
+    It subtracts in the tail where both values are small. Far out the result stops falling, but keeps a gradient.
+    """
     sign = torch.where(lower + upper > 0, -1.0, 1.0)
     lower, upper = sign * lower, sign * upper
     lift = (_LEAST_LOGIT - torch.maximum(lower, upper).detach()).clamp_min(0)
     return (torch.sigmoid(upper + lift) - torch.sigmoid(lower + lift)).abs() + 1e-36
 
 
-def _spread(per_channel: Tensor, shape: Sequence[int]) -> Tensor:
+def _broadcast(per_channel: Tensor, shape: Sequence[int]) -> Tensor:
     return per_channel.view(-1, *[1] * (len(shape) - 2)).expand(*shape)

@@ -15,7 +15,7 @@ from torch_rcc.runtime.devices import cast_like, portable
 
 
 class RCCGaussianConditional(ChannelOwner, GaussianConditional):
-    """Takes the arguments of ``GaussianConditional``, and a ``channel``. It needs no ``update()``.
+    """A ``GaussianConditional`` that codes through its further argument ``channel``. It needs no ``update()``.
 
     The default channel is Gaussian, with the noise power of rounding.
     """
@@ -48,7 +48,7 @@ class RCCGaussianConditional(ChannelOwner, GaussianConditional):
 
     def likelihoods(self, y: Tensor, z: Tensor, scales: Tensor, means: Tensor | None) -> Tensor:
         if scales.dtype == torch.float64:  # from a portable prediction
-            scales, means = _beside(scales, y), None if means is None else _beside(means, y)
+            scales, means = _at_least_single_like(scales, y), None if means is None else _at_least_single_like(means, y)
         return self.channel.likelihoods(y, z, scales, means)
 
     def build_indexes(self, scales: Tensor) -> Tensor:
@@ -88,5 +88,5 @@ class RCCGaussianConditional(ChannelOwner, GaussianConditional):
         return GaussianConditional.dequantize(inputs, means, dtype)
 
 
-def _beside(x: Tensor, y: Tensor) -> Tensor:
+def _at_least_single_like(x: Tensor, y: Tensor) -> Tensor:
     return x.to(torch.promote_types(y.dtype, torch.float32)).to(y.device)

@@ -37,7 +37,7 @@ ChannelName = Literal["gated", "gaussian", "uniform"]
 
 @dataclass(frozen=True)
 class _Choice:
-    """The arguments of a conversion, and which way it goes: by interception, and with derived coding methods."""
+    """The arguments of a conversion, and whether it intercepts the model's methods and derives its coding methods."""
 
     channel: str
     method: Method
@@ -105,7 +105,10 @@ def convert(
 
 
 def _convert_parts(model: Any, choice: _Choice) -> None:
-    """Change classes in place: some codecs hold their children in a plain dict as well as by attribute."""
+    """Convert the entropy models and latent codecs of ``model``, and give them their channels.
+
+    Their classes are changed in place, since some codecs hold their children in a plain dict as well as by attribute.
+    """
     modules, gates = list(model.modules()), trained_gates(model)
     if choice.intercepts:
         warn_of_other_likelihoods(model)
@@ -141,6 +144,8 @@ def _converted_class(stock_class: type, choice: _Choice) -> type:
     methods = ForwardOnlyMethods if choice.derives else methods
 
     class Converted(methods, stock_class):  # type: ignore[misc, valid-type]
+        """A model whose latents go through channels. ``stock_class`` is its class before conversion."""
+
         def __init__(self, *args: Any, **kwargs: Any) -> None:
             stock_class.__init__(self, *args, **kwargs)  # type: ignore[misc]
             adopt_copies(self)
@@ -155,12 +160,13 @@ def _converted_class(stock_class: type, choice: _Choice) -> type:
 
 
 def _blank(stock_class: type, choice: _Choice) -> object:
+    """Return an empty converted model, for pickle to fill."""
     return object.__new__(_converted_class(stock_class, choice))
 
 
 @cache
 def _intercepting_class(stock_class: type) -> type:
-    """The layer may be of a subclass, with another table of scales, say."""
+    """Return the intercepting subclass of an entropy model's class, which may itself extend one of CompressAI's."""
     ours = InterceptingBottleneck if issubclass(stock_class, EntropyBottleneck) else InterceptingConditional
 
     def reduce(self: nn.Module) -> tuple[Any, ...]:
@@ -170,4 +176,5 @@ def _intercepting_class(stock_class: type) -> type:
 
 
 def _blank_layer(stock_class: type) -> object:
+    """Return an empty intercepting layer, for pickle to fill."""
     return object.__new__(_intercepting_class(stock_class))

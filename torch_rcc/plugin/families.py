@@ -1,4 +1,4 @@
-"""Telling which way a model can be converted, and refusing by cause one that has none."""
+"""Choosing how to convert a model, by replacing its methods or by intercepting them, or saying why neither works."""
 
 import warnings
 from typing import Any
@@ -54,14 +54,14 @@ _CODING_METHODS = (*_ENTRY_POINTS, "quantize", "dequantize", "build_indexes")
 
 
 def methods_for(stock_class: type) -> type | None:
-    """Return our methods for a class that has those of one of CompressAI's families."""
+    """Return the mixin that replaces the methods of one of CompressAI's families, or None if the class has its own."""
     for family, methods in _METHODS_BY_FAMILY.items():
         if all(getattr(stock_class, name, None) is getattr(family, name) for name in _ENTRY_POINTS):
             return methods
     return None
 
 
-def _is_part(module: nn.Module) -> bool:
+def _is_coding_module(module: nn.Module) -> bool:
     return isinstance(module, EntropyModel | latent_codecs.LatentCodec)
 
 
@@ -70,25 +70,27 @@ def _is_known(module: nn.Module) -> bool:
 
 
 def needs_interception(model: nn.Module, channel: Channel) -> bool:
-    """Tell a model with methods or parts of its own from one that is all CompressAI's. Raise if it is neither."""
+    """Tell whether a model has methods or parts that are not CompressAI's. Raise if it cannot be converted."""
     check_layout(model)
     for name, module in model.named_modules():
-        if (_is_part(module) or module is model) and any(entry in vars(module) for entry in _ENTRY_POINTS):
+        if (_is_coding_module(module) or module is model) and any(entry in vars(module) for entry in _ENTRY_POINTS):
             raise ModelRefused(
                 f"a method of {name or 'the model'} has been replaced; override it in a subclass instead"
             )
-    unknown = [(name, module) for name, module in model.named_modules() if _is_part(module) and not _is_known(module)]
+    unknown = [
+        (name, module) for name, module in model.named_modules() if _is_coding_module(module) and not _is_known(module)
+    ]
     if isinstance(model, latent_codecs.LatentCodec) and unknown:
         name, module = unknown[0]
         raise ModelRefused(f"{name or 'it'} is a {type(module).__name__}, which converts only inside a whole model")
     if unknown or not (isinstance(model, latent_codecs.LatentCodec) or methods_for(stock_class_of(model))):
-        _check_own(model, channel)
+        _check_interceptable(model, channel)
         return True
     _check_stock(model, channel)
     return False
 
 
-def _check_own(model: nn.Module, channel: Channel) -> None:
+def _check_interceptable(model: nn.Module, channel: Channel) -> None:
     layers = [(name, module) for name, module in model.named_modules() if isinstance(module, EntropyModel)]
     if not layers and coding_layers(model):
         raise ModelRefused("it is built on a channel layer already, and has no rounding to replace; use it as it is")
@@ -132,7 +134,7 @@ def _check_stock(model: nn.Module, channel: Channel) -> None:
 
 @torch.no_grad()
 def warn_of_other_likelihoods(model: nn.Module) -> None:
-    """Warn of each entropy model that scores latents otherwise than CompressAI's class does. A channel will not."""
+    """Warn of each entropy model whose likelihoods differ from CompressAI's, since a channel uses CompressAI's."""
     for name, layer in model.named_modules():
         if isinstance(layer, EntropyBottleneck | GaussianConditional) and not _scores_as_compressais(layer):
             warnings.warn(

@@ -1,4 +1,4 @@
-"""Giving the latents of a converted model their gated channels."""
+"""Installing gated channels of the right sizes in a converted model."""
 
 from contextlib import suppress
 from functools import partial

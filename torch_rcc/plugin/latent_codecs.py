@@ -4,7 +4,7 @@
                                                  └► RCCCheckerboardLatentCodec
                                                      └► RCCGaussianLatentCodec
 
-While coding, the side information is float64, and the networks downstream follow it.
+While coding, the side information is float64, and the networks downstream run in float64 too.
 CompressAI's ``HyperpriorLatentCodec`` joins them unchanged.
 """
 
@@ -32,6 +32,7 @@ def _require(owner: object, part: object, kind: type) -> None:
 
 
 def only_stream(strings: Strings) -> list[bytes]:
+    """Return the strings of the one stream in ``strings``. Raise if there are more streams, or none."""
     if len(strings) != 1:
         raise RCCError(f"expected the strings of one stream, and got {len(strings)} streams")
     return strings[0]
@@ -47,6 +48,7 @@ class RCCGaussianLatentCodec(stock.GaussianConditionalLatentCodec):
         _require(self, self.gaussian_conditional, RCCGaussianConditional)
 
     def prior(self, ctx_params: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return the scales and the means that ``ctx_params`` predicts."""
         return self.gaussian_conditional.prior(*super()._chunk(follow(self.entropy_parameters, ctx_params)))
 
     def forward(self, y: Tensor, ctx_params: Tensor) -> dict[str, Any]:
@@ -73,7 +75,10 @@ class RCCGaussianLatentCodec(stock.GaussianConditionalLatentCodec):
 
 
 class RCCBottleneckLatentCodec(stock.EntropyBottleneckLatentCodec):
-    """CompressAI's own class keeps only the last two sides in ``shape``, which fails in one or three dimensions."""
+    """Codes ``y`` with an entropy bottleneck, in any number of dimensions.
+
+    CompressAI's own class keeps only the last two sides in ``shape``, which fails in one or three dimensions.
+    """
 
     def compress(self, y: Tensor) -> dict[str, Any]:
         strings = [self.entropy_bottleneck.compress(y)]
@@ -81,7 +86,7 @@ class RCCBottleneckLatentCodec(stock.EntropyBottleneckLatentCodec):
 
 
 class RCCHyperLatentCodec(stock.HyperLatentCodec):
-    """Its ``entropy_bottleneck`` is an ``RCCEntropyBottleneck``."""
+    """Sends the hyper-latent through an ``RCCEntropyBottleneck``, and predicts the side information from its sample."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -102,7 +107,7 @@ class RCCHyperLatentCodec(stock.HyperLatentCodec):
 
 
 class RCCCheckerboardLatentCodec(stock.CheckerboardLatentCodec):
-    """Two passes in one string. The second sees the first's sample, in training as in coding."""
+    """Sends ``y`` as two checkerboard passes in one string. The second sees the first's sample, in training too."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -135,6 +140,7 @@ class RCCCheckerboardLatentCodec(stock.CheckerboardLatentCodec):
         return {"y_hat": z}
 
     def _walk(self, side: Tensor, exchange: Callable[[int, Tensor, Tensor | None], Tensor]) -> Tensor:
+        """Return the whole sample. ``exchange(half, scales, means)`` sends or receives each half, anchors first."""
         sides = self.unembed(side)
 
         def code(half: int, context: Tensor) -> Tensor:
@@ -147,7 +153,7 @@ class RCCCheckerboardLatentCodec(stock.CheckerboardLatentCodec):
 
 
 class RCCChannelGroupsLatentCodec(stock.ChannelGroupsLatentCodec):
-    """CompressAI's own class also works around these codecs; this one keeps its context portable."""
+    """Codes groups of latent channels in turn. CompressAI's class works too, but this keeps the context portable."""
 
     def _get_ctx_params(self, k: int, side_params: Tensor, y_hat_: list[Tensor]) -> Tensor:
         if k == 0:
@@ -156,7 +162,10 @@ class RCCChannelGroupsLatentCodec(stock.ChannelGroupsLatentCodec):
         return self.merge_params(follow(self.channel_context[f"y{k}"], earlier), side_params)
 
     def compress(self, y: Tensor, side_params: Tensor) -> dict[str, Any]:
-        """The stock method keeps samples in the dtype of ``y``, which autocast makes narrower than the decoder's."""
+        """Encode ``y`` in the model's dtype.
+
+        The stock method keeps samples in the dtype of ``y``, which autocast makes narrower than the decoder's.
+        """
         layer = next((layer for layer in self.modules() if isinstance(layer, RCCGaussianConditional)), None)
         return super().compress(y if layer is None else layer.as_model_tensor(y), side_params)
 
@@ -172,7 +181,7 @@ class RCCChannelGroupsLatentCodec(stock.ChannelGroupsLatentCodec):
 
 
 class RCCRasterScanLatentCodec(stock.RasterScanLatentCodec):
-    """Its ``gaussian_conditional`` is an ``RCCGaussianConditional``."""
+    """Codes ``y`` autoregressively, by wavefronts. Its ``gaussian_conditional`` is an ``RCCGaussianConditional``."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)

@@ -26,7 +26,7 @@ def _check_padded(x: Tensor, y: Tensor, side: Tensor) -> None:
 
 
 def _is_stock_stack(transform: nn.Module) -> bool:
-    """Tell whether a transform has only wide convolutions and GDN, which take any layout of memory."""
+    """Tell whether a transform has only GDN and convolutions larger than 1x1, which take any memory layout."""
     kinds = (nn.Sequential, GDN, NonNegativeParametrizer, LowerBound)
     return all(
         type(each) in kinds or (type(each) is nn.Conv2d and min(each.kernel_size) > 1) for each in transform.modules()
@@ -34,6 +34,8 @@ def _is_stock_stack(transform: nn.Module) -> bool:
 
 
 class MeanScaleMethods(nn.Module):
+    """The methods of ``MeanScaleHyperprior``, whose hyper-latent predicts scales and means."""
+
     g_a: nn.Module
     g_s: nn.Module
     h_a: nn.Module
@@ -93,6 +95,8 @@ class MeanScaleMethods(nn.Module):
 
 
 class ScaleMethods(MeanScaleMethods):
+    """The methods of ``ScaleHyperprior``, whose hyper-latent predicts only scales."""
+
     def _hyper_latent(self, y: Tensor) -> Tensor:
         return self.h_a(y.abs())
 
@@ -101,6 +105,8 @@ class ScaleMethods(MeanScaleMethods):
 
 
 class AutoregressiveMethods(MeanScaleMethods):
+    """The methods of ``JointAutoregressiveHierarchicalPriors``, which code one wavefront at a time."""
+
     context_prediction: nn.Module
     entropy_parameters: nn.Module
 
@@ -118,7 +124,7 @@ class AutoregressiveMethods(MeanScaleMethods):
 
 
 class StockMethods(nn.Module):
-    """For models whose own methods only call their entropy models or latent codec."""
+    """Keeps a model's own methods, which only call its entropy models or latent codec, and adds advice on padding."""
 
     def forward(self, x: Tensor) -> dict[str, Any]:
         with advising_to_pad(x):
@@ -135,11 +141,13 @@ class StockMethods(nn.Module):
 
 
 class FactorizedMethods(StockMethods):
+    """The methods of ``FactorizedPrior``, which has no hyper-latent."""
+
     g_a: nn.Module
     entropy_bottleneck: RCCEntropyBottleneck
 
     @torch.no_grad()
     def compress(self, x: Tensor) -> dict[str, Any]:
-        """The stock method keeps only the last two sides in ``shape``, which fails in one or three dimensions."""
+        """Encode ``x``. The stock method's ``shape`` keeps only two sides, which fails in one or three dimensions."""
         y = self.g_a(x)
         return {"strings": [self.entropy_bottleneck.compress(y)], "shape": y.shape[2:]}

@@ -1,4 +1,4 @@
-"""Telling the user to pad, when a model fails on an input that it cannot divide."""
+"""Advising the user to pad, when a model fails on an input whose sides are not the multiples that it needs."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -14,7 +14,10 @@ def padding_advice(x: Tensor, multiple: int = USUAL_MULTIPLE) -> RCCError:
 
 
 def advising_to_pad(x: Tensor, multiple: int = USUAL_MULTIPLE) -> AbstractContextManager[None]:
-    """Many sizes work by luck, so the advice comes only after a failure."""
+    """Return a context that turns a failure on an unpadded ``x`` into advice to pad.
+
+    Many sizes work by luck, so the advice comes only after a failure.
+    """
     return _advising(x, multiple) if any(side % multiple for side in x.shape[2:]) else nullcontext()
 
 

@@ -1,7 +1,8 @@
-"""Running the networks that predict a prior so that every machine gets the same answer.
+"""Running the networks that predict a prior so that it is *portable*: the same on every machine.
 
-In float32, two CPUs differ in the last bits, and now and then that moves a scale into another scale bin and
-derails the decoder. In float64 the difference is a billion times smaller.
+In float32, two machines differ in the last bits, and now and then that moves a scale into another scale bin and makes
+decoding fail. In float64 the difference is a billion times smaller. So priors are computed in float64: on the model's
+device if that has float64, and otherwise on the CPU.
 """
 
 from typing import Any
@@ -16,12 +17,12 @@ from torch_rcc.runtime.devices import cast_like
 
 
 def matching(x: Tensor, side: Tensor) -> Tensor:
-    """Make ``x`` portable if the side information that it joins is."""
+    """Return ``x`` in float64 on the device of ``side`` if that is float64, and otherwise unchanged."""
     return cast_like(x, side) if side.dtype == torch.float64 else x
 
 
 def follow(module: nn.Module, x: Tensor) -> Tensor:
-    """Call ``module``; if ``x`` is float64, with weights cast to match it. Other threads never see those."""
+    """Return ``module(x)``. If ``x`` is float64, run a float64 copy of the module, which other threads never see."""
     return (portable_copy(module, x) if x.dtype == torch.float64 else module)(x)
 
 
@@ -37,7 +38,10 @@ def portable_copy(module: nn.Module, like: Tensor) -> nn.Module:
 
 
 def masked_convolution(layer: nn.Module, x: Tensor) -> Tensor:
-    """As ``follow``. CompressAI's masked layers assign to their weights, which ``torch.compile`` refuses."""
+    """Apply a masked convolution to ``x``, in float64 if ``x`` is, as ``follow`` does.
+
+    CompressAI's own ``forward`` is bypassed: it assigns to the weights, which ``torch.compile`` refuses.
+    """
     if type(layer).forward is not MaskedConv2d.forward or layer.padding_mode != "zeros":
         return follow(layer, x)
     convolution: MaskedConv2d = layer

@@ -14,7 +14,7 @@ from torch_rcc.plugin.stock import ARCHITECTURES, options_of
 
 @dataclass(frozen=True)
 class _RegisteredArchitecture:
-    """Stands in for both a zoo function and a model class."""
+    """An entry of CompressAI's zoo that builds a converted model. It serves as both zoo function and model class."""
 
     architecture: str
     channel: ChannelName

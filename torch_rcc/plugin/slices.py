@@ -19,7 +19,9 @@ Exchange = Callable[[Any, Tensor, Tensor | None], Tensor]
 
 
 class RCCSliceLatentCodec(LatentCodec):
-    """Subclass it and write ``walk``. It takes the place of ``"y"`` in CompressAI's ``HyperpriorLatentCodec``.
+    """A base class for latent codecs that send ``y`` slice by slice. Subclass it and write ``walk``.
+
+    It takes the place of ``"y"`` in CompressAI's ``HyperpriorLatentCodec``.
 
     All slices go into one string. While coding, ``walk`` runs in float64, so that files decode anywhere.
     """

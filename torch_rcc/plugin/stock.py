@@ -64,11 +64,15 @@ def options_of(architecture: str, weights: Mapping[str, Tensor]) -> dict[str, An
 
 
 def planes_of(weights: Mapping[str, Tensor]) -> int:
+    """Return the number of planes in the pictures that these weights take."""
     return weights["g_a.0.weight" if "g_a.0.weight" in weights else "g_a.0.conv1.weight"].shape[1]
 
 
 def build(architecture: str, options: Mapping[str, Any], planes: int) -> nn.Module:
-    """CompressAI's classes are all for RGB, so for other ``planes`` the outermost convolutions are replaced."""
+    """Build an untrained CompressAI model for pictures of ``planes`` planes.
+
+    CompressAI's classes are all for RGB, so for other ``planes`` the outermost convolutions are replaced.
+    """
     model = ARCHITECTURES[architecture](**options)
     check_layout(model)
     if planes == 3:
@@ -89,7 +93,7 @@ def build(architecture: str, options: Mapping[str, Any], planes: int) -> nn.Modu
 
 
 def check_layout(model: nn.Module) -> None:
-    """Refuse the hyperprior of CompressAI's pull request 352, which holds ``h_a``, ``h_s`` and a codec ``z`` itself."""
+    """Refuse a hyperprior in the layout of CompressAI after 1.2.8, which holds ``h_a``, ``h_s`` and ``z`` itself."""
     for name, module in model.named_modules():
         is_hyperprior = any(kind.__name__ == "HyperpriorLatentCodec" for kind in type(module).__mro__)
         has_new_parts = isinstance(module, LatentCodec) and all(hasattr(module, part) for part in ("h_a", "h_s", "z"))

@@ -1,4 +1,4 @@
-"""Noticing that a model does not train on its entropy layer's sample.
+"""Warning when a model does not train on its entropy layer's sample.
 
 Many models keep only the likelihoods and round the latent by themselves. With a drop-in layer they would then train
 on rounding and ship noise.
@@ -19,11 +19,12 @@ _watched: "weakref.WeakSet[nn.Module]" = weakref.WeakSet()
 
 
 def warn_of_rounding(layer: object, sign: str) -> None:
+    """Warn that a model seems to train on rounding. ``sign`` is the evidence, worded to precede the layer's name."""
     warnings.warn(f"{sign} {type(layer).__name__}: {getattr(layer, 'rounding_advice', _ADVICE)}", stacklevel=3)
 
 
 class _Sample(Tensor):
-    """Warns when it is freed, unless something other than rounding was computed from it."""
+    """A tensor that warns when it is freed, unless something other than rounding was computed from it."""
 
     alarm: weakref.finalize
 
@@ -40,7 +41,10 @@ class _Sample(Tensor):
 
 
 def watched(layer: nn.Module, z: Tensor) -> Tensor:
-    """Return ``z``. Only a layer's first sample in training is watched, so training is no slower."""
+    """Return ``z``, made to warn if the model drops it or only rounds it.
+
+    Only a layer's first sample in training is watched, so training is no slower.
+    """
     if torch.compiler.is_compiling() or not layer.training or type(z) is not Tensor or layer in _watched:
         return z
     _watched.add(layer)

@@ -19,7 +19,7 @@ from torch_rcc.plugin.conditional import RCCGaussianConditional
 from torch_rcc.plugin.portable import follow, masked_convolution, matching, portable_copy
 from torch_rcc.runtime.devices import portable
 
-_ROUNDS_WITHOUT_GRADIENT = 2
+_ITERATIONS_WITHOUT_GRADIENT = 2
 
 # Sends or receives the positions (rows, columns), given their scales and means.
 Exchange = Callable[[Tensor, Tensor, Tensor, Tensor | None], Tensor]
@@ -39,11 +39,11 @@ def settled_sample(y: Tensor, sample_given: Callable[[Tensor], Tensor]) -> Tenso
     """Return about the sample that coding position by position would give, for all positions at once.
 
     Where a sample depends on its prior, it depends on the samples before it. ``sample_given(context)`` draws every
-    position under the prior that ``context`` predicts, and is repeated on its own result. The early rounds take no
+    position under the prior that ``context`` predicts, and is repeated on its own result. Only the last call takes a
     gradient: that saves time, and the model cannot learn to pass on the clean ``y`` from which they start.
     """
     with torch.no_grad():
-        for _ in range(_ROUNDS_WITHOUT_GRADIENT):
+        for _ in range(_ITERATIONS_WITHOUT_GRADIENT):
             y = sample_given(y)
     return sample_given(y.detach())
 
@@ -58,7 +58,10 @@ def refuse_soft_rounding(channel: Any) -> None:
 
 @dataclass(frozen=True)
 class Autoregression:
-    """The three layers that CompressAI's autoregressive models and ``RasterScanLatentCodec`` have in common."""
+    """Codes a latent by wavefronts, with the three layers of CompressAI's autoregressive models and latent codec.
+
+    The latent ``y``, its sample ``z`` and the side information ``side`` are ``(batch, channels, height, width)``.
+    """
 
     context_prediction: Any
     entropy_parameters: torch.nn.Module
@@ -98,6 +101,7 @@ class Autoregression:
 
     @torch.no_grad()
     def _walk(self, side: Tensor, exchange: Exchange) -> Tensor:
+        """Return the whole sample, calling ``exchange`` for each wavefront with its prior in float64."""
         convolution, side = self.context_prediction, portable(side)
         (batch, _, height, width), reach = side.shape, convolution.padding[0]
         tap_rows, tap_columns = convolution.mask.to(side.device).any(0).any(0).nonzero(as_tuple=True)

@@ -1,21 +1,30 @@
-"""Models with a ``forward``, ``compress`` or ``decompress`` of their own. This package is all of the interception.
+"""Converting a model that has a ``forward``, ``compress`` or ``decompress`` of its own, by intercepting their calls.
 
-Such a model keeps its methods. For the length of one call, and for that model alone, the calls inside them mean
-something else. ``methods.py`` has the three entry points, and each leads one way:
+Such a model keeps its methods. While one of them runs, and for that model alone, its roundings, entropy models and rANS
+coders are redirected to a channel. Start reading at ``methods.py``:
 
     forward ──────────────► forward_call.py   ``round`` gives the channel's sample
     compress, decompress ─► coding_call.py    the entropy models send and receive through the channel
 
-==================  ===================================================================================================
-``running.py``      Runs one method, with the state of the call in ``CURRENT``
-``layers.py``       The entropy models, which hand their calls to that state
-``transport.py``    Carries samples from encoder to decoder: in real strings, or as cheap noise with a gradient
-``coding_mode.py``  Keeps the model from casting or rounding a sample, which it takes for whole numbers
-``rans.py``         Stand-ins for CompressAI's rANS classes, and for its autoregressive loop
-``rebinding.py``    Gives the model's code those stand-ins, without patching anything globally
-``reuse.py``        Spares the decoder the networks that the encoder has run, when training goes through both
-``probe.py``        Tests at conversion that the model decodes what it encodes
-``forward_probe``   Tests at conversion that it trains on what it codes
-``forward_only``    The simpler case of a model that has no ``compress``
-==================  ===================================================================================================
+====================  =================================================================================================
+Entry points
+``methods.py``        The converted model's ``forward``, ``compress`` and ``decompress``
+``forward_only.py``   The same for a model that has no ``compress``, and the tests at its conversion
+``running.py``        Runs one of the model's own methods, with the state of the call in ``CURRENT``
+
+During a call
+``layers.py``         The entropy models, which hand their calls to that state
+``forward_call.py``   The state of a ``forward``: which sample replaces each rounding
+``coding_call.py``    The state of a ``compress`` or ``decompress``: its passes, with their scales and samples
+``coding_mode.py``    Keeps the model from casting or rounding a sample, which it takes for whole numbers
+``transport.py``      Carries samples from encoder to decoder: in real strings, or as simulated noise with a gradient
+``rans.py``           Stand-ins for CompressAI's rANS classes, and for its autoregressive loop
+``rebinding.py``      Gives the model's code those stand-ins, without patching anything globally
+``reuse.py``          Lets the decoder reuse the encoder's network outputs, when training goes through both
+
+At conversion
+``probe.py``          Tests that the model decodes what it encodes
+``forward_probe.py``  Tests that it trains on what it codes
+``shifted.py``        Replaces the noise by a fixed shift, so that those tests can compare runs
+====================  =================================================================================================
 """

@@ -26,6 +26,7 @@ CURRENT: ContextVar[Any] = ContextVar("torch_rcc_call", default=None)
 
 @contextmanager
 def as_current(call: Any) -> Iterator[None]:
+    """Make ``call`` the value of ``CURRENT`` for a ``with`` block."""
     token = CURRENT.set(call)
     try:
         yield
@@ -46,7 +47,7 @@ class CodingPass:
 
 
 class TransportReader:
-    """One string per batch item, being read. Strings that the transport wrote itself are not decoded again."""
+    """Receives passes from one string per batch item. Strings that the transport wrote itself are not decoded again."""
 
     def __init__(self, call: "CodingCall", channel: Channel, strings: Sequence[bytes]) -> None:
         self.channel, known = channel, call.transport.recall(strings)
@@ -60,13 +61,13 @@ class TransportReader:
 
 
 class CodingCall(Suspendable):
-    """Sends and receives *residuals*: latents less their means.
+    """The state of one call of ``compress`` or ``decompress``. It codes *residuals*: latents less their means.
 
     Attributes:
-        is_portable: Priors and samples are float64.
+        is_portable: Whether priors and samples are float64.
         priors: The scales of every pass so far, and its means where the model shows them.
-        residuals: Those that were sent under them.
-        bottlenecks: Each that has coded, with its input and its strings.
+        residuals: The residuals that were sent under those priors.
+        bottlenecks: Each entropy bottleneck that has coded, with its input and its strings.
         received: Counts the passes that have been read, of hyper-latents too.
     """
 
@@ -85,10 +86,11 @@ class CodingCall(Suspendable):
         self._waiting: tuple[Tensor, Tensor] | None = None
 
     def prepared(self, x: Tensor) -> Tensor:
+        """Return ``x`` in float64 if this call is portable, and otherwise unchanged."""
         return portable(x) if self.is_portable else x
 
     def handed_out(self, sample: Tensor) -> Tensor:
-        """Return a copy that the model may change, and remember it, since the model takes it for whole numbers."""
+        """Return a copy of ``sample`` that the model may change, and record it so that casts and roundings skip it."""
         copy = sample.clone(memory_format=torch.contiguous_format)
         self._samples[copy.untyped_storage()._cdata] = copy
         return copy
@@ -97,15 +99,19 @@ class CodingCall(Suspendable):
         return isinstance(x, Tensor) and x.untyped_storage()._cdata in self._samples
 
     def number(self, channel: Channel, scales: Tensor) -> Tensor:
-        """Return a number for each scale. However the model then cuts and orders them, they find their scales."""
+        """Add a pass, and return a unique index for each of its scales.
+
+        However the model then slices and reorders the indexes, each still identifies its scale.
+        """
         first = self.passes[-1].first + self.passes[-1].scales.numel() if self.passes else _FIRST_NUMBER
         self.passes.append(CodingPass(channel, self.prepared(scales), first))
         if self._waiting is not None:
-            (residuals, promised), self._waiting = self._waiting, None
-            promised.copy_(self.symbols(residuals))
+            (residuals, placeholder), self._waiting = self._waiting, None
+            placeholder.copy_(self.symbols(residuals))
         return torch.arange(first, first + scales.numel(), dtype=torch.int32, device=scales.device).view(scales.shape)
 
     def pass_of(self, numbers: Tensor) -> CodingPass:
+        """Return the pass to which these indexes from ``number`` belong."""
         least, most = (int(bound) for bound in numbers.aminmax())
         place = bisect_right(self.passes, least, key=lambda step: step.first) - 1
         if place < 0 or most >= self.passes[place].first + self.passes[place].scales.numel():
@@ -117,11 +123,12 @@ class CodingCall(Suspendable):
         return step.scales.take(numbers.to(step.scales.device).long() - step.first)
 
     def unsent_pass(self, residuals: Tensor) -> CodingPass | None:
+        """Return the last pass if it is not yet sent and has as many elements as ``residuals``, and otherwise None."""
         fits = self.passes and self.passes[-1].sample is None and self.passes[-1].scales.numel() == residuals.numel()
         return self.passes[-1] if fits else None
 
     def already_sent(self, residuals: Tensor) -> Tensor | None:
-        """Return the sample of ``residuals``, if they are those of the last pass."""
+        """Return the sample of ``residuals`` if one of the last two passes sent them, and otherwise None."""
         for step in self.passes[-2:]:
             if step.residuals is None or step.sample is None or step.residuals.shape != residuals.shape:
                 continue
@@ -174,6 +181,7 @@ class CodingCall(Suspendable):
         return writer.finish()[0]
 
     def finish(self) -> None:
+        """Check that every rounded latent was coded, and finish every receiver."""
         if self._unwritten or self._waiting is not None:
             raise ModelRefused("it rounds latents that it does not then code under scales from build_indexes")
         for receiver in self.receivers:
@@ -181,4 +189,5 @@ class CodingCall(Suspendable):
 
 
 def batch_items(x: Tensor) -> Sequence[Tensor]:
+    """Split ``x`` into batch items. A tensor of at most two dimensions counts as one flat item."""
     return x.split(1) if x.ndim > 2 else [x.reshape(1, -1)]

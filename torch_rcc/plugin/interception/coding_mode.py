@@ -1,4 +1,4 @@
-"""What a model does to its samples while it codes, in the belief that they are whole numbers."""
+"""Keeping a model's coding methods from casting or rounding samples, which they take for whole numbers."""
 
 from typing import Any
 
@@ -16,6 +16,7 @@ _MOST_PLANES = 4
 
 
 def is_picture(x: Tensor, picture: torch.Size) -> bool:
+    """Tell whether ``x`` looks like a picture rather than a latent: it has the sides of ``picture``, and few planes."""
     return x.shape[2:] == picture[2:] and x.ndim == len(picture) and x.shape[1] <= max(picture[1], _MOST_PLANES)
 
 
@@ -44,11 +45,11 @@ class SavedTensors(torch.autograd.graph.saved_tensors_hooks):
 
 
 class CodingMode(TorchFunctionMode):
-    """Leaves a sample as it is where the model casts or rounds it.
+    """A context that leaves a sample as it is where the model casts or rounds it.
 
     Args:
         picture: The shape of the input, where that is known.
-        saved: Is given when the coding is simulated with gradients.
+        saved: Protects the tensors of the backward pass. It is given only when coding is simulated with gradients.
     """
 
     def __init__(self, call: CodingCall, picture: torch.Size | None, saved: SavedTensors | None) -> None:

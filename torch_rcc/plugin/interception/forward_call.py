@@ -28,15 +28,15 @@ class Sampling(Enum):
 
 
 class ForwardCall(Suspendable):
-    """Decides which sample each rounding stands for.
+    """The state of one call of ``forward``, which decides what sample replaces each rounding.
 
     Args:
         main_channel: Its noise goes to every rounding that belongs to no other. None leaves such roundings as they are.
-        sampling: For gated channels; and for all, if there is no ``main_channel``.
+        sampling: Where samples come from. It applies to gated channels, and to all if there is no ``main_channel``.
 
     Attributes:
         priors: The residuals and the scales of every call of a conditional.
-        layer_calls: Of any entropy model.
+        layer_calls: The number of calls of any entropy model.
         picture: The shape of the input.
         expects_checkpoints: Whether gradient checkpointing will repeat this call's work under this state.
     """
@@ -54,7 +54,7 @@ class ForwardCall(Suspendable):
         self._medians: tuple[Channel, int] | None = None
 
     def snapshot(self) -> "ForwardCall":
-        """Return a call that goes on from here, and leaves this one as it is."""
+        """Return a copy of this state, which can advance without changing this one."""
         other = copy(self)
         vars(other).update({name: copy(value) for name, value in vars(self).items() if type(value) in (list, dict)})
         return other
@@ -72,13 +72,14 @@ class ForwardCall(Suspendable):
         self.layer_calls += 1
 
     def samples_at_layer(self, channel: Channel) -> bool:
+        """Tell whether the entropy model draws the sample of ``channel``, rather than the model's own rounding."""
         return self._main_channel is None or (self._sampling != Sampling.AT_ROUNDING and self.has_gate(channel))
 
     def has_gate(self, channel: Channel) -> bool:
         return isinstance(channel, GatedChannel)
 
     def layer_sample(self, channel: Channel, y: Tensor, centres: Tensor | None, draw: Callable[[], Scored]) -> Scored:
-        """Return what the layer draws for ``y``, which rounding would take about ``centres``. It draws only once."""
+        """Return the layer's sample of ``y`` and its likelihoods, drawn once. Rounding would be about ``centres``."""
         if id(y) not in self._samples:
             self._refuse_unexpected_checkpoint()
             self._samples[id(y)] = y, self.draw(channel, y, centres, draw)
@@ -133,7 +134,10 @@ class ForwardCall(Suspendable):
         return x.detach() + self.noise_for(self._channel_of(x), x) * (x != 0)
 
     def _channel_of(self, x: Tensor) -> Channel:
-        """A bottleneck's latent is known by its shape, or by the medians that were fetched to round it about."""
+        """Return the channel for a rounding of ``x``: the main one, unless ``x`` is a bottleneck's latent.
+
+        That is recognised by its shape and values, or by the medians that were fetched to round it about.
+        """
         assert self._main_channel is not None
         medians, self._medians = self._medians, None
         if self._bottleneck is not None and self._bottleneck[1].shape == x.shape:

@@ -1,4 +1,4 @@
-"""A converted model that has a ``forward`` and no ``compress``. Its coding methods are derived from that."""
+"""Converting a model that has a ``forward`` and no ``compress``, by deriving its coding methods from ``forward``."""
 
 from collections.abc import Callable
 from typing import Any
@@ -41,7 +41,7 @@ class ForwardOnlyMethods(DerivedMethods):
 
     @torch.compiler.disable
     def forward(self, x: Tensor, *args: Any, **kwargs: Any) -> Any:
-        """In ``eval()`` mode the picture is the one that ``compress`` sends."""
+        """Run the model's ``forward``. In ``eval()`` mode the picture is the one that ``compress`` sends."""
         refuse_tracing()
         if self.training and self.training_fault:
             raise not_trainable(self, self.training_fault)
@@ -61,7 +61,7 @@ class ForwardOnlyMethods(DerivedMethods):
 
 
 class _RoundingCall(ForwardCall):
-    """Its entropy models round, as the original's do."""
+    """A call of ``forward`` in which the entropy models round, as those of the original model do."""
 
     def draw(self, channel: Channel, y: Tensor, centres: Tensor | None, draw: Callable[[], Scored]) -> Scored:
         return y.round() if centres is None else (y - centres).round() + centres, torch.ones_like(y)
@@ -69,7 +69,7 @@ class _RoundingCall(ForwardCall):
 
 @torch.no_grad()
 def probe_forward_only(model: Any) -> None:
-    """Raise ``ModelRefused`` unless the ``forward`` of ``model`` makes a codec, and note on it how that is run."""
+    """Record on ``model`` how its ``forward`` must be run as a codec. Raise ``ModelRefused`` if it makes none."""
     try:
         model.sampling = Sampling.AT_LAYER
         model.forward_facts = examine(model)

@@ -40,7 +40,7 @@ class ForwardFindings:
         training_fault: Why the model's ``forward`` cannot stand for the channel, if it cannot.
         likelihood_names: What ``forward`` calls the likelihoods of the latent and of the hyper-latent.
         gated_sampling: How ``forward`` gets the samples of a gated channel. None if only the coding methods can.
-        can_gate_hyper_latents: False if ``forward`` can follow a gate on its main latents alone.
+        can_gate_hyper_latents: False if ``forward`` supports gates on its main latents alone.
         has_more_outputs: Whether ``forward`` returns more than the picture and the likelihoods.
         has_checkpoints: Whether ``forward`` quantises under gradient checkpointing.
     """
@@ -54,7 +54,7 @@ class ForwardFindings:
 
 
 class _GatedCall(ForwardCall):
-    """Acts as if the main latents had gates, and perhaps the hyper-latents too."""
+    """A call of ``forward`` that acts as if the main latents had gates, and perhaps the hyper-latents too."""
 
     gates_hyper_latents = False
 
@@ -91,7 +91,7 @@ def probe_forward(model: Any, run: ShiftedRun) -> ForwardFindings:
         return replace(found, training_fault=fault)
     has_checkpoints, fault = checkpoint_findings(model, run.x, lambda: ForwardCall(main_channels(model)[0]))
     ways = [(way, gates) for gates in (True, False) for way in (Sampling.AT_LAYER, Sampling.IN_PLACE_OF_LATENT)]
-    sampling, gates = next((way for way in ways if _follows_gates(*runs[-1], *way)), (None, True))
+    sampling, gates = next((way for way in ways if _supports_gates(*runs[-1], *way)), (None, True))
     found = replace(found, gated_sampling=sampling, can_gate_hyper_latents=gates)
     return replace(found, training_fault=fault, has_checkpoints=has_checkpoints)
 
@@ -121,7 +121,7 @@ def perturbed(model: Any) -> Any:
 
 
 def in_mode(model: Any, training: bool) -> Any:
-    """Set the mode of a private copy. The layers that are meant to differ in training stay in ``eval()`` mode."""
+    """Set a private copy's mode, and return it. Regularisers such as dropout and batch norm stay in ``eval()`` mode."""
     for module in model.modules():
         kind = type(module).__name__
         is_regulariser = (
@@ -148,7 +148,7 @@ def _shifted_forward(
 
 
 def _training_fault(model: Any, run: ShiftedRun) -> str | None:
-    """Return why ``forward`` in ``train()`` mode is not the channel, if it is not."""
+    """Return how ``forward`` in ``train()`` mode fails or differs from the coding in ``run``, or None if they agree."""
     try:
         output, call = _shifted_forward(model, run.x, training=True)
     except Exception as error:  # the user's code can raise anything
@@ -156,7 +156,7 @@ def _training_fault(model: Any, run: ShiftedRun) -> str | None:
     return _difference(run, call, output, "train")
 
 
-def _follows_gates(model: Any, run: ShiftedRun, sampling: Sampling, gates_hyper_latents: bool) -> bool:
+def _supports_gates(model: Any, run: ShiftedRun, sampling: Sampling, gates_hyper_latents: bool) -> bool:
     """Tell whether ``forward`` gives the same results when its entropy models draw the samples, as gates need."""
     try:
         output, call = _shifted_forward(model, run.x, True, sampling, gates_hyper_latents)
@@ -181,6 +181,7 @@ def _names_in(likelihoods: dict[str, Any]) -> tuple[str, str]:
 
 
 def _difference(run: ShiftedRun, call: ForwardCall, output: Any, mode: str) -> str | None:
+    """Return how a result of ``forward`` differs from ``run`` in its picture or its priors, or None if it does not."""
     start, picture = f"in {mode}() mode its forward adds noise or rounds in a way of its own, and", picture_in(output)
     rounding = max(1e-4, 8 * torch.finfo(run.picture.dtype).eps)
     tolerance = 0.02 * run.effect_of_fractions() + rounding * float(run.picture.abs().max()) / 10

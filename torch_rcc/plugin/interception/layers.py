@@ -1,4 +1,4 @@
-"""The entropy models of a model with its own methods. Outside a call of those they are the drop-in layers."""
+"""The entropy models of a model with its own methods. Outside a call of those methods they act as drop-in layers."""
 
 from collections.abc import Sequence
 
@@ -23,7 +23,7 @@ def _residuals(call: CodingCall, y: Tensor, means: Tensor | None) -> Tensor:
     return call.prepared(y) if means is None else call.prepared(y) - call.prepared(means)
 
 
-_ROUND_FORWARD = (
+_ROUNDING_ADVICE = (
     "it would train on rounding, and then be coded with noise. The model is converted, but only calls of the model "
     "itself are: in your training step call model(x), or self(x), and not its parts"
 )
@@ -32,7 +32,7 @@ _ROUND_FORWARD = (
 class InterceptingConditional(RCCGaussianConditional):
     """A Gaussian conditional whose methods act on the call that is under way."""
 
-    rounding_advice = _ROUND_FORWARD
+    rounding_advice = _ROUNDING_ADVICE
 
     def forward(
         self, inputs: Tensor, scales: Tensor, means: Tensor | None = None, training: bool | None = None
@@ -108,7 +108,7 @@ class InterceptingConditional(RCCGaussianConditional):
 class InterceptingBottleneck(RCCEntropyBottleneck):
     """An entropy bottleneck whose methods act on the call that is under way."""
 
-    rounding_advice = _ROUND_FORWARD
+    rounding_advice = _ROUNDING_ADVICE
 
     def _get_medians(self) -> Tensor:
         if (call := CURRENT.get()) is None:
@@ -120,7 +120,7 @@ class InterceptingBottleneck(RCCEntropyBottleneck):
     def forward(self, x: Tensor, training: bool | None = None) -> tuple[Tensor, Tensor]:
         if (call := CURRENT.get()) is None:
             return super().forward(x, training)
-        if isinstance(call, CodingCall):  # it wants the sample that it has sent, or will
+        if isinstance(call, CodingCall):  # the model wants the sample that it has sent, or will send
             strings = self.compress(x)
             z = self.decompress(strings, x.shape[2:])
             with call.suspended():

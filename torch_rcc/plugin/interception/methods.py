@@ -26,6 +26,7 @@ from torch_rcc.runtime.devices import seeded
 
 
 def not_trainable(model: Any, fault: str) -> RCCError:
+    """Return the error for training a model whose ``forward`` has this ``fault``."""
     return RCCError(
         f"{model.stock_class.__name__} can be coded and calibrated through a channel, but not trained: {fault}. "
         "Take each latent from the first output of its entropy model, or train the original model and calibrate it"
@@ -44,32 +45,33 @@ class InterceptedMethods(nn.Module):
 
     @torch.compiler.disable
     def forward(self, x: Tensor, *args: Any, **kwargs: Any) -> Any:
-        """Run the model's own ``forward`` where that is the channel, and its coding methods where it is not.
+        """Run the model's own ``forward`` where that gives the channel's sample, and otherwise its coding methods.
 
-        It is not in ``eval()`` mode, which gives the real sample; nor under a gate, if it rounds before it has scales.
+        The coding methods are needed in ``eval()`` mode, which gives the real sample, and under a gate if the model
+        rounds before it has the scales.
         """
         refuse_tracing()
         findings, channel = self.findings, main_channels(self)[0]
         if self.training and findings.training_fault:
             raise not_trainable(self, findings.training_fault)
         sampling = findings.gated_sampling if isinstance(channel, GatedChannel) else Sampling.AT_ROUNDING
-        is_the_channel = sampling is not None and not findings.training_fault
+        forward_matches_coding = sampling is not None and not findings.training_fault
         with advising_to_pad(x, findings.inputs.least):
-            if is_the_channel and channel.adds_noise:
+            if forward_matches_coding and channel.adds_noise:
                 return self._own_forward(sampling, x, args, kwargs)
             shared, unshared = self._split_arguments(x, args, kwargs)
-            if unshared and not is_the_channel:
+            if unshared and not forward_matches_coding:
                 raise RCCError(
                     f"this forward of {self.stock_class.__name__} runs its compress and decompress, which have no "
                     f"argument {unshared[0]}"
                 )
             own = {}
-            if is_the_channel or findings.has_more_outputs:
+            if forward_matches_coding or findings.has_more_outputs:
                 own = self._own_forward_in_any_mode(sampling or Sampling.AT_ROUNDING, x, args, kwargs)
-            if unshared:  # the coder could not follow, so the picture is that of cheap noise
+            if unshared:  # compress lacks these arguments, so the picture is that of simulated noise
                 return own
-            coded = self._through_the_coder(x, channel.adds_noise, shared)
-            return with_picture(own, coded["x_hat"], self) if is_the_channel else {**own, **coded}
+            coded = self._through_coding_methods(x, channel.adds_noise, shared)
+            return with_picture(own, coded["x_hat"], self) if forward_matches_coding else {**own, **coded}
 
     @torch.compiler.disable
     @torch.no_grad()
@@ -89,8 +91,8 @@ class InterceptedMethods(nn.Module):
     @torch.no_grad()
     def rcc_round_trip(self, x: Tensor) -> tuple[Any, Tensor]:
         """Return the result of ``compress``, and the picture of the model that has just run it."""
-        coder = MethodRunner(self, Transport(), self.findings.narrow_weights)
-        return (coded := coder.compress(x)), coder.decode(coded)
+        runner = MethodRunner(self, Transport(), self.findings.narrow_weights)
+        return (coded := runner.compress(x)), runner.decode(coded)
 
     def _own_forward(self, sampling: Any, x: Tensor, args: Any, kwargs: Arguments) -> Any:
         call = ForwardCall(main_channels(self)[0], sampling)
@@ -115,18 +117,19 @@ class InterceptedMethods(nn.Module):
         given = completed(self, "forward", (x, *args), kwargs) | given
         return {name: given[name] for name in given if name in known}, [name for name in changed if name not in known]
 
-    def _through_the_coder(self, x: Tensor, simulated: bool, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    def _through_coding_methods(self, x: Tensor, simulated: bool, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """Return ``x_hat`` and ``likelihoods`` as ``forward`` does, by running ``compress`` and ``decompress``."""
         pictures, likelihoods = [], []
         for items in [slice(None)] if self.findings.takes_batches else (slice(n, n + 1) for n in range(len(x))):
-            model = copy.copy(self)  # the coder makes its own private copy
+            model = copy.copy(self)  # the runner makes its own private copy
             theirs = {name: value[items] if _is_per_item(value, x) else value for name, value in arguments.items()}
             vars(model)["rcc_arguments"] = as_codec_model(self).rcc_arguments | theirs
             transport = SimulatedTransport(scored=True) if simulated else Transport(scored=True)
-            coder = MethodRunner(model, transport, None if simulated else self.findings.narrow_weights)
+            runner = MethodRunner(model, transport, None if simulated else self.findings.narrow_weights)
             if simulated:
-                reuse_results(coder.copy)
+                reuse_results(runner.copy)
             with torch.set_grad_enabled(simulated and torch.is_grad_enabled()):
-                pictures.append(coder.decode(coder.compress(x[items])))
+                pictures.append(runner.decode(runner.compress(x[items])))
             likelihoods.append(self._by_name(transport, len(pictures[-1])))
         joined = {name: torch.cat([part[name] for part in likelihoods]).float().to(x.device) for name in likelihoods[0]}
         return {"x_hat": torch.cat(pictures), "likelihoods": joined}

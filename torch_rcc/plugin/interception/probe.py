@@ -1,4 +1,4 @@
-"""Testing at conversion that interception means what it should for this model.
+"""Testing at conversion that a model codes correctly under interception.
 
 The model must decode what it encodes, depend on the fractions in its samples, and need nothing that a file would not
 carry. ``forward_probe.py`` then compares its training with its coding. Pickled models name ``Findings`` here.
@@ -29,13 +29,13 @@ _PORTABLE_TOLERANCE = 1e-10  # far above float64's errors, and far below float32
 
 @dataclass(frozen=True)
 class Findings(ForwardFindings):
-    """What the probe learned.
+    """What conversion has found out about a model with its own coding methods.
 
     Attributes:
-        inputs: The smallest that the model takes.
-        narrow_weights: The names of those on which no prior depends.
-        takes_batches: Whether ``compress`` and ``decompress`` do.
-        unused_parts: Those of the result of ``compress`` that a file leaves out. None if that is not yet known.
+        inputs: The smallest input that the model takes.
+        narrow_weights: The names of the weights on which no prior depends.
+        takes_batches: Whether ``compress`` and ``decompress`` take batches of more than one picture.
+        unused_parts: The parts of the result of ``compress`` that a file leaves out. None if that is not yet known.
     """
 
     inputs: Inputs
@@ -46,7 +46,7 @@ class Findings(ForwardFindings):
 
 @torch.no_grad()
 def probe(model: Any) -> Findings:
-    """Raise ``ModelRefused`` unless ``model``, whose layers intercept, codes faithfully."""
+    """Return the findings on ``model``, whose layers intercept. Raise ``ModelRefused`` unless it codes correctly."""
     model, runs = private_copy(model), list[ShiftedRun]()
     vars(model).pop("findings", None)
 
@@ -66,11 +66,11 @@ def probe(model: Any) -> Findings:
 
 
 def _check_real_strings(model: nn.Module, run: ShiftedRun) -> None:
-    coder = MethodRunner(model, Transport(), run.narrow_weights)
+    runner = MethodRunner(model, Transport(), run.narrow_weights)
     try:
-        coded, encoding = coder.compress(run.x), coder.call
-        coder.transport = Transport()  # one that remembers no sample
-        coder.decode(coded)
+        coded, encoding = runner.compress(run.x), runner.call
+        runner.transport = Transport()  # one that remembers no sample
+        runner.decode(coded)
     except ModelRefused:
         raise
     except RCCError as error:
@@ -82,7 +82,7 @@ def _check_real_strings(model: nn.Module, run: ShiftedRun) -> None:
         raise ModelRefused(
             f"its priors cannot be computed in float64, which other machines need ({described(error)})"
         ) from error
-    for ours, theirs in zip(_priors(encoding), _priors(coder.call), strict=True):
+    for ours, theirs in zip(_priors(encoding), _priors(runner.call), strict=True):
         if not have_same_values(ours, theirs, _PORTABLE_TOLERANCE):
             raise ModelRefused("its compress and decompress compute different priors, so its files would not decode")
 
@@ -92,11 +92,14 @@ def _priors(call: CodingCall) -> tuple[list[Tensor], list[Tensor]]:
 
 
 def _takes_batches(model: nn.Module, run: ShiftedRun) -> bool:
-    """A model that drives rANS itself nearly always reshapes for one picture, so only the others are tried."""
+    """Tell whether the coding methods work on a batch of two pictures.
+
+    A model that drives rANS itself nearly always reshapes for one picture, so only the others are tried.
+    """
     if any(step.strings is None for step in run.encoding.passes):
         return False
     try:
         pair = ShiftedRun(model, torch.cat([run.x, 0.5 * run.x.flip(-1)])).picture
-    except Exception:  # in any way at all
+    except Exception:  # the user's code can raise anything
         return False
     return pair.shape[0] == 2 and torch.allclose(pair[:1], run.picture, atol=1e-4)

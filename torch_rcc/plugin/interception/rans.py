@@ -20,7 +20,7 @@ _SPOT_CHECKS = 64
 
 
 class BufferedChannelRansEncoder:
-    """Counts the symbols that the model writes, and checks some against the samples that it was given."""
+    """Replaces ``BufferedRansEncoder``. It counts the model's symbols, and checks some against the samples sent."""
 
     def __init__(self) -> None:
         self._count = 0
@@ -42,7 +42,7 @@ class BufferedChannelRansEncoder:
 
 
 class ChannelRansEncoder:
-    """Writes one string in one call."""
+    """Replaces ``RansEncoder``, which writes one string in one call."""
 
     def encode_with_indexes(self, *arguments: Any) -> bytes:
         encoder = BufferedChannelRansEncoder()
@@ -51,13 +51,13 @@ class ChannelRansEncoder:
 
 
 class ChannelRansDecoder:
-    """Receives each pass when the model first asks for a part of it."""
+    """Replaces ``RansDecoder``. It receives each pass when the model first asks for a part of it."""
 
     def set_stream(self, string: bytes) -> None:
         self._string, self._reader = string, None
 
     def decode_stream(self, indexes: Sequence[int], *tables: Any) -> Tensor:
-        """Return a tensor where rANS returns a list, which keeps the samples' precision and their gradient."""
+        """Return the samples at ``indexes``. rANS gives a list, but a tensor keeps their precision and gradient."""
         call: CodingCall = CURRENT.get()
         with call.suspended():
             numbers = torch.as_tensor(indexes).long()
@@ -76,7 +76,7 @@ class ChannelRansDecoder:
 
 
 class ChannelEntropyCoder(ChannelRansEncoder, ChannelRansDecoder):
-    """For an entropy model's ``entropy_coder``."""
+    """Replaces an entropy model's ``entropy_coder``, which both encodes and decodes."""
 
 
 STAND_INS = (
@@ -89,7 +89,7 @@ STAND_INS = (
 def replace_autoregressive_loop(model: Any) -> None:
     """Give a private copy wavefronts in place of CompressAI's ``_compress_ar`` and ``_decompress_ar``, if it has those.
 
-    They code one position at a time, which is slow and costs bytes for each. Released files of the plain channels
+    Those code one position at a time, which is slow and costs bytes for each. Existing files of the plain channels
     hold their passes in that order, so only a gated channel gets wavefronts.
     """
     stock = JointAutoregressiveHierarchicalPriors

@@ -1,4 +1,4 @@
-"""A copy of a model in whose code some global names mean something else.
+"""Copying a model so that some global names in its code refer to other objects.
 
 rANS is a C++ class that a model builds by name, so only the name can be intercepted. A function is copied with a
 private view of its globals; the original, its module and every other model stay as they are.
@@ -32,7 +32,7 @@ WITHOUT_A_GPU: Replacements = ((torch.cuda.synchronize, _synchronize),)
 
 
 def rebound_copy(model: Model, replacements: Replacements, root_class: type | None = None) -> Model:
-    """Return a private copy in whose code each old object of ``replacements`` is its new one."""
+    """Return a private copy whose code sees ``new`` in place of ``old``, for each such pair in ``replacements``."""
     return private_copy(
         model,
         lambda module: _rebound_class(root_class if root_class and module is model else type(module), replacements),
@@ -41,20 +41,23 @@ def rebound_copy(model: Model, replacements: Replacements, root_class: type | No
 
 @cache
 def _rebound_class(kind: type, replacements: Replacements) -> type:
-    """Put a subclass with rebound methods before each class in the MRO, so that ``super()`` meets them too."""
-    shadows = []
+    """Return a subclass of ``kind`` whose methods see the replacements, or ``kind`` itself if none needs to.
+
+    A subclass with rebound methods goes before each affected class in the MRO, so that ``super()`` finds them too.
+    """
+    subclasses = []
     for base in kind.__mro__:
         if base.__module__.partition(".")[0] not in _LIBRARIES:
             rebound = {name: _Rebinder(replacements, base).value(item, set()) for name, item in vars(base).items()}
             if changed := {name: item for name, item in rebound.items() if item is not vars(base)[name]}:
-                shadows.append(type(base.__name__, (base,), changed))
-    if not shadows:
+                subclasses.append(type(base.__name__, (base,), changed))
+    if not subclasses:
         return kind
-    return type(kind.__name__, tuple(shadows) if issubclass(shadows[0], kind) else (kind, *shadows), {})
+    return type(kind.__name__, tuple(subclasses) if issubclass(subclasses[0], kind) else (kind, *subclasses), {})
 
 
 class _Globals(dict[str, Any]):
-    """Some names, over the live globals of a module.
+    """A function's globals, in which some names are overridden and the rest are read from its module as it is now.
 
     Python writes a ``global`` straight into this dict. Such writes move on to the module before the next read of any
     global, and when the function returns.
@@ -71,19 +74,19 @@ class _Globals(dict[str, Any]):
     def pass_writes_on(self) -> None:
         if len(self) > len(self._own):
             for name in self.keys() - self._own:
-                with suppress(KeyError):  # another thread was sooner
+                with suppress(KeyError):  # another thread has moved it
                     self._original[name] = self.pop(name)
 
 
 class _Rebinder:
-    """Follows the names that code uses, through helpers, decorators and modules, to the replaced objects."""
+    """Copies functions so that they see the replacements, following names through helpers, decorators and modules."""
 
     def __init__(self, replacements: Replacements, *entered: object) -> None:
         self._replacements = replacements
         self._entered = {id(item) for item in entered}
 
     def value(self, value: Any, names: set[str]) -> Any:
-        """Return ``value`` itself unless code that uses ``names`` could reach a replaced object through it."""
+        """Return ``value`` rebound, or itself if code that uses ``names`` reaches no replaced object through it."""
         for old, new in self._replacements:
             if value is old:
                 return new

@@ -23,10 +23,10 @@ def reuse_results(model: nn.Module) -> None:
             if not isinstance(child, EntropyModel):
                 reuse_results(child)
         elif not isinstance(child, torch.jit.ScriptModule) and "_orig_mod" not in child._modules:
-            vars(child)["forward"] = partial(_remembering, child.forward, [])
+            vars(child)["forward"] = partial(_cached_forward, child.forward, [])
 
 
-def _remembering(forward: Callable[..., Any], results: list[Any], *args: Any, **kwargs: Any) -> Any:
+def _cached_forward(forward: Callable[..., Any], results: list[Any], *args: Any, **kwargs: Any) -> Any:
     call = CURRENT.get()
     if call is None or call.is_suspended():
         return forward(*args, **kwargs)

@@ -45,11 +45,11 @@ def run_forward(model: Any, call: ForwardCall, x: Tensor, *args: Any, **kwargs: 
 
 
 def _checkpoint_in_call(function: Callable[..., Any], *inputs: Any, **options: Any) -> Any:
-    """As torch's ``checkpoint``, but the second pass is intercepted as the first was, from the same state."""
-    start, passes = CURRENT.get().snapshot(), count()
+    """Call torch's ``checkpoint`` so that its recomputation is intercepted too, from the same state."""
+    start, runs = CURRENT.get().snapshot(), count()
 
     def intercepted(*args: Any, **kwargs: Any) -> Any:
-        if next(passes) == 0:
+        if next(runs) == 0:
             return function(*args, **kwargs)
         with _during(again := start.snapshot(), ForwardMode(again)):
             return function(*args, **kwargs)
@@ -66,8 +66,8 @@ class MethodRunner:
 
     Attributes:
         copy: The private copy.
-        call: The last one, or the one under way.
-        observers: Further contexts to run them in.
+        call: The state of the last call, or of the one under way.
+        observers: Further contexts in which to run the methods.
     """
 
     call: CodingCall
@@ -123,6 +123,9 @@ def with_picture(output: Any, picture: Tensor, model: nn.Module) -> Any:
 
 
 def _only_stops_gradients(function: Any) -> bool:
-    """``inference_mode`` cannot be undone from inside, and simulated coding needs gradients."""
+    """Tell whether ``function`` is the wrapper that ``torch.inference_mode`` puts around a method.
+
+    It is removed, since that mode cannot be undone from inside, and simulated coding needs gradients.
+    """
     cells = [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
     return any(isinstance(getattr(value, "__self__", None), torch.inference_mode) for value in cells)

@@ -17,21 +17,24 @@ _MAIN_SHIFT, _HYPER_SHIFT = 0.37, -0.23
 
 
 def shift_of(channel: Any) -> float:
+    """Return the constant that replaces the noise of ``channel``. Hyper-latents have one of their own."""
     return _HYPER_SHIFT if channel.fixed_method else _MAIN_SHIFT
 
 
 class _ShiftedTransport(SimulatedTransport):
+    """A simulated transport that adds the fixed shift in place of noise."""
+
     def draw(self, channel: Channel, y: Tensor, scales: Tensor, means: Tensor | None) -> Tensor:
         return y + shift_of(channel)
 
 
 class _WeightLog(TorchFunctionMode):
-    """Notes when each weight is first used by the decoder: after how many passes, or never."""
+    """Records how many passes the decoder has read when it first uses each weight: infinity if it never does."""
 
-    def __init__(self, model: nn.Module, coder: MethodRunner) -> None:
+    def __init__(self, model: nn.Module, runner: MethodRunner) -> None:
         super().__init__()
         self._names = {id(weight): name for name, weight in named_weights(model).items()}
-        self._coder = coder
+        self._coder = runner
         self.first_use: dict[str, float] = {}
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -44,11 +47,11 @@ class _WeightLog(TorchFunctionMode):
 
 
 class ShiftedRun:
-    """One input through ``compress`` and ``decompress``, under the shift.
+    """One run of an input through ``compress`` and ``decompress``, with the fixed shift in place of noise.
 
     Attributes:
         encoding: The call of ``compress``.
-        narrow_weights: The names of those on which no prior depends.
+        narrow_weights: The names of the weights on which no prior depends.
     """
 
     def __init__(self, model: nn.Module, x: Tensor) -> None:
@@ -89,7 +92,10 @@ class ShiftedRun:
 
 
 def have_same_values(first: list[Tensor], second: list[Tensor], tolerance: float) -> bool:
-    """Compare the values, in whatever order and passes they come."""
+    """Tell whether two lists of tensors hold the same values in any order, within a relative ``tolerance``.
+
+    An empty list matches any other.
+    """
     if not first or not second:
         return True
     ours, theirs = (torch.cat([part.flatten() for part in parts]).cpu().sort().values for parts in (first, second))

@@ -1,4 +1,4 @@
-"""What carries a model's passes from its ``compress`` to its ``decompress``: the real coder, or cheap noise."""
+"""*Transports*, which carry samples from a model's ``compress`` to its ``decompress``, by real or simulated coding."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,16 +11,18 @@ from torch_rcc.sampling.generator import LARGEST_SEED
 
 
 class SentPass(NamedTuple):
+    """The sample of one pass, and the channel that it went through."""
+
     channel: Channel
     sample: Tensor
 
 
 class Transport:
-    """Codes for real. It remembers its samples, since many encoders decode their own strings at once.
+    """Carries samples in real strings. It remembers them, since many encoders decode their own strings at once.
 
     Attributes:
         likelihoods: If a list, each pass adds whether it is a hyper-latent, and its likelihoods.
-        passes: Those in the strings that it has written.
+        passes: The passes that it has written, by their joined strings.
     """
 
     is_real = True
@@ -34,11 +36,12 @@ class Transport:
         return b"%d," % len(self.passes)
 
     def recall(self, strings: Sequence[bytes]) -> list[SentPass] | None:
+        """Return the passes in ``strings`` if this transport wrote them, and otherwise None."""
         return self.passes.get(b"".join(strings)) if all(isinstance(part, bytes) for part in strings) else None
 
 
 class SimulatedTransport(Transport):
-    """Draws differentiable noise, and writes only a label for each string."""
+    """A transport that draws differentiable noise in place of coding, and writes only a label for each string."""
 
     is_real = False
 
@@ -47,7 +50,7 @@ class SimulatedTransport(Transport):
 
 
 class TransportWriter:
-    """One string per batch item, being written."""
+    """Sends passes through a transport, into one string for each batch item."""
 
     def __init__(self, transport: Transport, channel: Channel) -> None:
         self.channel, self._transport = channel, transport
