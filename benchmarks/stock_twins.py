@@ -19,7 +19,7 @@ from torchvision.transforms.functional import to_tensor
 import torch_rcc as rcc
 from benchmarks.common import FIGURES
 from benchmarks.figures import MODELS, stored
-from torch_rcc.calibration.original import RoundingBaseline
+from torch_rcc.calibration.baselines import RoundingBaseline
 from torch_rcc.cli import main as command_line
 from torch_rcc.evaluation import curves, plots, report
 from torch_rcc.evaluation.curves import Curve

@@ -59,6 +59,12 @@ def test_the_samples_take_no_more_than_lossless_webp(codec, name, most):
     assert codec.decode(data).convert("RGBA").tobytes() == image.convert("RGBA").tobytes()
 
 
+def test_content_that_lies_between_the_sampled_strips_is_not_misjudged(codec):
+    pixels = np.full((192, 200, 3), 255, np.uint8)
+    pixels[56:140] = np.asarray(page("RGB"))[:84]
+    assert len(codec.encode(image := Image.fromarray(pixels), 12)) <= webp_bytes(image) + HEADER_BYTES
+
+
 def test_a_photo_is_ruled_out_from_a_sample(codec, monkeypatch):
     seen, to_vp8l = [], lossless._to_vp8l
     monkeypatch.setattr(lossless, "_to_vp8l", lambda planes, *more: seen.append(len(planes)) or to_vp8l(planes, *more))

@@ -39,7 +39,10 @@ def test_sizes_and_batches_that_the_header_does_not_allow_never_reach_the_model(
     assert codec.decode(file).size == (200, 70)
     coded, calls = outline.from_streams(file.tiles[0], 100), len(reached)
     batch = [strings * 50 for strings in coded["strings"]]
-    for change in ({"shape": FORMS[form][0]((3, 900))}, {"shape": FORMS[form][0]((900, 1))}, {"strings": batch}):
+    shapes = [FORMS[form][0](sides) for sides in ((3, 900), (900, 1))]
+    if form != "numbers":  # the same sizes, in types that the model would take too
+        shapes += [(3, 900), torch.tensor([3, 900]), torch.full((8,), 900), ("3", "900")]
+    for change in (*({"shape": shape} for shape in shapes), {"strings": batch}):
         with pytest.raises(rcc.RCCError, match="outline"):
             codec.decode(replace(file, tiles=[outline.to_streams(coded | change)]).pack())
     assert len(reached) == calls

@@ -161,9 +161,37 @@ def test_a_bad_file_is_named(tmp_path, data, message):
         read_picture(tmp_path / "a.png")
 
 
-def test_every_sample_of_every_format():
+def made_samples(folder):
+    """Write each mode in each format that holds it, with the options that change how it is stored."""
+    image = scene(37, 21)
+    image.putalpha(Image.linear_gradient("L").resize(image.size))
+    modes = {
+        "png": "1 L LA P RGB RGBA",
+        "jpg": "L RGB CMYK",
+        "tif": "1 L LA P RGB RGBA CMYK",
+        "webp": "RGB RGBA",
+        "bmp": "1 L P RGB",
+        "gif": "L",
+        "ppm": "1 L RGB",
+        "tga": "L RGB RGBA",
+    }
+    for kind, names in modes.items():
+        for mode in names.split():
+            (image if "A" in mode else image.convert("RGB")).convert(mode).save(folder / f"{mode}.{kind}")
+    for orientation in range(1, 9):
+        (exif := Image.Exif())[0x0112] = orientation
+        image.convert("RGB").save(folder / f"turned{orientation}.jpg", exif=exif, progressive=True)
+    image.convert("RGB").quantize(16).save(folder / "keyed.png", transparency=3, bits=4)
+    Image.fromarray(np.asarray(image.convert("L")).astype(np.uint16) * 257).save(folder / "deep.png")
+    image.save(folder / "moving.webp", save_all=True, append_images=[image.rotate(90)])
+    return folder
+
+
+@pytest.mark.parametrize("samples", [made_samples, lambda _: shared_data("formats")], ids=["made", "public"])
+def test_every_sample_of_every_format(samples, tmp_path):
     """Against Pillow's own rendering, wherever that is right: it clips deep grey."""
-    for path in find_files(shared_data("formats")):
+    assert len(paths := find_files(samples(tmp_path))) >= 40
+    for path in paths:
         original = Image.open(path)
         if getattr(original, "n_frames", 1) > 1:
             with pytest.raises(rcc.RCCError, match="animation"):

@@ -154,7 +154,7 @@ class ImageCodec:
         picture, planes, _ = as_coded(self._engine, picture, arguments := self._arguments(arguments, picture))
         height, width, _ = planes.shape
         canvas = Canvas(width, height, picture.colour != "colour", 3 + has_coded_alpha(picture, planes))
-        bits = self._engine.simulate(planes, rate, seed, canvas, arguments)
+        bits = self._engine.simulate(planes, rate, check_integer("seed", seed, 0, LARGEST_SEED), canvas, arguments)
         return Estimate(bits, _with_pixels(picture, canvas.pixels).to_image())
 
     def _arguments(self, given: Mapping[str, Any] | None, picture: Picture) -> dict[str, Any]:

@@ -19,7 +19,7 @@ _MOST_EXHAUSTIVE_PIXELS = 1 << 18  # that effort takes 10 to 20 seconds a megapi
 _MOST_GAINS = {_STRONG: 1.2, _EXHAUSTIVE: 2.0}  # the most by which each effort divides the usual effort's size
 _PHOTO_MARGIN, _GRAPHIC_MARGIN = 1.5, 6.0  # how far the estimate may be above the smallest size
 _LEAST_DISTINCT_SHARE = 0.8  # a picture counts as a photo if more than this share of its runs are distinct
-_LEAST_SAMPLED_PIXELS, _STRIP_ROWS, _ROWS_PER_STRIP = 1 << 14, 4, 96
+_LEAST_SAMPLED_PIXELS, _LEAST_SAMPLED_RUNS, _STRIP_ROWS, _ROWS_PER_STRIP = 1 << 14, 256, 4, 96
 
 
 class Lossless:
@@ -61,7 +61,9 @@ class Lossless:
         hashes = _run_hashes(planes[..., 1])
         distinct = 16 * len(np.unique(hashes[hashes >> 28 == 1]))  # one hash in 16 is counted
         is_photo = distinct > _LEAST_DISTINCT_SHARE * np.count_nonzero(hashes)
-        size = len(self._packed(strips, _FAST)) * distinct / max(len(np.unique(_run_hashes(strips[..., 1]))), 1)
+        if (sampled := len(np.unique(_run_hashes(strips[..., 1])))) < _LEAST_SAMPLED_RUNS:
+            return 0  # the strips missed the content, so their bytes are mostly WebP's header
+        size = len(self._packed(strips, _FAST)) * distinct / sampled
         return size / (_PHOTO_MARGIN if is_photo else _GRAPHIC_MARGIN)
 
     def _packed(self, planes: Pixels, effort: tuple[int, int]) -> bytes:

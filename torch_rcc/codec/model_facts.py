@@ -111,7 +111,7 @@ class ModelFacts:
             raise outline.damaged()
 
     @_remembered
-    def _size_limits(self) -> dict[Any, size_limits.Limit] | None:
+    def _size_limits(self) -> dict[size_limits.Place, size_limits.Limit] | None:
         if self.example() is None:
             return None
         inputs = self.inputs()

@@ -24,6 +24,7 @@ from torch_rcc.runtime.half_precision import fastest_precision
 # Chosen on photos that were held out of the shipped models' training.
 _RATES = (0.2, 0.1)  # of the latent and of the hyper-latent, in units of the noise, for 100 steps
 _RATE_POWER = 0.4  # a shorter descent takes longer steps
+_SSIMULACRA2_RATE = 0.4  # of those rates: that metric's gradient is noisier
 _BETAS = (0.6, 0.99)
 _FIRST_WEIGHT, _PROPORTIONAL, _INTEGRAL, _MOST_TURN = 0.8, 4.0, 1.0, 0.15
 _SHARE_FOR_QUALITY = 0.2  # of the fall in log(bits), which log(distortion) is to fall too: a margin for luck
@@ -31,6 +32,8 @@ _FIRST_DRAWS = 2
 
 
 class _Descent:
+    """Holds one tile's ``offsets``, and computes its losses with those added to its latents."""
+
     def __init__(self, coder: TileCoder, pixels: Pixels, quality: float, is_grey: bool) -> None:
         self._coder, self._quality, self._is_grey = coder, quality, is_grey
         self._x, self._size = coder.padded(pixels), pixels.shape[:2]
@@ -74,6 +77,7 @@ def refine(
         start = [fmean(each) for each in zip(*(descent.losses().tolist() for _ in range(_FIRST_DRAWS)), strict=True)]
     offsets, turned = list(descent.offsets.values()), 0.0
     unit = getattr(main_channels(coder.model)[0], "noise_scale", ROUNDING_NOISE_SCALE)
+    unit *= _SSIMULACRA2_RATE if metric_of(coder.model) == "ssimulacra2" else 1
     peaks = [_RATES[number > 0] * unit * (100 / max(steps, 10)) ** _RATE_POWER for number in range(len(offsets))]
     optimiser = torch.optim.Adam([{"params": [each]} for each in offsets], betas=_BETAS, eps=1e-12, foreach=False)
     for step in range(steps):

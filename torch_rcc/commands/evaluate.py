@@ -99,7 +99,9 @@ def _write_results(
     for name, stem in file_stems(plan).items():
         origin = "estimated by the training channel, with no file written" if request.estimate and name in own else None
         description = f"Means over {len(images)} image{'s' * (len(images) > 1)}, {origin or 'from real files'}"
-        curves[name] = Curve(name, description, averages.of(name))
+        curves[name] = Curve(
+            name, ". ".join([description, *(each.rstrip(".") for each in averages.remarks)]), averages.of(name)
+        )
         write(f"{stem}.json", curves[name].to_json())
     ours = [curves[name] for name in own]
     others = [curves[name] for name in plan if name not in own] + _with_unique_names(published, list(plan))
@@ -107,9 +109,7 @@ def _write_results(
     title, succeeded = request.photos.resolve().name, not any(each.error for each in images)
     bd_rates = each_bd_rate(images, own, metrics)
     makers = {_BD_RATES: lambda: bd_rates_csv(images, bd_rates)} if bd_rates else {}
-    makers |= {
-        _REPORT: lambda: _print_and_encode(report.whole_report(ours, others, metrics, bd_rates, averages.remarks))
-    }
+    makers |= {_REPORT: lambda: _print_and_encode(report.whole_report(ours, others, metrics, bd_rates))}
     makers |= {metric_named(key).plot_name: partial(plots.plot, ours, others, title, key) for key in metrics}
     for name, make in makers.items():
         try:

@@ -79,12 +79,10 @@ def mean_bd_rate_table(bd_rates: EachBDRate, metric: str) -> str:
     return table([_heading("Mean per image [95% confidence]", metric), *map(as_text, ours)], rows)
 
 
-def whole_report(
-    ours: Sequence[Curve], others: Sequence[Curve], metrics: Sequence[str], bd_rates: EachBDRate, remarks: list[str]
-) -> str:
+def whole_report(ours: Sequence[Curve], others: Sequence[Curve], metrics: Sequence[str], bd_rates: EachBDRate) -> str:
     sections = [f"## {as_text(curve.name)}\n\n{points_table(curve, metrics)}" for curve in ours]
     anchors = [*others, *(ours if len(ours) > 1 else ())]
     for metric in metrics:
         sections += [bd_rate_table(ours, anchors, metric)] * any(curve.points(metric) for curve in anchors)
         sections += [mean_bd_rate_table(bd_rates, metric)] if bd_rates else []
-    return "\n\n".join([ours[0].description, *remarks, *sections]) + "\n"
+    return "\n\n".join([ours[0].description, *sections]) + "\n"

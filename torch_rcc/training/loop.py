@@ -26,7 +26,7 @@ from torch_rcc.training.data import Batches
 from torch_rcc.training.objective import Losses, Objective
 from torch_rcc.training.optimisers import Optimisers
 from torch_rcc.training.photos import Photos, split_paths
-from torch_rcc.training.ranks import TrainingProcess, join_ranks
+from torch_rcc.training.process import TrainingProcess, join_ranks
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.training.run_folder import Run, RunFolder
 from torch_rcc.training.start import planes_taken_by, starting_model
