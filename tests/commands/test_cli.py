@@ -8,7 +8,7 @@ import torch_rcc as rcc
 from tests.helpers import ROOT, names, python, scene, small_model
 from torch_rcc.io.files import write_atomically
 from torch_rcc.pictures.difference import psnr_db
-from torch_rcc.zoo.shipped import NEWEST_MODEL
+from torch_rcc.zoo.shipped import DEFAULT_MODEL
 
 
 def test_one_file_there_and_back(run, photos, tmp_path):
@@ -16,7 +16,7 @@ def test_one_file_there_and_back(run, photos, tmp_path):
     run("decompress", "a.rcc", "-o", "a.png")
     assert psnr_db(np.asarray(scene()), np.asarray(Image.open("a.png"))) > 32
     info = run("info", "a.rcc")
-    assert all(part in info for part in ("96 x 64", NEWEST_MODEL, "method orc", "quality   8", "bits"))
+    assert all(part in info for part in ("96 x 64", DEFAULT_MODEL, "method orc", "quality   8", "bits"))
     assert f"{(tmp_path / 'a.rcc').stat().st_size} bytes" in info
 
 

@@ -15,7 +15,7 @@ from torch_rcc.evaluation.curve_files import load_curve
 from torch_rcc.evaluation.curves import Curve
 from torch_rcc.evaluation.metrics import ms_ssim
 from torch_rcc.pictures.difference import psnr_db
-from torch_rcc.zoo.shipped import NEWEST_MODEL
+from torch_rcc.zoo.shipped import DEFAULT_MODEL
 
 QUICK = ["--quality", "2", "7", "--method", "dither"]
 
@@ -56,7 +56,7 @@ def test_eval_reports_real_files(codec, tmp_path, capsys):
     (tmp_path / "other.json").write_bytes(curve([0.1, 3], [25, 45]).to_json())
     line = ["eval", str(photos), "-o", str(tmp_path / "out"), *QUICK, "--compare", str(tmp_path / "other.json")]
     assert main(line) == 0
-    captured, ours = capsys.readouterr(), tmp_path / "out" / f"{NEWEST_MODEL}-dither.json"
+    captured, ours = capsys.readouterr(), tmp_path / "out" / f"{DEFAULT_MODEL}-dither.json"
     assert "broken.png" in captured.err
     assert all(word in captured.out for word in ("JPEG", "WebP", "AVIF", "BD-rate", "training PSNR"))
 
@@ -71,7 +71,9 @@ def test_eval_reports_real_files(codec, tmp_path, capsys):
 
 
 def test_a_curve_with_nothing_to_compare_gets_no_bd_rates(photos, tmp_path, capsys):
-    assert main(["eval", str(photos), "-o", str(tmp_path / "out"), *QUICK, "--model", NEWEST_MODEL, "--baselines"]) == 0
+    assert (
+        main(["eval", str(photos), "-o", str(tmp_path / "out"), *QUICK, "--model", DEFAULT_MODEL, "--baselines"]) == 0
+    )
     text = capsys.readouterr().out
     assert "training PSNR" in text
     assert "BD-rate" not in text
@@ -91,7 +93,7 @@ def test_processes_and_ranks_give_the_same_figures(photos, tmp_path):
     assert main(["eval", *line, str(tmp_path / "alone")]) == 0
     assert main(["eval", *line, str(tmp_path / "jobs"), "--jobs", "2"]) == 0
     torchrun(ROOT / "eval.py", *line, tmp_path / "ranks")
-    alone, *others = (results(tmp_path / name / f"{NEWEST_MODEL}-dither.json") for name in ("alone", "jobs", "ranks"))
+    alone, *others = (results(tmp_path / name / f"{DEFAULT_MODEL}-dither.json") for name in ("alone", "jobs", "ranks"))
     for other in others:
         assert other["bpp"] == pytest.approx(alone["bpp"], rel=2e-3)
         assert other["psnr-rgb"] == pytest.approx(alone["psnr-rgb"], abs=0.02)
@@ -105,15 +107,15 @@ def test_every_images_figures_and_files_are_kept(codec, photos, tmp_path):
     (photos / "0.png").rename(photos / "=0.png")
     out = tmp_path / "out"
     assert main(["eval", str(photos), "-o", str(out), *QUICK, "--baselines", "jpeg", "--keep"]) == 0
-    rows = [row for row in rows_of(out) if row["model"] == NEWEST_MODEL and row["quality"] == "7"]
+    rows = [row for row in rows_of(out) if row["model"] == DEFAULT_MODEL and row["quality"] == "7"]
     assert [row["image"] for row in rows] == ["1.png", "2.png", "./=0.png"]
-    kept = out / "files" / f"{NEWEST_MODEL}-dither"
+    kept = out / "files" / f"{DEFAULT_MODEL}-dither"
     data = (kept / "1.png.q7.rcc").read_bytes()
     assert int(rows[0]["bytes"]) == len(data)
     assert codec.decode(data).tobytes() == Image.open(kept / "1.png.q7.png").tobytes()
     assert Image.open(out / "files" / "jpeg" / "1.png.q5.jpeg").format == "JPEG"
     mean = np.mean([float(row["psnr-rgb"]) for row in rows])
-    assert results(out / f"{NEWEST_MODEL}-dither.json")["psnr-rgb"][1] == pytest.approx(mean)
+    assert results(out / f"{DEFAULT_MODEL}-dither.json")["psnr-rgb"][1] == pytest.approx(mean)
 
 
 def test_the_quick_mode_codes_nothing_and_says_so(codec, photos, tmp_path, monkeypatch, capsys):
@@ -150,7 +152,7 @@ def test_results_survive_a_failure_in_drawing_them(photos, tmp_path, monkeypatch
     monkeypatch.setattr(plots, "png_bytes", lambda figure: 1 / 0)
     assert main(["eval", str(photos), "-o", str(tmp_path), "--quality", "3", "--baselines", "--estimate"]) == 1
     assert "rate-distortion.png: ZeroDivisionError" in capsys.readouterr().err
-    assert all((tmp_path / name).exists() for name in ("images.csv", "report.md", f"{NEWEST_MODEL}-estimate.json"))
+    assert all((tmp_path / name).exists() for name in ("images.csv", "report.md", f"{DEFAULT_MODEL}-estimate.json"))
 
 
 @pytest.mark.parametrize(

@@ -190,7 +190,8 @@ def made_samples(folder):
 @pytest.mark.parametrize("samples", [made_samples, lambda _: shared_data("formats")], ids=["made", "public"])
 def test_every_sample_of_every_format(samples, tmp_path):
     """Against Pillow's own rendering, wherever that is right: it clips deep grey."""
-    assert len(paths := find_files(samples(tmp_path))) >= 40
+    paths = find_files(samples(tmp_path))
+    assert len(paths) >= 40
     for path in paths:
         original = Image.open(path)
         if getattr(original, "n_frames", 1) > 1:

@@ -12,8 +12,8 @@ from compressai.entropy_models import EntropyModel
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from torch_rcc.calibration.fitting import BATCH, choose_hyper_channel, fit, install_channels
 from torch_rcc.calibration.baselines import ChannelBaseline, RoundingBaseline
+from torch_rcc.calibration.fitting import BATCH, choose_hyper_channel, fit, install_channels
 from torch_rcc.calibration.photos import centre, gather, random_crop
 from torch_rcc.calibration.report import Metric, Report
 from torch_rcc.calling import Inputs, accepted_inputs, strings_in

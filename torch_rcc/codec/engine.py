@@ -76,7 +76,9 @@ class Engine:
         """Code every tile. ``offsets`` is empty or has one item for each tile; ``settings`` go to the channels."""
         tiles, checks = list[list[bytes]](), b""
         for number, tile in enumerate(_tiles_with_progress(planes.shape[1], planes.shape[0], "coding")):
-            with self._running(arguments, seed=(seed + number) & LARGEST_SEED, quality=rate.knob, **settings) as whole:
+            with self._running(
+                arguments, seed=(seed + number) & LARGEST_SEED, quality=rate.channel_quality, **settings
+            ) as whole:
                 coder, is_outlined = whole.at(tile, arguments), whole.facts.is_outlined()
                 with moved(coder.model, offsets[number] if offsets else {}):
                     streams, check = coder.compress(planes[tile], rate.quality)
@@ -141,7 +143,7 @@ class Engine:
     @contextmanager
     def _simulating(self, rate: Rate, seed: int, arguments: Arguments) -> Iterator[TileCoder]:
         device = a_weight_of(self.model).device
-        with self._running(arguments, simulate=True, quality=rate.knob) as coder, seeded(seed, device):
+        with self._running(arguments, simulate=True, quality=rate.channel_quality) as coder, seeded(seed, device):
             yield coder
 
     @contextmanager

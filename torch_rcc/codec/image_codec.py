@@ -35,7 +35,7 @@ from torch_rcc.pictures.picture import Picture, Pixels
 from torch_rcc.pictures.reading import picture_of
 from torch_rcc.runtime.forks import without_inherited_threads
 from torch_rcc.sampling.generator import LARGEST_SEED
-from torch_rcc.zoo.shipped import FINGERPRINTS, NEWEST_MODEL
+from torch_rcc.zoo.shipped import DEFAULT_MODEL, FINGERPRINTS
 
 _MOST_STEPS = 1_000_000
 
@@ -63,7 +63,7 @@ class ImageCodec:
     @classmethod
     def pretrained(
         cls,
-        name: str | Path = NEWEST_MODEL,
+        name: str | Path = DEFAULT_MODEL,
         *,
         architecture: str | Factory | None = None,
         options: dict[str, Any] | None = None,

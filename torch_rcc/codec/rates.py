@@ -16,12 +16,12 @@ from torch_rcc.zoo.shared.conventions import DEFAULT_QUALITY
 class Rate(NamedTuple):
     """One rate of a model, as a file records it and as its channels take it.
 
-    ``quality`` goes in the file, and is 0 for a model with one rate. ``knob`` is the quality that ``configure`` gives
-    to gated channels, if there are any.
+    ``quality`` goes in the file, and is 0 for a model with one rate. ``channel_quality`` is what ``configure``
+    gives to gated channels, if there are any.
     """
 
     quality: float
-    knob: float | None = None
+    channel_quality: float | None = None
 
 
 def _own_quality(model: nn.Module) -> float | None:

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from torch_rcc.coding.settings import HIGHEST_EFFORT, METHODS
 from torch_rcc.io.terminal import printable
 from torch_rcc.pictures.limits import MAX_PIXELS
-from torch_rcc.zoo.shipped import NEWEST_MODEL
+from torch_rcc.zoo.shipped import DEFAULT_MODEL
 
 _MODEL_HELP = "a checkpoint file, a shipped model, or a CompressAI zoo name and quality such as mbt2018-mean:3"
 _ARGUMENTS_HELP = """further arguments of the model's methods, such as '{"level": 2}'"""
@@ -178,7 +178,7 @@ def _add_demo(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_compression(parser: argparse.ArgumentParser) -> None:
-    _add_files(parser, NEWEST_MODEL)
+    _add_files(parser, DEFAULT_MODEL)
     rate = parser.add_mutually_exclusive_group()
     rate.add_argument("-q", "--quality", type=_quality, help=_QUALITY_HELP)
     rate.add_argument("--max-bytes", type=_number(int, 1, 10**12), metavar="N", help="the best quality that fits")

@@ -14,7 +14,7 @@ from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.pictures.hidden import hidden_pixels
 from torch_rcc.pictures.limits import Reading
 from torch_rcc.pictures.reading import read_picture
-from torch_rcc.zoo.shipped import NEWEST_MODEL
+from torch_rcc.zoo.shipped import DEFAULT_MODEL
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Compression:
     def __call__(self, job: Job, outcome: Outcome) -> None:
         picture = read_picture(job.source.open(), self.reading)
         outcome.notes += picture.notes
-        codec = load_codec(self.model or NEWEST_MODEL, self.flags)
+        codec = load_codec(self.model or DEFAULT_MODEL, self.flags)
         self._check_model(codec.model, outcome)
         if any(picture.metadata) and not self.choices["metadata"]:
             outcome.general_notes.append("EXIF, XMP, IPTC, text and resolution are dropped; --metadata keeps them")

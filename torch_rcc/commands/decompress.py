@@ -10,7 +10,7 @@ from torch_rcc.commands.jobs import RCC_FILES, Job
 from torch_rcc.errors import RCCError
 from torch_rcc.pictures.limits import check_size
 from torch_rcc.pictures.writing import image_bytes, output_format
-from torch_rcc.zoo.shipped import FINGERPRINTS, NEWEST_MODEL
+from torch_rcc.zoo.shipped import DEFAULT_MODEL, FINGERPRINTS
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Decompression:
         with job.source.open() as file:
             container = read_container(file)
         check_size(container.width, container.height, self.max_pixels)
-        model = self.model or FINGERPRINTS.get(container.fingerprint.hex(), NEWEST_MODEL)
+        model = self.model or FINGERPRINTS.get(container.fingerprint.hex(), DEFAULT_MODEL)
         image = load_codec(
             model, replace(self.flags, arguments=container.arguments if self.flags.architecture else None)
         ).decode(container)

@@ -23,7 +23,7 @@ from torch_rcc.evaluation.baselines import BASELINES
 from torch_rcc.evaluation.measure import BaselinePoint, ModelPoint
 from torch_rcc.io.terminal import note
 from torch_rcc.pictures.limits import Reading
-from torch_rcc.zoo.shipped import FINGERPRINTS, NEWEST_MODEL
+from torch_rcc.zoo.shipped import DEFAULT_MODEL, FIRST_MODEL
 
 Plan = dict[str, list[ModelPoint | BaselinePoint]]  # the points of each curve
 
@@ -61,7 +61,7 @@ def plan_models(request: Evaluation) -> Plan:
         raise RCCError("--refine changes real files, and --estimate writes none; give only one of them")
     plan: Plan = {}
     owners: dict[str, str] = {}
-    for source in dict.fromkeys(request.models or [NEWEST_MODEL, *FINGERPRINTS.values()]):
+    for source in dict.fromkeys(request.models or [DEFAULT_MODEL, FIRST_MODEL]):
         model = codec_for(source, request.flags).model
         description, is_variable, path = description_of(model), _is_variable(request, model), Path(source)
         label = f"{description.architecture.rpartition(':')[2]}, {description.channel}"
@@ -104,7 +104,7 @@ def _qualities(request: Evaluation, source: str, model: nn.Module) -> list[float
     if not (highest and _is_variable(request, model)) or (len(request.points) > 1 and not request.qualities):
         return [None]
     qualities = sorted(set(request.qualities or range(1, highest + 1)))
-    if request.models or source == NEWEST_MODEL:
+    if request.models or source == DEFAULT_MODEL:
         return list(dict.fromkeys(choose_rate(model, quality).quality for quality in qualities))
     own = {rate.quality for rate in all_rates(model)}
     if lacking := [f"{quality:g}" for quality in qualities if quality not in own]:
