@@ -21,9 +21,9 @@ def red_error(x_hat, x):
 @pytest.mark.parametrize("metric", ["ms-ssim", "ssimulacra2", red_error])
 def test_refining_for_a_metric_lowers_the_size_and_holds_that_metric(metric):
     codec = rcc.ImageCodec.pretrained()
-    plain, by_mse = codec.encode(IMAGE), codec.encode(IMAGE, refine=8)
+    plain, by_mse = codec.encode(IMAGE), codec.encode(IMAGE, refine=20)
     codec.model.rcc_metric = metric
-    by_own = codec.encode(IMAGE, refine=8)
+    by_own = codec.encode(IMAGE, refine=20)
     x, *decoded = (to_tensor(image)[None] for image in (IMAGE, *map(codec.decode, (plain, by_own))))
     assert len(by_own) < len(plain) and by_own != by_mse
     assert distortions(x, decoded[1], metric) <= distortions(x, decoded[0], metric)
