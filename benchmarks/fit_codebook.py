@@ -13,7 +13,7 @@ import numpy as np
 
 from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.coding.arithmetic.priors import BIN_COUNT, scale_bins_of
-from torch_rcc.coding.methods.trellis import weak
+from torch_rcc.coding.methods.trellis import weak_codebook
 from torch_rcc.coding.methods.trellis.codebook.coder import CodebookRequest, blocks_of, search_block
 from torch_rcc.coding.methods.trellis.codebook.path import Weights, places_of
 from torch_rcc.coding.methods.trellis.codebook.sizing import (
@@ -49,7 +49,7 @@ def signal(random: np.random.Generator, scale: float, spread: float, tails: floa
     scales = np.minimum(scale * np.exp(spread * random.normal(size=round(8000 / np.log1p(scale * scale)))), 1.4)
     y = scales * random.normal(size=len(scales)) * np.exp(tails * (random.normal(size=len(scales)) - tails))
     limits, scale_bins = 3.3 * np.hypot(1, scales), scale_bins_of(scales)
-    return weak.targets_of(y.clip(-limits, limits), scale_bins, BIN_COUNT, 0.0)[0], weak.weights_of(
+    return weak_codebook.targets_of(y.clip(-limits, limits), scale_bins, BIN_COUNT, 0.0)[0], weak_codebook.weights_of(
         scale_bins, BIN_COUNT
     )
 

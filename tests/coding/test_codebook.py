@@ -11,9 +11,10 @@ from torch_rcc.coding.arithmetic.priors import BIN_SCALES, scale_bins_of
 from torch_rcc.coding.entropy.labels import Layout, cheapest_labels, read_labels, write_labels
 from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter
 from torch_rcc.coding.methods.chunked.search import NEGLIGIBLE_SHARE, negligible_size
-from torch_rcc.coding.methods.trellis import correction, gaussian, weak
+from torch_rcc.coding.methods.trellis import gaussian, weak_codebook
 from torch_rcc.coding.methods.trellis.codebook import path, viterbi
 from torch_rcc.coding.methods.trellis.codebook.sizing import CodebookTuning, Targets, costs_of, shortfall
+from torch_rcc.coding.methods.trellis.fit import Fit
 from torch_rcc.sampling.generator import words
 
 RANDOM, KEY, BLOCK_KEY = np.random.default_rng(0), np.uint64(7), np.uint64(8)
@@ -42,7 +43,7 @@ def test_the_kernel_finds_the_path_that_a_plain_viterbi_finds(is_dither, count):
     curvatures = (RANDOM.uniform(0.1, 9, count) * (is_dither | (RANDOM.random(count) < 0.5))).astype(np.float32)
     places, entries = (
         path.places_of(KEY, np.ones(count, np.int32)),
-        high_words(KEY, range(count)) % (2 * path.TABLE_SIZE),
+        high_words(KEY, range(count)) % (2 * path.CODEBOOK_SIZE),
     )
     steps_of = (places.astype(np.int64) * length >> 32).astype(np.uint32)
 
@@ -92,13 +93,15 @@ def test_the_surveys_of_a_pass_add_up_its_kl():
     scale_bins = scale_bins_of(np.exp(RANDOM.uniform(-2, 3, 4000)))
     variances = 1 + BIN_SCALES[scale_bins] ** 2
     y = RANDOM.uniform(-3, 3, 4000) * np.sqrt(variances)
-    nats, fit = (np.log(variances) + (1 + y * y) / variances - 1) / 2, correction._Fit(*np.empty((4, 4000), np.float32))
-    correction._measure(y, scale_bins, fit)
-    np.testing.assert_allclose(fit.nats, nats, rtol=1e-5)
+    nats, fit = (np.log(variances) + (1 + y * y) / variances - 1) / 2, Fit(y, scale_bins, (8, 10, 50))
+    assert fit.kl_nats == pytest.approx(nats.sum())
+    for layout in (Layout(500, 8), Layout(50, 10), Layout(1, 50), fit.stretches):
+        parts = np.arange(4000) // layout.run % layout.parts
+        np.testing.assert_allclose(fit.costs(layout), [np.bincount(parts, nats), np.bincount(parts, y * y)], rtol=1e-5)
     np.testing.assert_allclose(
         gaussian._survey(y, scale_bins)[0][scale_bins], np.bincount(scale_bins, nats)[scale_bins]
     )
-    targets, searched = weak.targets_of(y, scale_bins, 70, 0.0)
+    targets, searched = weak_codebook.targets_of(y, scale_bins, 70, 0.0)
     assert np.array_equal(searched, np.flatnonzero(scale_bins < 70))
     np.testing.assert_allclose(targets.means, (y / np.sqrt(variances))[searched], rtol=1e-6)
 

@@ -79,7 +79,6 @@ def test_another_model_is_needed_to_decode_its_files(run, photos):
         ("compress photos -o -", "takes one file"),
         ("compress photos -o out --model compact-v1 --quality 4.5", "whole number"),
         ("compress photos/0.png -o a.rcc --max-bytes 20", "out of reach"),
-        ("compress photos/0.png -o a.rcc --psnr 70", "out of reach"),
         ("compress photos/0.png -o a.rcc --max-pixels 100", "limit of 100 pixels"),
         ("compress photos/0.png -o photos/1.png/a.rcc", "cannot write photos/1.png/a.rcc"),
         ("decompress photos/0.png -o a.png --format ppm", "names another"),

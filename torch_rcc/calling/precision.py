@@ -1,7 +1,7 @@
 """Running third-party code so that its priors are *portable*: the same on every machine.
 
 ``plugin/portable.py`` says why that takes float64. Here the networks cannot be named in advance, so each torch function
-is cast as it is called. The *narrow* weights are those on which no prior depends: the transforms.
+is cast as it is called. The *narrow* weights are the transforms', with which a decoder computes no prior.
 
 - A function of a narrow weight runs in that weight's dtype, on its device. So do further functions of its results.
 - Every other function of floats runs in float64, on the model's device if that has it, or else on the CPU.

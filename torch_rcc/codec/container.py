@@ -33,8 +33,8 @@ class Container:
     Attributes:
         quality: From 1, or 0 for a model with one rate.
         tiles: For each tile, the model's streams. There are none if the extras hold the pixels.
-        extras: The optional sections that the file has, by their names in ``EXTRAS``, already compressed.
-        is_outlined: Each tile's first stream is an outline of the others; see ``calling/outline.py``.
+        extras: The optional sections that the file has, by their names in ``EXTRAS``, as they are stored.
+        is_outlined: Each tile's first stream is an *outline*: the nesting and shapes of the result of ``compress``.
         has_coded_alpha: The alpha is the fourth plane of the model, or of the stored pixels.
         has_webp: The alpha and the stored pixels are lossless WebP, and not zlib.
     """

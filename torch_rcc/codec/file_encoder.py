@@ -1,4 +1,4 @@
-"""Encoding one picture into candidate files, at any rate or without loss, for a search to choose among."""
+"""Encoding one picture into trial files, at any rate or without loss, for a search to choose among."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -29,7 +29,7 @@ from torch_rcc.sampling.generator import LARGEST_SEED
 
 
 class EncodedFile:
-    """One candidate file, with its bytes in ``data``. It is decoded only if its PSNR or distortion is asked for."""
+    """One trial file, with its bytes in ``data``. It is decoded only if its PSNR or distortion is asked for."""
 
     def __init__(self, encoder: "FileEncoder", rate: Rate, container: Container) -> None:
         self._encoder, self.rate, self._container, self.data = encoder, rate, container, container.pack()
@@ -82,7 +82,7 @@ class LosslessFile:
 
 
 class FileEncoder:
-    """Makes the candidate files of one picture, and caches those that are not refined.
+    """Makes the trial files of one picture, and caches those that are not refined.
 
     Args:
         settings: The channels' settings, such as ``method`` and ``effort``.

@@ -97,7 +97,8 @@ class ImageCodec:
     ) -> bytes:
         """Encode a picture as a file's bytes. Give at most one of ``quality``, ``max_bytes``, ``psnr``, ``lossless``.
 
-        Where the picture's lossless form is smaller than the model's, the file holds that.
+        The file is lossless where that is smaller than the model's or fits ``max_bytes``, and for a small graphic of
+        few colours that the model would ruin.
 
         Args:
             quality: By default 4. ``compact-v2`` takes any number from 1 to 12, and ``compact-v1`` whole ones to 8. A
@@ -106,7 +107,7 @@ class ImageCodec:
             method: By default the model's own, as is ``effort``.
             seed: Picks the sample. ``max_bytes``, ``psnr`` and ``refine`` may go on to the seeds after it.
             max_bytes: Take the best quality whose file is no larger. Raises ``RCCError`` if there is none.
-            psnr: Take the smallest file that decodes to at least this many dB. It may be the lossless one.
+            psnr: Search for a file that just reaches this many dB when decoded. It may be the lossless one.
             refine: Steps of descent on this picture's latents. The file is then no larger, has no more of the
                 distortion that the model was made for, and decodes as any other.
             metadata: Keep EXIF, XMP, IPTC, text and resolution, and warn of any other. ``decode`` returns them in the

@@ -35,8 +35,8 @@ def is_tiny(encoder: FileEncoder) -> bool:
 def _ruined_graphic(encoder: FileEncoder) -> EncodedFile | None:
     """Return the lossless file of a colour graphic, if that is cheap and the model would ruin the picture.
 
-    Saturated colour that changes from pixel to pixel is the dearest thing that a model of photos can send. The default
-    quality decides for all, so that a higher one never gives a worse picture.
+    A model of photos does badly on pixel art. The test is a PSNR under 27 dB at the default quality, whatever quality
+    was asked for, so that a higher one never gives a worse picture.
     """
     most_colours = min(_MOST_GRAPHIC_COLOURS, encoder.planes[..., 0].size // _PIXELS_PER_COLOUR)
     if encoder.picture.colour != "colour" or not Image.fromarray(encoder.picture.pixels).getcolors(most_colours):

@@ -1,4 +1,4 @@
-"""Descending one tile's true loss in its latents. The channel is the one that is shipped, so nothing is annealed.
+"""Improving one tile's latents by gradient descent on its bits and distortion, under the channel's own noise.
 
 No lambda is needed: the loss is ``log(bits) + weight * log(distortion)``, and the weight is steered so that the
 distortion ends a little below where it began. Most of the gain then goes to the size.
@@ -22,11 +22,11 @@ from torch_rcc.pictures.picture import Pixels
 from torch_rcc.runtime.half_precision import fastest_precision
 
 # Chosen on photos that were held out of the shipped models' training.
-_RATES = (0.2, 0.1)  # of the latent and of the hyper-latent, in units of the noise, for 100 steps
+_LEARNING_RATES = (0.2, 0.1)  # of the latent and of the hyper-latent, in units of the noise, for 100 steps
 _RATE_POWER = 0.4  # a shorter descent takes longer steps
 _SSIMULACRA2_RATE = 0.4  # of those rates: that metric's gradient is noisier
 _BETAS = (0.6, 0.99)
-_FIRST_WEIGHT, _PROPORTIONAL, _INTEGRAL, _MOST_TURN = 0.8, 4.0, 1.0, 0.15
+_FIRST_WEIGHT, _PROPORTIONAL, _INTEGRAL, _LARGEST_EXCESS = 0.8, 4.0, 1.0, 0.15
 _SHARE_FOR_QUALITY = 0.2  # of the fall in log(bits), which log(distortion) is to fall too: a margin for luck
 _FIRST_DRAWS = 2
 
@@ -75,10 +75,12 @@ def refine(
     descent = _Descent(coder, pixels, quality, is_grey)
     with torch.no_grad():
         start = [fmean(each) for each in zip(*(descent.losses().tolist() for _ in range(_FIRST_DRAWS)), strict=True)]
-    offsets, turned = list(descent.offsets.values()), 0.0
+    offsets, integral = list(descent.offsets.values()), 0.0
     unit = getattr(main_channels(coder.model)[0], "noise_scale", ROUNDING_NOISE_SCALE)
     unit *= _SSIMULACRA2_RATE if metric_of(coder.model) == "ssimulacra2" else 1
-    peaks = [_RATES[number > 0] * unit * (100 / max(steps, 10)) ** _RATE_POWER for number in range(len(offsets))]
+    peaks = [
+        _LEARNING_RATES[number > 0] * unit * (100 / max(steps, 10)) ** _RATE_POWER for number in range(len(offsets))
+    ]
     optimiser = torch.optim.Adam([{"params": [each]} for each in offsets], betas=_BETAS, eps=1e-12, foreach=False)
     for step in range(steps):
         with torch.enable_grad():
@@ -86,9 +88,9 @@ def refine(
             if not offsets or not losses.requires_grad:
                 raise cannot_refine(coder.model, "its loss has no gradient in its latents")
             bits_change, change = (now - first for now, first in zip(losses.tolist(), start, strict=True))
-            excess = min(max(change - _SHARE_FOR_QUALITY * min(bits_change, 0), -_MOST_TURN), _MOST_TURN)
-            turned += _INTEGRAL * excess
-            weight = _FIRST_WEIGHT * math.exp(min(max(turned + _PROPORTIONAL * excess, -5), 5))
+            excess = min(max(change - _SHARE_FOR_QUALITY * min(bits_change, 0), -_LARGEST_EXCESS), _LARGEST_EXCESS)
+            integral += _INTEGRAL * excess
+            weight = _FIRST_WEIGHT * math.exp(min(max(integral + _PROPORTIONAL * excess, -5), 5))
             gradients = torch.autograd.grad(losses[0] + weight * losses[1], offsets, materialize_grads=True)
         for each, gradient, group, peak in zip(offsets, gradients, optimiser.param_groups, peaks, strict=True):
             each.grad, group["lr"] = gradient.nan_to_num(0, 0, 0), peak * min(1, 1.5 * (1 - step / steps))

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+# These are part of the file format, since a decoder computes the tiles from the picture's width and height.
 LARGEST_TILE = 1024
 OVERLAP = 16
 _ALIGNMENT = 64  # tiles of this multiple need no padding in any supported model

@@ -44,7 +44,7 @@ class ForwardFacts:
 
     Attributes:
         inputs: The smallest input that the model takes.
-        narrow_weights: The names of the weights on which no prior depends.
+        narrow_weights: The names of the weights with which the decoder computes no prior.
         synthesis_weights: The names of the weights on which nothing that is sent depends. The encoder can skip them.
         reads_numbers: Whether it takes Python numbers out of tensors that the decoder lacks, as assertions do.
         true_at: Where the decoder must take a condition on such a tensor to be true, in order to pass an assertion.

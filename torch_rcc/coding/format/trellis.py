@@ -9,7 +9,8 @@ from torch_rcc.coding.settings import Settings
 
 # A pass of the Gaussian channel.
 FEWEST_ELEMENTS = 64  # a pass with fewer elements is coded by dither
-FIRST_STRONG_BINS = np.searchsorted(BIN_SCALES, [0.5, 0.75, 1.25, 3.0])  # the choices of first strong scale bin
+# The thresholds between weak and strong elements. A string holds an index into them.
+FIRST_STRONG_BINS = np.searchsorted(BIN_SCALES, [0.5, 0.75, 1.25, 3.0])
 OUTLIER_BIN = int(np.searchsorted(BIN_SCALES, 4.0))  # the least scale bin of an outlier, once widened
 MOST_ATTEMPTS = 8  # tries at a sample that passes the encoder's check
 FALLBACK = Settings("hybrid", chunk_bits=6, extra_bits=7)  # the settings of every attempt after the first
@@ -47,7 +48,7 @@ class CorrectionKind(IntEnum):
     SCALES = 2  # a label for each part: 0 keeps its scales, and the others name one
 
 
-# Log2 of the number of states, by effort. The codebook's floats take longer; a string may ask for one bit more.
+# Log2 of the number of states, by effort. The codebook's search is slower, so it gets fewer; a string may double them.
 STATE_BITS = {1: 8, 2: 9, 3: 11, 4: 12, 5: 14}  # of the cell trellis
 CODEBOOK_STATE_BITS = {1: 8, 2: 9, 3: 10, 4: 11, 5: 13}
 

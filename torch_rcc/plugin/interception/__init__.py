@@ -16,7 +16,7 @@ During a call
 ``layers.py``         The entropy models, which hand their calls to that state
 ``forward_call.py``   The state of a ``forward``: which sample replaces each rounding
 ``coding_call.py``    The state of a ``compress`` or ``decompress``: its passes, with their scales and samples
-``coding_mode.py``    Keeps the model from casting or rounding a sample, which it takes for whole numbers
+``coding_mode.py``    Skips the model's casts and roundings of samples, and replaces its roundings of latents
 ``transport.py``      Carries samples from encoder to decoder: in real strings, or as simulated noise with a gradient
 ``rans.py``           Stand-ins for CompressAI's rANS classes, and for its autoregressive loop
 ``rebinding.py``      Gives the model's code those stand-ins, without patching anything globally
@@ -27,4 +27,8 @@ At conversion
 ``forward_probe.py``  Tests that it trains on what it codes
 ``shifted.py``        Replaces the noise by a fixed shift, so that those tests can compare runs
 ====================  =================================================================================================
+
+A *pass* is a group of latents that are sent together, such as one slice. The test that a file carries all that the
+decoder needs is in ``calling/side_information.py``. ``forward_codec/methods.py`` words the refusal of a model whose
+entropy classes are its own.
 """

@@ -98,7 +98,7 @@ class CodingCall(Suspendable):
     def is_sample(self, x: object) -> bool:
         return isinstance(x, Tensor) and x.untyped_storage()._cdata in self._samples
 
-    def number(self, channel: Channel, scales: Tensor) -> Tensor:
+    def add_pass(self, channel: Channel, scales: Tensor) -> Tensor:
         """Add a pass, and return a unique index for each of its scales.
 
         However the model then slices and reorders the indexes, each still identifies its scale.

@@ -54,7 +54,7 @@ class InterceptingConditional(RCCGaussianConditional):
         if not isinstance(call := CURRENT.get(), CodingCall):
             return super().build_indexes(scales)
         with call.suspended():
-            return call.number(self.channel, scales)
+            return call.add_pass(self.channel, scales)
 
     def quantize(self, inputs: Tensor, mode: str, means: Tensor | None = None) -> Tensor:
         if (call := CURRENT.get()) is None:

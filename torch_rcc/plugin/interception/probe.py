@@ -33,7 +33,7 @@ class Findings(ForwardFindings):
 
     Attributes:
         inputs: The smallest input that the model takes.
-        narrow_weights: The names of the weights on which no prior depends.
+        narrow_weights: The names of the weights with which the decoder computes no prior.
         takes_batches: Whether ``compress`` and ``decompress`` take batches of more than one picture.
         unused_parts: The parts of the result of ``compress`` that a file leaves out. None if that is not yet known.
     """

@@ -1,4 +1,4 @@
-"""Stand-ins for CompressAI's rANS classes. The samples never pass through them: they only mark where strings end."""
+"""Stand-ins for CompressAI's rANS classes. The encoders only end strings, and the decoder receives samples."""
 
 from collections.abc import Sequence
 from functools import partial

@@ -62,7 +62,7 @@ class MethodRunner:
     """Runs ``compress`` and ``decompress`` on one private copy of a converted model.
 
     Args:
-        narrow: The names of the weights on which no prior depends. None leaves every precision as it is.
+        narrow: The names of the weights with which the decoder computes no prior. None leaves every precision as it is.
 
     Attributes:
         copy: The private copy.
@@ -104,7 +104,7 @@ class MethodRunner:
         if self._narrow is not None:
             contexts += [without_autocast(self.copy), PortablePriors(self.copy, self._narrow, call.is_suspended)]
         contexts += [*([saved] if saved else []), CodingMode(call, self.picture, saved), *self.observers]
-        method = inspect.unwrap(getattr(type(self.copy), name), stop=lambda each: not _only_stops_gradients(each))
+        method = inspect.unwrap(getattr(type(self.copy), name), stop=lambda each: not _is_inference_mode_wrapper(each))
         with _during(call, *contexts):
             result = method(self.copy, *args, **kwargs)
         call.finish()
@@ -122,7 +122,7 @@ def with_picture(output: Any, picture: Tensor, model: nn.Module) -> Any:
     return mapped(replaced, output) if fields is None else with_fields(output, mapped(replaced, fields))
 
 
-def _only_stops_gradients(function: Any) -> bool:
+def _is_inference_mode_wrapper(function: Any) -> bool:
     """Tell whether ``function`` is the wrapper that ``torch.inference_mode`` puts around a method.
 
     It is removed, since that mode cannot be undone from inside, and simulated coding needs gradients.

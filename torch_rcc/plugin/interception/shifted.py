@@ -51,7 +51,7 @@ class ShiftedRun:
 
     Attributes:
         encoding: The call of ``compress``.
-        narrow_weights: The names of the weights on which no prior depends.
+        narrow_weights: The names of the weights with which the decoder computes no prior.
     """
 
     def __init__(self, model: nn.Module, x: Tensor) -> None:
@@ -67,7 +67,7 @@ class ShiftedRun:
         self._effect: float | None = None
 
     def effect_of_fractions(self) -> float:
-        """Return about how far the shift moves the picture. Raise if the model sees only whole numbers."""
+        """Return the largest change of a pixel when whole samples move by 0.25. Raise if the model drops fractions."""
         if self._effect is None:
             whole = self._with_samples_at(0)
             self._effect = float((self._with_samples_at(0.25) - whole).abs().max())
@@ -76,7 +76,7 @@ class ShiftedRun:
         return self._effect
 
     def _with_samples_at(self, fraction: float) -> Tensor:
-        """Return the picture when every sample is a whole number, moved away from 0 by ``fraction``."""
+        """Decode with the main latents' samples rounded, and then moved away from 0 by ``fraction``."""
         transport, before = self._coder.transport, self._coder.transport.passes
 
         def moved(sent: SentPass) -> SentPass:

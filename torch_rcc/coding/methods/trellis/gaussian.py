@@ -24,7 +24,7 @@ from torch_rcc.coding.format.trellis import (
     STATE_BITS,
 )
 from torch_rcc.coding.methods import dither, hybrid
-from torch_rcc.coding.methods.trellis import weak, weak_coding
+from torch_rcc.coding.methods.trellis import weak_codebook, weak_coding
 from torch_rcc.coding.methods.trellis.cells import coder as cells
 from torch_rcc.coding.methods.trellis.check import is_faithful
 from torch_rcc.coding.methods.trellis.correction import read_corrections, write_corrections
@@ -35,8 +35,8 @@ _OUTLIER_SIGMAS = 3.3  # the codebook has few values further out
 
 _LEAST_CELL_NATS = 300 * LN2  # a shorter path is mostly start and end
 _HEAVY_SHARE = 0.2  # of the KL, in elements past two deviations; a normal signal of scale 1 has 0.03
-_PRECISIONS = 1 / weak.SIGMAS**2
-_NATS_AT_ZERO = np.log(weak.SIGMAS) + (_PRECISIONS - 1) / 2
+_PRECISIONS = 1 / weak_codebook.SIGMAS**2
+_NATS_AT_ZERO = np.log(weak_codebook.SIGMAS) + (_PRECISIONS - 1) / 2
 
 
 @kernel
@@ -63,7 +63,8 @@ def _survey(y: Floats, scale_bins: ScaleBins) -> tuple[Floats, Floats, Integers]
 def _choose_split(nats: Floats, far: Floats) -> int:
     """Return the index into ``FIRST_STRONG_BINS`` at which weak elements end and strong ones start.
 
-    Cells are entropy-coded, and do best at middling scales if tails are heavy or most bits are in cells anyway.
+    The threshold is a scale of 1.25. It is 0.75 if the elements between have heavy tails, or if most of the KL lies
+    above 1.25, since cells then do better. It rises, up to 3, while the strong elements hold too few bits for a path.
     """
     middle = slice(FIRST_STRONG_BINS[1], FIRST_STRONG_BINS[2])
     split = (

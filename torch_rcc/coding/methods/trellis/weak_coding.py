@@ -1,4 +1,4 @@
-"""Sending the weak elements: by the codebook trellis or, with too few bits for a path, by chunks if at all."""
+"""Choosing how the weak elements are sent, and sending them: by the codebook trellis, by hybrid, or not at all."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter
 from torch_rcc.coding.format.trellis import SHORT_PART, WeakCoding
 from torch_rcc.coding.methods import hybrid
 from torch_rcc.coding.methods.chunked.search import NEGLIGIBLE_SHARE, unsearched_normals
-from torch_rcc.coding.methods.trellis import weak
+from torch_rcc.coding.methods.trellis import weak_codebook
 
 _LEAST_CODEBOOK_NATS = 40 * LN2  # a shorter path is mostly start and end
 _NO_NATS, _LARGEST_UNSENT = 0.01, 0.1
@@ -38,7 +38,9 @@ def encode(
     """Send the weak elements, and return a value for every element, which means nothing for a strong one."""
     if takes_a_path(nats, first_strong):
         writer.count(WeakCoding.TRELLIS)
-        return weak.encode(writer, y, scale_bins, first_strong, key, effort, (nats[:first_strong].sum(), nats.sum()))
+        return weak_codebook.encode(
+            writer, y, scale_bins, first_strong, key, effort, (nats[:first_strong].sum(), nats.sum())
+        )
     first_sent = _first_sent(y, scale_bins, first_strong, nats)
     if first_sent == first_strong:
         writer.count(WeakCoding.UNSENT)
@@ -58,7 +60,7 @@ def encode(
 def decode(reader: SymbolReader, scale_bins: ScaleBins, first_strong: int, key: Key, effort: int) -> Floats:
     coding = reader.count("the way of the weak elements", max(WeakCoding))
     if coding == WeakCoding.TRELLIS:
-        return weak.decode(reader, scale_bins, first_strong, key, effort)
+        return weak_codebook.decode(reader, scale_bins, first_strong, key, effort)
     if coding == WeakCoding.UNSENT:
         return _unsent(key, scale_bins)
     if coding == WeakCoding.CHUNKS:
@@ -74,4 +76,4 @@ def decode(reader: SymbolReader, scale_bins: ScaleBins, first_strong: int, key: 
 
 
 def _unsent(key: Key, scale_bins: ScaleBins) -> Floats:
-    return weak.scaled(unsearched_normals(key, len(scale_bins)), scale_bins)
+    return weak_codebook.scaled(unsearched_normals(key, len(scale_bins)), scale_bins)
