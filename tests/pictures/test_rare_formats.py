@@ -70,7 +70,6 @@ def tiff(values, **options):
 
 
 TWO_BITS = (GREY.reshape(32, 12, 4) >> 6 << np.uint8([6, 4, 2, 0])).sum(2, np.uint8)
-DXT5 = saved(RGBA, "DDS", pixel_format="DXT5")
 ON_WHITE = np.rint(255 - (255 - GREY) * (ALPHA / 255)).astype(np.uint8)
 CASES = {  # the file, its pixels, their tolerance, and its alpha's, if it has one
     "BMP 4-4-4-4": (masked_bmp((0xF00, 0xF0, 0xF, 0xF000), "<u2", header=108), COLOUR, 9, 9),
@@ -87,7 +86,6 @@ CASES = {  # the file, its pixels, their tolerance, and its alpha's, if it has o
     "DDS 16-bit grey": (dds(deep(GREY, 16).tobytes(), 0x20000, bits=16, masks=(0xFFFF, 0, 0, 0)), GREY, 0, None),
     "DDS 4-4": (dds(packed(RGBA[..., 1::2], (15, 240), "u1"), 0x20001, bits=8, masks=(15, 0, 0, 240)), GREY, 9, 9),
     "DDS only alpha": (dds(GREY.tobytes(), 2, bits=8, masks=(0, 0, 0, 255)), GREY, 0, None),
-    "DDS sRGB blocks": (dds(DXT5[128:], dxgi=78), np.asarray(Image.open(io.BytesIO(DXT5)))[..., :3], 0, 10),
     "DDS grey and alpha": (saved(np.dstack([GREY, ALPHA]), "DDS"), GREY, 0, 0),
     "Sun XBGR": (sun(np.dstack([0 * GREY, COLOUR[..., ::-1]])), COLOUR, 0, None),
     "Sun ARGB": (sun(np.dstack([ALPHA, COLOUR]), 3), COLOUR, 0, 0),
@@ -110,6 +108,14 @@ def test_a_variant_is_read_right_and_refused_if_it_is_cut_short(name):
         assert picture.alpha is None
     else:
         assert np.abs(picture.alpha.astype(int) - ALPHA).max() <= alpha_tolerance
+    with pytest.raises(rcc.RCCError):
+        read(data[: len(data) * 2 // 3])
+
+
+def test_srgb_blocks_of_a_texture_are_read_as_the_plain_ones():
+    plain = saved(RGBA, "DDS", pixel_format="DXT5")
+    data = dds(plain[128:], dxgi=78)
+    assert read(data).to_image().tobytes() == Image.open(io.BytesIO(plain)).tobytes()
     with pytest.raises(rcc.RCCError):
         read(data[: len(data) * 2 // 3])
 

@@ -20,7 +20,7 @@ def test_the_slice_example_writes_what_training_promises(tmp_path, capsys):
     scene(256, 256).save(tmp_path / "a.png")
     slices.main(tmp_path / "a.png", 60)
     size, psnr, promised = map(float, re.findall(r"\d[\d.]*", capsys.readouterr().out))
-    assert promised < size < 1.6 * promised
+    assert size == pytest.approx(promised, rel=0.1)  # the trellis corrects the priors of so short a run
     assert psnr > 18
 
 
@@ -29,7 +29,7 @@ def test_one_walk_serves_training_encoding_and_decoding():
     codec, y, side = slices.ChannelSlices(), torch.randn(2, 32, 8, 8), torch.randn(2, 32, 8, 8)
     for parameter in codec.correct.parameters():
         parameter.zero_()
-    rcc.configure(codec, method="dither")
+    codec.gaussian_conditional = plugin.RCCGaussianConditional(channel=rcc.GaussianChannel(12**-0.5, "dither"))
     seen = []
     codec.predict[3].register_forward_hook(lambda _, inputs, output: seen.append(output.dtype))
     trained, coded = codec(y, side), codec.eval().compress(y, side)
