@@ -235,7 +235,7 @@ def _add_evaluation(parser: argparse.ArgumentParser) -> None:
     many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     parser.add_argument("photos", type=_path, help="a folder of photos")
     parser.add_argument("-o", "--output", required=True, type=_path, help="the folder for the results")
-    parser.add_argument("--model", dest="models", help=f"each {_MODEL_HELP} (default: every shipped model)", **many)
+    parser.add_argument("--model", dest="models", help=f"each {_MODEL_HELP} (default: both compact ones)", **many)
     parser.add_argument("--method", dest="methods", choices=METHODS, help="one curve each (default: its own)", **many)
     parser.add_argument("--quality", dest="qualities", type=_quality, help="(default: every whole one)", **many)
     parser.add_argument("--compare", type=Path, metavar="FILE.json", help="curves in CompressAI's schema", **many)
