@@ -108,7 +108,7 @@ def test_a_hyper_latent_inside_a_latent_codec_is_found():
 
 
 def test_a_descent_that_goes_wrong_gives_the_plain_file(codec, monkeypatch):
-    monkeypatch.setattr(refining, "_RATES", (30, 30))
+    monkeypatch.setattr(refining, "_LEARNING_RATES", (30, 30))
     assert codec.encode(IMAGE, refine=2) == codec.encode(IMAGE)
 
 
