@@ -4,6 +4,8 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+from torch_rcc.cli import main as command_line
+
 FIGURES = Path(__file__).parent.parent / "docs" / "figures"
 # An environment in which this machine computes as an old one would: no wide vectors, no FMA, another BLAS, one thread.
 OTHER_MACHINE = {
@@ -13,6 +15,12 @@ OTHER_MACHINE = {
     "NUMBA_CPU_NAME": "generic",
     "OMP_NUM_THREADS": "1",
 }
+
+
+def run(*arguments: object) -> None:
+    """Run a ``torch-rcc`` command in this process, and exit if it fails."""
+    if command_line([str(argument) for argument in arguments]):
+        raise SystemExit(1)
 
 
 def best_seconds(*calls: Callable[[], object], repeats: int = 5) -> list[float]:

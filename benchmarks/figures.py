@@ -12,8 +12,7 @@ from pathlib import Path
 from statistics import fmean
 
 from benchmarks import trellis_picture
-from benchmarks.common import FIGURES
-from torch_rcc.cli import main as command_line
+from benchmarks.common import FIGURES, run
 from torch_rcc.coding.settings import METHODS
 from torch_rcc.evaluation import curves, plots, report
 from torch_rcc.evaluation.baselines import BASELINES
@@ -29,8 +28,7 @@ COMPARED_QUALITIES = 8  # the range that both shipped models have
 
 def measure(kodak: str, runs: Path) -> None:
     def evaluate(name: str, *arguments: str) -> None:
-        if command_line(["eval", kodak, "-o", str(MODELS / name / "kodak"), "--force", *arguments]):
-            raise SystemExit(1)
+        run("eval", kodak, "-o", MODELS / name / "kodak", "--force", *arguments)
 
     compared = map(str, range(1, COMPARED_QUALITIES + 1))
     evaluate("compact-v1", "--model", "compact-v1", "--method", "trellis", "hybrid", "--baselines")

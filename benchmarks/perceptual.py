@@ -21,9 +21,8 @@ from torch import Tensor
 from torchvision.utils import save_image
 
 import torch_rcc as rcc
-from benchmarks.common import FIGURES
+from benchmarks.common import FIGURES, run
 from benchmarks.figures import MODELS
-from torch_rcc.cli import main as command_line
 from torch_rcc.evaluation import plots, report
 from torch_rcc.evaluation.baselines import BASELINES, Baseline
 from torch_rcc.evaluation.bd_rates import bd_rate_percent
@@ -59,10 +58,9 @@ def butteraugli(x_hat: Tensor, x: Tensor) -> float:
 
 
 def measure(kodak: str, *arguments: str) -> None:
-    line = ["eval", kodak, "-o", str(RESULTS), "--force", "--metrics", "ssimulacra2", BUTTERAUGLI]
+    line = ["eval", kodak, "-o", RESULTS, "--force", "--metrics", "ssimulacra2", BUTTERAUGLI]
     with mock.patch.dict(BASELINES, RIVALS):
-        if command_line([*line, "--quality", *QUALITIES, *arguments]):
-            raise SystemExit(1)
+        run(*line, "--quality", *QUALITIES, *arguments)
 
 
 def halves(curve: Curve) -> list[Curve]:

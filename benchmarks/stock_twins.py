@@ -9,7 +9,6 @@ the runs, and scores the rival under an ideal code too. ``--train`` trains them 
 import argparse
 from pathlib import Path
 from statistics import fmean
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,10 +16,9 @@ from PIL import Image
 from torchvision.transforms.functional import to_tensor
 
 import torch_rcc as rcc
-from benchmarks.common import FIGURES
+from benchmarks.common import FIGURES, run
 from benchmarks.figures import MODELS, stored
 from torch_rcc.calibration.baselines import RoundingBaseline
-from torch_rcc.cli import main as command_line
 from torch_rcc.evaluation import curves, plots, report
 from torch_rcc.evaluation.curves import Curve
 from torch_rcc.evaluation.metrics import PSNR
@@ -28,11 +26,6 @@ from torch_rcc.pictures.finding import find_files
 from torch_rcc.training.recipe import Recipe
 
 FOLDERS = ("stock-rounding", "stock-gated", "stock-variable", "context-rounding", "context-gated")
-
-
-def run(*arguments: Any) -> None:
-    if command_line([str(argument) for argument in arguments]):
-        raise SystemExit(1)
 
 
 def runs_of(folder: str, runs: Path) -> dict[Path, Path]:
