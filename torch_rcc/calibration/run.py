@@ -21,7 +21,7 @@ from torch_rcc.calling.arguments import checked, fitted_to
 from torch_rcc.calling.copies import copy_of
 from torch_rcc.calling.inputs import a_weight_of
 from torch_rcc.calling.methods import round_trip
-from torch_rcc.calling.protocol import as_codec_model
+from torch_rcc.calling.protocol import as_codec_model, takes_quality
 from torch_rcc.channels import configure, configured
 from torch_rcc.channels.gated import gated_channels
 from torch_rcc.channels.layer import coding_layers
@@ -92,7 +92,7 @@ def _prepared(model: Any, arguments: Mapping[str, Any] | None) -> tuple[Any, Rou
     is_converted = as_codec_model(model).stock_class is not None
     has_rounding = any(isinstance(module, EntropyModel) for module in model.modules())
     is_built_on_layers = bool(coding_layers(model)) and not (is_converted or has_rounding)
-    if not gated_channels(model) and (not is_built_on_layers or as_codec_model(model).qualities):
+    if not gated_channels(model) and (not is_built_on_layers or takes_quality(model)):
         tuned = convert(model, "gaussian", "trellis", arguments=arguments).eval()
         if as_codec_model(tuned).stock_class is None:
             raise RCCError(f"calibrate needs a whole model, with its transforms, not a {type(tuned).__name__}")

@@ -15,7 +15,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torch_rcc.calling.copies import Model, private_copy
-from torch_rcc.calling.protocol import as_codec_model, stock_class_of
+from torch_rcc.calling.protocol import as_codec_model, stock_class_of, takes_quality
 from torch_rcc.errors import ArgumentsRefused
 
 Arguments = dict[str, Any]
@@ -74,7 +74,7 @@ def checked(model: nn.Module, arguments: Mapping[str, Any] | None) -> Arguments:
         return {}
     if not isinstance(arguments, Mapping):
         raise ArgumentsRefused(f'arguments must be a dict, such as {{"level": 2}}, not {type(arguments).__name__}')
-    methods = () if as_codec_model(model).qualities else [each for each in METHODS if _is_own(model, each)]
+    methods = () if takes_quality(model) else [each for each in METHODS if _is_own(model, each)]
     signatures = [signature_of(model, method) for method in methods]
     known = dict.fromkeys(name for signature in signatures[:2] for name in names_of(signature)[1:])
     for name in arguments:

@@ -15,7 +15,7 @@ from torch_rcc.calling.arguments import (
     signature_of,
     taken_by,
 )
-from torch_rcc.calling.protocol import as_codec_model
+from torch_rcc.calling.protocol import as_codec_model, takes_quality
 from torch_rcc.calling.records import fields_of
 from torch_rcc.errors import ModelRefused
 
@@ -51,7 +51,7 @@ def _with_arguments(model: nn.Module, method: str, args: tuple[Any, ...], kwargs
 
     A model with ``qualities`` takes a quality alone, and is skipped so that a compiled graph need not read signatures.
     """
-    return kwargs if as_codec_model(model).qualities else completed(model, method, args, kwargs)
+    return kwargs if takes_quality(model) else completed(model, method, args, kwargs)
 
 
 def decompress_arguments(model: nn.Module, coded: Any) -> tuple[list[Any], Arguments]:

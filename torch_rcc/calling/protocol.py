@@ -80,6 +80,11 @@ def as_codec_model(model: nn.Module) -> CodecModel:
     return cast(CodecModel, _WithDefaults(model))
 
 
+def takes_quality(model: nn.Module) -> bool:
+    """Tell whether a model's methods take a quality as their last argument, as those of our architectures do."""
+    return bool(as_codec_model(model).qualities)
+
+
 def has_coding_methods(model: object) -> bool:
     """Tell whether a model has ``compress`` and ``decompress``. One that only raises, or is empty, does not count."""
     return all(_does_work(getattr(model, name, None)) for name in ("compress", "decompress"))

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from torch_rcc.calling.arguments import Arguments, checked
-from torch_rcc.calling.protocol import as_codec_model, has_coding_methods, stock_class_of
+from torch_rcc.calling.protocol import as_codec_model, has_coding_methods, stock_class_of, takes_quality
 from torch_rcc.channels import Channel, GatedChannel, UniformChannel, configure
 from torch_rcc.channels.calibrated import channel_for
 from torch_rcc.channels.layer import coding_layers, main_channels, replace_layer
@@ -97,7 +97,7 @@ class ModelDescription:
         if gates:
             self._load_gates(model, gates)
         # A default must not replace the method that a gate needs, or one that a class chose for its own layers.
-        has_own_method = self.channel == "gated" or not (converts or as_codec_model(model).qualities)
+        has_own_method = self.channel == "gated" or not (converts or takes_quality(model))
         if self.channel != "rounding" and not (has_own_method and isinstance(self.settings.get("method"), Default)):
             configure(model, **self.settings)
         if not converts:

@@ -129,9 +129,13 @@ class Container:
         return cls(fingerprint, width, height, quality, COLOURS[flags & 3], seed, tiles, extras, *marks)
 
 
-def least_version(extras: Collection[str]) -> int:
-    """Return the earliest version to write that has all of ``extras``, so that the most releases read the file."""
-    return min(version for version in (2, 3) if all(EXTRAS[name] < _FLAG_BITS[version] for name in extras))
+def least_version(extras: Collection[str], has_webp: bool, has_text_settings: bool = False) -> int:
+    """Return the earliest version to write that holds the file, so that the most releases read it.
+
+    Only version 3 has WebP, and only its fingerprint covers a model's settings that are text.
+    """
+    fits_version_2 = all(EXTRAS[name] < _FLAG_BITS[2] for name in extras)
+    return 2 if fits_version_2 and not has_webp and not has_text_settings else 3
 
 
 def _steps_per_quality(version: int) -> int:

@@ -74,7 +74,8 @@ class LosslessFile:
         self.pixels = Lossless(planes_of(picture, 3 + has_alpha), keep_hidden)
         extras = pack_extras(picture) | ({} if has_alpha else pack_alpha(picture))
         fields = fingerprint(engine.model), width, height, 0, picture.colour, 0
-        self.empty = Container(*fields, [[]], extras, has_coded_alpha=has_alpha, version=3, has_webp=True)
+        version = least_version(extras, has_webp=True)
+        self.empty = Container(*fields, [[]], extras, has_coded_alpha=has_alpha, version=version, has_webp=True)
 
     def holding(self, pixels: bytes) -> Container:
         """Return the file's container, with the packed ``pixels`` in it."""
@@ -106,8 +107,7 @@ class FileEncoder:
         self._extras = pack_extras(picture) | ({} if self._has_coded_alpha else pack_alpha(picture))
         self._extras |= to_extras(unwrapped(engine.model), arguments, self.planes[..., 0].size)
         self._has_webp = bool(self._extras.get("alpha"))
-        # Only version 3's fingerprint sees settings that are text.
-        self._least_version = 3 if self._has_webp or text_settings(engine.model) else 2
+        self._has_text_settings = bool(text_settings(engine.model))
 
     def at(self, rate: Rate, attempt: int = 0, offsets: Sequence[Offsets] = ()) -> EncodedFile:
         """Return the model's file at ``rate``. Each ``attempt`` draws another sample, with the next seed."""
@@ -118,7 +118,8 @@ class FileEncoder:
             self.planes, rate, seed, offsets, self._settings, self._arguments
         )
         extras = self._extras | ({"check": checks} if checks else {})
-        flags = is_outlined, self._has_coded_alpha, max(least_version(extras), self._least_version), self._has_webp
+        version = least_version(extras, self._has_webp, self._has_text_settings)
+        flags = is_outlined, self._has_coded_alpha, version, self._has_webp
         fields = self._lossless.empty.fingerprint, width, height, rate.quality, self.picture.colour, seed, tiles, extras
         file = EncodedFile(self, rate, Container(*fields, *flags))
         return file if offsets else self._known.setdefault((rate, attempt), file)

@@ -10,7 +10,7 @@ from torch_rcc.calling.arguments import fitted_to
 from torch_rcc.calling.copies import private_copy
 from torch_rcc.calling.inputs import a_weight_of
 from torch_rcc.calling.methods import round_trip
-from torch_rcc.calling.protocol import as_codec_model, is_foreign
+from torch_rcc.calling.protocol import as_codec_model, is_foreign, takes_quality
 from torch_rcc.calling.side_information import are_alike, trimmed, unused_parts
 from torch_rcc.codec import size_limits
 from torch_rcc.errors import RCCError
@@ -41,7 +41,7 @@ class ModelFacts:
     @_remembered
     def inputs(self) -> Inputs:
         """Return the planes and sizes that the model takes. Raise if its inputs are not pictures."""
-        if self._interface.qualities:
+        if takes_quality(self._model):
             return Inputs(3, 2, self._multiple, self._multiple)
         inputs = calling.accepted_inputs(self._model)
         if inputs.dimensions != 2:
@@ -50,7 +50,7 @@ class ModelFacts:
 
     def has_own_code(self) -> bool:
         """Tell whether any of the model is the user's code, which its weights and layers may not fully describe."""
-        return not self._interface.qualities and any(map(is_foreign, self._model.modules()))
+        return not takes_quality(self._model) and any(map(is_foreign, self._model.modules()))
 
     @_remembered
     def unused_parts(self) -> frozenset[Any]:
@@ -72,7 +72,7 @@ class ModelFacts:
     @_remembered
     def is_outlined(self) -> bool:
         """Tell whether a file must store the nesting and ``shape`` of the strings, as the decoder cannot infer them."""
-        if self._interface.qualities:
+        if takes_quality(self._model):
             return False
         if self._interface.smallest_input or self.inputs() != Inputs(3, 2, self._multiple, self._multiple):
             return True

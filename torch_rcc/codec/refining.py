@@ -13,6 +13,7 @@ import torch
 import torch._dynamo  # torch's optimisers would import it in the middle of their work, when another thread may fork
 from torch import Tensor
 
+from torch_rcc.calling.protocol import as_codec_model
 from torch_rcc.channels.layer import main_channels
 from torch_rcc.codec.offsets import Offsets, analysis_steps, cannot_refine, changing, metric_of
 from torch_rcc.codec.tile_coder import TileCoder
@@ -38,7 +39,8 @@ class _Descent:
         self._coder, self._quality, self._is_grey = coder, quality, is_grey
         self._x, self._size = coder.padded(pixels), pixels.shape[:2]
         self._steps, self._latent = analysis_steps(coder.model), None
-        self._precision = fastest_precision(self._x.device) if coder.interface.trained_in_half else torch.float32
+        tolerates_half = as_codec_model(coder.model).trained_in_half
+        self._precision = fastest_precision(self._x.device) if tolerates_half else torch.float32
         self.offsets: Offsets = {}
 
     def _move(self, step: str, method: Callable[..., Any], *arguments: Any, **named: Any) -> Tensor:

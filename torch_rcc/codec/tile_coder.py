@@ -11,7 +11,7 @@ from torch_rcc.calling import outline
 from torch_rcc.calling.copies import private_copy
 from torch_rcc.calling.inputs import a_weight_of
 from torch_rcc.calling.methods import round_trip
-from torch_rcc.calling.protocol import as_codec_model
+from torch_rcc.calling.protocol import takes_quality
 from torch_rcc.calling.side_information import trimmed
 from torch_rcc.codec import picture_check
 from torch_rcc.codec.arguments import for_tile, most_values
@@ -28,11 +28,11 @@ class TileCoder:
     """Codes tiles with ``model``, a private copy in ``eval()`` mode that has ``compress`` and ``decompress``."""
 
     def __init__(self, model: Any, facts: ModelFacts) -> None:
-        self.model, self.facts, self.interface = model, facts, as_codec_model(model)
+        self.model, self.facts = model, facts
 
     def at(self, tile: Tile, arguments: dict[str, Any]) -> "TileCoder":
         """Return the coder for one tile, whose model has exactly these ``arguments`` and its own state."""
-        if self.interface.qualities:
+        if takes_quality(self.model):
             return self
         model, has_tensors = private_copy(self.model), any(isinstance(each, Tensor) for each in arguments.values())
         fitted = for_tile(arguments, tile, self.facts.inputs(), model) if has_tensors else arguments
@@ -42,7 +42,7 @@ class TileCoder:
     def compress(self, pixels: Pixels, quality: float) -> tuple[list[bytes], bytes]:
         """Code one tile. Return its streams, and its picture check, which is empty if the model needs none."""
         x, check, facts = self.padded(pixels), b"", self.facts
-        unused, is_outlined = (() if self.interface.qualities else facts.unused_parts()), facts.is_outlined()
+        unused, is_outlined = (() if takes_quality(self.model) else facts.unused_parts()), facts.is_outlined()
         with _reporting_failure_as(f"the model fails on a picture of {pixels.shape[1]} x {pixels.shape[0]}"):
             if facts.has_own_code() and facts.is_repeatable():
                 coded, picture = round_trip(self.model, x)
@@ -59,13 +59,13 @@ class TileCoder:
         return streams, check
 
     def _plain_streams(self, coded: Any, unused: Any) -> list[bytes]:
-        if not self.interface.qualities and (more := trimmed(self.model, coded, unused).keys() - {"strings", "shape"}):
+        if not takes_quality(self.model) and (more := trimmed(self.model, coded, unused).keys() - {"strings", "shape"}):
             raise RCCError(f"the model's compress returns {min(more)} for some pictures only; return it for all")
         return [stream[0] for stream in coded["strings"]]
 
     def decompress(self, streams: list[bytes], height: int, width: int, quality: float, is_outlined: bool) -> Tensor:
         """Decode one tile to float32 levels from 0 to 255, of shape ``(height, width, planes)``."""
-        if is_outlined and self.interface.qualities:
+        if is_outlined and takes_quality(self.model):
             raise outline.damaged()
         with _reporting_failure_as(f"the file's {len(streams)} streams do not fit the model"):
             if is_outlined:
@@ -97,7 +97,7 @@ class TileCoder:
         return output
 
     def _rate(self, quality: float) -> tuple[float, ...]:
-        return (quality,) if self.interface.qualities else ()
+        return (quality,) if takes_quality(self.model) else ()
 
     def padded(self, pixels: Pixels) -> Tensor:
         return self.facts.inputs().pad(as_batch(pixels)).to(a_weight_of(self.model))
