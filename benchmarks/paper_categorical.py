@@ -1,4 +1,9 @@
-"""The paper's second experiment: sparse categorical targets under a uniform proposal."""
+"""The paper's second experiment: sparse categorical targets under a uniform proposal.
+
+The paper's 100,000 samples of each target are out of reach of ``sampling.encode``. They come from a compiled simulation
+that draws only the candidates where the target has mass, with probabilities below 1e-6 set to 0. Real runs check its
+mean log index and its mean iterations.
+"""
 
 import numpy as np
 import torch

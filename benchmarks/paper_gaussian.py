@@ -1,4 +1,8 @@
-"""The paper's first experiment: how many candidates it takes to send a Gaussian whose mean varies."""
+"""The paper's first experiment: how many candidates it takes to send a Gaussian whose mean varies.
+
+The search tests the *next* arrival time, so it scores one candidate fewer than the paper's pseudocode, and picks the
+same one. Stars in the table mark where most trials were drawn from the geometric law.
+"""
 
 from typing import NamedTuple
 

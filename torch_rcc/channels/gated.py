@@ -5,6 +5,9 @@
 Plain noise costs bits and adds distortion in every element, the dead ones too. Here the gain closes where the prior is
 narrower than the noise (reverse water-filling), and the decoder shrinks each sample towards its mean. Both follow from
 the scale, which both sides know. Training or ``torch_rcc.calibrate`` fits them.
+
+Two things keep the gates from shutting for good. A scale behind a shut gate still gets a gradient towards the size of
+its latent, and the tiny latents of an untrained model are magnified at its first step.
 """
 
 import math

@@ -30,6 +30,10 @@ class PosteriorChannel(CodingLayer):
 
     ``means`` and ``scales`` have shape ``(batch, ...)``; ``prior_means`` and ``prior_scales`` broadcast to it.
 
+    A narrow posterior would make the search of ``"orc"`` and ``"hybrid"`` very long. So where a scale is under 1/16 of
+    the prior's, or of ``max_scale``, the string gives it to within a factor of two, and that element takes a bounded
+    time. A scale is raised to at least ``2**-50`` of its mean and of the prior's scale, which is the limit of float64.
+
     Args:
         method: ``"trellis"`` (smallest), ``"orc"``, or ``"hybrid"``, which needs ``max_scale``.
         max_scale: A bound on ``scales / prior_scales``. Hybrid coding pays when it is below about 1/2.
