@@ -29,7 +29,8 @@ def not_trainable(model: Any, fault: str) -> RCCError:
     """Return the error for training a model whose ``forward`` has this ``fault``."""
     return RCCError(
         f"{model.stock_class.__name__} can be coded and calibrated through a channel, but not trained: {fault}. "
-        "Take each latent from the first output of its entropy model, or train the original model and calibrate it"
+        "Take each latent from the first output of its entropy model, or train the original model and calibrate it. "
+        "If its methods take arguments, convert it with values at which forward and compress do the same"
     )
 
 
