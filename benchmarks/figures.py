@@ -2,7 +2,7 @@
 
     python -m benchmarks.figures [--compare PUBLISHED.json ...] [--measure KODAK [--runs RUNS]]
 
-``--measure`` first measures the shipped models again, and each twin that has a run ``RUNS/twin-CHANNEL``. With
+``--measure`` first measures the compact models again, and each twin that has a run ``RUNS/twin-CHANNEL``. With
 refining, that takes about two and a half hours on one core.
 """
 
@@ -23,7 +23,7 @@ from torch_rcc.evaluation.curves import Curve
 MODELS = Path(__file__).parent.parent / "models"
 FEW_QUALITIES = ["1", "3", "6", "8"]  # of the twins
 PSNR_BASELINES = ("jpeg", "webp", "avif", "avif-tuned")
-COMPARED_QUALITIES = 8  # the range that both shipped models have
+COMPARED_QUALITIES = 8  # the range that both compact models have
 
 
 def measure(kodak: str, runs: Path) -> None:

@@ -30,11 +30,12 @@ from torch_rcc.evaluation.curve_files import load_curve
 from torch_rcc.evaluation.curves import RATE, Curve
 from torch_rcc.evaluation.metrics import PSNR
 
-RESULTS, WEIGHTS = MODELS / "visual-v1" / "kodak", MODELS / "visual-v1" / "unfinished.safetensors"
+OURS = "visual-v1", "compact-v2"
+RESULTS = MODELS / "visual-v1" / "kodak"
 BUTTERAUGLI = "benchmarks.perceptual:butteraugli"
 METRICS = {"SSIMULACRA2": "ssimulacra2", "Butteraugli": BUTTERAUGLI, "PSNR": PSNR}
 QUALITIES = ("1", "2", "4", "6", "8", "10", "12")
-# The best AVIF setting of those tried on held-out photos. It takes four times as long as eval's own.
+# The best 8-bit AVIF setting of those tried on held-out photos. It takes four times as long as eval's own.
 SLOW_AVIF = Baseline("AVIF, speed 1", "avif", (18, 42, 66, 90), BASELINES["avif-visual"].options | {"speed": 1})
 RIVALS = {"jxl": BASELINES["jxl"], "avif-visual": SLOW_AVIF}
 MIDDLE_BPP = 0.7  # low quality is below this, and high quality above
@@ -89,7 +90,7 @@ def of_equal_size(baseline: Baseline, image: Image.Image, size: int) -> bytes:
 
 
 def draw_crops(kodak: Path) -> None:
-    codecs = {"visual-v1": rcc.ImageCodec.pretrained(WEIGHTS), "compact-v2": rcc.ImageCodec.pretrained()}
+    codecs = {name: rcc.ImageCodec.pretrained(name) for name in OURS}
     figure = Figure(figsize=(11.8, 2.55 * len(CROPS)), layout="constrained")
     for row, (name, (left, top, size)) in zip(figure.subplots(len(CROPS), 5), CROPS.items(), strict=True):
         image = Image.open(kodak / f"{name}.png").convert("RGB")
@@ -109,10 +110,10 @@ def main() -> None:
     parser.add_argument("--crops", type=Path, metavar="KODAK")
     args = parser.parse_args()
     if args.measure:
-        measure(args.measure, "--model", str(WEIGHTS), "compact-v2", "--baselines", *RIVALS)
+        measure(args.measure, "--model", *OURS, "--baselines", *RIVALS)
     if args.crops:
         draw_crops(args.crops)
-    stems = f"{WEIGHTS.stem}-trellis", "compact-v2-trellis", "jxl", "avif-speed-1"
+    stems = "visual-v1-trellis", "compact-v2-trellis", "jxl", "avif-speed-1"
     ours, *rivals = (load_curve(RESULTS / f"{stem}.json", list(METRICS.values())) for stem in stems)
     print(report.points_table(ours, METRICS.values()), table(ours, rivals), sep="\n\n")
     (FIGURES / "perceptual.png").write_bytes(plots.plot([ours], rivals, "Kodak, from real files", "ssimulacra2"))

@@ -64,6 +64,7 @@ PICTURES = {
     "lossless.rcc": (lambda: scene(12, 8).convert("LA"), {"lossless": True}),
     "lossless-alpha.rcc": (lambda: cut_out().to_image().crop((14, 0, 30, 8)), {"lossless": True}),
     "alpha-and-records.rcc": (cut_out, {"metadata": True}),
+    "visual-v1.rcc": (scene, {}),
 }
 
 
@@ -89,7 +90,8 @@ def write(folder):
         with never_lossless():
             (folder / f"{name}.rcc").write_bytes(codec_of(name).encode(scene(40, 24), **choices))
     for name, (picture, choices) in PICTURES.items():
-        (folder / name).write_bytes(rcc.ImageCodec.pretrained().encode(picture(), **choices))
+        codec = rcc.ImageCodec.pretrained("visual-v1" if name == "visual-v1.rcc" else "compact-v2")
+        (folder / name).write_bytes(codec.encode(picture(), **choices))
     np.savez_compressed(folder / "decoded.npz", **decode_all(folder))
 
 

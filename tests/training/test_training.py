@@ -155,7 +155,9 @@ def test_two_ranks_draw_different_noise_and_keep_the_same_weights(photos, tmp_pa
     assert torch.equal(first_weights, rcc.load_model(tmp_path / "run" / "model.safetensors").g_a[0].weight)
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("models/*/recipe.toml")), ids=lambda path: path.parent.name)
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("models/*/*.toml")), ids=lambda path: f"{path.parent.name}/{path.stem}"
+)
 def test_every_recipe_builds_its_model(path):
     recipe = Recipe.load(path.parent)
     assert Objective(*loop.starting_model(recipe)).qualities == len(recipe.lambdas)

@@ -10,7 +10,7 @@ from torch_rcc.plugin.stock import ARCHITECTURES
 from torch_rcc.zoo.shipped import FINGERPRINTS, WEIGHTS_FOLDER
 
 pytestmark = pytest.mark.usefixtures("never_lossless")
-MOST_BYTES = {"compact-v1": 10**7, "compact-v2": 15 * 10**6}
+MOST_BYTES = {"compact-v1": 10**7, "compact-v2": 15 * 10**6, "visual-v1": 15 * 10**6}
 
 
 @pytest.mark.parametrize(("digest", "name"), FINGERPRINTS.items())

@@ -1,4 +1,4 @@
-"""The models in the package: which is the default, and what the newest one promises of pictures."""
+"""The models in the package: which is the default, and what they promise of pictures."""
 
 import numpy as np
 import pytest
@@ -9,6 +9,7 @@ from tests.helpers import ROOT, scene, shared_data
 from torch_rcc.cli import main
 from torch_rcc.codec.container import Container
 from torch_rcc.codec.fingerprint import fingerprint
+from torch_rcc.evaluation.metrics import ssimulacra2
 from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.zoo.shipped import FINGERPRINTS, WEIGHTS_FOLDER
 
@@ -24,7 +25,7 @@ def luma(pixels):
     return np.asarray(Image.fromarray(np.asarray(pixels)).convert("L"))[..., None]
 
 
-def test_files_are_written_by_the_newest_model_and_raw_strings_by_the_first(codec):
+def test_files_are_written_by_the_default_model_and_raw_strings_by_the_first(codec):
     assert FINGERPRINTS[Container.unpack(codec.encode(scene())).fingerprint.hex()] == "compact-v2"
     assert FINGERPRINTS[fingerprint(rcc.load_model()).hex()] == "compact-v1"
 
@@ -54,6 +55,15 @@ def test_the_default_codec_opens_a_file_of_the_first_release(codec):
 def test_a_shipped_model_has_nothing_to_calibrate(name, photos):
     with pytest.raises(rcc.RCCError, match="built on a channel layer already"):
         rcc.calibrate(rcc.load_model(name), photos)
+
+
+def test_the_visual_model_scores_higher_by_its_own_metric_at_equal_size(codec):
+    visual, image = rcc.ImageCodec.pretrained("visual-v1"), scene(256, 256)
+    size = len(data := codec.encode(image, 6))
+    decoded = visual.decode(visual.encode(image, max_bytes=size)), codec.decode(data)
+    ours, default = (ssimulacra2(np.asarray(image), np.asarray(each)) for each in decoded)
+    assert visual.model.rcc_metric == "ssimulacra2"
+    assert ours > default
 
 
 def test_the_first_model_keeps_to_its_whole_qualities():

@@ -101,9 +101,9 @@ class ImageCodec:
         few colours that the model would ruin.
 
         Args:
-            quality: By default 4. ``compact-v2`` takes any number from 1 to 12, and ``compact-v1`` whole ones to 8. A
-                calibrated or gated model takes any to 8, and has its own rate at 4. One that was trained for several
-                lambdas takes any up to their number. A model with one rate ignores it.
+            quality: By default 4. ``compact-v2`` and ``visual-v1`` take any number from 1 to 12, and ``compact-v1``
+                whole ones to 8. A calibrated or gated model takes any to 8, and has its own rate at 4. One that was
+                trained for several lambdas takes any up to their number. A model with one rate ignores it.
             method: By default the model's own, as is ``effort``.
             seed: Picks the sample. ``max_bytes``, ``psnr`` and ``refine`` may go on to the seeds after it.
             max_bytes: Take the best quality whose file is no larger. Raises ``RCCError`` if there is none.

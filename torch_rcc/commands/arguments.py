@@ -9,9 +9,12 @@ from typing import Any, NoReturn
 from torch_rcc.coding.settings import HIGHEST_EFFORT, METHODS
 from torch_rcc.io.terminal import printable
 from torch_rcc.pictures.limits import MAX_PIXELS
-from torch_rcc.zoo.shipped import DEFAULT_MODEL
+from torch_rcc.zoo.shipped import DEFAULT_MODEL, FINGERPRINTS
 
-_MODEL_HELP = "a checkpoint file, a shipped model, or a CompressAI zoo name and quality such as mbt2018-mean:3"
+_MODEL_HELP = (
+    f"a checkpoint file, a shipped model ({', '.join(FINGERPRINTS.values())}), "
+    "or a CompressAI zoo name and quality such as mbt2018-mean:3"
+)
 _ARGUMENTS_HELP = """further arguments of the model's methods, such as '{"level": 2}'"""
 _HIGHEST_QUALITY = 12  # of any architecture; each model checks its own range
 # An abbreviation of just one of these flags means that flag, even if other flags start in the same way.

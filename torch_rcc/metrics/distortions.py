@@ -14,7 +14,7 @@ from torch_rcc.pictures.picture import Pixels
 Distortion = str | Callable[[Tensor, Tensor], Tensor]  # a name, or a function of (x_hat, x)
 SMALLEST_SIDES = {"mse": 1, "ms-ssim": 161, "ssimulacra2": ssimulacra2.SMALLEST_SIDE}  # 161: five scales of 11 pixels
 _LEAST_DISTORTION = 1e-7  # keeps the logarithm finite for a photo that comes back exactly
-_MSE_SHARE = 0.35  # SSIMULACRA2 all but ignores fine colour detail, and the MSE keeps that faithful
+_MSE_SHARE = 0.42  # SSIMULACRA2 all but ignores fine colour detail, and the MSE keeps that faithful
 # The weight of SSIMULACRA2's error at a lambda of 0.0033, and its power in lambda. With these, a lambda gives files of
 # about the size that it gives for the MSE.
 _ERROR_WEIGHT, _ERROR_LAMBDA, _ERROR_POWER = 0.011, 0.0033, 1.158
