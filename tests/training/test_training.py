@@ -159,7 +159,7 @@ def test_two_ranks_draw_different_noise_and_keep_the_same_weights(photos, tmp_pa
     "path", sorted(ROOT.glob("models/*/*.toml")), ids=lambda path: f"{path.parent.name}/{path.stem}"
 )
 def test_every_recipe_builds_its_model(path):
-    recipe = Recipe.load(path.parent)
+    recipe = Recipe.load(path)
     assert Objective(*loop.starting_model(recipe)).qualities == len(recipe.lambdas)
 
 
