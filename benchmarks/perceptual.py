@@ -38,7 +38,7 @@ QUALITIES = ("1", "2", "4", "6", "8", "10", "12")
 # The best 8-bit AVIF setting of those tried on held-out photos. It takes four times as long as eval's own.
 SLOW_AVIF = Baseline("AVIF, speed 1", "avif", (18, 42, 66, 90), BASELINES["avif-visual"].options | {"speed": 1})
 RIVALS = {"jxl": BASELINES["jxl"], "avif-visual": SLOW_AVIF}
-MIDDLE_BPP = 0.7  # low quality is below this, and high quality above
+MIDDLE_BPP = 0.7  # our curve's point nearest to this divides low quality from high
 CROP_SIDE = 128
 CROPS = {  # a face, foliage, sky and text: the crop's left and top, and the bytes for the whole picture
     "kodim04": (150, 290, 16_000),
@@ -58,10 +58,10 @@ def butteraugli(x_hat: Tensor, x: Tensor) -> float:
     return float(re.findall(r"3-norm: (\S+)", output)[0])
 
 
-def measure(kodak: str, *arguments: str) -> None:
+def measure(kodak: str) -> None:
     line = ["eval", kodak, "-o", RESULTS, "--force", "--metrics", "ssimulacra2", BUTTERAUGLI]
     with mock.patch.dict(BASELINES, RIVALS):
-        run(*line, "--quality", *QUALITIES, *arguments)
+        run(*line, "--quality", *QUALITIES, "--model", *OURS, "--baselines", *RIVALS)
 
 
 def halves(curve: Curve) -> list[Curve]:
@@ -110,7 +110,7 @@ def main() -> None:
     parser.add_argument("--crops", type=Path, metavar="KODAK")
     args = parser.parse_args()
     if args.measure:
-        measure(args.measure, "--model", *OURS, "--baselines", *RIVALS)
+        measure(args.measure)
     if args.crops:
         draw_crops(args.crops)
     stems = "visual-v1-trellis", "compact-v2-trellis", "jxl", "avif-speed-1"

@@ -24,8 +24,8 @@ _FIRST_VERSIONS = {"planes": 2, "layers": 2, "converts": 2, "attributes": 3, "me
 def save_model(model: nn.Module, path: str | Path, *, half: bool = False, overwrite: bool = False) -> None:
     """Write a checkpoint that ``load_model`` and ``--model`` accept. A model that would load otherwise is refused.
 
-    A model of your own class is saved too, and loads when you name that class again. So are its plain attributes, such
-    as a rate that an option set. Those that ``forward`` rewrites are caches, and stay as the class builds them.
+    A model of your own class is saved too, and loads when you name that class again. Its plain attributes, such as a
+    rate that an option set, are stored. Those that ``forward`` rewrites are caches, and stay as the class builds them.
 
     ``half`` stores the parameters, but not CompressAI's constants, as float16, which halves the file. The stored model
     is then another model: it does not decode files that ``model`` wrote.
