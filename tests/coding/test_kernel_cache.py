@@ -1,12 +1,14 @@
-"""A cache of kernels that is full or damaged costs only the time to compile."""
+"""The cache of kernels lies outside the package and is never stale. If it is full or damaged, that costs only time."""
 
 import errno
+import shutil
 import sys
 from importlib import import_module
 
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
+from tests.helpers import ROOT, python
 from torch_rcc.coding.arithmetic.kernel_cache import tell
 
 SOURCE = "from torch_rcc.coding.arithmetic.kernels import kernel\n\n@kernel\ndef twice(x):\n    return 2 * x\n"
@@ -17,7 +19,7 @@ def run(tmp_path, monkeypatch):
     """Return a function that runs a kernel as a new process would, and tells whether it came from the cache."""
     (tmp_path / "some_kernels.py").write_text(SOURCE)
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr("numba.config.CACHE_DIR", "")
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path / "cache"))
     tell.cache_clear()
 
     def run():
@@ -49,3 +51,40 @@ def test_a_full_disk_is_reported_once(run, monkeypatch, caplog):
     monkeypatch.setattr(IndexDataCacheFile, "_open_for_write", full)
     assert [run(), run()] == [False, False]
     assert caplog.text.count("cannot be written (No space left on device)") == 1
+
+
+def test_a_file_that_holds_the_kernel_for_other_types_is_not_used(run, tmp_path):
+    """Two processes that compile at once can give their files the same name."""
+    run()
+    sys.modules["some_kernels"].twice(0.5)
+    for_integers, for_floats = sorted(tmp_path.rglob("*.nbc"))
+    for_integers.write_bytes(for_floats.read_bytes())
+    assert [run(), run()] == [False, True]
+
+
+def test_the_cache_is_the_users_and_follows_a_constant_in_another_file(tmp_path):
+    package = shutil.copytree(ROOT / "torch_rcc", tmp_path / "torch_rcc", ignore=shutil.ignore_patterns("weights"))
+    home, before = tmp_path / "home", set(package.rglob("*.nb?"))
+    env = {"PYTHONPATH": str(tmp_path), "HOME": str(home), "XDG_CACHE_HOME": str(home), "NUMBA_CACHE_DIR": ""}
+    program = (
+        "import numpy; from torch_rcc.coding.arithmetic.randomness import uniform;"
+        "print(uniform(numpy.uint64(0), 0), len(uniform.stats.cache_hits))"
+    )
+
+    def run():
+        return python("-B", "-c", program, env=env, cwd=tmp_path).stdout.split()
+
+    value, hits = run()
+    assert (hits, run()) == ("0", [value, "1"])
+    with (package / "sampling" / "generator.py").open("a") as file:
+        file.write("INCREMENT += 2\n")
+    assert run()[0] != value
+    assert list(home.rglob("*.nbc"))
+    assert set(package.rglob("*.nb?")) == before
+
+
+def test_an_editable_install_is_not_hidden_by_the_cache_of_an_earlier_release(tmp_path):
+    (tmp_path / "torch_rcc" / "coding" / "__pycache__").mkdir(parents=True)
+    program = "import torch_rcc.coding.header as header; print(header.__file__)"
+    found = python("-S", "-c", program, env={"PYTHONPATH": str(ROOT / "editable")}, cwd=tmp_path).stdout
+    assert found.strip() == str(ROOT / "torch_rcc" / "coding" / "header.py")

@@ -112,10 +112,9 @@ def test_quick_commands_import_nothing_heavy(arguments):
 
 
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):
-    """A file in the place of each cache folder stops even root from writing there."""
+    """A file in the place of the cache folder stops even root from writing there."""
     package = shutil.copytree(ROOT / "torch_rcc", tmp_path / "torch_rcc", ignore=shutil.ignore_patterns("__pycache__"))
-    for path in (tmp_path / "home", *(init.with_name("__pycache__") for init in package.rglob("__init__.py"))):
-        path.touch()
+    (tmp_path / "home").touch()
     program = (
         "import torch, torch_rcc as rcc; c, y = rcc.UniformChannel(), torch.ones(1, 9);"
         "print(rcc.__file__, bool(((c.decompress(c.compress(y, y), y) - y).abs() <= 0.5).all()))"

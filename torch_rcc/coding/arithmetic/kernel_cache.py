@@ -1,31 +1,97 @@
-"""Numba's cache of compiled kernels, made so that a full disk or a damaged file costs only the time to compile."""
+"""The cache of compiled kernels, in the user's cache folder. A full disk or a damaged file costs only time.
 
+Numba would write into the installed package, where its files outlive an uninstall. It also notices only a change in a
+kernel's own file, though a kernel holds code and constants from other files. So each state of the kernels' sources
+gets a folder of its own.
+"""
+
+import hashlib
 import logging
 import pickle
 import zlib
 from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+import numba
+import numpy as np
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile, _CacheLocator
+from platformdirs import user_cache_path
+
+_PACKAGE = Path(__file__).parents[2]
+_KERNEL_SOURCES = ("coding", "sampling")  # the only packages from which a kernel may take code or constants
+
+
+@cache
+def _digest_of_sources() -> str:
+    """Return a name that changes with anything that a compiled kernel can hold, apart from its own file."""
+    digest = hashlib.sha256(f"{numba.__version__} {np.__version__}".encode())
+    for name in _KERNEL_SOURCES:
+        for path in sorted((_PACKAGE / name).rglob("*.py")):
+            digest.update(path.relative_to(_PACKAGE).as_posix().encode() + b"\0" + path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+class _Locator(_CacheLocator):
+    """Tells Numba where one kernel is cached: under ``NUMBA_CACHE_DIR`` if that is set, or in the user's cache."""
+
+    def __init__(self, function: Any, source: str) -> None:
+        root = Path(numba.config.CACHE_DIR or user_cache_path())  # type: ignore[attr-defined]
+        self._folder = root / "torch_rcc" / _digest_of_sources() / function.__module__
+        self._py_file, self._line = source, function.__code__.co_firstlineno
+
+    def get_cache_path(self) -> str:
+        return str(self._folder)
+
+    def get_source_stamp(self) -> bytes:
+        return hashlib.sha256(Path(self._py_file).read_bytes()).digest()
+
+    def get_disambiguator(self) -> str:
+        return str(self._line)
+
+    @classmethod
+    def from_function(cls, function: Any, source: str) -> "_Locator | None":
+        try:
+            locator = cls(function, source)
+            locator.get_source_stamp()
+            locator.ensure_cache_path()
+        except OSError:
+            return None
+        return locator
+
+
+class _LocatedResults(CompileResultCacheImpl):
+    """Numba's way to store a compiled function, with our choice of folder."""
+
+    _locator_classes = (_Locator,)  # type: ignore[assignment]
 
 
 class _CheckedFiles(IndexDataCacheFile):
-    """Stores each kernel with a checksum. Damaged machine code would crash, or compute something else."""
+    """Stores each kernel with a checksum and its key. The wrong machine code would crash, or compute something else.
+
+    The key names the argument types and the CPU. Processes that share the cache can overwrite each other's files.
+    """
 
     def save(self, key: Any, data: Any) -> None:
-        super().save(key, (zlib.crc32(packed := self._dump(data)), packed))
+        packed = self._dump((key, data))
+        super().save(key, (zlib.crc32(packed), packed))
 
     def load(self, key: Any) -> Any:
-        if (stored := super().load(key)) is None or len(stored) != 2:  # none, or one without a checksum
+        stored = super().load(key)
+        if stored is None:
             return None
-        if zlib.crc32(stored[1]) != stored[0]:
+        checksum, packed = stored
+        if zlib.crc32(packed) != checksum:
             raise ValueError("a checksum fails")
-        return pickle.loads(stored[1])
+        stored_key, data = pickle.loads(packed)
+        return data if stored_key == key else None
 
 
 class KernelCache(FunctionCache):
     """The cache of one function. It raises ``RuntimeError`` if there is no folder that can be written."""
+
+    _impl_class = _LocatedResults
 
     def __init__(self, function: Any) -> None:
         super().__init__(function)
