@@ -99,10 +99,18 @@ class Compact2Model(nn.Module):
         quality_index = check_number("quality", quality, 1, QUALITIES) - 1
         return torch.full((batch,), quality_index, dtype=torch.float32, device=self.g_a.spreads.device)
 
+    def _analyse(self, x: Tensor, quality_indexes: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the latent and the hyper-latent."""
+        y = self.g_a(_in_noise_units(x.permute(0, 2, 3, 1), quality_indexes), quality_indexes)
+        return y, self.context.hyper_latent(y, quality_indexes.to(y.dtype))
+
     def _send(self, x: Tensor, flat: FlatAreas, quality_indexes: Tensor, send: Send, is_coding: bool) -> DecodedPasses:
         """Send the latents of ``x``, and return them as the decoder gets them. While coding, priors are in float64."""
-        y = self.g_a(_in_noise_units(x.permute(0, 2, 3, 1), quality_indexes), quality_indexes)
-        hyper = self.context.hyper_latent(y, quality_indexes.to(y.dtype))
+        y, hyper = self._analyse(x, quality_indexes)
+        if is_coding and torch.is_grad_enabled():
+            with torch.no_grad():  # as in ``compress``, whose products differ in their last bits
+                coded_y, coded_hyper = self._analyse(x, quality_indexes)
+            y, hyper = coded_y + (y - y.detach()), coded_hyper + (hyper - hyper.detach())
         if is_coding:  # subtracting the means promotes y to float64
             y, hyper, quality_indexes = y.to(prior_device(y.device)), portable(hyper), portable(quality_indexes)
         hyper_pieces = (at(hyper, part) for part in lattices(hyper.shape[1], hyper.shape[2], SPACING, hyper.device))
