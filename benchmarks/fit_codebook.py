@@ -13,9 +13,10 @@ import numpy as np
 
 from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.coding.arithmetic.priors import BIN_COUNT, scale_bins_of
-from torch_rcc.coding.methods.trellis import weak_codebook
-from torch_rcc.coding.methods.trellis.codebook.coder import CodebookRequest, blocks_of, search_block
-from torch_rcc.coding.methods.trellis.codebook.path import Weights, places_of
+from torch_rcc.coding.entropy.packets import PacketWriter
+from torch_rcc.coding.format.trellis import STATE_BITS
+from torch_rcc.coding.methods.trellis import weak
+from torch_rcc.coding.methods.trellis.cells.tuning import tables_for
 from torch_rcc.coding.methods.trellis.codebook.sizing import (
     FITTED_PATH,
     FITTED_STATE_BITS,
@@ -25,9 +26,13 @@ from torch_rcc.coding.methods.trellis.codebook.sizing import (
     Use,
     shortfall,
 )
-from torch_rcc.coding.methods.trellis.posterior import dither_targets
+from torch_rcc.coding.methods.trellis.dithers import dither_targets
+from torch_rcc.coding.methods.trellis.paths.search import Request, find_path
+from torch_rcc.coding.methods.trellis.paths.structure import Plan
+from torch_rcc.coding.methods.trellis.posterior import plan_of_class
 
-ROUNDS = 60
+ROUNDS = 120
+(EFFORT,) = (effort for effort, bits in STATE_BITS.items() if bits == FITTED_STATE_BITS)
 # The scale, the spread of its log, and the weight of the tails.
 SIGNALS = (
     (0.1, 0, 0),
@@ -38,6 +43,7 @@ SIGNALS = (
     (0.8, 0, 0),
     (1, 0, 0),
     (1.1, 0, 0.2),
+    (0.25, 1, 0.3),
 )
 POSTERIORS = {  # the mean and the spread of the log scale
     "posterior": ((-0.2, 0.15), (-0.4, 0.3), (-0.7, 0.1), (-0.7, 0.3), (-0.6, 0.5), (-0.8, 0.3)),
@@ -45,34 +51,34 @@ POSTERIORS = {  # the mean and the spread of the log scale
 }
 
 
-def signal(random: np.random.Generator, scale: float, spread: float, tails: float) -> tuple[Targets, Weights]:
+def signal(random: np.random.Generator, scale: float, spread: float, tails: float) -> tuple[Targets, Plan]:
     scales = np.minimum(scale * np.exp(spread * random.normal(size=round(8000 / np.log1p(scale * scale)))), 1.4)
     y = scales * random.normal(size=len(scales)) * np.exp(tails * (random.normal(size=len(scales)) - tails))
     limits, scale_bins = 3.3 * np.hypot(1, scales), scale_bins_of(scales)
-    return weak_codebook.targets_of(y.clip(-limits, limits), scale_bins, BIN_COUNT, 0.0)[0], weak_codebook.weights_of(
-        scale_bins, BIN_COUNT
-    )
+    targets = weak.targets_of(y.clip(-limits, limits), scale_bins, BIN_COUNT, -1.0).targets
+    return targets, weak.plan_for(scale_bins, BIN_COUNT, np.uint64(len(y)), EFFORT)[0]
 
 
-def posterior(random: np.random.Generator, middle: float, spread: float, is_dither: bool) -> tuple[Targets, Weights]:
+def posterior(random: np.random.Generator, middle: float, spread: float, is_dither: bool) -> tuple[Targets, Plan]:
     scales = np.exp(middle + spread * random.normal(size=6000).clip(-3, 3)).clip(max=1)
     means = np.sqrt(1 - scales**2) * random.normal(size=len(scales)).clip(-3.3, 3.3)
     targets = dither_targets(means, scales, np.uint64(0))[0] if is_dither else Targets.of(means, scales, False)
-    return targets, np.ones(len(means), np.int32)
+    return targets, plan_of_class(len(means), is_dither, np.uint64(0), EFFORT)
 
 
 def coefficients(errors: Floats, *columns: Floats) -> Floats:
     return np.linalg.lstsq(np.array(columns).T, errors, rcond=None)[0]
 
 
-def errors_of(cases: list[tuple[Targets, Weights]], tuning: CodebookTuning, key: np.uint64) -> CodebookTuning:
+def errors_of(cases: list[tuple[Targets, Plan]], tuning: CodebookTuning, key: np.uint64) -> CodebookTuning:
     """Return how far each constant seems to be from its best value."""
     shortfalls, weights, extra_powers, rows = [], [], [], []
-    for targets, element_weights in cases:
-        request = CodebookRequest(targets, np.arange(len(element_weights), dtype=np.uint32), "signal", 0, False)
-        (block,) = blocks_of(request, places_of(key, element_weights), key, 1)
-        values = search_block(block, FITTED_STATE_BITS, tuning, 1).values
-        missing = shortfall(targets, values)
+    for targets, plan in cases:
+        request = Request(
+            targets, np.arange(len(plan.places), dtype=np.uint32), np.zeros(0), tuning, tables_for(EFFORT)
+        )
+        values = find_path(PacketWriter(), "fit", plan, request, key, searches=1).values
+        missing = shortfall(targets, values, request.searched)
         nats, variance = missing.nats, missing.variance
         extra_powers.append((missing.extra_power, missing.power_variance))
         reach, excess = np.abs(targets.means) * (not targets.is_dither), targets.excesses.clip(-1.5)
@@ -92,20 +98,29 @@ def errors_of(cases: list[tuple[Targets, Weights]], tuning: CodebookTuning, key:
             ]
         )
     pulls, powers, sizes, reach, excess, deviations = np.concatenate(rows, axis=1)
+    counts, mean_pulls = [len(row[0]) for row in rows], [row[0].sum() / max(row[2].sum(), 1) for row in rows]
     far = reach > 1.5  # few, but the ones that a path fails
     push = pulls[~far].sum() / max(sizes[~far].sum(), 1) - pulls[far].sum() / max(sizes[far].sum(), 1)
-    shares = 1 - deviations**2
+    shares, roots = 1 - deviations**2, np.sqrt(sizes)
+    own_pulls = np.divide(pulls - sizes * np.repeat(mean_pulls, counts), roots, np.zeros(len(roots)), where=roots > 0)
+    share_push = -coefficients(own_pulls, roots, roots * shares)[1]
     _, by_reach, by_excess, curve = coefficients(
         powers.clip(max=12), shares, (reach - FREE_REACH).clip(0), excess, excess**2
     )
     stiffness = np.average(np.array(extra_powers)[:, 0], weights=np.array(extra_powers)[:, 1])
     return CodebookTuning(
-        *coefficients(np.array(shortfalls), *np.array(weights).T), push, stiffness, by_reach, by_excess, curve
+        *coefficients(np.array(shortfalls), *np.array(weights).T),
+        push,
+        share_push,
+        stiffness,
+        by_reach,
+        by_excess,
+        curve,
     )
 
 
 def fit(use: Use) -> CodebookTuning:
-    tuning = CodebookTuning(0.04, 0, 0, 0, 0, 0, 0, 0)
+    tuning = CodebookTuning(0.04, 0, 0, 0, 0, 0, 0, 0, 0)
     for number in range(ROUNDS):
         random = np.random.default_rng(number)
         if use == "signal":

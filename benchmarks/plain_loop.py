@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.common import best_seconds
 from benchmarks.latents import load_latents
 from torch_rcc.coding.arithmetic.kernels import Floats
-from torch_rcc.coding.entropy.symbols import SymbolWriter
+from torch_rcc.coding.entropy.ans import AnsWriter
 from torch_rcc.coding.format.hybrid import CELL_KL_BITS, CELL_WIDTH
 from torch_rcc.coding.methods.chunked.chunks import write_plan
 from torch_rcc.coding.methods.chunked.search import search_dithers, search_normal
@@ -60,7 +60,7 @@ def main(paths: list[str]) -> None:
     variances = 1 + scales**2
     expected = np.log2(variances) / 2
     kl = expected + ((1 + y**2) / variances - 1) / np.log(4)
-    plan = write_plan(SymbolWriter(), kl, y**2 > OUTLIER_SIGMAS**2 * variances, expected, settings)
+    plan = write_plan(AnsWriter(), kl, y**2 > OUTLIER_SIGMAS**2 * variances, expected, settings)
     picked = np.random.default_rng(0).choice(len(plan.bounds) - 1, CHUNKS, replace=False)
     chunks = [plan.members[plan.bounds[c] : plan.bounds[c + 1]] for c in picked]
     counts, members = plan.candidate_counts(kl, settings)[picked], np.concatenate(chunks)

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from scipy.stats import norm
 
 from torch_rcc.coding.arithmetic.priors import scale_bins_of
-from torch_rcc.coding.format.trellis import POINT_UNIT
+from torch_rcc.coding.format.trellis import CELL_SLACK_NATS, POINT_UNIT
 from torch_rcc.coding.methods.trellis.cells.geometry import describe_cell, geometry_at
 from torch_rcc.evaluation.plots import png_bytes
 
@@ -16,11 +16,13 @@ TURNS, CELLS = (1, 3, 0, 2, 1, 3), (0, 1, 0, -1, 2, 1)
 def draw() -> bytes:
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     left, right = figure.subplots(1, 2)
-    geometry, scale_bin, z = geometry_at(56), scale_bins_of(np.array([SCALE]))[0], np.linspace(-6.5, 6.5, 300)
+    geometry, scale_bin, z = (
+        geometry_at(CELL_SLACK_NATS),
+        scale_bins_of(np.array([SCALE]))[0],
+        np.linspace(-6.5, 6.5, 300),
+    )
     for cell in (-1, 0, 1):
-        middle, reach, shape = describe_cell(
-            geometry.centres[scale_bin], geometry.width, geometry.variances[scale_bin], cell
-        )
+        middle, reach, shape = describe_cell(geometry, scale_bin, cell)
         points = middle + reach * np.sort(geometry.points[shape])[[4500, 900, 7300, 2700]] / POINT_UNIT
         left.plot(points, -0.04 * np.arange(1, HALF + 1), "s" if cell % 2 else "o", color="C1" if cell % 2 else "C0")
         left.axvspan(middle - reach, middle + reach, color="C1" if cell % 2 else "C0", alpha=0.08)

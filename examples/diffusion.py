@@ -1,4 +1,4 @@
-"""Send a picture through a sequence of Gaussian steps, as a diffusion codec does. Any prefix of the strings decodes.
+"""Send a picture through a sequence of Gaussian steps, as a diffusion codec does. Any prefix of the packets decodes.
 
     python examples/diffusion.py [PHOTO]
 
@@ -55,18 +55,21 @@ class Belief:
 
 
 def encode(x: Tensor) -> list[bytes]:
-    belief, strings = Belief(x.shape), []
-    for step, noise_level in enumerate(NOISE_LEVELS):
-        gain, sender = belief.gain_to(noise_level), CHANNEL.sender(seed=step)
+    """Return a packet for each step, and a last one with the checksum."""
+    belief, sender, packets = Belief(x.shape), CHANNEL.sender(), []
+    for noise_level in NOISE_LEVELS:
+        gain = belief.gain_to(noise_level)
         belief.observe(gain, sender.send(gain * (x - belief.denoised()), torch.zeros_like(x)))
-        strings += sender.finish()
-    return strings
+        packets += sender.flush()
+    return packets + sender.finish()
 
 
-def decode(strings: list[bytes], shape: Sequence[int]) -> Tensor:
-    belief = Belief(shape)
-    for string, noise_level in zip(strings, NOISE_LEVELS, strict=False):
-        belief.observe(belief.gain_to(noise_level), CHANNEL.decompress([string], torch.zeros_like(belief.evidence)))
+def decode(packets: list[bytes], shape: Sequence[int]) -> Tensor:
+    belief, receiver = Belief(shape), CHANNEL.receiver([b"".join(packets)])
+    for noise_level in NOISE_LEVELS[: len(packets)]:
+        belief.observe(belief.gain_to(noise_level), receiver.receive(torch.zeros_like(belief.evidence)))
+    if len(packets) > len(NOISE_LEVELS):
+        receiver.finish()
     return belief.denoised()
 
 
@@ -74,10 +77,10 @@ def main(path: str) -> None:
     photo = Image.open(path).convert("L")
     pixels = np.asarray(photo)[: photo.height // SIDE * SIDE, : photo.width // SIDE * SIDE]
     x = to_coefficients(pixels)
-    strings = encode(x)
-    for count in range(2, len(strings) + 1, 2):
-        mse = np.square(to_pixels(decode(strings[:count], x.shape)) - pixels).mean()
-        print(f"{count:2} steps: {sum(map(len, strings[:count])):7,} bytes, {10 * np.log10(255**2 / mse):.2f} dB")
+    packets = encode(x)
+    for count in range(2, len(packets), 2):
+        mse = np.square(to_pixels(decode(packets[:count], x.shape)) - pixels).mean()
+        print(f"{count:2} steps: {sum(map(len, packets[:count])):7,} bytes, {10 * np.log10(255**2 / mse):.2f} dB")
 
 
 if __name__ == "__main__":

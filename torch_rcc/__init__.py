@@ -6,7 +6,7 @@ Names load on first use, so that the command line starts without importing torch
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torch_rcc.errors import RCCError
+from torch_rcc.errors import IncompleteStringError, RCCError
 
 if TYPE_CHECKING:
     from torch_rcc import plugin, sampling
@@ -21,6 +21,7 @@ __all__ = [
     "GatedChannel",
     "GaussianChannel",
     "ImageCodec",
+    "IncompleteStringError",
     "PosteriorChannel",
     "RCCError",
     "UniformChannel",

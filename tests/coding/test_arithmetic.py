@@ -10,7 +10,7 @@ from torch_rcc.coding.arithmetic import portable, randomness
 from torch_rcc.coding.arithmetic.priors import BIN_SCALES, cdf, normal_cdf_table, order_by_bin, scale_bins_of
 from torch_rcc.coding.methods.chunked.search import normal_candidates
 from torch_rcc.coding.methods.trellis.cells import geometry
-from torch_rcc.coding.methods.trellis.codebook.path import table
+from torch_rcc.coding.methods.trellis.codebook.values import table
 from torch_rcc.sampling import generator
 
 KEY = np.uint64(2**63 + 5)

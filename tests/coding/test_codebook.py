@@ -1,4 +1,4 @@
-"""The codebook trellis's kernels, and those that choose and name corrections, against plain counterparts."""
+"""The codebook's kernels, and those that choose and name corrections, against plain counterparts."""
 
 import itertools
 
@@ -8,16 +8,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_rcc.coding.arithmetic.priors import BIN_SCALES, scale_bins_of
+from torch_rcc.coding.entropy.ans import AnsReader, AnsWriter
 from torch_rcc.coding.entropy.labels import Layout, cheapest_labels, read_labels, write_labels
-from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter
 from torch_rcc.coding.methods.chunked.search import NEGLIGIBLE_SHARE, negligible_size
-from torch_rcc.coding.methods.trellis import gaussian, weak_codebook
-from torch_rcc.coding.methods.trellis.codebook import path, viterbi
+from torch_rcc.coding.methods.trellis import weak
 from torch_rcc.coding.methods.trellis.codebook.sizing import CodebookTuning, Targets, costs_of, shortfall
+from torch_rcc.coding.methods.trellis.codebook.values import ABSENT, LIGHT, places_of
 from torch_rcc.coding.methods.trellis.fit import Fit
 from torch_rcc.sampling.generator import words
 
-RANDOM, KEY, BLOCK_KEY = np.random.default_rng(0), np.uint64(7), np.uint64(8)
+RANDOM, KEY = np.random.default_rng(0), np.uint64(7)
 
 
 def high_words(key, counters):
@@ -25,68 +25,27 @@ def high_words(key, counters):
 
 
 def test_places_balance_the_weighted_elements_and_scatter_the_light_ones():
-    weights = RANDOM.choice([path.ABSENT, path.LIGHT, 3, 50], 500).astype(np.int32)
+    weights = RANDOM.choice([ABSENT, LIGHT, 3, 50], 500).astype(np.int32)
     order = list(np.flatnonzero(weights > 0))
     for last, bits in enumerate(high_words(KEY, 2 * np.arange(len(order)) + 1)):
         other = bits * (last + 1) >> 32
         order[last], order[other] = order[other], order[last]
     expected = high_words(KEY, 2 * np.arange(500))
     expected[order] = (np.cumsum(weights[order]) - 0.5) * (2.0**32 / weights[order].sum())
-    assert np.array_equal(path.places_of(KEY, weights), expected)
-
-
-@pytest.mark.parametrize("is_dither", [False, True])
-@pytest.mark.parametrize("count", [40, 900])
-def test_the_kernel_finds_the_path_that_a_plain_viterbi_finds(is_dither, count):
-    half, length, table = 64, 100, path.table(is_dither)
-    slopes = RANDOM.uniform(-0.5, 0.5, count).astype(np.float32)
-    curvatures = (RANDOM.uniform(0.1, 9, count) * (is_dither | (RANDOM.random(count) < 0.5))).astype(np.float32)
-    places, entries = (
-        path.places_of(KEY, np.ones(count, np.int32)),
-        high_words(KEY, range(count)) % (2 * path.CODEBOOK_SIZE),
-    )
-    steps_of = (places.astype(np.int64) * length >> 32).astype(np.uint32)
-
-    def plain(members, butterflies, crosses):
-        values = table[(entries[members, None] >> 1) + butterflies].astype(float)
-        opposites = values - np.copysign(0.5, values) if is_dither else -values
-        values = np.where((entries[members, None] ^ crosses) & 1, opposites, values)
-        if is_dither:
-            return values, curvatures[members] @ ((values - slopes[members, None] + 0.5) % 1 - 0.5) ** 2
-        return values, curvatures[members] @ values**2 - slopes[members] @ values
-
-    steps = viterbi.sort_by_step(
-        viterbi.CodebookCosts(slopes, curvatures), is_dither, entries.astype(np.int16), steps_of, length
-    )
-    found = viterbi.search(table, is_dither, steps, BLOCK_KEY, half, np.empty(length * half // 16, np.uint32))
-    picked = path.replay(table, is_dither, KEY, places, path.picks_of(found, BLOCK_KEY, half), np.array([0, length]))
-
-    best, total, (side, position) = np.zeros((2, half)), 0.0, divmod(found.start, half)
-    for step, turn in enumerate(high_words(BLOCK_KEY, range(length)) % half):
-        members = np.flatnonzero(steps_of == step)
-        stay, cross = (plain(members, np.arange(half), crosses)[1] for crosses in (0, 1))
-        pairs = np.array([best[0], np.roll(best[1], -turn)])
-        pairs = np.minimum(pairs + stay, pairs[::-1] + cross)
-        best = np.array([pairs[0], np.roll(pairs[1], turn)])
-
-        butterfly, crosses = (position - side * turn) % half, int(found.crossings[step])
-        values, cost = plain(members, np.array([butterfly]), crosses)
-        assert np.array_equal(picked[members], values[:, 0])
-        side ^= crosses
-        position, total = (butterfly + side * turn) % half, total + cost[0]
-    assert total == pytest.approx(best.min(), abs=0.01)
-    assert np.median(best) > total + 0.1
+    assert np.array_equal(places_of(KEY, weights), expected)
 
 
 def test_untuned_costs_are_the_log_density_ratio_and_need_the_kl():
     means, deviations, values = RANDOM.normal(size=300), RANDOM.uniform(0.2, 1, 300), RANDOM.normal(size=300)
     targets = Targets.of(means, deviations, False)
-    costs, nats = costs_of(targets, CodebookTuning(*[0.0] * 8))
+    costs, nats, _ = costs_of(targets, CodebookTuning(*[0.0] * 9))
     plain = ((values - means) ** 2 - means**2) / (2 * deviations**2) - values**2 / 2
     np.testing.assert_allclose(costs.curvatures * values**2 - costs.slopes * values, plain, atol=1e-3)
     assert nats == pytest.approx(np.sum((means**2 + deviations**2 - 1) / 2 - np.log(deviations)), rel=1e-5)
     scores = values**2 / 2 - (values - means) ** 2 / (2 * deviations**2) - np.log(deviations)
-    assert shortfall(targets, values.astype(np.float32)).nats == pytest.approx(nats - scores.sum(), rel=1e-4)
+    assert shortfall(targets, values, np.arange(300, dtype=np.uint32)).nats == pytest.approx(
+        nats - scores.sum(), rel=1e-4
+    )
 
 
 def test_the_surveys_of_a_pass_add_up_its_kl():
@@ -98,10 +57,7 @@ def test_the_surveys_of_a_pass_add_up_its_kl():
     for layout in (Layout(500, 8), Layout(50, 10), Layout(1, 50), fit.stretches):
         parts = np.arange(4000) // layout.run % layout.parts
         np.testing.assert_allclose(fit.costs(layout), [np.bincount(parts, nats), np.bincount(parts, y * y)], rtol=1e-5)
-    np.testing.assert_allclose(
-        gaussian._survey(y, scale_bins)[0][scale_bins], np.bincount(scale_bins, nats)[scale_bins]
-    )
-    targets, searched = weak_codebook.targets_of(y, scale_bins, 70, 0.0)
+    targets, searched = weak.targets_of(y, scale_bins, 70, -1.0)
     assert np.array_equal(searched, np.flatnonzero(scale_bins < 70))
     np.testing.assert_allclose(targets.means, (y / np.sqrt(variances))[searched], rtol=1e-6)
 
@@ -125,18 +81,13 @@ def test_the_cheapest_labels_are_those_of_a_full_search():
 @given(
     st.lists(st.integers(0, 159), min_size=1, max_size=9), st.integers(1, 30), st.integers(1, 5), st.integers(0, 2**46)
 )
-def test_labels_counts_and_bits_read_back(labels, repeats, run, number):
-    labels, writer, bits = (
-        np.repeat(labels, repeats),
-        SymbolWriter(),
-        (np.arange(repeats * run) % 3 == 0).astype(np.uint8),
-    )
+def test_labels_and_counts_read_back(labels, repeats, run, number):
+    labels, writer = np.repeat(labels, repeats), AnsWriter()
     layout, count = Layout(run, len(labels)), 2 * run * len(labels) + 1
-    write_labels(writer, layout, labels), writer.count(number), writer.bits(bits)
-    reader = SymbolReader(writer.finish())
+    write_labels(writer, layout, labels), writer.count(number)
+    reader = AnsReader(writer.finish())
     found, found_labels = read_labels(reader, count)
     assert (found, list(found_labels), reader.count("a number", 2**46)) == (layout, list(labels), number)
-    assert np.array_equal(reader.bits(len(bits)), bits)
     parts, values = np.arange(count) // run % len(labels), np.arange(count, dtype=float)
     assert np.array_equal(layout.spread(labels, count), labels[parts])
     assert np.array_equal(layout.sizes(count), np.bincount(parts))

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import torch_rcc as rcc
 from tests.helpers import latents
-from torch_rcc.coding.header import Header
+from torch_rcc.coding.header import ROUNDING_NOISE_SCALE, Header
 from torch_rcc.coding.settings import Settings
 from torch_rcc.io.binary import Cursor
 
@@ -67,21 +67,37 @@ def test_the_wrong_kind_or_version_is_named():
     with pytest.raises(rcc.RCCError, match="written by a gaussian channel"):
         rcc.UniformChannel().decompress([intact("orc")[0]], SCALES)
     with pytest.raises(rcc.RCCError, match="newer"):
-        decode("orc", b"\x80" + intact("orc")[0][1:])
+        decode("orc", b"\x00" + intact("orc")[0][1:])
 
 
 def test_a_method_from_a_later_release_is_named():
     with pytest.raises(rcc.RCCError, match="newer"):
-        decode("trellis", b"\xa1\x7f" + intact("trellis")[0][1:])
+        decode("trellis", b"\xdf\xe0\x7f" + intact("trellis")[0][1:])
 
 
 @given(
-    st.sampled_from(["gaussian", "posterior"]),
+    st.sampled_from([("gaussian", "trellis"), ("posterior", "trellis"), ("uniform", "dither"), ("gaussian", "orc")]),
     st.integers(1, 5),
-    st.sampled_from([1.0, 12**-0.5, 0.3]),
+    st.sampled_from([1.0, 12**-0.5, 0.3, 0.375]),
     st.integers(0, 2**64 - 1),
 )
-def test_a_header_reads_back(kind, effort, parameter, seed):
-    header = Header.new(kind, Settings("trellis", effort=effort), parameter, seed, 3)
+def test_a_header_reads_back(coding, effort, parameter, seed):
+    kind, method = coding
+    settings = Settings(method, effort=effort) if method == "trellis" else Settings(method)
+    header = Header(kind, settings, parameter, seed, 3, version=3)
     assert Header.read(Cursor(header.pack(), "string")) == header
-    assert header.version == 2
+
+
+@pytest.mark.parametrize(("parameter", "size"), [(1.0, 2), (ROUNDING_NOISE_SCALE, 2), (0.375, 4), (0.3, 10)])
+def test_a_usual_header_is_short(parameter, size):
+    assert len(Header("gaussian", Settings("trellis"), parameter, 0, 127, version=3).pack()) == size
+
+
+@pytest.mark.parametrize("name", ["trellis", "posterior trellis"])
+def test_no_cut_and_no_changed_last_bit_goes_unnoticed(name):
+    string = intact(name)[0]
+    cuts = [string[:size] for size in (*range(12), *range(len(string) - 12, len(string)))]
+    flips = [string[:-1] + bytes([string[-1] ^ 1 << bit]) for bit in range(8)]
+    for data in (*cuts, *flips, string + b"\0", string + b"\xff"):
+        with pytest.raises(rcc.RCCError):
+            decode(name, data)

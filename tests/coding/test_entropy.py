@@ -6,8 +6,9 @@ from scipy import stats
 
 from torch_rcc import RCCError
 from torch_rcc.coding.arithmetic.priors import Prior, scale_bins_of
+from torch_rcc.coding.entropy.ans import AnsReader, AnsWriter
 from torch_rcc.coding.entropy.cells import read_cells, write_cells
-from torch_rcc.coding.entropy.symbols import TOTAL, SymbolReader, SymbolWriter
+from torch_rcc.coding.entropy.symbols import TOTAL
 
 
 class PlainReader:
@@ -37,7 +38,7 @@ def test_the_documented_decoder_reads_the_bytes():
     random = np.random.default_rng(0)
     weights, chances = random.random(9) ** 6, random.random(300)
     symbols, flags, raw = random.integers(0, 9, 300), random.random(300) < chances, random.integers(0, 32, 50)
-    writer = SymbolWriter()
+    writer = AnsWriter()
     writer.symbols(symbols, weights)
     writer.flags(flags, chances)
     writer.raw(raw, np.full(50, 5))
@@ -52,33 +53,33 @@ def test_the_documented_decoder_reads_the_bytes():
 
 @given(st.lists(st.integers(0, 2**47 - 1), max_size=40))
 def test_numbers_come_back(values):
-    writer = SymbolWriter()
+    writer = AnsWriter()
     writer.numbers("n", np.array(values, np.int64))
-    reader = SymbolReader(writer.finish())
+    reader = AnsReader(writer.finish())
     assert reader.numbers("n", len(values)).tolist() == values
     reader.finish()
 
 
 def test_a_count_past_its_limit_is_refused():
-    writer = SymbolWriter()
+    writer = AnsWriter()
     writer.number("the count", 11)
     with pytest.raises(RCCError, match="the count is 11"):
-        SymbolReader(writer.finish()).number("the count", 10)
+        AnsReader(writer.finish()).number("the count", 10)
 
 
 def test_indices_cost_less_than_under_the_papers_zipf_law():
     random = np.random.default_rng(0)
     indices = random.geometric(2.0 ** -random.normal(7, 2, 5000).clip(0)) - 1
-    writer = SymbolWriter()
+    writer = AnsWriter()
     writer.numbers("indices", indices)
     assert 8 * len(writer.finish()) < -stats.zipf.logpmf(indices + 1, 1 + 1 / 8.53).sum() / np.log(2)
 
 
 def code_cells(cells, edges, widths):
-    prior, writer = Prior(scale_bins_of(np.ones(len(cells)))), SymbolWriter()
+    prior, writer = Prior(scale_bins_of(np.ones(len(cells)))), AnsWriter()
     write_cells(writer, cells, prior, edges, widths)
     data = writer.finish()
-    assert (read_cells(SymbolReader(data), prior, edges, widths) == cells).all()
+    assert (read_cells(AnsReader(data), prior, edges, widths) == cells).all()
     return 8 * len(data)
 
 

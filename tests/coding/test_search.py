@@ -8,7 +8,7 @@ from torch.distributions import Normal, Uniform
 
 from torch_rcc import sampling
 from torch_rcc.coding.arithmetic.priors import Prior, scale_bins_of
-from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter
+from torch_rcc.coding.entropy.ans import AnsReader, AnsWriter
 from torch_rcc.coding.format.hybrid import CELL_WIDTH
 from torch_rcc.coding.methods import uniform
 from torch_rcc.coding.methods.chunked.chunks import MARGIN_BITS, read_plan, write_plan
@@ -64,7 +64,7 @@ def test_the_hybrid_kernel_has_the_plain_laws_of_index_and_sample():
 def test_the_uniform_orc_kernel_has_the_plain_law():
     """Under a narrow prior, candidates are uneven across the target, and only the right scores even them out."""
     prior = Prior(scale_bins_of(np.full(CHUNKS, 0.25)))
-    samples = uniform.encode(SymbolWriter(), np.full(CHUNKS, 0.25), prior, KEY, Settings("orc"), 0.0)
+    samples = uniform.encode(AnsWriter(), np.full(CHUNKS, 0.25), prior, KEY, Settings("orc"), 0.0)
     _, plain_samples = plain(Uniform(-0.25, 0.75), Normal(0.0, 0.4), "orc", 1024)
     assert same_law(samples, plain_samples)
     candidates = np.random.default_rng(0).normal(0, 0.38, CHUNKS)
@@ -72,11 +72,11 @@ def test_the_uniform_orc_kernel_has_the_plain_law():
 
 
 def test_both_sides_cut_the_same_chunks_and_none_is_too_full():
-    random, settings, writer = np.random.default_rng(0), Settings(), SymbolWriter()
+    random, settings, writer = np.random.default_rng(0), Settings(), AnsWriter()
     expected = np.sort(random.random(3000) ** 4)
     kl_bits = expected * random.pareto(1.2, 3000)
     plan = write_plan(writer, kl_bits, random.random(3000) < 0.01, expected, settings)
-    received = read_plan(SymbolReader(writer.finish()), expected, settings)
+    received = read_plan(AnsReader(writer.finish()), expected, settings)
     assert all((getattr(plan, name) == getattr(received, name)).all() for name in ("members", "bounds", "escaped"))
     assert sorted([*plan.members, *plan.escaped]) == list(range(3000))
     assert plan.sums(kl_bits).max() <= settings.chunk_bits + MARGIN_BITS

@@ -7,10 +7,14 @@ import torch_rcc as rcc
 from benchmarks.latents import faithfulness, kl_bits, synthetic_latents
 from tests.helpers import looks_normal, uncorrelated
 from torch_rcc.coding.arithmetic.priors import scale_bins_of
-from torch_rcc.coding.methods.trellis import gaussian, weak_coding
-from torch_rcc.coding.methods.trellis.check import is_faithful
+from torch_rcc.coding.methods.trellis import gaussian
+from torch_rcc.coding.methods.trellis.check import are_plausible, sums_of
 
 Y, SCALES = synthetic_latents(60_000, seed=99)
+
+
+def is_faithful(y, z, scale_bins):
+    return are_plausible(sums_of(y, z, scale_bins))
 
 
 def send(y, scales, method="trellis", seed=0, **settings):
@@ -60,7 +64,7 @@ def test_it_holds_up(name):
     assert bits < 1.7 * kl_bits(y, scales)
 
 
-@pytest.mark.parametrize(("count", "seeds"), [(1, 1500), (10, 300), (1000, 10)])
+@pytest.mark.parametrize(("count", "seeds"), [(1, 1500), (10, 300), (40, 100), (1000, 10)])
 def test_small_tensors_are_faithful(count, seeds):
     y, scales = (torch.from_numpy(array[SCALES > 0.1][:count]).expand(seeds, -1) for array in (Y, SCALES))
     z, _ = rcc.GaussianChannel(method="trellis").eval()(y, scales)
@@ -92,16 +96,18 @@ def test_the_check_sees_a_weak_signal_fade(scale, slope, told):
     assert not is_faithful(y, slope * y + noise, scale_bins)
 
 
-@pytest.mark.parametrize("broken", [["_encode_parts"], ["_encode_parts", "hybrid"]])
-def test_a_sample_that_fails_the_check_is_never_returned(broken, monkeypatch):
-    def silent(writer, y, *_):
-        writer.field(5, 3)
-        return RANDOM.normal(size=len(y))
-
-    for name in broken:
-        monkeypatch.setattr(*((gaussian.hybrid, "encode") if name == "hybrid" else (gaussian, name)), silent)
+@pytest.mark.parametrize("is_hybrid_broken", [False, True])
+def test_a_sample_that_fails_the_check_is_never_returned(is_hybrid_broken, monkeypatch):
+    find_path = gaussian.find_path
     y = 0.3 * RANDOM.normal(size=20_000)
-    assert_faithful(y, send(y, 0 * y + 0.3)[0], 0.04)
+    monkeypatch.setattr(
+        gaussian, "find_path", lambda *given: find_path(*given)._replace(values=RANDOM.normal(size=len(y)))
+    )
+    if is_hybrid_broken:
+        monkeypatch.setattr(gaussian.hybrid, "encode", lambda *_: RANDOM.normal(size=len(y)))
+    z, bits = send(y, 0 * y + 0.3)
+    assert_faithful(y, z, 0.04)
+    assert (bits > 2 * kl_bits(y, 0 * y + 0.3)) == is_hybrid_broken  # dither is far larger
 
 
 def assert_faithful(y, z, tolerance=0.01):
@@ -172,18 +178,16 @@ def test_channels_whose_scales_are_a_little_off_are_corrected():
 
 def test_no_signal_costs_a_header():
     z, bits = send(np.zeros(50_000), np.zeros(50_000))
-    assert bits <= 8 * 12
+    assert bits <= 8 * 6
     assert looks_normal(z)
 
 
-def test_a_few_bits_among_many_silent_elements_arrive_and_only_they_are_searched(monkeypatch):
-    scales, sizes, encode = np.where(np.arange(40_000) % 1000, 0, 0.75), [], weak_coding.hybrid.encode
-    monkeypatch.setattr(weak_coding.hybrid, "encode", lambda *given: sizes.append(len(given[1])) or encode(*given))
+def test_a_few_bits_among_many_silent_elements_arrive():
+    scales = np.where(np.arange(40_000) % 1000, 0, 0.75)
     ys = scales * np.random.default_rng(8).normal(size=(100, len(scales)))
     zs, is_live = np.array([send(y, scales, seed=seed)[0] for seed, y in enumerate(ys)]), scales > 0
     assert_faithful(ys[:, is_live].ravel(), zs[:, is_live].ravel(), 0.06)
     assert looks_normal(zs[0, ~is_live])
-    assert max(sizes) <= is_live.sum()
 
 
 def test_each_weak_element_is_faithful_over_seeds():

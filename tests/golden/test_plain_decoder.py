@@ -10,12 +10,12 @@ import pytest
 import torch
 
 import torch_rcc as rcc
-from tests.golden import cases, second
+from tests.golden import cases, fourth, second
 from tests.helpers import ROOT
 from tests.plain_decoder.files import ChannelString, read_container
 from torch_rcc.codec.container import Container
 
-STRINGS = sorted(path for path in Path(__file__).parent.glob("v*/*.string") if path.stem != "uniform-orc")
+STRINGS = sorted(path for path in Path(__file__).parent.glob("v[12]/*.string") if path.stem != "uniform-orc")
 
 
 def scales_and_stride(path):
@@ -34,6 +34,16 @@ def test_it_reproduces_a_golden_string(path):
     string.finish()
     if path.stem != "uniform-soft":  # whose layer outputs the middle of the cell
         assert z[::stride] == np.load(path.parent / "decoded.npz")[path.name].ravel().tolist()
+
+
+@pytest.mark.parametrize("name", [name for name in fourth.messages() if name not in fourth.UNSPECIFIED])
+def test_it_reproduces_a_golden_string_of_version_3(name):
+    string = ChannelString((fourth.RELEASED / f"{name}.string").read_bytes())
+    z = [value for _, scales in fourth.messages()[name].passes for value in string.receive(scales.flatten().tolist())]
+    string.finish()
+    assert string.version == 3
+    if name != "rounded-hyper-latent":  # whose layer outputs the middle of the cell
+        assert z[:: len(z) // 100 + 1] == np.load(fourth.RELEASED / "decoded.npz")[f"{name}.string"].tolist()
 
 
 def test_it_reads_several_passes_and_notices_wrong_scales():

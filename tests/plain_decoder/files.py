@@ -5,9 +5,9 @@ import math
 import struct
 import zlib
 
-from . import grids, trellis
+from . import earlier, grids, trellis
 from .numerics import bin_of, derived
-from .symbols import Symbols
+from .symbols import RangeSymbols, Symbols
 
 SECTIONS = {2: "alpha", 3: "profile", 4: "png_colour", 5: "pixels", 8: "signal", 9: "exif", 10: "xmp", 11: "resolution"}
 SECTIONS |= {12: "arguments", 13: "tensors", 14: "check", 16: "records"}
@@ -51,25 +51,59 @@ def read_container(data):
     }
 
 
+KINDS, METHODS = ("gaussian", "uniform", "posterior"), ("dither", "orc", "hybrid", "trellis")
+COMMON_PARAMETERS = (0, 1, 1 / math.sqrt(12))
+
+
+def read_start(version, bits, file):
+    """Return the kind, the method, the parameter code, and the byte of settings if the method has one."""
+    if version == 2:
+        n = bits % 32 + (32 * (1 + varint(file)) if bits >= 32 else 0)
+        return n // 20 % 4, "trellis", n // 5 % 4, bytes([n % 5 + 1])
+    if version == 1:
+        kind, method, code = bits >> 4, METHODS[bits >> 2 & 3], bits & 3
+    elif (n := bits % 32) < 25:
+        return (2 if n >= 20 else 0), "trellis", (1, 2, 3, 4, 0)[n // 5], bytes([n % 5 + 1])
+    elif n < 31:
+        return 1, "dither", {25: 0, 26: 4}[n], b""
+    else:
+        v = varint(file)
+        kind, method, code = v // 8 % 4, ("trellis", "dither", "orc", "hybrid")[v // 32], v % 8
+    return kind, method, code, file.read(method != "dither")
+
+
+def as_varint(value):
+    return bytes([value]) if value < 128 else bytes([value % 128 + 128]) + as_varint(value >> 7)
+
+
 class ChannelString:
     def __init__(self, data):
         file = io.BytesIO(data)
         self.version, bits = divmod(file.read(1)[0], 64)
-        if self.version == 1:
-            kind, self.method, code = bits >> 4, ("dither", "orc", "hybrid", "trellis")[bits >> 2 & 3], bits & 3
-            self.effort = 0 if self.method == "dither" else file.read(1)[0]
-            self.chunk_bits = self.effort >> 4
+        kind, self.method, code, settings = read_start(self.version, bits, file)
+        self.kind, self.effort, self.chunk_bits = KINDS[kind], sum(settings), sum(settings) >> 4
+        if code < 3:
+            self.parameter = COMMON_PARAMETERS[code]
         else:
-            n = bits % 32 + (32 * (1 + varint(file)) if bits >= 32 else 0)
-            self.method, self.effort, code, kind = "trellis", n % 5 + 1, n // 5 % 4, n // 20 % 4
-        self.kind = ("gaussian", "uniform", "posterior")[kind]
-        self.parameter = struct.unpack("<d", file.read(8))[0] if code == 3 else (0, 1, 1 / math.sqrt(12))[code]
-        self.key, self.passes = derived(varint(file), varint(file)), 0
-        self.checksum, self.expected = zlib.crc32(data[: file.tell()]), int.from_bytes(file.read(4), "little")
-        self.symbols = Symbols(file.read())
+            self.parameter = struct.unpack("<d" if code == 3 else "<e", file.read(8 if code == 3 else 2))[0]
+        seed, stream_number = varint(file) if self.version < 3 or bits >= 32 else 0, varint(file)
+        self.key, self.passes = derived(seed, stream_number), 0
+        if self.version < 3:
+            self.checksum, self.expected = zlib.crc32(data[: file.tell()]), int.from_bytes(file.read(4), "little")
+            self.symbols = Symbols(file.read())
+            return
+        start = bytes([64 + 16 * kind + 4 * METHODS.index(self.method) + min(code, 3)]) + settings
+        parameter = struct.pack("<d", self.parameter) if code >= 3 else b""
+        self.checksum = zlib.crc32(start + parameter + as_varint(seed) + as_varint(stream_number))
+        self.symbols = RangeSymbols(file.read())
+
+    def _after_pass(self):
+        if self.version == 3 and self.passes and self.symbols.adaptive("packet"):
+            self.symbols.end_packet()
 
     def receive(self, scales):
         """Return the sample of the next pass. Of a posterior's scales, only their number counts."""
+        self._after_pass()
         unit = self.parameter if self.kind == "gaussian" else 1
         bins = [bin_of(scale / unit) for scale in scales]
         digest = 0 if self.kind == "posterior" else zlib.crc32(struct.pack(f"<{len(bins)}h", *bins))
@@ -78,18 +112,26 @@ class ChannelString:
         return [value * unit for value in z]
 
     def _sample(self, bins, key):
-        if self.kind == "posterior" and self.version == 2:
-            return trellis.posterior(self.symbols, len(bins), key, self.effort)
+        if self.kind == "posterior" and self.method == "trellis":
+            return (trellis if self.version == 3 else earlier).posterior(self.symbols, len(bins), key, self.effort)
         if self.kind == "posterior":
             return grids.chunked_posterior(self.symbols, len(bins), key, self.chunk_bits, self.parameter)
         if self.kind == "uniform" and self.method == "orc":
             raise NotImplementedError("the page does not cover this")
         if self.kind == "uniform" or self.method == "dither":
             return grids.dither(self.symbols, bins, key, self.parameter if self.kind == "uniform" else None)
+        if self.method == "trellis" and self.version == 3:
+            return trellis.gaussian(self.symbols, bins, key, self.effort)
         if self.method == "trellis":
-            return trellis.gaussian(self.symbols, bins, key, self.effort, self.version)
+            return earlier.gaussian(self.symbols, bins, key, self.effort, self.version)
         return (grids.orc if self.method == "orc" else grids.hybrid)(self.symbols, bins, key, self.chunk_bits)
 
     def finish(self):
-        if self.symbols.state or self.checksum != self.expected:
+        self._after_pass()
+        if self.version == 3:
+            is_right = self.symbols.raw(24) == self.checksum % 2**24
+            is_right = is_right and self.symbols.end_packet() == len(self.symbols.data)
+        else:
+            is_right = self.symbols.state == 0 and self.checksum == self.expected
+        if not is_right:
             raise ValueError("the string does not decode")

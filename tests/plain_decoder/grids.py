@@ -68,7 +68,7 @@ def candidates(is_normal, key, indices):
 
 def chunks(symbols, bits, chunk_bits):
     """Return the elements that are in chunks, the index of each, and the escaped elements."""
-    escaped = symbols.positions()
+    escaped = symbols.positions(len(bits))
     others = sorted(set(range(len(bits))) - set(escaped))
     numbers = [math.floor(total / chunk_bits) for total in accumulate(max(bits[i], 2**-9) for i in others)]
     starts = [place for place, number in enumerate(numbers) if not place or number != numbers[place - 1]]

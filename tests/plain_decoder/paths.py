@@ -1,19 +1,14 @@
-"""The sections "The codebook" and "Cells"."""
+"""The states, the codebook and the cells, which all versions share."""
 
 import math
-from bisect import bisect_right
 from functools import cache
-from itertools import groupby
 
 from .numerics import (
     below,
     cdf,
-    derived,
     exp,
     log,
     normal_quantiles,
-    permutation,
-    scale_of,
     shuffled,
     table,
     tail,
@@ -45,29 +40,11 @@ def places_of(weights, key):
     return places
 
 
-def codebook(symbols, weights, key, effort, of_dithers=False):
-    count = symbols.count() + 1
-    state_bits = (8, 9, 10, 11, 13)[effort - 1] + symbols.raw(1) - of_dithers
-    half, blocks = 2 ** (state_bits - 1), []
-    for b in range(count):
-        steps, state = symbols.count() + 1, symbols.raw(state_bits)
-        words = symbols.raw_list([min(16, steps - first) for first in range(0, steps, 16)])
-        crosses, block_key = [words[n // 16] >> n % 16 & 1 for n in range(steps)], derived(key, 2, b)
-        turns = [(word(block_key, n) >> 32) % half for n in range(steps)]
-        blocks.append(list(zip(pairs_along(state, half, zip(turns, crosses, strict=True)), crosses, strict=True)))
-    values, entry, entry_key = [], table(not of_dithers, 4096), derived(key, 1)
-    for i, place in enumerate(places_of(weights, derived(key, 0))):
-        block = blocks[(place * count) >> 32]
-        pair, cross = block[((place * count) % 2**32 * len(block)) >> 32]
-        e = (word(entry_key, i) >> 32) % 8192
-        value = entry((e >> 1) + pair)
-        opposite = value - math.copysign(0.5, value) if of_dithers else -value
-        values.append(opposite if (e + cross) % 2 else value)
-    return values
-
-
-def first(n):
-    return n if n < 16 else (8 + n % 8) << (n // 8 - 1)
+def codebook_value(key, i, pair, cross, of_dithers):
+    e = (word(key, i) >> 32) % 8192
+    value = table(not of_dithers, 4096)((e >> 1) + pair)
+    opposite = value - math.copysign(0.5, value) if of_dithers else -value
+    return opposite if (e + cross) % 2 else value
 
 
 @cache
@@ -90,17 +67,17 @@ def centre_of(s, c, d):
     return t
 
 
-def weights_of(s, t, d, m, size):
-    spread, stretch, weights = (m >> 4) * 0.12, (m % 16 - 9) * 0.06, [0.0] * size
+def weights_of(s, edges, spread, stretch):
+    weights = [0.0] * len(edges)
     for j, share in MIXTURE:
         f = exp(stretch + spread * (j - spread))
         g, p = 1 / math.sqrt(1 + s * s * (f * f)), 0.5
-        for n in range(size):
-            q = cdf(-(t + (first(n + 1) - 1) * d) * g)
+        for n, edge in enumerate(edges):
+            q = cdf(-edge * g)
             weights[n] += share * max(p - q, 0)
             if (p := q) < 1e-9:
                 break
-    return [weight + 2**-40 for weight in weights]
+    return weights
 
 
 @cache
@@ -122,36 +99,3 @@ def cell_of(k, s, t, d):
     x = t + (2 * abs(k) - 1) * h
     n = min(math.floor(h * x * 9 / (8 * v + x * x) * 8 + 0.5), 16)
     return (x, h, points_of(False, -n / 8)) if k > 0 else (-x, h, points_of(False, n / 8))
-
-
-def read_cell_numbers(symbols, scales, c, d):
-    size, found = symbols.number("alphabet") + 2, [0] * len(scales)
-    order = sorted(range(len(scales)), key=scales.__getitem__)
-    for _, band in groupby(order, lambda i: bisect_right((0.25, 0.75, 2.5), scales[i])):
-        m = symbols.raw(7)
-        for s, group in groupby(band, scales.__getitem__):
-            elements, weights = list(group), weights_of(s, centre_of(s, c, d), d, m, size)
-            for i, symbol in zip(elements, symbols.weighted(weights, len(elements)), strict=True):
-                found[i] = symbol
-    away = [i for i, symbol in enumerate(found) if symbol]
-    for i, r in zip(away, symbols.raw_list([max(1, found[i] // 8) for i in away]), strict=True):
-        found[i] = (first(found[i]) + (r >> 1)) * (-1 if r % 2 else 1)
-    return found
-
-
-def cells(symbols, bins, key, state_bits):
-    c, scales = (symbols.raw(7) - 48) / 256, [scale_of(each) for each in bins]
-    d, half, z = exp(1.4189385332046727 - c), 2 ** (state_bits - 1), [None] * len(bins)
-    states = symbols.raw_list([state_bits] * (symbols.number("blocks") + 1))
-    numbers, count = read_cell_numbers(symbols, scales, c, d), len(states)
-    for b, state in enumerate(states):
-        rows = range(-(-len(bins) // (16 * count)))
-        runs = [r * count + (b + below(derived(key, 0), r, count)) % count for r in rows]
-        elements = [i for run in runs for i in range(16 * run, min(16 * run + 16, len(bins)))]
-        block_key, order = derived(key, 2, b), permutation(derived(key, 1, b), len(elements))
-        visits = [(elements[i], word(block_key, i) >> 1) for i in order]
-        steps = ((bits % half, numbers[i] % 2) for i, bits in visits)
-        for (i, bits), pair in zip(visits, pairs_along(state, half, steps), strict=True):
-            middle, half_width, point = cell_of(numbers[i], scales[i], centre_of(scales[i], c, d), d)
-            z[i] = middle + half_width * (point(pair + (bits >> 32)) / 2**15)
-    return z

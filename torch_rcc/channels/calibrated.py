@@ -43,6 +43,8 @@ class CalibratedChannel(GatedChannel):
 class RoundedHyperChannel(UniformChannel):
     """A uniform channel that nearly rounds a hyper-latent. Calibration picks it where that beats plain noise."""
 
+    writes_latest_version = True  # as the calibrated channel beside it does; the header is 8 bytes shorter
+
     def __init__(self) -> None:
         super().__init__("dither", sharpness=_HYPER_SHARPNESS)
         self.fixed_method = True

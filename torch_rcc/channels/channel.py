@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_rcc.channels.layer import CodingLayer
+from torch_rcc.channels.streams import BatchReceiver, BatchSender
 from torch_rcc.channels.tensors import (
     can_check_cheaply,
     check_batch,
@@ -15,7 +16,6 @@ from torch_rcc.channels.tensors import (
     check_shapes,
     check_values,
     from_rows,
-    refuse_tracing,
     to_rows,
 )
 from torch_rcc.coding.arithmetic.kernels import Floats
@@ -127,7 +127,7 @@ class Channel(CodingLayer):
         return Sender(self, seed)
 
     def receiver(self, strings: Sequence[bytes]) -> "Receiver":
-        """Start to read strings of several passes, which a ``sender`` wrote."""
+        """Start to read strings of several passes, which a ``sender`` wrote, or their first packets."""
         return Receiver(self, strings)
 
 
@@ -142,18 +142,18 @@ def _item_shape(x: Tensor) -> tuple[int, ...]:
     return x.shape[1:] or (1,)
 
 
-def _output(rows: Floats, means: Tensor | None, like: Tensor) -> Tensor:
-    return from_rows(rows if means is None else rows + to_rows(means), like)
+def _output(rows: list[Floats], means: Tensor | None, like: Tensor) -> Tensor:
+    joined = rows[0][None] if len(rows) == 1 else np.array(rows).reshape(len(like), like.shape[1:].numel())
+    return from_rows(joined if means is None else joined + to_rows(means), like)
 
 
-class Sender:
-    """Writes any number of passes into one string per batch item."""
+class Sender(BatchSender):
+    """Writes any number of passes of a ``Channel`` into one string per batch item."""
 
     def __init__(self, channel: Channel, seed: int | None) -> None:
-        refuse_tracing()
+        super().__init__()
         self._channel = channel
         self._seed = seed
-        self._encoders: list[StringEncoder] = []
 
     def send(self, y: Tensor, scales: Tensor, means: Tensor | None = None, cdf_tables: Floats | None = None) -> Tensor:
         """Return the sample that the receiver will get; gradients pass straight through to ``y``.
@@ -171,34 +171,30 @@ class Sender:
             parts = residuals[item].reshape(shape), item_scales.reshape(shape)
             with on_the_cpu_by_default():
                 rows.append(channel._send_item(encoder, *parts, cdf_tables).ravel())
-        z = _output(rows[0][None] if len(rows) == 1 else np.array(rows).reshape(residuals.shape), means, y)
+        z = _output(rows, means, y)
         return z + (y - y.detach()) if y.requires_grad and torch.is_grad_enabled() else z
 
-    def finish(self) -> list[bytes]:
-        return [encoder.finish() for encoder in self._encoders]
 
-
-class Receiver:
+class Receiver(BatchReceiver):
     """Reads the passes that a ``Sender`` wrote. Call ``finish`` before trusting any: it verifies the checksum."""
 
     def __init__(self, channel: Channel, strings: Sequence[bytes]) -> None:
-        refuse_tracing()
+        super().__init__(channel.kind, strings)
         self._channel = channel
-        self._decoders = [StringDecoder(string, channel.kind) for string in strings]
 
     def receive(self, scales: Tensor, means: Tensor | None = None, cdf_tables: Floats | None = None) -> Tensor:
-        """Return the next pass's sample, with the shape, dtype and device of ``scales``."""
+        """Return the next pass's sample, with the shape, dtype and device of ``scales``.
+
+        Raises:
+            IncompleteStringError: If its bytes have not all arrived. Call ``feed``, and then this again.
+        """
         check_shapes(scales=scales, means=means)
         check_values(scales=scales, means=means)
-        scale_rows = to_rows(scales)
-        check_batch(len(self._decoders), scales)
-        rows = np.empty_like(scale_rows)
-        for item, decoder in enumerate(self._decoders):
-            item_scales = scale_rows[item].reshape(_item_shape(scales))
-            with on_the_cpu_by_default():
-                rows[item] = self._channel._receive_item(decoder, item_scales, cdf_tables).ravel()
-        return _output(rows, means, scales)
+        scale_rows, shape = to_rows(scales), _item_shape(scales)
 
-    def finish(self) -> None:
-        for decoder in self._decoders:
-            decoder.finish()
+        def read(item: int, decoder: StringDecoder) -> Floats:
+            return self._channel._receive_item(decoder, scale_rows[item].reshape(shape), cdf_tables).ravel()
+
+        with on_the_cpu_by_default():
+            rows = self._read_pass(scales, read)
+        return _output(rows, means, scales)

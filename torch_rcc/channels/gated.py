@@ -33,7 +33,7 @@ from torch_rcc.channels.gaussian import GaussianChannel
 from torch_rcc.channels.tensors import at_least_single
 from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.coding.arithmetic.priors import Prior, scale_bins_of
-from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
+from torch_rcc.coding.header import ROUNDING_NOISE_SCALE, shortened
 from torch_rcc.coding.settings import Settings
 from torch_rcc.coding.strings import StringDecoder, StringEncoder
 from torch_rcc.errors import RCCError
@@ -169,6 +169,9 @@ class GatedChannel(GaussianChannel):
         lower, upper = self._log_noises[below - 1 : below + 1]
         return super()._parameter() * math.exp(lower + (self.quality - below) * (upper - lower))
 
+    def _encoders(self, count: int, seed: int | None, parameter: float) -> list[StringEncoder]:
+        return super()._encoders(count, seed, shortened(parameter) if self.method == "trellis" else parameter)
+
     @torch.no_grad()
     def _send_item(
         self, encoder: StringEncoder, residuals: Floats, scales: Floats, cdf_tables: Floats | None
@@ -177,9 +180,10 @@ class GatedChannel(GaussianChannel):
         is_large = (torch.from_numpy(residuals) * log_weights.exp()).abs() > OUTLIER_SIZE
         live, gate = self._live_gate(strengths, log_weights, is_large)
         sent, is_outlier = gate.encode(torch.from_numpy(residuals.take(live)))
-        encoder.encode_positions(live[is_outlier.numpy()])
         positions, prior = _what_is_sent(gate, is_outlier)
-        sample, z = encoder.encode(self._within_reach(sent.numpy().take(positions)), prior), np.zeros(scales.shape)
+        target = self._within_reach(sent.numpy().take(positions))
+        encoder.encode_positions(live[is_outlier.numpy()], scales.size)
+        sample, z = encoder.encode(target, prior), np.zeros(scales.shape)
         z.put(live, _delivered(gate, is_outlier, positions, sample))
         return z
 

@@ -10,9 +10,10 @@ import torch
 from torch import nn
 
 from torch_rcc.coding.defaults import Default, advise
-from torch_rcc.coding.header import PARAMETER_RANGES, Header, Kind
+from torch_rcc.coding.header import PARAMETER_RANGES, VERSION, Header, Kind
 from torch_rcc.coding.settings import Method, Settings
 from torch_rcc.coding.strings import StringEncoder
+from torch_rcc.coding.table import TABLE
 from torch_rcc.errors import RCCError
 from torch_rcc.errors.checks import check_integer
 from torch_rcc.sampling.generator import LARGEST_SEED
@@ -30,6 +31,7 @@ class CodingLayer(nn.Module):
     """
 
     kind: ClassVar[Kind]
+    writes_latest_version: ClassVar[bool] = False  # else the method's own, which earlier releases may read
     quality: float | None = None
 
     def __init__(self, settings: Settings) -> None:
@@ -69,12 +71,20 @@ class CodingLayer(nn.Module):
         seed = check_integer("seed", self.seed if seed is None else seed, 0, LARGEST_SEED)
         if isinstance(self.method, Default) and self.kind != "uniform":
             advise("method")
-        # Cantor's pairing: a different stream number for every label and batch item, and small for small ones.
-        stream_numbers = [(self.label + item) * (self.label + item + 1) // 2 + item for item in range(count)]
+        version = VERSION if self.writes_latest_version else TABLE[self.method].version
         return [
-            StringEncoder(Header.new(self.kind, self.settings, parameter, seed, stream_number))
-            for stream_number in stream_numbers
+            StringEncoder(
+                Header(self.kind, self.settings, parameter, seed, _stream_number(self.label, item, version), version)
+            )
+            for item in range(count)
         ]
+
+
+def _stream_number(label: int, item: int, version: int) -> int:
+    """Return a different number for every label and batch item, which is small for small ones."""
+    if version == 1:
+        return (label + item) * (label + item + 1) // 2 + item  # Cantor's pairing
+    return 4 * item + label if label < 3 else 4 * _stream_number(label - 3, item, 1) + 3
 
 
 def coding_layers(model: nn.Module) -> list[CodingLayer]:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_rcc.channels.layer import CodingLayer
+from torch_rcc.channels.streams import BatchReceiver, BatchSender
 from torch_rcc.channels.tensors import (
     at_least_single,
     can_check_cheaply,
@@ -15,13 +16,11 @@ from torch_rcc.channels.tensors import (
     check_shapes,
     check_values,
     from_rows,
-    refuse_tracing,
     to_rows,
 )
 from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.coding.defaults import ORC
 from torch_rcc.coding.settings import Method, Settings
-from torch_rcc.coding.strings import StringDecoder, StringEncoder
 from torch_rcc.errors import RCCError
 
 
@@ -118,7 +117,7 @@ class PosteriorChannel(CodingLayer):
         return _PosteriorSender(self, seed)
 
     def receiver(self, strings: Sequence[bytes]) -> "_PosteriorReceiver":
-        return _PosteriorReceiver(strings)
+        return _PosteriorReceiver(self.kind, strings)
 
     def _bound(self, ratios: Floats, rounding_error: float) -> float:
         if self.method != "hybrid" or self.max_scale is None:
@@ -131,13 +130,12 @@ class PosteriorChannel(CodingLayer):
         return self.max_scale
 
 
-class _PosteriorSender:
+class _PosteriorSender(BatchSender):
     """Writes any number of passes into one string per batch item."""
 
     def __init__(self, channel: PosteriorChannel, seed: int | None) -> None:
-        refuse_tracing()
+        super().__init__()
         self._channel, self._seed = channel, seed
-        self._encoders: list[StringEncoder] = []
 
     def send(self, means: Tensor, scales: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
         """Return the sample that the receiver will get, under a prior of the shape of ``means``."""
@@ -149,34 +147,21 @@ class _PosteriorSender:
         bound = self._channel._bound(ratios, torch.finfo(scales.dtype).eps)
         self._encoders = self._encoders or self._channel._encoders(len(means), self._seed, bound)
         check_batch(len(self._encoders), means)
-        rows = np.empty_like(shifts)
+        rows, shape = np.empty_like(shifts), means.shape[1:]
         for item, encoder in enumerate(self._encoders):
-            rows[item] = encoder.encode_posterior(shifts[item], ratios[item], tuple(means.shape[1:]))
+            rows[item] = encoder.encode_posterior(shifts[item].reshape(shape), ratios[item].reshape(shape))
         return from_rows(rows * units + offsets, means) + (means - means.detach())
 
-    def finish(self) -> list[bytes]:
-        return [encoder.finish() for encoder in self._encoders]
 
-
-class _PosteriorReceiver:
+class _PosteriorReceiver(BatchReceiver):
     """Reads what a ``_PosteriorSender`` wrote. Call ``finish`` before trusting any pass: it verifies the checksum."""
-
-    def __init__(self, strings: Sequence[bytes]) -> None:
-        refuse_tracing()
-        self._decoders = [StringDecoder(string, PosteriorChannel.kind) for string in strings]
 
     def receive(self, like: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
         """Return the sample, with the shape, dtype and device of ``like``."""
         _check_gaussians(prior_means=centre, prior_scales=spread)
-        check_batch(len(self._decoders), like)
-        rows = np.empty((len(like), like.shape[1:].numel()))
-        for item, decoder in enumerate(self._decoders):
-            rows[item] = decoder.decode_posterior(rows.shape[1])
-        return from_rows(rows * to_rows(spread) + to_rows(centre), like)
-
-    def finish(self) -> None:
-        for decoder in self._decoders:
-            decoder.finish()
+        count = like.shape[1:].numel()
+        rows = np.array(self._read_pass(like, lambda _, decoder: decoder.decode_posterior(count)))
+        return from_rows(rows.reshape(len(like), count) * to_rows(spread) + to_rows(centre), like)
 
 
 def _prior(

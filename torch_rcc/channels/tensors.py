@@ -1,6 +1,7 @@
 """Checking tensors, and moving them to and from the coders' flat float64 arrays."""
 
-import numpy as np
+import math
+
 import torch
 from torch import Tensor
 
@@ -29,16 +30,16 @@ def check_values(**tensors: Tensor | None) -> None:
     for name, tensor in tensors.items():
         if tensor is None or tensor.numel() == 0:
             continue
-        least, most = (float(value) for value in tensor.detach().aminmax())
-        if not np.isfinite([least, most]).all():
-            raise RCCError(f"{name} holds {'NaN' if np.isnan(least) else 'infinity'}; it must be finite")
+        least, most = map(float, tensor.detach().aminmax())
+        if not (math.isfinite(least) and math.isfinite(most)):
+            raise RCCError(f"{name} holds {'NaN' if math.isnan(least) else 'infinity'}; it must be finite")
         if name.endswith("scales") and least < 0:
             raise RCCError(f"{name} holds the negative value {least:.6g}; a scale must be 0 or more")
 
 
 def check_batch(strings: int, tensor: Tensor) -> None:
     """Require one string for each batch item."""
-    if strings != len(tensor):
+    if strings != tensor.shape[0]:
         raise RCCError(f"there are {strings} strings for a batch of {len(tensor)}; each item has one")
 
 
@@ -81,13 +82,13 @@ def to_rows(tensor: Tensor) -> Floats:
     """Return a float64 array of shape ``(batch, elements)``, which may share the tensor's memory."""
     if tensor.ndim == 0:
         raise RCCError("a tensor to code needs a batch dimension; add one with tensor[None]")
-    rows = tensor.detach().cpu().double().contiguous()
-    return rows.reshape(len(tensor), tensor.shape[1:].numel()).numpy()
+    rows = tensor.detach().cpu().double().contiguous().numpy()
+    return rows.reshape(len(rows), math.prod(rows.shape[1:]))
 
 
 def from_rows(rows: Floats, like: Tensor) -> Tensor:
     """Return ``rows`` as a tensor with the shape, dtype and device of ``like``."""
-    return torch.from_numpy(rows).reshape(like.shape).to(like.dtype).to(like.device)
+    return torch.from_numpy(rows.reshape(like.shape)).to(like.dtype).to(like.device)
 
 
 def check_reach(name: str, rows: Floats, unit: str) -> None:

@@ -1,18 +1,27 @@
-"""Writing and reading a channel string: a header, a checksum of the sample, and any number of passes of one method."""
+"""Writing and reading a channel string: a header, any number of passes of one method, and a checksum of the sample."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 
 from torch_rcc.coding.arithmetic.kernels import Floats, Integers
 from torch_rcc.coding.arithmetic.priors import Prior
 from torch_rcc.coding.arithmetic.randomness import Key, subkey
-from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter, damaged
-from torch_rcc.coding.header import Header, Kind
+from torch_rcc.coding.entropy.ans import AnsReader, AnsWriter
+from torch_rcc.coding.entropy.deferred import DeferredWriter
+from torch_rcc.coding.entropy.packets import PacketReader, PacketWriter
+from torch_rcc.coding.entropy.symbols import damaged
+from torch_rcc.coding.header import VERSION, Header, Kind
 from torch_rcc.coding.table import module_of
 from torch_rcc.errors import RCCError
 from torch_rcc.io.binary import Cursor, crc32
-from torch_rcc.runtime.forks import import_late
 
-_CHECKSUM_BYTES = 4
+Result = TypeVar("Result")
+
+_ANS_CHECKSUM_BYTES = 4
 
 
 class _String:
@@ -21,7 +30,13 @@ class _String:
     def __init__(self, header: Header) -> None:
         self.header = header
         self._passes = 0
-        self._checksum = crc32(header.pack())
+        # Version 3 sums the header as version 1 has it, since a string changes from one to the other at a flush.
+        self._checksum = crc32((replace(header, version=1) if header.version == VERSION else header).pack())
+        self._key = subkey(np.uint64(header.seed), header.stream_number)
+
+    @property
+    def _method(self) -> Any:
+        return module_of(self.header.kind, self.header.settings.method, self.header.version)
 
     def _next_key(self, prior: Prior | None = None) -> Key:
         """Return the next pass's key.
@@ -30,7 +45,13 @@ class _String:
         """
         self._passes += 1
         digest = 0 if prior is None else crc32(np.ascontiguousarray(prior.scale_bins, "<i2").data)
-        return subkey(np.uint64(self.header.seed), self.header.stream_number, self._passes - 1, digest)
+        return subkey(self._key, self._passes - 1, digest)
+
+    def _options(self) -> tuple[Any, ...]:
+        """Return a method's last arguments. A Gaussian channel's parameter is only the unit of ``y``."""
+        if self.header.kind == "gaussian":
+            return (self.header.settings,)
+        return self.header.settings, self.header.parameter
 
     def _checked(self, z: Floats) -> Floats:
         self._checksum = crc32(np.ascontiguousarray(z, "<f8").data, self._checksum)
@@ -42,59 +63,106 @@ class StringEncoder(_String):
 
     def __init__(self, header: Header) -> None:
         super().__init__(header)
-        self._writer = SymbolWriter()
+        self._packets = PacketWriter() if header.version == VERSION else None
+        self._writer = self._packets or DeferredWriter()
+        self._is_header_sent = self._is_pass_begun = False
 
     def encode(self, y: Floats, prior: Prior) -> Floats:
-        arguments = (self._writer, y, prior, self._next_key(prior), self.header.settings)
-        if self.header.kind == "uniform":
-            return self._checked(module_of("uniform").encode(*arguments, self.header.parameter))
-        return self._checked(module_of(self.header.settings.method).encode(*arguments))
+        return self._encode_pass(y, prior, self._next_key(prior))
 
-    def encode_posterior(self, means: Floats, scales: Floats, shape: tuple[int, ...]) -> Floats:
-        arguments = (self._writer, means, scales, self._next_key(), self.header.settings)
-        if self.header.version > 1:
-            return self._checked(module_of("trellis.posterior").encode(*arguments, shape))
-        return self._checked(module_of("chunked.posterior").encode(*arguments, self.header.parameter))
+    def encode_posterior(self, means: Floats, scales: Floats) -> Floats:
+        """Send a posterior. Its arrays have the shape of one batch item, and the sample is flat."""
+        return self._encode_pass(means, scales, self._next_key())
 
-    def encode_positions(self, positions: Integers) -> None:
-        """Write the positions of a few elements. The checksum covers them only if they change a later pass's prior."""
-        self._writer.positions(positions)
+    def encode_positions(self, positions: Integers, count: int) -> None:
+        """Begin a pass with the positions of a few elements. The checksum covers them only through the prior."""
+        self._writer.start_pass()
+        self._is_pass_begun = True
+        self._writer.positions(positions, count)
+
+    def _encode_pass(self, *arguments: Any) -> Floats:
+        if not self._is_pass_begun:
+            self._writer.start_pass()
+        self._is_pass_begun = False
+        return self._checked(self._method.encode(self._writer, *arguments, *self._options()))
+
+    def flush(self) -> bytes:
+        """Return the bytes since the last flush, from which every pass so far decodes."""
+        packet = self._unsent_header() + self._packet_writer().flush()
+        self._is_header_sent = True
+        return packet
 
     def finish(self) -> bytes:
-        return self.header.pack() + self._checksum.to_bytes(_CHECKSUM_BYTES, "little") + self._writer.finish()
+        """Return the rest of the string."""
+        if self._packets is None and isinstance(self._writer, DeferredWriter):
+            self._writer.copy_to(writer := AnsWriter())
+            return self.header.pack() + self._checksum.to_bytes(_ANS_CHECKSUM_BYTES, "little") + writer.finish()
+        return self._unsent_header() + self._packet_writer().finish(self._checksum)
+
+    def _unsent_header(self) -> bytes:
+        return b"" if self._is_header_sent else replace(self.header, version=VERSION).pack()
+
+    def _packet_writer(self) -> PacketWriter:
+        """Return the writer of packets, once it has been given all that was deferred."""
+        self._packets = self._packets or PacketWriter()
+        if isinstance(self._writer, DeferredWriter):
+            self._writer.move_to(self._packets)
+        return self._packets
 
 
 class StringDecoder(_String):
     """Reads one string, mirroring ``StringEncoder``. Trust no pass until ``finish`` has verified the checksum."""
 
     def __init__(self, string: bytes, kind: Kind) -> None:
-        if not isinstance(string, bytes | bytearray | memoryview):
-            raise RCCError(f"a channel string is bytes, not {type(string).__name__}; pass a list of them")
-        cursor = Cursor(bytes(string), "channel string")
-        super().__init__(Header.read(cursor))
-        if self.header.kind != kind:
-            raise RCCError(f"the string was written by a {self.header.kind} channel, not a {kind} one")
-        self._expected = int.from_bytes(cursor.take(_CHECKSUM_BYTES), "little")
-        self._reader = SymbolReader(cursor.rest())
+        cursor = Cursor(string, "channel string")
+        header = Header.read(cursor)
+        if header.kind != kind:
+            raise RCCError(f"the string was written by a {header.kind} channel, not a {kind} one")
+        super().__init__(header)
+        self._reader: PacketReader | AnsReader
+        if header.version == VERSION:
+            self._reader = PacketReader(cursor.rest())
+        else:
+            self._expected = int.from_bytes(cursor.take(_ANS_CHECKSUM_BYTES), "little")
+            self._reader = AnsReader(cursor.rest())
+
+    def feed(self, packet: bytes) -> None:
+        if isinstance(self._reader, PacketReader):
+            self._reader.feed(packet)
+        elif packet:
+            raise RCCError("this channel string was not sent in packets, so it must be given to the receiver whole")
+
+    def fork(self) -> "StringDecoder":
+        """Return a decoder for the next pass. If it lacks bytes, this one can be fed and forked again."""
+        forked = copy(self)
+        if isinstance(self._reader, PacketReader):
+            forked._reader = self._reader.fork()
+        return forked
+
+    def read_pass(self, read: Callable[["StringDecoder"], Result]) -> Result:
+        """Return ``read(self)``, which decodes one pass. Raise if that depended on bytes that have not arrived."""
+        self._reader.start_pass()
+        try:
+            result = read(self)
+        except RCCError:
+            self._reader.check()  # missing bytes would explain the error
+            raise
+        self._reader.check()
+        return result
 
     def decode(self, prior: Prior) -> Floats:
-        arguments = (self._reader, prior, self._next_key(prior), self.header.settings)
-        if self.header.kind == "uniform":
-            return self._checked(module_of("uniform").decode(*arguments, self.header.parameter))
-        if (self.header.version, self.header.settings.method) == (1, "trellis"):
-            return self._checked(import_late("torch_rcc.coding.version1.trellis").decode(*arguments))
-        return self._checked(module_of(self.header.settings.method).decode(*arguments))
+        return self._checked(self._method.decode(self._reader, prior, self._next_key(prior), *self._options()))
 
     def decode_posterior(self, count: int) -> Floats:
-        arguments = (self._reader, count, self._next_key(), self.header.settings)
-        if self.header.version > 1:
-            return self._checked(module_of("trellis.posterior").decode(*arguments))
-        return self._checked(module_of("chunked.posterior").decode(*arguments, self.header.parameter))
+        return self._checked(self._method.decode(self._reader, count, self._next_key(), *self._options()))
 
     def decode_positions(self, count: int) -> Integers:
         return self._reader.positions(count)
 
     def finish(self) -> None:
+        if isinstance(self._reader, PacketReader):
+            self._reader.fork().finish(self._checksum)
+            return
         self._reader.finish()
         if self._checksum != self._expected:
             raise damaged("the sample fails its checksum")

@@ -3,6 +3,7 @@
 Modules are named, not imported, so that reading a header needs no compiler.
 """
 
+from functools import cache
 from typing import Any, NamedTuple
 
 from torch_rcc.runtime.forks import import_late
@@ -12,12 +13,12 @@ class MethodEntry(NamedTuple):
     """How headers name a method.
 
     Attributes:
-        code: Its number in a header of version 2. It never changes.
-        version: Of the strings that it writes.
+        code: Its number in a header of version 3. It never changes.
+        version: Of the strings that it writes whole. Packets are always of version 3.
     """
 
     code: int
-    version: int = 2
+    version: int = 3
 
 
 TABLE = {
@@ -28,6 +29,13 @@ TABLE = {
 }
 
 
-def module_of(method: str) -> Any:
-    """Import and return a module under ``methods/``."""
+@cache
+def module_of(kind: str, method: str, version: int) -> Any:
+    """Import and return the module that codes the passes of such a string."""
+    if method == "trellis" and version < TABLE[method].version:
+        return import_late(f"torch_rcc.coding.version{version}.{'posterior' if kind == 'posterior' else 'trellis'}")
+    if kind == "uniform":
+        return import_late("torch_rcc.coding.methods.uniform")
+    if kind == "posterior":
+        return import_late(f"torch_rcc.coding.methods.{'trellis' if method == 'trellis' else 'chunked'}.posterior")
     return import_late(f"torch_rcc.coding.methods.{method}")

@@ -28,7 +28,7 @@ def demo(output: Path | None, quality: float | None, force: bool) -> None:
     if not force:
         refuse_existing(output)
     picture, codec = read_picture(PHOTO), ImageCodec.pretrained()
-    terminal.log("Loading the coders. The first run compiles them, which takes about 25 seconds.")
+    terminal.log("Loading the coders. The first run compiles them, which takes about 30 seconds.")
     codec.decode(codec.encode(picture, quality))
 
     start = time.perf_counter()

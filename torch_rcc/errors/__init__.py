@@ -5,6 +5,14 @@ class RCCError(ValueError):
     """A file, string, tensor, model or setting cannot be used. The message says why."""
 
 
+class Truncated(RCCError):
+    """A file or a string ends too soon."""
+
+
+class IncompleteStringError(Truncated):
+    """A receiver lacks the bytes for a pass. It is unchanged, and can go on once it is fed."""
+
+
 class ModelRefused(RCCError):
     """The model has a fault that no other input would cure."""
 

@@ -1,13 +1,14 @@
 """Variable-length integers, and a cursor that never reads past the end of its bytes."""
 
 import zlib
+from functools import cache
 from importlib import import_module
 from typing import Any
 
-from torch_rcc.errors import RCCError
+from torch_rcc.errors import RCCError, Truncated
 from torch_rcc.runtime.forks import importing
 
-_LEAST_FOR_LIBDEFLATE = 1 << 14  # bytes
+_LEAST_FOR_LIBDEFLATE = 1 << 12  # bytes
 _LONGEST_VARINT = 10  # enough for 64 bits
 
 
@@ -30,7 +31,7 @@ class Cursor:
 
     def take(self, count: int) -> bytes:
         if count > len(self._data) - self.position:
-            raise RCCError(f"the {self._name} is truncated: it ends after {len(self._data)} bytes")
+            raise Truncated(f"the {self._name} is truncated: it ends after {len(self._data)} bytes")
         self.position += count
         return self._data[self.position - count : self.position]
 
@@ -54,9 +55,13 @@ def crc32(data: Any, start: int = 0) -> int:
     """Return zlib's CRC-32. For large buffers, libdeflate's is seven times as fast."""
     if (view := memoryview(data)).nbytes < _LEAST_FOR_LIBDEFLATE:
         return zlib.crc32(view, start)
+    return int(_libdeflate_crc32()(view.cast("B"), start))
+
+
+@cache
+def _libdeflate_crc32() -> Any:
     with importing():  # it loads each of its libraries on first use
-        function = import_module("imagecodecs").deflate_crc32
-    return int(function(view.cast("B"), start))
+        return import_module("imagecodecs").deflate_crc32
 
 
 def inflate(data: bytes, limit: int, name: str) -> bytes:

@@ -20,6 +20,7 @@ ScaleBins = NDArray[np.int16]
 Flags = NDArray[np.bool_]
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_LOOP_OPTIONS: dict[str, Any] = _OPTIONS | {"_nrt": False}
 _MOST_KEPT_WORDS = 1 << 24
 _spare_buffers: SimpleQueue[NDArray[np.uint32]] = SimpleQueue()
 hold_while_forking(global_compiler_lock)  # a kernel is compiled or loaded on first use, which may be in any thread
@@ -31,17 +32,28 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     There is no ``fastmath``: every result must be the same, bit for bit, on every machine. NumPy's
     reductions take longer to compile than a whole kernel, so leave them to its caller or write the loop.
     """
-    compiled: Any = numba.njit(function, **_OPTIONS)
+    return _cached(numba.njit(function, **_OPTIONS), function)
+
+
+def loop(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a ``kernel`` that neither makes nor returns an array, and so need not count references to them.
+
+    Counting takes two atomic operations for each array that a call or a tuple hands on, which can be most of a loop.
+    """
+    return _cached(numba.njit(function, **_LOOP_OPTIONS), function)
+
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a ``loop`` that LLVM inlines into its callers. Numba's own inlining is slow to compile."""
+    return numba.njit(function, forceinline=True, **_LOOP_OPTIONS)
+
+
+def _cached(compiled: Any, function: Callable[..., Any]) -> Callable[..., Any]:
     try:
         compiled._cache = KernelCache(function)
     except RuntimeError:
         tell("there is no folder in which compiled kernels can be cached, so each run compiles them again")
     return compiled
-
-
-def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a ``kernel`` that LLVM inlines into its callers. Numba's own inlining is slow to compile."""
-    return numba.njit(function, forceinline=True, **_OPTIONS)
 
 
 @contextmanager

@@ -25,6 +25,12 @@ def word(key: Key, counter: int) -> np.uint64:
     return bits ^ bits >> np.uint64(31)
 
 
+@inline
+def derived(key: Key, label: int) -> Key:
+    """Return ``subkey(key, label)``, inside a kernel."""
+    return word(word(key, 0), label)
+
+
 @kernel
 def uniform(key: Key, counter: int) -> float:
     return float((np.int64(word(key, counter) >> np.uint64(12)) + 0.5) * 2.0**-52)

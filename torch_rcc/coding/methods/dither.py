@@ -86,6 +86,10 @@ class Grid:
         write_cells(writer, cells, prior, *_in_prior_scales(self.edges, self.steps, prior.scale_bins))
         return self._samples(cells)
 
+    def nearest(self, y: Floats) -> Floats:
+        """Return the sample that ``encode`` would."""
+        return self._samples(_cells(y, self.edges, self.steps))
+
     def decode(self, reader: SymbolReader, prior: Prior) -> Floats:
         return self._samples(read_cells(reader, prior, *_in_prior_scales(self.edges, self.steps, prior.scale_bins)))
 

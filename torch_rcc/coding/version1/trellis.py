@@ -8,8 +8,8 @@ from torch_rcc.coding.arithmetic.randomness import Key, subkey
 from torch_rcc.coding.entropy.symbols import SymbolReader
 from torch_rcc.coding.format.trellis import NARROWEST_CELL_BIN
 from torch_rcc.coding.methods import dither, hybrid
-from torch_rcc.coding.methods.trellis.cells import coder as cells
 from torch_rcc.coding.settings import Settings
+from torch_rcc.coding.version2 import cells
 
 _STATE_BITS = {1: 8, 2: 9, 3: 10, 4: 12, 5: 14}
 _FEWEST_ELEMENTS = 64

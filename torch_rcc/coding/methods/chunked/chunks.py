@@ -84,7 +84,7 @@ def write_plan(
 ) -> ChunkPlan:
     """Cut the elements into chunks, and write the outliers and the halvings, which ``read_plan`` needs."""
     outliers = np.flatnonzero(is_outlier)
-    writer.positions(outliers)
+    writer.positions(outliers, len(kl_bits))
     total = _running_total(kl_bits[~is_outlier])
 
     def too_full(starts: Integers, stops: Integers) -> Flags:

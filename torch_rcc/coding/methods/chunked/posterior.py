@@ -67,7 +67,8 @@ def representable(means: Floats, scales: Floats) -> Floats:
 
 def encode(writer: SymbolWriter, means: Floats, scales: Floats, key: Key, settings: Settings, bound: float) -> Floats:
     """Return a sample of ``N(means, scales**2)``. ``bound`` is 0, or at least as large as every scale."""
-    scales = representable(means, scales)
+    means = means.ravel()
+    scales = representable(means, scales.ravel())
     plan, counts = _write_plan(writer, means, scales, settings, bound)
     mean, scale, z = means[plan.members], scales[plan.members], np.empty(len(means))
     if bound:

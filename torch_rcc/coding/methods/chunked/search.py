@@ -147,17 +147,16 @@ def read_indices(reader: SymbolReader, name: str, count: int) -> Integers:
 
 
 @kernel
-def _energies_by_size(y: Floats, per_size: float) -> Floats:
-    energies, stride = np.zeros(_SIZE_STEPS + 1), len(y) // _SIZE_SAMPLE | 1
-    for i in range(0, len(y), stride):
-        energies[np.uint64(min(abs(y[i]) * per_size, _SIZE_STEPS))] += stride * y[i] * y[i] / 2
-    return energies
-
-
 def negligible_size(y: Floats, kl_nats: float, largest: float) -> float:
     """Return a size, at most ``largest``, under which all of ``y`` together holds a negligible share of ``kl_nats``."""
-    per_size = _SIZE_STEPS / largest
-    return np.count_nonzero(np.cumsum(_energies_by_size(y, per_size)[:-1]) <= NEGLIGIBLE_SHARE * kl_nats) / per_size
+    per_size, energies, stride = _SIZE_STEPS / largest, np.zeros(_SIZE_STEPS + 1), len(y) // _SIZE_SAMPLE | 1
+    for i in range(0, len(y), stride):
+        energies[np.uint64(min(abs(y[i]) * per_size, _SIZE_STEPS))] += stride * y[i] * y[i] / 2
+    steps, total = 0, energies[0]
+    while steps < _SIZE_STEPS and total <= NEGLIGIBLE_SHARE * kl_nats:
+        steps += 1
+        total += energies[steps]
+    return steps / per_size
 
 
 @kernel

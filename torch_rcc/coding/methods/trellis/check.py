@@ -1,53 +1,86 @@
-"""The encoder's check of its own sample. Chance alone trips it less than once in a million."""
+"""The encoder's check of its own sample. Chance alone trips it less than once in a million.
+
+A short pass says little about its noise, so the sums that are checked also run on over the whole string.
+"""
+
+import math
 
 import numpy as np
 
 from torch_rcc.coding.arithmetic.kernels import Floats, ScaleBins, kernel
 from torch_rcc.coding.arithmetic.priors import BIN_COUNT, BIN_SCALES, BINS_PER_OCTAVE, scale_bins_of
+from torch_rcc.coding.entropy.symbols import SymbolWriter
 
 _BAND = 2 * BINS_PER_OCTAVE
+_BANDS = -(-BIN_COUNT // _BAND)
 _STANDARD_ERRORS = 5.5
 _NOISE_TOLERANCE = 0.06  # of the noise's power, and of its bias towards 0 in units of the noise
 _SLOPE_TOLERANCE = 0.05
 _LEAST_SHARE = 0.01  # of the KL; losing less signal than that does not matter
 _PRECISIONS = 1 / (1 + BIN_SCALES**2)
 _FURTHEST = 4 / np.sqrt(_PRECISIONS)
-_HALF_LOGS = -np.log(_PRECISIONS) / 2
+_NATS_AT_ZERO = (_PRECISIONS - 1 - np.log(_PRECISIONS)) / 2
+_FIGURES = 7
+_COUNT, _EXCESS_POWER, _BIAS, _SIGNAL, _GAIN, _GAINED_NATS, _KL_NATS = range(_FIGURES)
 
 
 @kernel
-def _moments(y: Floats, z: Floats, scale_bins: ScaleBins) -> Floats:
-    by_bin = np.zeros((BIN_COUNT, 5))
+def sums_of(y: Floats, z: Floats, scale_bins: ScaleBins) -> Floats:
+    """Return the sums by which a sample is judged, for every two octaves of scale."""
+    by_bin, sums = np.zeros((BIN_COUNT, _GAIN + 1)), np.zeros((_BANDS, _FIGURES))
     for i in range(len(y)):
         scale_bin, noise = np.uint16(scale_bins[i]), z[i] - y[i]
         # Clipped, so that one outlier does not hide the rest.
         signal = min(max(y[i], -_FURTHEST[scale_bin]), _FURTHEST[scale_bin])
-        by_bin[scale_bin, 0] += 1
-        by_bin[scale_bin, 1] += noise * noise - 1
-        by_bin[scale_bin, 2] += noise * ((y[i] > 0) - np.float64(y[i] < 0))
-        by_bin[scale_bin, 3] += signal * signal
-        by_bin[scale_bin, 4] += noise * signal
-    return by_bin
+        by_bin[scale_bin, _COUNT] += 1
+        by_bin[scale_bin, _EXCESS_POWER] += noise * noise - 1
+        by_bin[scale_bin, _BIAS] += noise * ((y[i] > 0) - np.float64(y[i] < 0))
+        by_bin[scale_bin, _SIGNAL] += signal * signal
+        by_bin[scale_bin, _GAIN] += noise * signal
+    for each in range(BIN_COUNT):
+        if by_bin[each, _COUNT]:
+            band, half_precision = each // _BAND, _PRECISIONS[each] / 2
+            for figure in range(_GAIN + 1):
+                sums[band, figure] += by_bin[each, figure]
+            sums[band, _GAINED_NATS] += by_bin[each, _GAIN] * half_precision
+            sums[band, _KL_NATS] += by_bin[each, _COUNT] * _NATS_AT_ZERO[each] + by_bin[each, _SIGNAL] * half_precision
+    return sums
 
 
-def is_faithful(y: Floats, z: Floats, scale_bins: ScaleBins) -> bool:
-    """Tell whether, in every two octaves of scale, the noise's power and bias and the slope of ``z`` are plausible.
+def posterior_sums_of(means: Floats, scales: Floats, z: Floats) -> Floats:
+    """Return ``sums_of`` in units of each element's noise, where the prior's scale is ``sqrt(1 / scale**2 - 1)``."""
+    return sums_of(means / scales, z / scales, scale_bins_of(np.sqrt((1 / scales**2 - 1).clip(0))))
+
+
+@kernel
+def are_plausible(sums: Floats) -> bool:
+    """Tell whether, in every band, the noise's power and bias and the slope of ``z`` are plausible.
 
     The slope is in units of the signal: a weak signal can vanish whole and leave the noise looking right.
     """
-    moments = _moments(y, z, scale_bins)
-    kl_nats = moments[:, 0] @ (_HALF_LOGS - 0.5) + (moments[:, 0] + moments[:, 3]) @ _PRECISIONS / 2
-    sums = np.add.reduceat(np.column_stack([moments, moments[:, 4] * _PRECISIONS]), range(0, BIN_COUNT, _BAND))
-    for count, excess_power, bias, signal, gain, gained_nats in sums[sums[:, 0] > 0].tolist():
-        limit = _NOISE_TOLERANCE * count + _STANDARD_ERRORS * count**0.5
-        if abs(excess_power) > limit + 3 * count**0.5 + 20 or abs(bias) > limit:
+    kl_nats = 0.0
+    for band in range(_BANDS):
+        kl_nats += sums[band, _KL_NATS]
+    for band in range(_BANDS):
+        count, signal = sums[band, _COUNT], sums[band, _SIGNAL]
+        limit = _NOISE_TOLERANCE * count + _STANDARD_ERRORS * math.sqrt(count)
+        if abs(sums[band, _EXCESS_POWER]) > limit + 3 * math.sqrt(count) + 20 or abs(sums[band, _BIAS]) > limit:
             return False
-        is_plausible = abs(gain) <= _SLOPE_TOLERANCE * signal + _STANDARD_ERRORS * signal**0.5
-        if not is_plausible and abs(gained_nats) / 2 > _LEAST_SHARE * kl_nats:
+        is_plausible = abs(sums[band, _GAIN]) <= _SLOPE_TOLERANCE * signal + _STANDARD_ERRORS * math.sqrt(signal)
+        if not is_plausible and abs(sums[band, _GAINED_NATS]) > _LEAST_SHARE * kl_nats:
             return False
     return True
 
 
-def is_faithful_posterior(means: Floats, scales: Floats, z: Floats) -> bool:
-    """Apply ``is_faithful`` in units of each element's noise, where the prior's scale is ``sqrt(1 / scale**2 - 1)``."""
-    return bool(is_faithful(means / scales, z / scales, scale_bins_of(np.sqrt((1 / scales**2 - 1).clip(0)))))
+class StringCheck:
+    """The check of one string's samples, which keeps the sums of those that were sent."""
+
+    def __init__(self, writer: SymbolWriter) -> None:
+        self._total = writer.remembered("checked sums", (_BANDS, _FIGURES))
+
+    def accepts(self, sums: Floats) -> bool:
+        """Tell whether a sample is plausible, both alone and together with all before it."""
+        return bool(are_plausible(sums) and are_plausible(self._total + sums))
+
+    def add(self, sums: Floats) -> None:
+        self._total += sums

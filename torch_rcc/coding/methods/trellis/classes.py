@@ -13,7 +13,7 @@ from torch_rcc.coding.entropy.labels import Layout, cheapest_labels, label_bits,
 
 MOST_EXCESS_BITS = 3.2  # an element that is narrower than its class by more goes by chunks
 _FREE_SLACK_BITS = 1.6  # one that is wider by more wastes the difference
-_BITS_PER_SQUARE, _OUTLIER_BITS, _CLASS_BITS = 0.07, 16.0, 45.0  # about what excesses, outliers and classes cost
+_BITS_PER_SQUARE, _OUTLIER_BITS, _CLASS_BITS = 0.07, 16.0, 20.0  # about what excesses, outliers and classes cost
 _PART_STEP, _ELEMENT_STEP = 1.0, 3.5  # bits of width between the classes of parts, and of single elements
 _STRETCH, _MOST_STRETCHES, _CHANGE_BITS = 16, 1 << 13, 13.0
 _LEAST_SPREAD = 1.2  # bits of deviation in width, under which no class is worth naming for each element
@@ -43,6 +43,14 @@ def choose_classes(narrowness: Floats, shape: tuple[int, ...]) -> tuple[Layout, 
         ) < least:
             best, least = (layout, labels), bits
     return best
+
+
+def members_of(classes: tuple[Layout, Integers] | None, count: int) -> list[Integers]:
+    """Return the elements of each class that has any."""
+    if classes is None:
+        return [np.arange(count)]
+    labels = classes[0].spread(classes[1], count)
+    return [np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels))]
 
 
 def _options(narrowness: Floats, shape: tuple[int, ...]) -> Iterator[tuple[Layout, Integers]]:

@@ -17,7 +17,7 @@ _FIGURES = 4
 
 
 @inline
-def nats_of(y: float, scale_bin: int) -> float:
+def _nats_of(y: float, scale_bin: int) -> float:
     """Return an element's KL, but less for an outlier, so that a few of those do not decide."""
     ratio = (1 + y * y) * _PRECISIONS[scale_bin]
     return (_LOG_VARIANCES[scale_bin] + (ratio if ratio < _FAR else _FAR * (1 + log(ratio / _FAR))) - 1) / 2
@@ -32,7 +32,7 @@ def _add_up(y: Floats, scale_bins: ScaleBins, run: int, by_row: Floats, by_colum
         row_nats = row_power = row_slope = row_curvature = 0.0
         for column in range(columns):
             scale_bin, power = np.uint16(own[column]), values[column] * values[column]
-            nats, share = nats_of(values[column], scale_bin), 1 - _PRECISIONS[scale_bin]
+            nats, share = _nats_of(values[column], scale_bin), 1 - _PRECISIONS[scale_bin]
             slope, curvature = share * (1 - min((1 + power) * _PRECISIONS[scale_bin], _FAR)), 2 * share * share
             by_column[column, 0] += nats
             by_column[column, 1] += power

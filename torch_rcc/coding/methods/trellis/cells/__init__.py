@@ -1,5 +1,4 @@
-"""The trellis for strong elements: each takes one step, and names its cell with an entropy code.
+"""The stages of strong elements: each element takes one, and names its cell with an entropy code.
 
-Read ``geometry``, ``path`` and ``probabilities`` for the format, and ``slack``, ``costs`` and ``viterbi`` for the
-encoder.
+Read ``geometry`` and ``probabilities`` for the format. The other modules are the encoder's.
 """

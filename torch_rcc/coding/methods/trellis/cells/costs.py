@@ -9,73 +9,64 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_rcc.coding.arithmetic.kernels import Floats, Integers, ScaleBins, inline, kernel
-from torch_rcc.coding.methods.trellis.cells.geometry import Geometry, cell_of, describe_cell
-from torch_rcc.coding.methods.trellis.cells.tuning import CellTuning, aim
+from torch_rcc.coding.arithmetic.kernels import Floats, Integers, ScaleBins, Singles, kernel, loop
+from torch_rcc.coding.arithmetic.randomness import Key
+from torch_rcc.coding.methods.trellis.cells.geometry import Geometry, cell_of, describe_cell, offset_of
+from torch_rcc.coding.methods.trellis.cells.tuning import CellTables, aim_at
 
 LARGEST = 18_000  # of a coefficient; a point's cost then fits 16 bits
-_NEAR = 8  # cells on each side that are described once for each scale bin
-_COST_UNIT = 256  # per nat; a path may trail the best by about 120 nats before its cost saturates
+_RUN = 256  # elements whose coefficients are rounded together, and stay in the nearest cache
 
 
 class CellCosts(NamedTuple):
-    """The costs of every element.
+    """The costs of a block's strong elements, in the order of its stages.
 
     Attributes:
         nearest: For each element, the cell nearest to its aim.
-        branches: Shape ``(elements, 3, 4)``: for the cells below, at and above that one, a shape and then the
-            ``a``, ``b`` and ``c`` of ``butterflies.step``.
+        offsets: For each element, the slot of butterfly 0.
+        branches: Shape ``(elements, 3, 4)``: for the cells below, at and above the nearest, a shape and then the
+            ``a``, ``b`` and ``c`` of ``cell_step``.
     """
 
     nearest: Integers
+    offsets: Integers
     branches: NDArray[np.int16]
 
 
-@inline
-def _clipped(value: float) -> int:
-    return int(min(max(value, -LARGEST), LARGEST))
+@loop
+def _parabolas(
+    geometry: Geometry, tables: CellTables, y: Floats, scale_bins: ScaleBins, nearest: Integers, branches: Singles
+) -> None:
+    """Fill in ``nearest`` and ``branches`` as ``CellCosts`` has them, but not yet rounded."""
+    log_densities, unit = geometry.log_densities, tables.cost_unit
+    for i in range(len(y)):
+        scale_bin = np.uint16(scale_bins[i])
+        aim, stiffness = aim_at(tables, y[i], scale_bin)
+        nearest[i] = cell_of(geometry.centres[scale_bin], geometry.width, aim)
+        for option in range(3):
+            cell = nearest[i] + option - 1
+            middle, reach, shape = describe_cell(geometry, scale_bin, cell)
+            gap, row = middle - aim, np.uint64(shape)
+            constant = stiffness * gap * gap / 2 + log_densities[row, 0] - tables.centre_logs[scale_bin] * (cell == 0)
+            branches[i, option, 0] = shape
+            branches[i, option, 1] = 4 * unit * (stiffness * reach * reach / 2 + log_densities[row, 2])
+            branches[i, option, 2] = 2 * unit * (stiffness * reach * gap + log_densities[row, 1])
+            branches[i, option, 3] = unit * constant
 
 
 @kernel
-def _parabolas(
-    geometry: Geometry,
-    centre_logs: Floats,
-    scale_bins: ScaleBins,
-    span: tuple[int, int],
-    aims: Floats,
-    stiffnesses: Floats,
-) -> tuple[Integers, NDArray[np.int16]]:
-    centres, width, variances, _, log_densities = geometry
-    nearest, costs = np.empty(len(aims), np.int64), np.empty((len(aims), 3, 4), np.int16)
-    size = span[1], 2 * _NEAR + 1
-    middles, reaches, shapes = np.empty(size), np.empty(size), np.empty(size, np.int64)
-    for scale_bin in range(span[0], span[1]):
-        for place in range(2 * _NEAR + 1):
-            described = describe_cell(centres[scale_bin], width, variances[scale_bin], place - _NEAR)
-            middles[scale_bin, place], reaches[scale_bin, place], shapes[scale_bin, place] = described
-    for i in range(len(aims)):
-        scale_bin, stiffness = scale_bins[i], stiffnesses[i]
-        nearest[i] = cell_of(centres[scale_bin], width, aims[i])
-        for option in range(3):
-            cell = nearest[i] + option - 1
-            if abs(cell) <= _NEAR:
-                middle, reach, shape = (
-                    middles[scale_bin, _NEAR + cell],
-                    reaches[scale_bin, _NEAR + cell],
-                    shapes[scale_bin, _NEAR + cell],
-                )
-            else:
-                middle, reach, shape = describe_cell(centres[scale_bin], width, variances[scale_bin], cell)
-            gap = middle - aims[i]
-            constant = stiffness * gap * gap / 2 + log_densities[shape, 0] - centre_logs[scale_bin] * (cell == 0)
-            costs[i, option, 0] = shape
-            costs[i, option, 1] = _clipped(4 * _COST_UNIT * (stiffness * reach * reach / 2 + log_densities[shape, 2]))
-            costs[i, option, 2] = _clipped(2 * _COST_UNIT * (stiffness * reach * gap + log_densities[shape, 1]))
-            costs[i, option, 3] = _clipped(_COST_UNIT * constant)
-    return nearest, costs
-
-
-def costs_of(y: Floats, scale_bins: ScaleBins, geometry: Geometry, tuning: CellTuning) -> CellCosts:
-    centre_logs = np.log(2 * geometry.centres / geometry.width)  # a wider cell has sparser points
-    span = int(scale_bins.min()), int(scale_bins.max()) + 1
-    return CellCosts(*_parabolas(geometry, centre_logs, scale_bins, span, *aim(y, scale_bins, *tuning.by_bin)))
+def cell_costs(
+    geometry: Geometry, tables: CellTables, y: Floats, scale_bins: ScaleBins, members: Integers, key: Key
+) -> CellCosts:
+    """Return the costs of the strong elements ``members``. ``key`` gives their offsets."""
+    count = len(members)
+    nearest, offsets, branches = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(12 * count, np.int16)
+    own_y, own_bins, exact = np.empty(count), np.empty(count, np.int16), np.empty((_RUN, 3, 4), np.float32)
+    for i, member in enumerate(members):  # on its own, this loop can wait for many loads at once
+        own_y[i], own_bins[i], offsets[i] = y[np.uint64(member)], scale_bins[np.uint64(member)], offset_of(key, member)
+    for first in range(0, count, _RUN):
+        _parabolas(geometry, tables, own_y[first : first + _RUN], own_bins[first:], nearest[first:], exact)
+        source, target = exact.reshape(-1), branches[12 * first : 12 * (first + _RUN)]
+        for i in range(len(target)):  # and this one runs on vectors
+            target[i] = np.int32(min(max(source[i], np.float32(-LARGEST)), np.float32(LARGEST)))
+    return CellCosts(nearest, offsets, branches.reshape(count, 3, 4))

@@ -2,7 +2,7 @@
 
 The line is split into a centre cell ``[-t, t]`` and cells of width ``d`` on either side. Every state
 has one point in every cell, at the same quantile of each cell's *shape*: a density that follows the
-prior inside the cell. The *slack code* sets ``t`` and ``d``, and so how many bits the cells spend beyond the KL.
+prior inside the cell. The *slack* sets ``t`` and ``d``: it is what the cells spend beyond the KL.
 """
 
 import math
@@ -15,12 +15,11 @@ from numpy.typing import NDArray
 from torch_rcc.coding.arithmetic import portable
 from torch_rcc.coding.arithmetic.kernels import Floats, inline, kernel
 from torch_rcc.coding.arithmetic.priors import BIN_SCALES
-from torch_rcc.coding.arithmetic.randomness import shuffled_cyclic_table
+from torch_rcc.coding.arithmetic.randomness import Key, shuffled_cyclic_table, word
 from torch_rcc.coding.format.trellis import (
     BISECTIONS,
     CENTRE_SHAPES,
     CENTRE_STEP,
-    CODE_OF_NO_SLACK,
     EVEN_SCALE,
     FIRST_BISECTION_STEP,
     LEAST_ENTROPY_TAIL,
@@ -28,8 +27,6 @@ from torch_rcc.coding.format.trellis import (
     NOISE_ENTROPY_NATS,
     POINT_UNIT,
     RANKS,
-    SLACK_CODE_BITS,
-    SLACK_CODES_PER_NAT,
     SLOPE_STEP,
     STEEPEST,
     TAIL_DEGREES,
@@ -37,10 +34,11 @@ from torch_rcc.coding.format.trellis import (
 from torch_rcc.coding.methods.trellis.vectors import LANES
 
 _FLAT_SHAPE = CENTRE_SHAPES + STEEPEST
+_NEAR = 8  # cells on each side that are described once for each scale bin
 
 
 class Geometry(NamedTuple):
-    """The cells and points at one slack code.
+    """The cells and points at one slack.
 
     Attributes:
         centres: ``t`` for each scale bin.
@@ -48,6 +46,7 @@ class Geometry(NamedTuple):
         variances: Of the prior of ``z``, for each scale bin.
         points: For each shape, its quantiles in shuffled order.
         log_densities: For each shape, the coefficients of 1, ``x`` and ``x**2`` in its log density.
+        near: For each scale bin, what ``describe_cell`` returns for the cells around 0.
     """
 
     centres: Floats
@@ -55,6 +54,7 @@ class Geometry(NamedTuple):
     variances: Floats
     points: NDArray[np.int16]
     log_densities: Floats
+    near: Floats
 
 
 @kernel
@@ -112,23 +112,31 @@ def _centres(scales: Floats, width: float, slack: float) -> Floats:
     return centres
 
 
-@lru_cache(1 << SLACK_CODE_BITS)
-def geometry_at(slack_code: int) -> Geometry:
-    """Return the cells and points that a slack code stands for."""
-    slack = (slack_code - CODE_OF_NO_SLACK) / SLACK_CODES_PER_NAT
-    width = portable.exp(NOISE_ENTROPY_NATS - slack)
-    return Geometry(_centres(BIN_SCALES, width, slack), width, 1 + BIN_SCALES * BIN_SCALES, *_shapes())
+@kernel
+def _near_cells(centres: Floats, width: float, variances: Floats) -> Floats:
+    near = np.empty((len(centres), 2 * _NEAR + 1, 3))
+    for scale_bin, centre in enumerate(centres):
+        for place in range(2 * _NEAR + 1):
+            middle, reach, shape = _work_out_cell(centre, width, variances[scale_bin], place - _NEAR)
+            near[scale_bin, place, 0], near[scale_bin, place, 1], near[scale_bin, place, 2] = middle, reach, shape
+    return near
+
+
+@lru_cache(128)  # as many as earlier versions can name
+def geometry_at(slack_nats: float) -> Geometry:
+    """Return the cells and points that spend so much, for each element of a wide prior."""
+    width, variances = portable.exp(NOISE_ENTROPY_NATS - slack_nats), 1 + BIN_SCALES * BIN_SCALES
+    centres = _centres(BIN_SCALES, width, slack_nats)
+    return Geometry(centres, width, variances, *_shapes(), _near_cells(centres, width, variances))
 
 
 @inline
 def cell_of(centre: float, width: float, z: float) -> int:
-    distance = 0 if abs(z) <= centre else 1 + int((abs(z) - centre) / width)
-    return distance if z >= 0 else -distance
+    return int(math.copysign(max(abs(z) - centre + width, 0.0) / width, z))
 
 
 @inline
-def describe_cell(centre: float, width: float, variance: float, cell: int) -> tuple[float, float, int]:
-    """Return a cell's middle, half of its width, and its shape."""
+def _work_out_cell(centre: float, width: float, variance: float, cell: int) -> tuple[float, float, int]:
     if cell == 0:
         return 0.0, centre, min(int(centre / math.sqrt(variance) / CENTRE_STEP), CENTRE_SHAPES - 1)
     half = width / 2
@@ -136,3 +144,25 @@ def describe_cell(centre: float, width: float, variance: float, cell: int) -> tu
     slope = half * middle * (TAIL_DEGREES + 1) / (TAIL_DEGREES * variance + middle * middle)
     steps = min(int(slope / SLOPE_STEP + 0.5), STEEPEST)
     return (middle, half, _FLAT_SHAPE - steps) if cell > 0 else (-middle, half, _FLAT_SHAPE + steps)
+
+
+@inline
+def describe_cell(geometry: Geometry, scale_bin: int, cell: int) -> tuple[float, float, int]:
+    """Return a cell's middle, half of its width, and its shape."""
+    row, place, near = np.uint64(scale_bin), np.uint64(cell + _NEAR), geometry.near
+    if place <= 2 * _NEAR:
+        return near[row, place, 0], near[row, place, 1], int(near[row, place, 2])
+    return _work_out_cell(geometry.centres[row], geometry.width, geometry.variances[row], cell)
+
+
+@inline
+def point_of(geometry: Geometry, scale_bin: int, cell: int, slot: int) -> float:
+    """Return one of a cell's ``RANKS`` points."""
+    middle, reach, shape = describe_cell(geometry, scale_bin, cell)
+    return float(middle + reach * (geometry.points[np.uint64(shape), np.uint64(slot)] / POINT_UNIT))
+
+
+@inline
+def offset_of(key: Key, member: int) -> int:
+    """Return the slot of butterfly 0, for the strong element of this number. The other butterflies' follow it."""
+    return int(np.int64(word(key, member) >> np.uint64(32)) & (RANKS - 1))

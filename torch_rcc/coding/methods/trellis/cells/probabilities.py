@@ -1,188 +1,145 @@
 """Entropy coding of the cells.
 
-Their probabilities depend on the scale bin and never on the state, so all are decoded before the path is
-replayed. Real latents have heavier tails than their Gaussian prior. For each band of scales the encoder
-therefore names the scale mixture that fits its cells best, which can cost less than the KL itself.
+Their probabilities depend on the scale bin and never on the state, so all are decoded before the path is replayed.
+Real latents have heavier tails than their Gaussian prior. Each band of scales therefore uses the scale mixture that
+has fitted its latest cells best. Both sides can tell which that is, so the choice costs no bits.
 """
 
 import math
-from itertools import pairwise
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torch_rcc.coding.arithmetic import portable
-from torch_rcc.coding.arithmetic.kernels import Floats, Integers, ScaleBins, kernel
-from torch_rcc.coding.arithmetic.priors import BIN_COUNT, BIN_SCALES, bin_bounds, cdf, normal_cdf_table
-from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter
+from torch_rcc.coding.arithmetic.kernels import Floats, Integers, ScaleBins, inline, kernel, loop
+from torch_rcc.coding.arithmetic.priors import BIN_SCALES, BINS_PER_OCTAVE, cdf, normal_cdf_table
+from torch_rcc.coding.entropy.adaptive import code_number
+from torch_rcc.coding.entropy.range_coder import Coder, code_bits, code_flag, has_reached, narrow
+from torch_rcc.coding.entropy.symbols import TOTAL, frequencies_of
+from torch_rcc.coding.format.packets import Model
 from torch_rcc.coding.format.trellis import (
     BAND_EDGES,
-    LARGEST_SYMBOL,
+    CELL_SLACK_NATS,
+    CELLS_PER_CHOICE,
+    FAR_SYMBOL,
+    FIRST_CELL_BIN,
+    FIRST_EVEN_BIN,
+    FORGETTING_SHIFT,
+    LARGEST_DISTANCE,
     LEAST_MIXTURE_TAIL,
     LEAST_SYMBOL_WEIGHT,
     MIXTURE_NODES,
     MIXTURE_WEIGHTS,
-    SPREAD_BITS,
-    SPREAD_STEP,
-    STRETCH_BITS,
-    STRETCH_STEP,
-    UNSTRETCHED,
+    MIXTURES,
+    SCORE_UNIT,
+    USUAL_MIXTURE,
+    USUAL_MIXTURE_LEAD,
 )
-from torch_rcc.coding.methods.trellis.cells.geometry import Geometry
+from torch_rcc.coding.methods.trellis.cells.geometry import geometry_at
+
+_MIXTURES, _FAR_CELL = np.array(MIXTURES), int(Model.FAR_CELL)
+_BAND_OF = np.searchsorted(BAND_EDGES, np.arange(len(BIN_SCALES)), "right")
+# A string remembers for each band the mixtures' scores, the chosen mixture less the usual one, and a count of cells.
+BANDS_SHAPE = (len(BAND_EDGES) + 1, len(MIXTURES) + 2)
+_CHOICE, _COUNT = len(MIXTURES), len(MIXTURES) + 1
 
 
-@kernel
-def _symbol_of(distance: int) -> int:
-    """Return the symbol of a distance from cell 0. Below 16 it is the distance; above, an octave has eight symbols.
+class Mixtures(NamedTuple):
+    """The tables of all mixtures. A *row* is a scale bin, counted from the first strong one.
 
-    The low bits that a symbol leaves open are written raw.
+    Attributes:
+        edges: By mixture, row and symbol: where the symbol starts, out of ``TOTAL``.
+        scores: By row, symbol and mixture: what the symbol costs.
     """
-    shift = 0
-    while distance >> shift >= 16:
-        shift += 1
-    return 8 * shift + (distance >> shift)
+
+    edges: NDArray[np.int32]
+    scores: NDArray[np.int16]
 
 
 @kernel
-def _first_distance(symbol: int) -> int:
-    return symbol if symbol < 16 else (8 + symbol % 8) << symbol // 8 - 1
-
-
-@kernel
-def _sort_symbols(cells: Integers, scale_bins: ScaleBins, bounds: Integers) -> tuple[NDArray[np.int32], Integers]:
-    """Return the symbols sorted by scale bin, then those of the non-zero cells in their own order."""
-    ordered, places = np.zeros(len(cells), np.int32), bounds.copy()
-    symbols, count = np.empty(len(cells), np.int64), 0
-    for i in range(len(cells)):
-        if cells[i]:
-            ordered[places[scale_bins[i]]] = symbols[count] = _symbol_of(abs(cells[i]))
-            count += 1
-        places[scale_bins[i]] += 1
-    return ordered, symbols[:count]
-
-
-@kernel
-def _unsort_symbols(ordered: NDArray[np.int32], scale_bins: ScaleBins, bounds: Integers) -> Integers:
-    symbols, places = np.empty(len(scale_bins), np.int64), bounds.copy()
-    for i in range(len(scale_bins)):
-        symbols[i] = ordered[places[scale_bins[i]]]
-        places[scale_bins[i]] += 1
-    return symbols
-
-
-@kernel
-def _histograms(ordered: NDArray[np.int32], bounds: Integers, alphabet: int) -> Integers:
-    counts = np.zeros((BIN_COUNT, alphabet), np.int64)
-    for scale_bin in range(BIN_COUNT):
-        zeros = 0
-        for symbol in ordered[bounds[scale_bin] : bounds[scale_bin + 1]]:
-            if symbol:
-                counts[scale_bin, symbol] += 1
-            else:
-                zeros += 1
-        counts[scale_bin, 0] = zeros
-    return counts
-
-
-@kernel
-def _multipliers(mixture: int) -> Floats:
-    """Return the factors on the scale of each component. Unstretched, they keep its variance."""
-    spread, stretch = (
-        (mixture >> STRETCH_BITS) * SPREAD_STEP,
-        (mixture % 2**STRETCH_BITS - UNSTRETCHED) * STRETCH_STEP,
-    )
-    factors = np.empty(len(MIXTURE_NODES))
+def mixture_weights(normal: Floats, edges: Floats, scale: float, spread: float, stretch: float) -> Floats:
+    """Return half of the probability of ``|z|`` up to the first of ``edges``, and from each to the next."""
+    weights = np.zeros(len(edges))
     for component, node in enumerate(MIXTURE_NODES):
-        factors[component] = portable.exp(stretch + spread * (node - spread))
-    return factors
-
-
-@kernel
-def _weights(normal: Floats, centre: float, width: float, scale: float, factors: Floats, weights: Floats) -> None:
-    """Fill in the probability of each symbol."""
-    weights[:] = 0
-    for component, factor in enumerate(factors):
+        factor = portable.exp(stretch + spread * (node - spread))  # unstretched, they keep the variance
         inverse_sigma, tail = 1 / math.sqrt(1 + scale * scale * (factor * factor)), 0.5
-        for symbol in range(len(weights)):
-            edge = centre + (_first_distance(symbol + 1) - 1) * width
+        for symbol, edge in enumerate(edges):
             beyond = cdf(normal, 0, -edge * inverse_sigma)
             weights[symbol] += MIXTURE_WEIGHTS[component] * max(tail - beyond, 0.0)
             tail = beyond
             if tail < LEAST_MIXTURE_TAIL:
                 break
+    return weights
 
 
 @kernel
-def _nats_under(mixture: int, normal: Floats, centres: Floats, width: float, scales: Floats, counts: Integers) -> float:
-    weights, factors, nats = np.empty(counts.shape[1]), _multipliers(mixture), 0.0
-    for row in range(len(counts)):
-        _weights(normal, centres[row], width, scales[row], factors, weights)
-        for symbol in range(len(weights)):
-            if counts[row, symbol]:
-                nats -= counts[row, symbol] * portable.log(weights[symbol] + 2.0**-25)
-    return nats
+def _tabulate(normal: Floats, centres: Floats, width: float) -> Mixtures:
+    rows, symbols = FIRST_EVEN_BIN - FIRST_CELL_BIN, FAR_SYMBOL + 1
+    edges, scores = (
+        np.zeros((len(_MIXTURES), rows, symbols + 1), np.int32),
+        np.empty((rows, symbols, _CHOICE), np.int16),
+    )
+    cell_edges = np.empty(symbols)
+    for row in range(rows):
+        for symbol in range(symbols):
+            cell_edges[symbol] = centres[FIRST_CELL_BIN + row] + (symbol if symbol < FAR_SYMBOL else 2**20) * width
+        for mixture in range(len(_MIXTURES)):
+            scale = BIN_SCALES[FIRST_CELL_BIN + row]
+            weights = mixture_weights(normal, cell_edges, scale, _MIXTURES[mixture, 0], _MIXTURES[mixture, 1])
+            for symbol in range(symbols):
+                weights[symbol] += LEAST_SYMBOL_WEIGHT
+            for symbol, frequency in enumerate(frequencies_of(weights)):
+                edges[mixture, row, symbol + 1] = edges[mixture, row, symbol] + int(frequency) + 1
+                scores[row, symbol, mixture] = int(-SCORE_UNIT * portable.log((frequency + 1) / TOTAL))
+    return Mixtures(edges, scores)
 
 
-def _best_mixture(geometry: Geometry, present: list[int], counts: Integers) -> int:
-    """Return the code of a mixture that fits ``counts``, by greedy descent in stretch and spread."""
-    band = normal_cdf_table(), geometry.centres[present], geometry.width, BIN_SCALES[present], counts[present]
-    best, best_nats, tried, row = -1, np.inf, set(), 1 << STRETCH_BITS
-    queue = [UNSTRETCHED + 2 * row]
-    while queue:
-        mixture = queue.pop()
-        if 0 <= mixture < 2 ** (SPREAD_BITS + STRETCH_BITS) and mixture not in tried:
-            tried.add(mixture)
-            if (nats := _nats_under(mixture, *band)) < best_nats:
-                best, best_nats = mixture, nats
-                queue += [mixture + step for step in (row + 1, -row - 1, -1, 1, -row, row)]
-    return best
+@cache
+def mixtures() -> Mixtures:
+    geometry = geometry_at(CELL_SLACK_NATS)
+    return _tabulate(normal_cdf_table(), geometry.centres, geometry.width)
 
 
-def _runs(bounds: Integers, low: int, high: int) -> list[tuple[int, slice]]:
-    """Return each scale bin of a band that has elements, and where they lie once sorted by scale bin."""
-    present = low + np.flatnonzero(np.diff(bounds[low : high + 1]))
-    return [(scale_bin, slice(bounds[scale_bin], bounds[scale_bin + 1])) for scale_bin in present]
+@inline
+def _choose_mixture(bands: NDArray[np.int32], band: int) -> None:
+    """Choose a band's mixture of least score, and let the scores fade."""
+    best, least = USUAL_MIXTURE, bands[band, USUAL_MIXTURE] - USUAL_MIXTURE_LEAD
+    for mixture in range(_CHOICE):
+        if bands[band, mixture] < least:
+            best, least = mixture, bands[band, mixture]
+    for mixture in range(_CHOICE):
+        bands[band, mixture] -= bands[band, mixture] >> FORGETTING_SHIFT
+    bands[band, _CHOICE], bands[band, _COUNT] = best - USUAL_MIXTURE, 0
 
 
-def _model(geometry: Geometry, scale_bin: int, factors: Floats, alphabet: int) -> Floats:
-    weights = np.empty(alphabet)
-    _weights(normal_cdf_table(), geometry.centres[scale_bin], geometry.width, BIN_SCALES[scale_bin], factors, weights)
-    return weights + LEAST_SYMBOL_WEIGHT
-
-
-def _raw_widths(symbols: Integers) -> Integers:
-    """Return the number of raw bits of each non-zero cell: a sign, and the distance's low bits."""
-    return np.maximum(symbols // 8, 1)
-
-
-def write_cells(writer: SymbolWriter, cells: Integers, scale_bins: ScaleBins, geometry: Geometry) -> None:
-    """Write each band's mixture and its cells' symbols, and then the signs and low bits."""
-    bounds = bin_bounds(scale_bins)
-    (ordered, symbols), away = _sort_symbols(cells, scale_bins, bounds), np.flatnonzero(cells != 0)
-    alphabet = int(symbols.max(initial=1)) + 1
-    writer.number("the alphabet", alphabet - 2)
-    counts = _histograms(ordered, bounds, alphabet)
-    for low, high in pairwise(BAND_EDGES):
-        if runs := _runs(bounds, low, high):
-            mixture = _best_mixture(geometry, [scale_bin for scale_bin, _ in runs], counts)
-            writer.field(mixture, SPREAD_BITS + STRETCH_BITS)
-            factors = _multipliers(mixture)
-            for scale_bin, run in runs:
-                writer.symbols(ordered[run], _model(geometry, scale_bin, factors, alphabet))
-    writer.raw(2 * np.abs(cells[away]) + (cells[away] < 0), _raw_widths(symbols))
-
-
-def read_cells(reader: SymbolReader, scale_bins: ScaleBins, geometry: Geometry) -> Integers:
-    bounds, ordered = bin_bounds(scale_bins), np.empty(len(scale_bins), np.int32)
-    alphabet = 2 + reader.number("the alphabet", LARGEST_SYMBOL)
-    for low, high in pairwise(BAND_EDGES):
-        if runs := _runs(bounds, low, high):
-            factors = _multipliers(reader.field(SPREAD_BITS + STRETCH_BITS))
-            for scale_bin, run in runs:
-                ordered[run] = reader.symbols(run.stop - run.start, _model(geometry, scale_bin, factors, alphabet))
-    cells = _unsort_symbols(ordered, scale_bins, bounds)
-    away = np.flatnonzero(cells != 0)
-    raw = reader.raw(_raw_widths(cells[away]))
-    distances = np.array([_first_distance(symbol) for symbol in range(alphabet)])[cells[away]] + (raw >> 1)
-    cells[away] = np.where(raw & 1, -distances, distances)
-    return cells
+@loop
+def code_cells(
+    coder: Coder, tables: Mixtures, bands: NDArray[np.int32], scale_bins: ScaleBins, cells: Integers
+) -> None:
+    """Code cells in place. Under a wide prior, a symbol stands for a group of cells, and raw bits pick one."""
+    edges, scores = tables
+    for i, scale_bin in enumerate(scale_bins):
+        low_bits = max(scale_bin - FIRST_EVEN_BIN + BINS_PER_OCTAVE, 0) // BINS_PER_OCTAVE
+        row, band = np.uint64(scale_bin - BINS_PER_OCTAVE * low_bits - FIRST_CELL_BIN), np.uint64(_BAND_OF[scale_bin])
+        mixture, centred = np.uint64(bands[band, _CHOICE] + USUAL_MIXTURE), cells[i] + (1 << low_bits >> 1)
+        group = centred >> low_bits
+        symbol = min(abs(group), FAR_SYMBOL)
+        if coder.state.is_reading:
+            symbol = 0
+            while symbol < FAR_SYMBOL and has_reached(coder, edges[mixture, row, np.uint64(symbol + 1)]):
+                symbol += 1
+        narrow(coder, edges[mixture, row, np.uint64(symbol)], edges[mixture, row, np.uint64(symbol + 1)])
+        distance = symbol
+        if symbol == FAR_SYMBOL:
+            distance += code_number(coder, np.int64(_FAR_CELL), abs(group) - FAR_SYMBOL, LARGEST_DISTANCE >> low_bits)
+        distance *= 1 - 2 * code_flag(coder, group < 0, TOTAL // 2 * (distance > 0))  # 0 has no sign
+        cells[i] = distance
+        if low_bits:
+            cells[i] = (distance << low_bits) + code_bits(coder, centred, low_bits) - (1 << low_bits >> 1)
+        for each in range(_CHOICE):
+            bands[band, each] += scores[row, np.uint64(symbol), each]
+        bands[band, _COUNT] += 1
+        if bands[band, _COUNT] == CELLS_PER_CHOICE:
+            _choose_mixture(bands, band)

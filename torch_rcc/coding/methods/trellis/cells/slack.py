@@ -1,101 +1,71 @@
-"""The encoder's choice of slack code, which keeps the noise faithful. How it chooses is not part of the format.
+"""The choice that strong elements need beyond what their cells offer. The encoder supplies it as raw bits.
 
-The best path is a sample of the target only if the cells offer just enough choice: too little and the
-noise is too large, too much and it is too small. The *slack* (the cells' entropy less the KL) measures
-that choice, and the encoder picks the slack code whose slack, for this very ``y``, is what its states need.
+The best path is a sample of the target only if there is just enough choice: too little and the noise is too large,
+too much and it is too small. A cell offers more of it where its points are dense around ``y``.
 """
 
 import math
 
 import numpy as np
 
-from torch_rcc.coding.arithmetic.kernels import Floats, Integers, ScaleBins, kernel
+from torch_rcc.coding.arithmetic.kernels import Floats, Integers, ScaleBins, inline, kernel
 from torch_rcc.coding.arithmetic.priors import BIN_COUNT, BIN_SCALES
-from torch_rcc.coding.format.trellis import NOISE_ENTROPY_NATS, SLACK_CODE_BITS, SLACK_CODES_PER_NAT
-from torch_rcc.coding.methods.trellis.cells.geometry import Geometry, describe_cell, geometry_at
+from torch_rcc.coding.format.trellis import FIRST_CELL_BIN, NOISE_ENTROPY_NATS, TAIL_DEGREES
+from torch_rcc.coding.methods.trellis.cells.geometry import Geometry, cell_of, describe_cell
 
-_USUAL_SLACK_CODE = 56
 _PRECISIONS = 1 / (1 + BIN_SCALES**2)
-_STEPS_PER_UNIT, _Y_STEPS, _NOISE_STEPS = 8, 160, 36
-_OFFSETS = (np.arange(2 * _NOISE_STEPS) - _NOISE_STEPS + 0.5) / _STEPS_PER_UNIT
-# Sharing each element between two edges has already added some variance.
-_NOISE = np.exp(-0.5 * _OFFSETS**2 / (1 - 1 / (6 * _STEPS_PER_UNIT**2)))
-_NOISE /= _NOISE.sum()
+_SIZES_PER_UNIT, _SIZES = 8, 160  # the table of |y|; further out the cells count as flat
+_POINTS_PER_SIZE, _NOISE_REACH = 4, 4.5  # for the integral over the noise
 
 
 @kernel
-def _count(y: Floats, scale_bins: ScaleBins) -> tuple[Floats, float, float, float]:
-    counts, precisions = np.zeros((BIN_COUNT, _Y_STEPS + 1)), _PRECISIONS
-    wide = narrow = beyond = 0.0
+def _log_densities(geometry: Geometry, z: Floats) -> Floats:
+    """Return the log density of the points at each ``z``, for each strong scale bin."""
+    logs = np.zeros((BIN_COUNT, len(z)))
+    for scale_bin in range(FIRST_CELL_BIN, BIN_COUNT):
+        for i in range(len(z)):
+            cell = cell_of(geometry.centres[scale_bin], geometry.width, z[i])
+            middle, reach, shape = describe_cell(geometry, scale_bin, cell)
+            x, coefficients = (z[i] - middle) / reach, geometry.log_densities[shape]
+            logs[scale_bin, i] = coefficients[0] + (coefficients[1] + coefficients[2] * x) * x - math.log(reach)
+    return logs
+
+
+def needs_of(geometry: Geometry, wide_slack_nats: float, narrow_slack_nats: float) -> Floats:
+    """Return the nats of choice that an element lacks, by its scale bin and the size of its ``y``."""
+    sizes, spacing = np.arange(_SIZES + 1) / _SIZES_PER_UNIT, 1 / (_SIZES_PER_UNIT * _POINTS_PER_SIZE)
+    z = np.arange(-_NOISE_REACH, sizes[-1] + _NOISE_REACH, spacing)
+    noise = np.exp(-((z[:, None] - sizes) ** 2) / 2)
+    mean_logs = _log_densities(geometry, z) @ (noise / noise.sum(axis=0))
+    mean_logs[:, -1] = -math.log(geometry.width)
+    precisions = _PRECISIONS[:, None]
+    wide, narrow = (1 - precisions) ** 2, np.minimum(precisions, 2 * (sizes * precisions) ** 2)
+    return wide_slack_nats * wide + narrow_slack_nats * narrow - mean_logs - NOISE_ENTROPY_NATS
+
+
+@kernel
+def needed_nats(needs: Floats, y: Floats, scale_bins: ScaleBins) -> tuple[float, float]:
+    """Return the choice that these elements lack, and the variance of a true sample's score."""
+    nats = variance = 0.0
     for i, scale_bin in enumerate(scale_bins):
-        size, precision = abs(y[i]), precisions[scale_bin]
-        wide += (1 - precision) ** 2
-        narrow += min(precision, 2 * (size * precision) ** 2)
-        place = size * _STEPS_PER_UNIT
-        if place < _Y_STEPS:
-            counts[scale_bin, int(place)] += 1 - (place - int(place))
-            counts[scale_bin, int(place) + 1] += place - int(place)
-        else:
-            beyond += 1
-    return counts, beyond, wide, narrow
+        nats += needs[np.uint16(scale_bin), np.uint64(min(abs(y[i]) * _SIZES_PER_UNIT + 0.5, _SIZES))]
+        share, pull = _weights(y[i], scale_bin)
+        variance += share * share / 2 + pull * pull
+    return nats, variance
+
+
+@inline
+def _weights(y: float, scale_bin: int) -> tuple[float, float]:
+    """Return how much the noise's power and its mean count in the score."""
+    precision = _PRECISIONS[np.uint16(scale_bin)]
+    return 1 - precision, (TAIL_DEGREES + 1) * y * precision / (TAIL_DEGREES + y * y * precision)
 
 
 @kernel
-def _add_noise(counts: Floats) -> Floats:
-    """Turn histograms of ``|y|`` at the edges of intervals into those of ``|z|`` over the intervals."""
-    blurred = np.zeros((len(counts), _Y_STEPS + _NOISE_STEPS))
-    for row in range(len(counts)):
-        for edge in range(_Y_STEPS + 1):
-            for offset in range(len(_NOISE) if counts[row, edge] else 0):
-                place = edge + offset - _NOISE_STEPS
-                blurred[row, place if place >= 0 else -1 - place] += counts[row, edge] * _NOISE[offset]
-    return blurred
-
-
-@kernel
-def _log_density_sum(geometry: Geometry, present: Integers, counts: Floats) -> float:
-    """Return the total log density of the points, over a histogram of ``|z|`` for each scale bin ``present``."""
-    centres, width, variances, _, log_densities = geometry
-    total = 0.0
-    for row, scale_bin in enumerate(present):
-        cell, low = 0, 0.0
-        while low * _STEPS_PER_UNIT < counts.shape[1]:
-            middle, reach, shape = describe_cell(centres[scale_bin], width, variances[scale_bin], cell)
-            constant = log_densities[shape, 0] - math.log(reach)
-            linear, square = log_densities[shape, 1], log_densities[shape, 2]
-            first, last = low * _STEPS_PER_UNIT, (middle + reach) * _STEPS_PER_UNIT
-            for place in range(int(first), min(int(last) + 1, counts.shape[1])):
-                start, stop = max(place, first), min(place + 1, last)
-                x = ((start + stop) / (2 * _STEPS_PER_UNIT) - middle) / reach
-                total += counts[row, place] * (stop - start) * (constant + (linear + square * x) * x)
-            cell, low = cell + 1, middle + reach
-    return total
-
-
-class Histogram:
-    """A histogram of ``|z|`` in each scale bin, predicted from ``y``, which gives the slack at any slack code.
-
-    Attributes:
-        wide_weight: The part of the paths' variance in cost that comes from wide priors, in elements.
-        narrow_weight: The part that comes from ``y`` under narrow priors.
-    """
-
-    def __init__(self, y: Floats, scale_bins: ScaleBins) -> None:
-        counts, self._beyond, self.wide_weight, self.narrow_weight = _count(y, scale_bins)
-        self._size, self._present = len(y), np.flatnonzero(counts.any(axis=1))
-        self._counts = _add_noise(counts[self._present])
-
-    def slack_nats(self, slack_code: int) -> float:
-        geometry = geometry_at(slack_code)
-        log_density = _log_density_sum(geometry, self._present, self._counts) - self._beyond * math.log(geometry.width)
-        return float(log_density + self._size * NOISE_ENTROPY_NATS)
-
-    def slack_code_for(self, slack_nats: float) -> int:
-        """Return the slack code whose slack is nearest to ``slack_nats``."""
-        slack_code, gaps = _USUAL_SLACK_CODE, dict[int, float]()
-        while slack_code not in gaps:  # one step of the code adds about the same slack to every element
-            gaps[slack_code] = slack_nats - self.slack_nats(slack_code)
-            slack_code = min(
-                max(slack_code + round(gaps[slack_code] * SLACK_CODES_PER_NAT / self._size), 0), 2**SLACK_CODE_BITS - 1
-            )
-        return min(gaps, key=lambda tried: abs(gaps[tried]))
+def missing_nats(y: Floats, scale_bins: ScaleBins, z: Floats, elements: Integers) -> float:
+    """Return about how far the score of ``z[elements]`` is below the mean of a true sample's."""
+    nats = 0.0
+    for i, scale_bin in enumerate(scale_bins):
+        (share, pull), noise = _weights(y[i], scale_bin), z[np.uint64(elements[i])] - y[i]
+        nats += share * (noise * noise - 1) / 2 - pull * noise
+    return nats

@@ -1,4 +1,4 @@
-"""The trellis for weak elements and for posteriors: each step is one raw bit, which picks a random codeword.
+"""The stages of weak elements and of posteriors, which are called *steps*: one raw bit picks a random codeword.
 
-Read ``path`` for the format, and ``viterbi`` and ``sizing`` for the encoder.
+Read ``values`` for the format, and ``sizing``, ``terms`` and ``step`` for the encoder.
 """

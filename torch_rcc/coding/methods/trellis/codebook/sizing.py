@@ -1,8 +1,7 @@
-"""The encoder's choices that make the best path a sample of the target. None of them is part of the format.
+"""What the codebook's elements cost, how much choice they need, and how far a path falls short of a true sample.
 
-The best path's score falls short of a true sample's if there are too few steps, and overshoots if there are too many.
-The encoder predicts the number, measures the shortfall, and searches again if that is off. With finitely many states a
-path also falls short where an element needs more bits than its neighbours, so such an element's error costs more.
+With finitely many states a path falls short where an element needs more bits than its neighbours, so such an element's
+error costs more. None of this is part of the format.
 """
 
 import json
@@ -11,13 +10,14 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from torch_rcc.coding.arithmetic.kernels import Singles, kernel
+from torch_rcc.coding.arithmetic.kernels import Floats, Singles, kernel
 from torch_rcc.coding.format.trellis import NOISE_ENTROPY_NATS
-from torch_rcc.coding.methods.trellis.codebook.viterbi import CodebookCosts
+from torch_rcc.coding.methods.trellis.codebook.terms import CodebookCosts
 
 FITTED_PATH = Path(__file__).with_name("fitted.json")  # written by benchmarks/fit_codebook.py
-FITTED_STATE_BITS = 10
+FITTED_STATE_BITS = 11
 FREE_REACH = 0.5  # below it a faint element's cost stays linear, which is twice as fast
 _FALL_WITH_STATES = 1.5  # every correction falls as about this power of the state bits
 
@@ -44,9 +44,6 @@ class Targets(NamedTuple):
             means.astype(np.float32), deviations.astype(np.float32), (logs.mean() - logs).astype(np.float32), is_dither
         )
 
-    def part(self, elements: np.ndarray | slice) -> "Targets":
-        return Targets(self.means[elements], self.deviations[elements], self.excesses[elements], self.is_dither)
-
 
 class CodebookTuning(NamedTuple):
     """The search's constants, as fitted for ``FITTED_STATE_BITS`` or scaled from there.
@@ -58,7 +55,8 @@ class CodebookTuning(NamedTuple):
         reach_slack: The same for the cube of the reach.
         excess_slack: The same for the square of the excess.
         push: How much further from 0 to aim, as a share, for each unit of reach times deviation.
-        stiffness: How much more stiffly to aim, as a share, for each unit of ``1 - deviation**2``.
+        share_push: The same for each unit of ``1 - deviation**2``.
+        stiffness: How much more stiffly to aim, as a share, for each unit of that.
         reach_stiffness: The same for each unit of reach past ``FREE_REACH``.
         excess_stiffness: The same for each nat of excess.
         excess_curve: The same for its square.
@@ -68,6 +66,7 @@ class CodebookTuning(NamedTuple):
     reach_slack: float
     excess_slack: float
     push: float
+    share_push: float
     stiffness: float
     reach_stiffness: float
     excess_stiffness: float
@@ -83,11 +82,11 @@ def tuning_for(state_bits: int, use: Use) -> CodebookTuning:
 
 
 @kernel
-def costs_of(targets: Targets, tuning: CodebookTuning) -> tuple[CodebookCosts, float]:
-    """Return what the search is to minimise, and the nats of choice that it needs."""
+def costs_of(targets: Targets, tuning: CodebookTuning) -> tuple[CodebookCosts, float, float]:
+    """Return what the search is to minimise, the nats of choice that it needs, and the variance of a sample's score."""
     means, deviations, excesses, is_dither = targets
     costs, nats = CodebookCosts(np.empty(len(means), np.float32), np.empty(len(means), np.float32)), 0.0
-    product = 1.0  # of the variances, which saves a logarithm for each
+    spread, product = 0.0, 1.0  # the second is of the variances, which saves a logarithm for each
     for i, mean in enumerate(means):
         variance, reach, excess = deviations[i] ** 2, 0.0 if is_dither else abs(mean), max(excesses[i], -1.5)
         stiffness = (
@@ -98,18 +97,18 @@ def costs_of(targets: Targets, tuning: CodebookTuning) -> tuple[CodebookCosts, f
         nats += tuning.excess_slack * excess * excess
         if is_dither:
             costs.slopes[i], costs.curvatures[i] = mean, stiffness / 2
-            nats += tuning.slack / 2 - np.log(deviations[i]) - NOISE_ENTROPY_NATS
+            nats, spread = nats - np.log(deviations[i]) - NOISE_ENTROPY_NATS, spread + 1 / 2
             continue
         costs.slopes[i], costs.curvatures[i] = (
-            stiffness * mean * (1 + tuning.push * reach * deviations[i]),
+            stiffness * mean * (1 + tuning.push * reach * deviations[i] + tuning.share_push * (1 - variance)),
             (stiffness - 1) / 2,
         )
         nats += mean * mean / 2 + tuning.reach_slack * reach**3
-        nats += tuning.slack * ((1 - variance) ** 2 / 2 + mean * mean * variance)
+        spread += (1 - variance) ** 2 / 2 + mean * mean * variance
         nats, product = nats + (variance - 1) / 2, product * variance
         if product < 1e-100:
             nats, product = nats - np.log(product) / 2, 1.0
-    return costs, nats - np.log(product) / 2
+    return costs, nats + tuning.slack * spread - np.log(product) / 2, spread
 
 
 class Shortfall(NamedTuple):
@@ -149,12 +148,12 @@ class Shortfall(NamedTuple):
 
 
 @kernel
-def shortfall(targets: Targets, values: Singles) -> Shortfall:
+def shortfall(targets: Targets, values: Floats, searched: NDArray[np.uint32]) -> Shortfall:
     """Measure how far the score of a path's ``values`` is below that of a true sample of ``targets``."""
     means, deviations, excesses, is_dither = targets
     mean_nats = mean_variance = power_nats = power_variance = tilt_nats = tilt_variance = tilt_overlap = 0.0
     for i, mean in enumerate(means):
-        error, variance = values[i] - mean, deviations[i] ** 2
+        error, variance = values[searched[i]] - mean, deviations[i] ** 2
         error, pull, share = (error - np.rint(error), 0.0, 1.0) if is_dither else (error, mean, 1 - variance)
         mean_nats -= pull * error
         mean_variance += pull * pull * variance

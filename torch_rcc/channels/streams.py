@@ -1,0 +1,79 @@
+"""The bases of every sender and receiver, which hold one string for each batch item and deal in packets."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from torch import Tensor
+
+from torch_rcc.channels.tensors import check_batch, refuse_tracing
+from torch_rcc.coding.arithmetic.kernels import Floats
+from torch_rcc.coding.entropy.packets import incomplete
+from torch_rcc.coding.header import Kind
+from torch_rcc.coding.strings import StringDecoder, StringEncoder
+from torch_rcc.errors import RCCError, Truncated
+
+
+class BatchSender:
+    """Writes any number of passes into one string per batch item."""
+
+    def __init__(self) -> None:
+        refuse_tracing()
+        self._encoders: list[StringEncoder] = []
+
+    def flush(self) -> list[bytes]:
+        """Return a packet for each batch item: the bytes since the last flush, which complete every pass so far."""
+        return [encoder.flush() for encoder in self._encoders]
+
+    def finish(self) -> list[bytes]:
+        """Return each batch item's string, or what remains of it after the last ``flush``."""
+        return [encoder.finish() for encoder in self._encoders]
+
+
+class BatchReceiver:
+    """Reads the passes that a sender wrote. Call ``finish`` before trusting any: it verifies the checksum."""
+
+    def __init__(self, kind: Kind, strings: Sequence[bytes]) -> None:
+        refuse_tracing()
+        self._kind = kind
+        self._streams: list[StringDecoder | bytes] = []  # the bytes of a string whose header is not yet whole
+        self.feed(strings)
+
+    def feed(self, packets: Sequence[bytes]) -> None:
+        """Take each batch item's next bytes. They need not be cut as the sender cut them."""
+        packets = [_as_bytes(packet) for packet in packets]
+        self._streams = self._streams or [b""] * len(packets)
+        if len(packets) != len(self._streams):
+            raise RCCError(f"there are {len(packets)} packets for {len(self._streams)} strings; each string has one")
+        for item, (stream, packet) in enumerate(zip(self._streams, packets, strict=True)):
+            if isinstance(stream, StringDecoder):
+                stream.feed(packet)
+                continue
+            try:
+                self._streams[item] = StringDecoder(stream + packet, self._kind)
+            except Truncated:
+                self._streams[item] = stream + packet
+
+    def finish(self) -> None:
+        """Raise unless the strings end here, and every sample was the sender's."""
+        for decoder in self._decoders():
+            decoder.finish()
+
+    def _decoders(self) -> list[StringDecoder]:
+        decoders = [stream for stream in self._streams if isinstance(stream, StringDecoder)]
+        if len(decoders) < len(self._streams):
+            raise incomplete()
+        return decoders
+
+    def _read_pass(self, like: Tensor, read: Callable[[int, StringDecoder], Floats]) -> list[Floats]:
+        """Return ``read`` of each item's number and decoder. If any item lacks bytes, none of them moves on."""
+        check_batch(len(self._streams), like)
+        decoders = [decoder.fork() for decoder in self._decoders()]
+        rows = [decoder.read_pass(partial(read, item)) for item, decoder in enumerate(decoders)]
+        self._streams = list(decoders)
+        return rows
+
+
+def _as_bytes(string: bytes) -> bytes:
+    if not isinstance(string, bytes | bytearray | memoryview):
+        raise RCCError(f"a channel string is bytes, not {type(string).__name__}; pass a list of them")
+    return bytes(string)

@@ -1,0 +1,158 @@
+"""Sorting the elements of a Gaussian pass into weak ones, which go by the codebook, and strong ones, which go by cells.
+
+A weak element that lies further out than the codebook reaches is an *outlier*. The string names it, and it is strong.
+"""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_rcc.coding.arithmetic import portable
+from torch_rcc.coding.arithmetic.kernels import Floats, Integers, ScaleBins, kernel
+from torch_rcc.coding.arithmetic.priors import BIN_COUNT, BIN_SCALES
+from torch_rcc.coding.arithmetic.randomness import Key, derived, permutation
+from torch_rcc.coding.format.orc import OUTLIER_WIDENING_BINS
+from torch_rcc.coding.format.trellis import (
+    BITS_PER_CELL,
+    BITS_PER_NAT,
+    END_BITS,
+    FAINT_BINS,
+    FEWEST_STAGES,
+    FIRST_STRONG_BINS,
+    OUTLIER_BIN,
+    SIGMAS,
+    STATE_BITS,
+    WEIGHT_UNIT,
+)
+from torch_rcc.coding.methods.chunked.search import negligible_size
+from torch_rcc.coding.methods.trellis.codebook.sizing import Targets
+from torch_rcc.coding.methods.trellis.codebook.values import ABSENT, LIGHT, Weights, places_of
+from torch_rcc.coding.methods.trellis.paths.structure import ORDER, PLACES, Plan
+
+_INVERSE_SIGMAS = 1 / SIGMAS
+_NATS_AT_ZERO = np.log(SIGMAS) + (_INVERSE_SIGMAS**2 - 1) / 2
+_LEAST_OUTLIER_SIGMAS, _OUTLIER_SIGMAS = 1.5, 3.3  # the codebook has few values beyond the second
+_MOST_SAMPLED = 1 << 16
+# The share of the KL in elements past two deviations from which tails are heavy; a normal signal of scale 1 has 0.03.
+# Cells take three times as long as steps, so a long pass asks for more.
+_HEAVY_SHARE, _LONG_HEAVY_SHARE, _LONG_PASS = 0.075, 0.115, 1 << 18
+_LARGEST_UNSEARCHED = 0.08  # the noise of an element that is not searched has a mean of -y
+
+
+@cache
+def _mean_kls() -> NDArray[np.int32]:
+    """Return each scale bin's mean KL, in units of a weight."""
+    return np.array([int(WEIGHT_UNIT * (portable.log(1 + scale * scale) / 2)) for scale in BIN_SCALES], np.int32)
+
+
+@cache
+def weights_by_bin(first_strong: int) -> Weights:
+    """Return each scale bin's weight: its mean KL, or ``LIGHT`` if it is faint, or ``ABSENT`` if it is strong."""
+    weights = _mean_kls().copy()
+    weights[:FAINT_BINS], weights[first_strong:] = LIGHT, ABSENT
+    return weights
+
+
+@kernel
+def choose_split(y: Floats, scale_bins: ScaleBins, past: Floats) -> int:
+    """Return the index into ``FIRST_STRONG_BINS``, which is 1 if the elements between the two are to go by cells.
+
+    Cells are smaller on heavy tails. They are also more faithful far out, which costs little where most of the KL is
+    in cells anyway. ``past`` has the string's KL below, between and above the two, and the far part of that between.
+    """
+    high, low = FIRST_STRONG_BINS
+    below, between, above, far = past[0], past[1], past[2], past[3]
+    for i in range(0, len(y), len(y) // _MOST_SAMPLED | 1):
+        scale_bin = np.uint16(scale_bins[i])
+        square = min((y[i] * _INVERSE_SIGMAS[scale_bin]) ** 2, 16.0)
+        nats = _NATS_AT_ZERO[scale_bin] + square / 2
+        if scale_bin < low:
+            below += nats
+        elif scale_bin < high:
+            between, far = between + nats, far + (square > 4) * square / 2
+        else:
+            above += nats
+    past[0], past[1], past[2], past[3] = below, between, above, far
+    if len(y) > _LONG_PASS:
+        return int(far > _LONG_HEAVY_SHARE * between)
+    return int(far > _HEAVY_SHARE * between or above > below + between)
+
+
+@kernel
+def outliers_in(y: Floats, scale_bins: ScaleBins, first_strong: int, kl_nats: float) -> Integers:
+    """Return the weak elements that the codebook does not reach, and any that holds half of a pass's ``kl_nats``."""
+    outliers, count = np.empty(len(y), np.int64), 0
+    sigmas = min(max(math.sqrt(max(kl_nats, 0.0)), _LEAST_OUTLIER_SIGMAS), _OUTLIER_SIGMAS)
+    for i, scale_bin in enumerate(scale_bins):
+        if abs(y[i]) > sigmas * SIGMAS[np.uint16(scale_bin)] and scale_bin < first_strong:
+            outliers[count], count = i, count + 1
+    return outliers[:count]
+
+
+def widened(scale_bins: ScaleBins, outliers: Integers) -> ScaleBins:
+    """Return the scale bins with those of ``outliers`` raised, so that they count as strong elements."""
+    if len(outliers):
+        scale_bins = scale_bins.copy()
+        scale_bins[outliers] = (scale_bins[outliers] + OUTLIER_WIDENING_BINS).clip(OUTLIER_BIN, BIN_COUNT - 1)
+    return scale_bins
+
+
+@kernel
+def _plan(
+    scale_bins: ScaleBins, by_bin: Weights, mean_kls: Weights, state_bits: int, key: Key
+) -> tuple[Plan, Integers]:
+    weights, strong = np.empty(len(scale_bins), np.int32), np.empty(len(scale_bins) + 1, np.int64)
+    count = weak_kl = 0
+    for i, scale_bin in enumerate(scale_bins):
+        weights[i], strong[np.uint64(count)] = by_bin[np.uint16(scale_bin)], i
+        is_strong = by_bin[np.uint16(scale_bin)] == ABSENT
+        count, weak_kl = count + is_strong, weak_kl + mean_kls[np.uint16(scale_bin)] * (1 - is_strong)
+    expected_bits, exact = END_BITS + BITS_PER_NAT * weak_kl / WEIGHT_UNIT, strong[:0]
+    if expected_bits + count < FEWEST_STAGES:
+        exact, count = strong[:count], 0
+    strong_bins = np.empty(count, np.int16)
+    for member in range(count):
+        strong_bins[member] = scale_bins[np.uint64(strong[member])]
+    places, order = places_of(derived(key, PLACES), weights), permutation(derived(key, ORDER), count)
+    return Plan(
+        places, strong[:count], strong_bins, order, expected_bits + BITS_PER_CELL * count, state_bits, False
+    ), exact
+
+
+def plan_for(scale_bins: ScaleBins, first_strong: int, key: Key, effort: int) -> tuple[Plan, Integers]:
+    """Return the plan of a pass's path, and the strong elements that go by dither instead."""
+    return _plan(scale_bins, weights_by_bin(first_strong), _mean_kls(), STATE_BITS[effort], key)
+
+
+class WeakTargets(NamedTuple):
+    """The targets of the weak elements that are searched, and their indices."""
+
+    targets: Targets
+    searched: NDArray[np.uint32]
+
+
+@kernel
+def targets_of(y: Floats, scale_bins: ScaleBins, first_strong: int, kl_nats: float) -> WeakTargets:
+    """Return the targets of the weak elements, without the faintest if they do not matter beside the pass's KL."""
+    searched, count, unsearched = np.empty(len(y) + 1, np.uint32), 0, negligible_size(y, kl_nats, _LARGEST_UNSEARCHED)
+    for i, scale_bin in enumerate(scale_bins):
+        searched[np.uint64(count)] = i
+        count += (scale_bin < first_strong) & ((scale_bin >= FAINT_BINS) | (abs(y[i]) >= unsearched))
+    means, deviations = np.empty(count, np.float32), np.empty(count, np.float32)
+    for place, i in enumerate(searched[:count]):
+        deviations[place] = inverse = _INVERSE_SIGMAS[np.uint16(scale_bins[i])]
+        means[place] = y[i] * inverse
+    return WeakTargets(Targets(means, deviations, np.zeros(count, np.float32), False), searched[:count])
+
+
+@kernel
+def sample_of(values: Floats, scale_bins: ScaleBins, first_strong: int) -> Floats:
+    """Turn what a path gives into ``z``, in place: the codebook's standard normal values become the prior's."""
+    sigmas = SIGMAS.copy()
+    sigmas[first_strong:] = 1
+    for i in range(len(values)):
+        values[i] *= sigmas[np.uint16(scale_bins[i])]
+    return values
