@@ -3,7 +3,7 @@
     python -m benchmarks.figures [--compare PUBLISHED.json ...] [--measure KODAK [--runs RUNS]]
 
 ``--measure`` first measures the compact models again, and each twin that has a run ``RUNS/twin-CHANNEL``. With
-refining, that takes about two and a half hours on one core.
+refining, that takes about an hour and a half on one core.
 """
 
 import argparse
@@ -21,7 +21,7 @@ from torch_rcc.evaluation.curve_files import load_curve
 from torch_rcc.evaluation.curves import Curve
 
 MODELS = Path(__file__).parent.parent / "models"
-FEW_QUALITIES = ["1", "3", "6", "8"]  # of the twins
+FEW_QUALITIES = ["1", "3", "6", "8"]  # of the twins, and of refining
 PSNR_BASELINES = ("jpeg", "webp", "avif", "avif-tuned")
 COMPARED_QUALITIES = 8  # the range that both compact models have
 
@@ -30,10 +30,9 @@ def measure(kodak: str, runs: Path) -> None:
     def evaluate(name: str, *arguments: str) -> None:
         run("eval", kodak, "-o", MODELS / name / "kodak", "--force", *arguments)
 
-    compared = map(str, range(1, COMPARED_QUALITIES + 1))
     evaluate("compact-v1", "--model", "compact-v1", "--method", "trellis", "hybrid", "--baselines")
     evaluate("compact-v2", "--model", "compact-v2", "--baselines", *PSNR_BASELINES)
-    evaluate("compact-v2", "--model", "compact-v2", "--baselines", "--refine", "100", "--quality", *compared)
+    evaluate("compact-v2", "--model", "compact-v2", "--baselines", "--refine", "100", "--quality", *FEW_QUALITIES)
     for channel in ("rounding", "uniform", "gaussian"):
         if (weights := runs / f"twin-{channel}" / "model.safetensors").exists():
             methods = ["--method", *METHODS] if channel == "gaussian" else []
