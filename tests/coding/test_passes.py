@@ -53,6 +53,14 @@ def test_short_frames_of_strong_elements(elements, most):
     assert 1 < size / kl_bits(y, scales) < most
 
 
+def test_short_passes_whose_signal_fills_a_part_of_their_prior_are_corrected():
+    true = np.tile(np.where(np.arange(1024) < 256, 4.0, 0), (10, 1))
+    y = true * np.random.default_rng(5).normal(size=true.shape)
+    z, size = send(y, 0 * true + 2)
+    assert_faithful(y.ravel(), z)
+    assert size < 1.25 * kl_bits(y, true) < 0.6 * kl_bits(y, 0 * true + 2)
+
+
 def test_sudden_changes_between_passes_are_coded_right():
     """Each row is the true scale and the prior's, for five passes. A spike follows each stretch of silence."""
     changes = [(0, 0), (3, 0.01), (0, 0), (0.2, 500), (1e6, 0.2), (1, 1), (0, 40), (40, 0), (0.1, 0)] * 2

@@ -15,17 +15,22 @@ from torch_rcc.coding.methods import dither, hybrid
 from torch_rcc.coding.methods.trellis.cells.tuning import tables_for
 from torch_rcc.coding.methods.trellis.check import StringCheck, sums_of
 from torch_rcc.coding.methods.trellis.codebook.sizing import tuning_for
-from torch_rcc.coding.methods.trellis.correction import choose_corrections, read_corrections, write_corrections
+from torch_rcc.coding.methods.trellis.correction import (
+    Correction,
+    choose_corrections,
+    read_corrections,
+    write_corrections,
+)
 from torch_rcc.coding.methods.trellis.paths.coding import past_lengths, read_path, write_path
 from torch_rcc.coding.methods.trellis.paths.search import Request, find_path
-from torch_rcc.coding.methods.trellis.shifts import read_shifts, write_shifts
+from torch_rcc.coding.methods.trellis.shifts import Shifted, read_shifts, write_shifts
 from torch_rcc.coding.methods.trellis.weak import choose_split, outliers_in, plan_for, sample_of, targets_of, widened
 from torch_rcc.coding.settings import Settings
 
 _ROLE = "passes"
 _HYBRID, _DITHER = 5, 6  # the labels of their keys, after those of a path
-# Corrections take 45 bits or more. They are sought in a long pass, and in a shorter one whose prior was far too narrow.
-_LEAST_CORRECTED_NATS, _LEAST_WIDENED_NATS = 3000.0, 100.0
+_LEAST_CORRECTED_NATS, _ALWAYS_CORRECTED_NATS = 100.0, 3000.0  # a correction takes 45 bits or more
+_PASSES_BETWEEN_TRIES = 64
 
 
 def encode(writer: PacketWriter, y: Floats, prior: Prior, key: Key, settings: Settings) -> Floats:
@@ -33,9 +38,7 @@ def encode(writer: PacketWriter, y: Floats, prior: Prior, key: Key, settings: Se
     shifted = write_shifts(writer, y, prior.scale_bins, past_lengths(writer, _ROLE))
     if len(y) < FEWEST_STAGES:
         return dither.encode(writer, y, Prior(shifted.scale_bins), key)
-    corrections = []
-    if shifted.kl_nats > _LEAST_CORRECTED_NATS or shifted.widened_nats > _LEAST_WIDENED_NATS:
-        corrections = choose_corrections(y, shifted.scale_bins, prior.shape)
+    corrections = _corrections_for(writer, y, shifted, prior.shape)
     scale_bins, check = write_corrections(writer, corrections, shifted.scale_bins), StringCheck(writer)
 
     z = _try_path(writer, check, y, scale_bins, shifted.kl_nats, key, settings.effort)
@@ -43,6 +46,21 @@ def encode(writer: PacketWriter, y: Floats, prior: Prior, key: Key, settings: Se
         z = _fall_back(writer, check, y, scale_bins, key)
         check.add(sums_of(y, z, scale_bins))
     return z
+
+
+def _corrections_for(writer: PacketWriter, y: Floats, shifted: Shifted, shape: tuple[int, ...]) -> list[Correction]:
+    """Return a pass's corrections. Seeking them takes as long as a short pass, so it is seldom tried in those.
+
+    It is always tried in a string's first pass, after a pass that had some, and where the prior is far too narrow.
+    """
+    if shifted.kl_nats < _LEAST_CORRECTED_NATS:
+        return []
+    uncorrected = writer.remembered("passes since a correction", 1, int)
+    is_due = uncorrected[0] % _PASSES_BETWEEN_TRIES == 0
+    is_likely = shifted.kl_nats > _ALWAYS_CORRECTED_NATS or shifted.widened_nats > _LEAST_CORRECTED_NATS
+    corrections = choose_corrections(y, shifted.scale_bins, shape) if is_due or is_likely else []
+    uncorrected[0] = 0 if corrections else uncorrected[0] + 1
+    return corrections
 
 
 def _try_path(
