@@ -21,7 +21,8 @@ from torch_rcc.evaluation.curve_files import load_curve
 from torch_rcc.evaluation.curves import Curve
 
 MODELS = Path(__file__).parent.parent / "models"
-FEW_QUALITIES = ["1", "3", "6", "8"]  # of the twins, and of refining
+FEW_QUALITIES = ["1", "3", "6", "8"]  # of the twins
+REFINED_QUALITIES = ["1", "3", "4", "6", "8"]
 PSNR_BASELINES = ("jpeg", "webp", "avif", "avif-tuned")
 COMPARED_QUALITIES = 8  # the range that both compact models have
 
@@ -32,7 +33,7 @@ def measure(kodak: str, runs: Path) -> None:
 
     evaluate("compact-v1", "--model", "compact-v1", "--method", "trellis", "hybrid", "--baselines")
     evaluate("compact-v2", "--model", "compact-v2", "--baselines", *PSNR_BASELINES)
-    evaluate("compact-v2", "--model", "compact-v2", "--baselines", "--refine", "100", "--quality", *FEW_QUALITIES)
+    evaluate("compact-v2", "--model", "compact-v2", "--baselines", "--refine", "100", "--quality", *REFINED_QUALITIES)
     for channel in ("rounding", "uniform", "gaussian"):
         if (weights := runs / f"twin-{channel}" / "model.safetensors").exists():
             methods = ["--method", *METHODS] if channel == "gaussian" else []
