@@ -9,7 +9,7 @@ from torch_rcc.coding.arithmetic.portable import log
 from torch_rcc.coding.arithmetic.priors import BIN_SCALES
 from torch_rcc.coding.entropy.labels import Layout
 
-_FAR = 11.0  # past this many variances an element is an outlier, whose cost grows slowly
+FAR_VARIANCES = 11.0  # past this many variances an element is an outlier, whose cost grows slowly
 _SHORTEST_STRETCH, _MOST_STRETCHES = 16, 1 << 14
 VARIANCES = 1 + BIN_SCALES**2
 _PRECISIONS, _LOG_VARIANCES = 1 / VARIANCES, np.log(VARIANCES)
@@ -20,7 +20,11 @@ _FIGURES = 4
 def _nats_of(y: float, scale_bin: int) -> float:
     """Return an element's KL, but less for an outlier, so that a few of those do not decide."""
     ratio = (1 + y * y) * _PRECISIONS[scale_bin]
-    return (_LOG_VARIANCES[scale_bin] + (ratio if ratio < _FAR else _FAR * (1 + log(ratio / _FAR))) - 1) / 2
+    return (
+        _LOG_VARIANCES[scale_bin]
+        + (ratio if ratio < FAR_VARIANCES else FAR_VARIANCES * (1 + log(ratio / FAR_VARIANCES)))
+        - 1
+    ) / 2
 
 
 @kernel
@@ -33,7 +37,7 @@ def _add_up(y: Floats, scale_bins: ScaleBins, run: int, by_row: Floats, by_colum
         for column in range(columns):
             scale_bin, power = np.uint16(own[column]), values[column] * values[column]
             nats, share = _nats_of(values[column], scale_bin), 1 - _PRECISIONS[scale_bin]
-            slope, curvature = share * (1 - min((1 + power) * _PRECISIONS[scale_bin], _FAR)), 2 * share * share
+            slope, curvature = share * (1 - min((1 + power) * _PRECISIONS[scale_bin], FAR_VARIANCES)), 2 * share * share
             by_column[column, 0] += nats
             by_column[column, 1] += power
             by_column[column, 2] += slope

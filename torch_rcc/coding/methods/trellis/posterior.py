@@ -82,22 +82,27 @@ def encode(writer: PacketWriter, means: Floats, scales: Floats, key: Key, settin
     """Return a flat sample of ``N(means, scales**2)``, under a standard normal prior. ``bound`` is not used."""
     shape, means = means.shape, means.ravel()
     scales = chunked.representable(means, scales.ravel())
-    classes = choose_classes(-np.log2(scales).clip(max=0), shape) if len(means) >= 2 * _FEWEST_ELEMENTS else None
+    narrowness = -np.log2(scales).clip(max=0)
+    classes = choose_classes(narrowness, shape) if len(means) >= 2 * _FEWEST_ELEMENTS else None
     writer.adaptive(Model.CLASSES, classes is not None)
     if classes is not None:
         write_labels(writer, *classes)
     z = np.empty(len(means))
     for number, members in enumerate(members_of(classes, len(means)), 1):
-        z[members] = _encode_class(writer, means[members], scales[members], number, key, settings.effort)
+        z[members] = _encode_class(
+            writer, means[members], scales[members], narrowness[members], number, key, settings.effort
+        )
     is_left = np.isnan(z)
     if is_left.any():
         z[is_left] = chunked.encode(writer, means[is_left], scales[is_left], subkey(key, 0), POSTERIOR_CHUNKS, 0.0)
     return z
 
 
-def _encode_class(writer: PacketWriter, means: Floats, scales: Floats, number: int, key: Key, effort: int) -> Floats:
+def _encode_class(
+    writer: PacketWriter, means: Floats, scales: Floats, narrowness: Floats, number: int, key: Key, effort: int
+) -> Floats:
     """Send one class, and return its sample, with NaN for the elements that are left for chunks."""
-    z, narrowness = np.full(len(means), np.nan), -np.log2(scales).clip(max=0)
+    z = np.full(len(means), np.nan)
     middle = narrowness.sum() / max(len(means), 1)
     codings = [ClassCoding.NORMALS] if middle < _LEAST_DITHER_BITS else []
     if middle >= _LEAST_LATER_DITHER_BITS:

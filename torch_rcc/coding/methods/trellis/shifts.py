@@ -15,12 +15,12 @@ from torch_rcc.coding.entropy.packets import PacketReader, PacketWriter
 from torch_rcc.coding.entropy.range_coder import Coder
 from torch_rcc.coding.format.packets import Model
 from torch_rcc.coding.format.trellis import BINS_PER_SHIFT, FAINT_SCALE, LARGEST_SHIFT, OCTAVES
+from torch_rcc.coding.methods.trellis.fit import FAR_VARIANCES
 
 _SHIFTED, _SHIFT = int(Model.SHIFTED), int(Model.SHIFT)
 _SHIFTS_PER_OCTAVE = BINS_PER_OCTAVE // BINS_PER_SHIFT
 _SQUARES = BIN_SCALES**2
-_FAR = 11.0  # past this many variances an element is an outlier, and counts no more
-_ROUNDS = 24  # each can widen a prior by the root of ``_FAR``
+_ROUNDS = 24  # each can widen a prior by the root of ``FAR_VARIANCES``
 _FAINTEST_POWER = 2.0**-14
 # What a change must save: about twice its cost, and a share of the octave's KL.
 _CHANGE_NATS, _LEAST_SAVING = 10.0, 0.015
@@ -86,7 +86,7 @@ def _sums_by_octave(y: Floats, scale_bins: ScaleBins, shifts: Integers) -> Float
         i = np.uint64(min(first + (first * 2654435761 >> 16) % stride, len(y) - 1) if stride > 1 else first)
         scale_bin = np.uint16(scale_bins[i])
         counts[scale_bin] += 1
-        energies[scale_bin] += min(y[i] * y[i], _FAR * (1 + powers[scale_bin]))
+        energies[scale_bin] += min(y[i] * y[i], FAR_VARIANCES * (1 + powers[scale_bin]))
     for each in range(BIN_COUNT):
         if counts[each]:
             sums[each // BINS_PER_OCTAVE, _COUNT] += stride * counts[each]
@@ -134,8 +134,8 @@ def _choose_changes(y: Floats, scale_bins: ScaleBins, shifts: Integers, past: Fl
             for figure in range(3):
                 past[octave, figure] += sums[octave, figure]
             changes[octave] = changes[octave] or _change_for(past[octave], least_nats)
-            for figure in range(3 if changes[octave] else 0):
-                past[octave, figure] = 0
+            if changes[octave]:
+                past[octave] = 0
     return changes, kl_nats, widened_nats
 
 

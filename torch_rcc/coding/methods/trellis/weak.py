@@ -108,7 +108,7 @@ def _plan(
     count = weak_kl = 0
     for i, scale_bin in enumerate(scale_bins):
         weights[i], strong[np.uint64(count)] = by_bin[np.uint16(scale_bin)], i
-        is_strong = by_bin[np.uint16(scale_bin)] == ABSENT
+        is_strong = weights[i] == ABSENT
         count, weak_kl = count + is_strong, weak_kl + mean_kls[np.uint16(scale_bin)] * (1 - is_strong)
     expected_bits, exact = END_BITS + BITS_PER_NAT * weak_kl / WEIGHT_UNIT, strong[:0]
     if expected_bits + count < FEWEST_STAGES:
@@ -117,9 +117,8 @@ def _plan(
     for member in range(count):
         strong_bins[member] = scale_bins[np.uint64(strong[member])]
     places, order = places_of(derived(key, PLACES), weights), permutation(derived(key, ORDER), count)
-    return Plan(
-        places, strong[:count], strong_bins, order, expected_bits + BITS_PER_CELL * count, state_bits, False
-    ), exact
+    expected_bits += BITS_PER_CELL * count
+    return Plan(places, strong[:count], strong_bins, order, expected_bits, state_bits, False), exact
 
 
 def plan_for(scale_bins: ScaleBins, first_strong: int, key: Key, effort: int) -> tuple[Plan, Integers]:
