@@ -226,6 +226,16 @@ class RoundsFirst:
         return y_hat, {"y": self.conditional(y, scales, means)[1], "z": self.bottleneck(hyper)[1]}
 
 
+class InHalves(OnlyForward):
+    """Sends the two halves of its latent channels through one conditional."""
+
+    def quantised(self, y):
+        hyper, hyper_likelihoods = self.bottleneck(self.h_a(y))
+        parts = zip(*(each.chunk(2, 1) for each in (y, *self.prior(hyper))), strict=True)
+        halves, likelihoods = zip(*(self.conditional(*part) for part in parts), strict=True)
+        return torch.cat(halves, 1), {"y": torch.cat(likelihoods, 1), "z": hyper_likelihoods}
+
+
 class Checkpointed:
     def quantised(self, y):
         def quantise(y):

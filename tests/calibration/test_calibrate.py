@@ -4,6 +4,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from compressai import latent_codecs as codecs
 from compressai import models
 from compressai.losses import RateDistortionLoss
 from torch import nn
@@ -13,8 +14,9 @@ import torch_rcc as rcc
 from examples.slices import Model as SliceModel
 from tests import idioms
 from tests.helpers import cosine_model, factorized_in, scene, scene_tensor, small_model
+from torch_rcc.calibration.baselines import RoundingBaseline
 from torch_rcc.calibration.report import Report
-from torch_rcc.calling import decompress
+from torch_rcc.calling import decompress, strings_in
 from torch_rcc.cli import main
 from torch_rcc.evaluation.metrics import ms_ssim
 from torch_rcc.pictures.difference import psnr_db
@@ -240,3 +242,22 @@ def test_the_command_writes_a_checkpoint_that_the_other_commands_take(photos, tm
     ):
         assert main(command) == 1
         assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["mbt2018", "cheng2020-anchor-checkerboard", "raster scan"])
+def test_the_baseline_is_what_the_models_own_coder_gives(name):
+    model, x = small_model("mbt2018" if name == "raster scan" else name).eval(), scene_tensor(128, 64)
+    if name == "raster scan":
+        scan = codecs.RasterScanLatentCodec(
+            model.gaussian_conditional, model.entropy_parameters, model.context_prediction
+        )
+        hyper, parts = codecs.HyperLatentCodec(model.entropy_bottleneck, model.h_a, model.h_s), (model.g_a, model.g_s)
+        model = models.SimpleVAECompressionModel()
+        model.g_a, model.g_s = parts
+        model.latent_codec = codecs.HyperpriorLatentCodec({"y": scan, "hyper": hyper})
+    baseline = RoundingBaseline(rcc.convert(model, "gaussian", "trellis"))
+    model.eval().update()
+    with torch.no_grad():
+        coded = model.compress(x)
+        torch.testing.assert_close(baseline.picture(x), decompress(model, coded), atol=1e-4, rtol=0)
+    assert baseline.sizes(x)[0] == pytest.approx(sum(map(len, strings_in(coded))), abs=4)

@@ -18,7 +18,7 @@ from tests.helpers import SMALL_COMPACT, cosine_model, scene, scene_tensor, smal
 from torch_rcc.cli import main
 from torch_rcc.plugin.stock import ARCHITECTURES
 from torch_rcc.runtime.devices import prior_device
-from torch_rcc.training import loop
+from torch_rcc.training import loop, process
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.zoo.compact.model import CompactModel
 from torch_rcc.zoo.compact2.model import Compact2Model
@@ -31,13 +31,23 @@ RECIPES = {
     "compact rounding": replace(COMPACT, channel="rounding"),
     "compact2": replace(COMPACT, architecture="compact2", lambdas=[0.01] * 12, blank_lambda=0.01),
 }
+# One architecture of each family, since the others differ from it only in torch's own layers.
+CHANNELS_OF = {
+    "bmshj2018-factorized": ("gaussian", "uniform"),
+    "bmshj2018-hyperprior": ("gaussian",),
+    "mbt2018-mean": ("gated", "uniform"),
+    "mbt2018": ("gated", "gaussian"),
+    "cheng2020-anchor-checkerboard": ("uniform",),
+    "elic2022-official": ("gated",),
+}
 for name in ARCHITECTURES:
     options = {"N": 8} if name.startswith("cheng") else {"N": 8, "M": 12}
     options |= {"groups": [4, 8]} if "elic" in name else {}
-    for channel in ("gaussian", "uniform"):
+    for channel in CHANNELS_OF.get(name, ()):
         RECIPES[f"{name} {channel}"] = replace(
             COMPACT, architecture=name, options=options, lambdas=[0.01], channel=channel
         )
+RECIPES["mbt2018 several lambdas"] = replace(RECIPES["mbt2018 gated"], lambdas=[0.01, 0.1])
 RECIPES["mbt2018-mean soft"] = replace(RECIPES["mbt2018-mean uniform"], sharpness=[1, 5])
 RECIPES["mbt2018-mean rounding"] = replace(RECIPES["mbt2018-mean uniform"], channel="rounding")
 
@@ -172,6 +182,21 @@ def test_flat_areas_and_refining():
     codec, page = rcc.ImageCodec(Compact2Model(**SMALL_COMPACT).to(DEVICE)), Image.new("RGB", (96, 64), "white")
     page.paste(scene(32, 64))
     assert np.asarray(codec.decode(codec.encode(page, refine=2, method="dither")))[:, 32:].min() == 255
+
+
+def test_an_accelerator_that_lacks_an_operation_is_not_chosen(monkeypatch, capsys):
+    class WithoutErfc(TorchDispatchMode):
+        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+            if operator is torch.ops.aten.erfc.default:
+                raise NotImplementedError
+            return operator(*args, **kwargs or {})
+
+    monkeypatch.setattr(torch.accelerator, "is_available", lambda: True)
+    monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda: DEVICE)
+    assert process._has_usable_accelerator()
+    with WithoutErfc():
+        assert not process._has_usable_accelerator()
+    assert "no erfc for the elsewhere device; training on the CPU" in capsys.readouterr().err
 
 
 def test_the_commands_take_a_device(photos, tmp_path):

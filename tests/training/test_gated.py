@@ -60,12 +60,15 @@ def test_a_scale_behind_a_shut_gate_is_drawn_to_the_size_of_its_latent():
     assert scales.grad[0, 0] < -1 and scales.grad[0, 1] > 0
 
 
-def test_the_gates_of_an_untrained_model_open_and_a_trained_ones_stay():
-    x = scene_tensor(128, 128)
-    fresh, trained = rcc.convert(models.MeanScaleHyperprior(16, 16), "gated"), rcc.convert(cosine_model(), "gated")
-    assert fresh(x)["likelihoods"]["y"].lt(0.9).float().mean() > 0.1
-    trained.train()(x)
-    assert trained.gaussian_conditional.channel.first_level == 0
+def test_latents_learn_straight_through_only_while_every_gate_is_shut():
+    def slope_behind_a_shut_gate(other_scale):
+        y = torch.full((1, 1, 2), 0.01, requires_grad=True)
+        z = rcc.GatedChannel(1)(y, torch.tensor([[[0.02, other_scale]]]))[0]
+        assert z[0, 0, 0] == 0
+        return float(torch.autograd.grad(z[0, 0, 0], y)[0][0, 0, 0])
+
+    assert slope_behind_a_shut_gate(0.02) == pytest.approx(1, abs=0.01)
+    assert slope_behind_a_shut_gate(3.0) == pytest.approx(0, abs=0.01)
 
 
 @pytest.mark.parametrize("name", BUILDERS)
@@ -81,7 +84,7 @@ def test_every_model_trains_in_compressais_loop_and_codes_what_it_trained_on(nam
         RateDistortionLoss()(model(x), x)["loss"].backward()
     optimisers["net"].step()
     assert all(parameter.grad is not None for gate in gates for parameter in gate.parameters())
-    assert all(gate.offsets.abs().max() * gate.parameter_scale > 1e-3 for gate in gates if not gate.fixed_method)
+    assert all(gate.offsets.abs().max() > 3e-5 for gate in gates if not gate.fixed_method)
     coded, again = model.eval().compress(x[:1]), copy.deepcopy(model)
     torch.testing.assert_close(decompress(again, coded), model(x[:1])["x_hat"].clamp(0, 1), atol=1e-5, rtol=0)
 
@@ -126,7 +129,6 @@ def test_training_beats_rounding_and_real_strings_follow_it():
 def test_the_training_forward_is_one_graph(name):
     model = rcc.convert(small_model(name), "gated").train()
     assert torch.compile(model, backend="eager", fullgraph=True)(scene_tensor())["x_hat"].requires_grad
-    assert model.gaussian_conditional.channel.first_level >= 0
 
 
 def test_gates_travel_in_checkpoints_state_dicts_and_the_zoo(tmp_path):

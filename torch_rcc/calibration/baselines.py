@@ -6,10 +6,11 @@ from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import torch
-from compressai.entropy_models import EntropyBottleneck, GaussianConditional
+from compressai.entropy_models import EntropyBottleneck, GaussianConditional, GaussianMixtureConditional
 from compressai.models.base import get_scale_table
 from torch import Tensor, nn
 
+from torch_rcc.calibration.autoregression import round_by_wavefronts
 from torch_rcc.calling import compress, decompress, forward, picture_in, strings_in
 from torch_rcc.calling.arguments import fitted_to
 from torch_rcc.calling.copies import copy_of
@@ -18,13 +19,13 @@ from torch_rcc.channels import configured
 from torch_rcc.forward_codec.methods import with_coding_methods
 from torch_rcc.plugin.base import ChannelOwner
 from torch_rcc.plugin.families import REPLACEMENTS, methods_for
-from torch_rcc.plugin.interception.methods import InterceptedMethods
 from torch_rcc.plugin.interception.rebinding import WITHOUT_A_GPU, rebound_copy
 from torch_rcc.plugin.latent_codecs import RCCBottleneckLatentCodec
 from torch_rcc.plugin.models import FactorizedMethods
 from torch_rcc.plugin.slices import RCCSliceLatentCodec
 
 _STOCK = {ours: theirs for theirs, ours in REPLACEMENTS.items() if ours is not RCCBottleneckLatentCodec}
+_OF_MIXTURES = ("inputs", "scales", "means", "weights")
 _SCALES_PER_BAND = 3  # of the 64 in CompressAI's table
 
 
@@ -67,7 +68,6 @@ class RoundingBaseline:
     """The baseline of a model that was made for rounding. It is built by undoing the conversion on a copy."""
 
     def __init__(self, converted: nn.Module) -> None:
-        self._has_own_methods = isinstance(converted, InterceptedMethods)
         self._has_only_forward = as_codec_model(converted).is_derived
         self._symbols: list[Tensor] = []
         self._bands: list[Tensor] = []
@@ -81,6 +81,7 @@ class RoundingBaseline:
                 _update_tables(module)
                 self._record_results_of(module, is_hyper)
         self._model: Any = rebound_copy(model, WITHOUT_A_GPU)
+        round_by_wavefronts(self._model)
 
     @torch.no_grad()
     def code(self, x: Tensor) -> BaselineResult:
@@ -108,6 +109,8 @@ class RoundingBaseline:
             given = inspect.signature(layer.forward).bind(*args, **kwargs).arguments
             if isinstance(layer, EntropyBottleneck):
                 strings.append(layer.compress(given["x"]))
+            elif isinstance(layer, GaussianMixtureConditional):
+                strings.append([layer.compress(*(given[name] for name in _OF_MIXTURES))[0][0]])
             else:
                 indexes = layer.build_indexes(given["scales"].expand_as(given["inputs"]))
                 strings.append(layer.compress(given["inputs"], indexes, given.get("means")))
@@ -119,10 +122,9 @@ class RoundingBaseline:
             forward(self._model, x)
         return strings
 
-    @torch.no_grad()
     def picture(self, x: Tensor) -> Tensor:
-        """Return nearly the picture of ``code``, without the time that CompressAI's autoregressive coder takes."""
-        return self.code(x).picture if self._has_own_methods else picture_in(forward(self._model, x))
+        """Return the picture of ``code``. That of ``forward`` may be rounded otherwise, as ``mbt2018``'s is."""
+        return self.code(x).picture
 
     def _record_results_of(self, layer: Any, is_hyper: bool) -> None:
         """Wrap a layer's methods to record its symbols and scale bands, or the bytes of a hyper-latent."""

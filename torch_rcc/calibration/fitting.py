@@ -21,7 +21,7 @@ from torch_rcc.errors import RCCError
 from torch_rcc.forward_codec.rates import scored_forward
 from torch_rcc.metrics.distortions import distortions
 from torch_rcc.plugin.base import ChannelOwner
-from torch_rcc.runtime.devices import seeded
+from torch_rcc.runtime.generators import OwnGenerator
 
 BATCH = 4
 _LEARNING_RATE, _OFFSET_LEARNING_RATE = 0.04, 0.015
@@ -48,7 +48,7 @@ def choose_hyper_channel(model: nn.Module, crops: Tensor, metric: Metric) -> Non
     """Round the hyper-latents if that does better than noise, which depends on how the model was trained."""
 
     def cost() -> float:
-        with configured(model, simulate=True), seeded(0, crops.device):
+        with configured(model, simulate=True), OwnGenerator(0):
             outputs = [scored_forward(model, x) for x in crops.split(BATCH)]
         distortion = distortions(crops, torch.cat([output["x_hat"] for output in outputs]), metric).log().mean()
         return math.log(1 + sum(float(_bits(output)) for output in outputs)) + _FIRST_PRICE * float(distortion)
@@ -75,7 +75,7 @@ def fit(
     """
     channels = gated_channels(model)
     curves = [curve for channel in channels for curve in (channel.spread_curve, channel.strength_curves)]
-    scale = max(channel.parameter_scale for channel in channels)
+    scale = max(channel.layout.value for channel in channels)
     groups = [
         {"params": curves, "lr": _LEARNING_RATE / scale},
         {"params": [p for each in channels for p in (each.offsets, each.level)], "lr": _OFFSET_LEARNING_RATE / scale},

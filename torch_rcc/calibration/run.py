@@ -30,6 +30,7 @@ from torch_rcc.errors.checks import check_integer
 from torch_rcc.forward_codec.methods import with_coding_methods
 from torch_rcc.metrics.distortions import SMALLEST_SIDES, distortions, quality_db
 from torch_rcc.plugin import convert
+from torch_rcc.runtime.generators import OwnGenerator
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -71,7 +72,7 @@ def calibrate(
     check_integer("steps", steps, 1, 10**6)
     if not isinstance(model, nn.Module):
         raise RCCError(f"calibrate takes a model, not {type(model).__name__}; see torch_rcc.load_model")
-    with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng(devices=[]):
+    with torch.inference_mode(False), torch.enable_grad(), OwnGenerator(0):
         tuned, baseline = _prepared(model, arguments)
         with tqdm(desc="calibrating", unit="step", leave=False, mininterval=1, disable=quiet) as progress:
             report = _Calibration(tuned, baseline, metric, progress).run(photos, steps)
@@ -118,7 +119,8 @@ class _Calibration:
     ) -> None:
         self._model, self._baseline, self._metric, self._progress = model, baseline, metric, progress
         self._like, self._facts = a_weight_of(model), getattr(with_coding_methods(model), "forward_facts", None)
-        with configured(coder := self._coder(), method=None if isinstance(baseline, ChannelBaseline) else "dither"):
+        coder, method = self._coder(), None if isinstance(baseline, ChannelBaseline) else "dither"
+        with configured(coder, method=method):
             self._inputs: Inputs = accepted_inputs(coder)
 
     def _coder(self) -> Any:
@@ -126,7 +128,6 @@ class _Calibration:
 
     def run(self, source: Any, steps: int) -> Report:
         photos = self._usable(gather(source, self._inputs))
-        torch.default_generator.manual_seed(0)
         count = max(2, steps // 6)  # of the photos on which the quality is matched
         held_out = photos[1::_HOLD_OUT_EVERY][: max(1, count // 2)]
         fitted = [photo for photo in photos if not any(photo is other for other in held_out)]
@@ -181,7 +182,7 @@ class _Calibration:
                 slope = min(max((last[0] - gap) / last[1], 0.3), 10.0)
             move = min(max(gap / slope, -_LARGEST_ADJUSTMENT), _LARGEST_ADJUSTMENT)
             for channel in gated_channels(self._model):
-                channel.level.add_(move / channel.parameter_scale)
+                channel.level.add_(move / channel.layout.value)
             if abs(gap) < 4 * _TOLERANCE_DB:
                 return
             last = gap, move

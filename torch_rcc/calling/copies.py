@@ -49,6 +49,8 @@ def private_copy(model: Model, class_for: Callable[[nn.Module], type] = type) ->
         state = vars(copies[key])
         state.update({name: copied(value) for name, value in vars(module).copy().items()})
         state.pop("_compiled_call_impl", None)  # it would run the original
+        if state.pop("_is_replica", False):  # DataParallel leaves a replica's weights as plain attributes
+            state["_parameters"] |= {name: state.pop(name) for name in state.pop("_former_parameters")}
     return copies.get(id(model), model)
 
 
@@ -60,8 +62,35 @@ def _copyable_modules(module: nn.Module) -> Iterator[nn.Module]:
             yield from _copyable_modules(child)
 
 
+def with_detached_weights(model: Model) -> Model:
+    """Give a private copy parameters of its own, so that a backward pass leaves no gradient on the original's."""
+    for module in model.modules():
+        for name, weight in module._parameters.items():
+            if weight is not None:
+                module._parameters[name] = weight.detach().requires_grad_(weight.requires_grad)  # type: ignore[assignment]
+    return model
+
+
+def _is_wrapper(module: nn.Module) -> bool:
+    return isinstance(module, nn.DataParallel | nn.parallel.DistributedDataParallel) or "_orig_mod" in module._modules
+
+
+def has_wrappers(model: nn.Module) -> bool:
+    return any(map(_is_wrapper, model.modules()))
+
+
 def unwrapped(model: nn.Module) -> nn.Module:
     """Return the model inside ``torch.compile``, ``DataParallel`` and ``DistributedDataParallel``."""
-    while isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel) or "_orig_mod" in model._modules:
+    while _is_wrapper(model):
         (model,) = model.children()
+    return model
+
+
+def without_wrappers(model: nn.Module) -> nn.Module:
+    """Return a private copy of the ``unwrapped`` model, whose parts are unwrapped too."""
+    model = private_copy(unwrapped(model))
+    for parent in list(_copyable_modules(model)):
+        for name, child in parent._modules.items():
+            if child is not None and _is_wrapper(child):
+                parent._modules[name] = without_wrappers(child)
     return model

@@ -45,5 +45,7 @@ class Inputs:
 
 def a_weight_of(model: nn.Module) -> Tensor:
     """Return a tensor with the dtype and the device of ``model``."""
-    weights = chain(nn.Module.parameters(model), model.buffers())  # some models override parameters()
+    # Some models override parameters(), and a replica of DataParallel has none.
+    tables = (vars(module).get("_former_parameters") or module._parameters for module in model.modules())
+    weights = chain((weight for table in tables for weight in table.values() if weight is not None), model.buffers())
     return next((weight for weight in weights if weight.is_floating_point()), torch.empty(0, dtype=torch.float32))

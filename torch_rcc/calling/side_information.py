@@ -14,12 +14,12 @@ from torch import Tensor, nn
 from torch_rcc.calling import outline
 from torch_rcc.calling.arguments import fitted_to
 from torch_rcc.calling.copies import copy_of, private_copy
-from torch_rcc.calling.inputs import Inputs, a_weight_of
+from torch_rcc.calling.inputs import Inputs
 from torch_rcc.calling.methods import compress, decompress, parts_given, round_trip, strings_in
 from torch_rcc.calling.records import fields_of, walk, with_fields
 from torch_rcc.errors import ModelRefused, RCCError
 from torch_rcc.errors.causes import described
-from torch_rcc.runtime.devices import seeded
+from torch_rcc.runtime.generators import OwnGenerator
 
 _TOLERANCE = 1e-4  # of the picture's range: above the errors of float32, and far below one level in 255
 _MOST_SMALL_VALUES = 16
@@ -93,7 +93,7 @@ def _decoded(model: nn.Module, coded: Any) -> Tensor:
 
 def _with_seed(method: Callable[[nn.Module, Any], Any], model: nn.Module, given: Any) -> Any:
     """Call ``method`` under a fixed seed, so that a generative decoder draws the same random numbers each time."""
-    with seeded(0, a_weight_of(model).device):
+    with OwnGenerator(0):
         return method(model, given)
 
 

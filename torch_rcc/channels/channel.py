@@ -1,6 +1,5 @@
 """The base of the channels of fixed noise, for latents whose prior both sides know, with its sender and receiver."""
 
-import threading
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,8 +23,6 @@ from torch_rcc.coding.header import Header
 from torch_rcc.coding.strings import StringDecoder, StringEncoder
 from torch_rcc.runtime.devices import on_the_cpu_by_default
 
-_current_pass = threading.local()  # threads that share a model are each at a pass of their own
-
 
 class Channel(CodingLayer):
     """The base class of ``GaussianChannel`` and ``UniformChannel``.
@@ -33,35 +30,30 @@ class Channel(CodingLayer):
     ``y``, ``scales`` and ``means`` share one shape, ``(batch, ...)``. As in CompressAI, ``scales`` and
     ``means`` describe ``y``; the prior of the sample ``z`` is that law convolved with the noise.
 
-    Attributes:
-        pass_number: Set by a model that sends different latent channels in each pass, for a gated channel.
+    A model that sends other latent channels in each pass may give a ``pass_number``, by which a gated channel finds
+    their weights. Other channels ignore it.
     """
-
-    @property
-    def pass_number(self) -> int:
-        channel, number = getattr(_current_pass, "pair", (None, 0))
-        return number if channel == id(self) else 0
-
-    @pass_number.setter
-    def pass_number(self, number: int) -> None:
-        _current_pass.pair = id(self), number
 
     def add_noise(self, y: Tensor, means: Tensor | None = None) -> Tensor:
         """Return a differentiable sample of the channel, drawn from torch's generator."""
         raise NotImplementedError
 
-    def draw(self, y: Tensor, scales: Tensor, means: Tensor | None = None) -> Tensor:
+    def draw(self, y: Tensor, scales: Tensor, means: Tensor | None = None, pass_number: int | None = None) -> Tensor:
         """Return a sample as ``add_noise`` does, for callers that know the scales. A gated channel needs them."""
         return self.add_noise(y, means)
 
-    def likelihoods(self, y: Tensor, z: Tensor, scales: Tensor, means: Tensor | None = None) -> Tensor:
+    def likelihoods(
+        self, y: Tensor, z: Tensor, scales: Tensor, means: Tensor | None = None, pass_number: int | None = None
+    ) -> Tensor:
         """Return ``2 ** -bits`` per element, in float32 or float64.
 
         Past about 90 bits (900 in float64) the value stops falling, but keeps its gradient.
         """
         raise NotImplementedError
 
-    def draw_and_score(self, y: Tensor, scales: Tensor, means: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def draw_and_score(
+        self, y: Tensor, scales: Tensor, means: Tensor | None = None, pass_number: int | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Return the results of ``draw`` and of ``likelihoods``, which a gated channel finds faster together."""
         z = self.draw(y, scales, means)
         return z, self.likelihoods(y, z, scales, means)
@@ -79,14 +71,21 @@ class Channel(CodingLayer):
         raise NotImplementedError
 
     def _send_item(
-        self, encoder: StringEncoder, residuals: Floats, scales: Floats, cdf_tables: Floats | None
+        self,
+        encoder: StringEncoder,
+        residuals: Floats,
+        scales: Floats,
+        cdf_tables: Floats | None,
+        pass_number: int | None,
     ) -> Floats:
         """Code one batch item, and return the layer's output for it less the mean."""
         unit, residuals = self._unit(encoder.header), residuals.ravel()
         target = self._within_reach(residuals if unit == 1 else residuals / unit)
         return self._deliver(encoder.encode(target, _prior(scales, unit, cdf_tables)), encoder.header)
 
-    def _receive_item(self, decoder: StringDecoder, scales: Floats, cdf_tables: Floats | None) -> Floats:
+    def _receive_item(
+        self, decoder: StringDecoder, scales: Floats, cdf_tables: Floats | None, pass_number: int | None
+    ) -> Floats:
         prior = _prior(scales, self._unit(decoder.header), cdf_tables)
         return self._deliver(decoder.decode(prior), decoder.header)
 
@@ -155,7 +154,14 @@ class Sender(BatchSender):
         self._channel = channel
         self._seed = seed
 
-    def send(self, y: Tensor, scales: Tensor, means: Tensor | None = None, cdf_tables: Floats | None = None) -> Tensor:
+    def send(
+        self,
+        y: Tensor,
+        scales: Tensor,
+        means: Tensor | None = None,
+        cdf_tables: Floats | None = None,
+        pass_number: int | None = None,
+    ) -> Tensor:
         """Return the sample that the receiver will get; gradients pass straight through to ``y``.
 
         ``cdf_tables`` gives each slice along dimension 1 its own shape of prior (uniform channel only).
@@ -170,7 +176,7 @@ class Sender(BatchSender):
         for item, (encoder, item_scales) in enumerate(zip(self._encoders, to_rows(scales), strict=True)):
             parts = residuals[item].reshape(shape), item_scales.reshape(shape)
             with on_the_cpu_by_default():
-                rows.append(channel._send_item(encoder, *parts, cdf_tables).ravel())
+                rows.append(channel._send_item(encoder, *parts, cdf_tables, pass_number).ravel())
         z = _output(rows, means, y)
         return z + (y - y.detach()) if y.requires_grad and torch.is_grad_enabled() else z
 
@@ -182,7 +188,13 @@ class Receiver(BatchReceiver):
         super().__init__(channel.kind, strings)
         self._channel = channel
 
-    def receive(self, scales: Tensor, means: Tensor | None = None, cdf_tables: Floats | None = None) -> Tensor:
+    def receive(
+        self,
+        scales: Tensor,
+        means: Tensor | None = None,
+        cdf_tables: Floats | None = None,
+        pass_number: int | None = None,
+    ) -> Tensor:
         """Return the next pass's sample, with the shape, dtype and device of ``scales``.
 
         Raises:
@@ -193,7 +205,9 @@ class Receiver(BatchReceiver):
         scale_rows, shape = to_rows(scales), _item_shape(scales)
 
         def read(item: int, decoder: StringDecoder) -> Floats:
-            return self._channel._receive_item(decoder, scale_rows[item].reshape(shape), cdf_tables).ravel()
+            return self._channel._receive_item(
+                decoder, scale_rows[item].reshape(shape), cdf_tables, pass_number
+            ).ravel()
 
         with on_the_cpu_by_default():
             rows = self._read_pass(scales, read)

@@ -20,6 +20,7 @@ OUTLIER_SCALE = 8.0
 OUTLIER_SIZE, _OUTLIER_BITS = 5.0, 16.0
 # The rate is charged under heavy tails, as trellis coding does: (weight, factor on the variance).
 _MIXTURE = ((0.8, 0.55), (0.19, 2.2), (0.01, 14.0))
+_OPEN_SCALE = 1.0
 _LEAST_PULLED_SPREAD, _MOST_PULLING_SQUARE = 0.38, 50.0  # the first is CompressAI's least scale, in units of the noise
 
 
@@ -89,6 +90,10 @@ class Gate(NamedTuple):
         return (
             (1 - self.gains.square()).clamp_min(0) * self.weights * misses * spreads / (1 + spreads.square()).square()
         )
+
+    def shutness(self) -> Tensor:
+        """Return 1 if every gate is shut, falling to 0 as the widest one opens."""
+        return (1 - self.scales.detach().amax() / _OPEN_SCALE).clamp_min(0)
 
     def _is_unsent(self, is_outlier: Tensor) -> Tensor:
         return (self.scales < LEAST_SENT_SCALE) & ~is_outlier

@@ -6,8 +6,8 @@ Plain noise costs bits and adds distortion in every element, the dead ones too. 
 narrower than the noise (reverse water-filling), and the decoder shrinks each sample towards its mean. Both follow from
 the scale, which both sides know. Training or ``torch_rcc.calibrate`` fits them.
 
-Two things keep the gates from shutting for good. A scale behind a shut gate still gets a gradient towards the size of
-its latent, and the tiny latents of an untrained model are magnified at its first step.
+Two surrogate gradients keep the gates from shutting for good. A scale behind a shut gate is drawn towards the size of
+its latent. And while every gate of a pass is shut, as in an untrained model, its latents learn straight through.
 """
 
 import math
@@ -29,6 +29,7 @@ from torch_rcc.channels.gate import (
     Gate,
     curves_at,
 )
+from torch_rcc.channels.gate_weights import LAYOUT_KEY, Layout, checked_log_noises, entries_under, in_layout
 from torch_rcc.channels.gaussian import GaussianChannel
 from torch_rcc.channels.tensors import at_least_single
 from torch_rcc.coding.arithmetic.kernels import Floats
@@ -40,9 +41,8 @@ from torch_rcc.errors import RCCError
 from torch_rcc.errors.checks import check_integer, check_number
 from torch_rcc.runtime.devices import cast_like
 
-MOST_LAMBDAS = 12  # a file has one byte for its quality, in twentieths
 _OWN_QUALITY, _HIGHEST_QUALITY, _LOG_NOISE_PER_QUALITY = 4, 8, 0.2  # of a channel that was fitted to one rate
-_LEAST_TRAINED_PEAK, _HIGHEST_FIRST_LEVEL = 2.0, 2.5  # the largest residual of a batch, and the log of a magnification
+_LOG_ROUNDING_NOISE = math.log(ROUNDING_NOISE_SCALE)
 _WIDEST = 1 << 20
 
 
@@ -56,35 +56,44 @@ class GatedChannel(GaussianChannel):
     for. Strings record the noise, so a decoder need not be told.
 
     Args:
-        latent_channels: The size of dimension 1, whose every index learns a weight of its own. 1 serves any shape.
+        latent_channels: The size of dimension 1, whose every index learns a weight of its own. 1 serves any shape. A
+            list gives the sizes of several passes. A pass takes the weights of its ``pass_number``, or without one,
+            the first that have its size.
         effort: As for ``GaussianChannel``.
     """
 
-    # The parameters are stored divided by this. Adam moves each by about its learning rate a step, and so at 1e-4 they
-    # arrive in a few hundred steps. Stored weights depend on it.
-    parameter_scale = 30.0
-    pass_widths: Tensor
-    log_noises: Tensor
-    first_level: Tensor
-    _log_noises: Sequence[float] = ()
+    layout = Layout.CURRENT
+    pass_number: int | None = None  # serves calls that give none
 
     def __init__(self, latent_channels: int | Sequence[int], *, effort: int = Settings.effort) -> None:
         super().__init__(ROUNDING_NOISE_SCALE, "trellis", effort=effort)
-        # A model that sends its latent in slices has a width for each pass. Passes past the last start again.
         widths = latent_channels if isinstance(latent_channels, list | tuple) and latent_channels else [latent_channels]
-        self._widths = [check_integer("latent_channels", width, 1, _WIDEST) for width in widths]
-        self.register_buffer("pass_widths", torch.tensor(self._widths))
+        self.pass_widths = [check_integer("latent_channels", width, 1, _WIDEST) for width in widths]
         self.spread_curve = nn.Parameter(torch.zeros(1, KNOTS))
         self.strength_curves = nn.Parameter(torch.zeros(5, KNOTS))
-        self.offsets = nn.Parameter(torch.zeros(2, sum(self._widths)))
+        self.offsets = nn.Parameter(torch.zeros(2, sum(self.pass_widths)))
         self.level = nn.Parameter(torch.zeros(()))
+        self.offset_slopes: Tensor | None = nn.Parameter(torch.zeros_like(self.offsets))  # per unit of log noise
+        self._first_level = -1.0  # weights of version 3 may add this to the level; a negative one adds nothing
+        self._log_noises: list[float] = []  # of each whole quality, if it was trained for several
         self.quality = _OWN_QUALITY
-        self._add_training_state()
 
-    def _add_training_state(self) -> None:
-        self.register_buffer("first_level", torch.tensor(-1.0))  # negative until the first training step
-        self.register_buffer("log_noises", torch.zeros(0))
-        self.offset_slopes = nn.Parameter(torch.zeros_like(self.offsets))  # per unit of the log of the noise
+    @property  # type: ignore[override]
+    def quality(self) -> float:
+        return self._quality
+
+    @quality.setter
+    def quality(self, quality: float) -> None:
+        self._quality = quality
+        # Training reads a tensor, since torch.compile would compile again for each new Python number.
+        self._log_noise_factor = torch.tensor(self._log_noise_at(quality), dtype=torch.float32, device="cpu")
+
+    def _log_noise_at(self, quality: float) -> float:
+        if not self._log_noises:
+            return _LOG_NOISE_PER_QUALITY * (_OWN_QUALITY - quality)
+        below = min(max(int(quality), 1), len(self._log_noises) - 1)
+        lower, upper = self._log_noises[below - 1 : below + 1]
+        return lower + (quality - below) * (upper - lower)
 
     @property
     def is_variable_rate(self) -> bool:
@@ -104,53 +113,50 @@ class GatedChannel(GaussianChannel):
         self._set_log_noises([math.log(middle / each) / 2 for each in lambdas] if len(lambdas) > 1 else [])
 
     def _set_log_noises(self, values: list[float]) -> None:
-        self.log_noises = self.log_noises.new_tensor(values)
+        quality = self.quality
         if len(values) != len(self._log_noises):
-            self.quality = (len(values) + 1) // 2 or _OWN_QUALITY
-        self._log_noises = self.log_noises.tolist()
+            quality = (len(values) + 1) // 2 or _OWN_QUALITY
+        self._log_noises = np.array(values, np.float32).tolist()  # as they are stored
+        self.quality = quality
 
     def extra_repr(self) -> str:
-        return f"{', '.join(map(str, self._widths))}, method={self.method!r}"
+        return f"{', '.join(map(str, self.pass_widths))}, method={self.method!r}"
 
     def add_noise(self, y: Tensor, means: Tensor | None = None) -> Tensor:
         raise RCCError("a gated channel needs the scales in order to draw its noise; call the layer itself")
 
-    def draw(self, y: Tensor, scales: Tensor, means: Tensor | None = None, noise: Tensor | None = None) -> Tensor:
+    def draw(
+        self, y: Tensor, scales: Tensor, means: Tensor | None = None, pass_number: int | None = None, noise: Any = None
+    ) -> Tensor:
         """Return a differentiable sample. ``noise`` is standard normal, and is drawn here unless given."""
-        return self._sample(y, means, noise, *self._through_gate(y, scales, means)[:3])
+        return self._sample(y, means, noise, *self._through_gate(y, scales, means, pass_number))
 
-    def likelihoods(self, y: Tensor, z: Tensor, scales: Tensor, means: Tensor | None = None) -> Tensor:
-        return self._score(scales, *self._through_gate(y, scales, means))
+    def likelihoods(
+        self, y: Tensor, z: Tensor, scales: Tensor, means: Tensor | None = None, pass_number: int | None = None
+    ) -> Tensor:
+        return self._score(scales, *self._through_gate(y, scales, means, pass_number))
 
     def draw_and_score(
-        self, y: Tensor, scales: Tensor, means: Tensor | None = None, noise: Tensor | None = None
+        self, y: Tensor, scales: Tensor, means: Tensor | None = None, pass_number: int | None = None, noise: Any = None
     ) -> tuple[Tensor, Tensor]:
-        parts = self._through_gate(y, scales, means)
-        return self._sample(y, means, noise, *parts[:3]), self._score(scales, *parts)
+        parts = self._through_gate(y, scales, means, pass_number)
+        return self._sample(y, means, noise, *parts), self._score(scales, *parts)
 
-    def _through_gate(self, y: Tensor, scales: Tensor, means: Tensor | None) -> tuple[Gate, Tensor, Tensor, Tensor]:
+    def _through_gate(
+        self, y: Tensor, scales: Tensor, means: Tensor | None, pass_number: int | None
+    ) -> tuple[Gate, Tensor, Tensor, Tensor]:
         """Return the gate, what it sends, which elements are outliers, and the residuals."""
         residuals = at_least_single(y) if means is None else at_least_single(y) - means
-        if self.training and "first_level" in self._buffers and residuals.numel():
-            self._open_for_an_untrained_model(residuals)
-        gate = self._gate_at(*self._strengths(at_least_single(scales), self._parameter()))
+        log_noise = math.log(self.noise_scale) + self._log_noise_factor
+        gate = self._gate_at(*self._strengths(at_least_single(scales), log_noise, pass_number))
         return gate, *gate.encode(residuals), residuals
 
-    @torch.no_grad()
-    def _open_for_an_untrained_model(self, residuals: Tensor) -> None:
-        """At the first training step, magnify latents that are all far below the noise, as an untrained model's are.
-
-        Otherwise every gate would be shut, and the decoder would have nothing to learn from. No value is read back, so
-        this neither stalls an accelerator nor breaks a compiled graph.
-        """
-        wanted = torch.log(_LEAST_TRAINED_PEAK / residuals.abs().amax()).nan_to_num(0).clamp(0, _HIGHEST_FIRST_LEVEL)
-        self.first_level.copy_(torch.where(self.first_level < 0, wanted, self.first_level))
-
-    @staticmethod
     def _sample(
-        y: Tensor, means: Tensor | None, noise: Tensor | None, gate: Gate, sent: Tensor, is_outlier: Tensor
+        self, y: Tensor, means: Any, noise: Any, gate: Gate, sent: Tensor, is_outlier: Tensor, residuals: Tensor
     ) -> Tensor:
         z = gate.decode(sent + (torch.randn_like(sent) if noise is None else noise), is_outlier)
+        if self.training and residuals.requires_grad and residuals.numel():
+            z = torch.addcmul(z, gate.shutness(), residuals - residuals.detach())  # the value stays
         return (z if means is None else z + means).to(y.dtype)
 
     def _score(self, scales: Tensor, gate: Gate, sent: Tensor, is_outlier: Tensor, residuals: Tensor) -> Tensor:
@@ -162,21 +168,17 @@ class GatedChannel(GaussianChannel):
         return likelihoods * (1 - slopes * (scales - scales.detach()))  # the value stays
 
     def _parameter(self) -> float:
-        assert self.quality is not None
-        if not self._log_noises:
-            return super()._parameter() * math.exp(_LOG_NOISE_PER_QUALITY * (_OWN_QUALITY - self.quality))
-        below = min(int(self.quality), len(self._log_noises) - 1)
-        lower, upper = self._log_noises[below - 1 : below + 1]
-        return super()._parameter() * math.exp(lower + (self.quality - below) * (upper - lower))
+        return super()._parameter() * math.exp(self._log_noise_at(self.quality))
 
     def _encoders(self, count: int, seed: int | None, parameter: float) -> list[StringEncoder]:
         return super()._encoders(count, seed, shortened(parameter) if self.method == "trellis" else parameter)
 
     @torch.no_grad()
     def _send_item(
-        self, encoder: StringEncoder, residuals: Floats, scales: Floats, cdf_tables: Floats | None
+        self, encoder: StringEncoder, residuals: Floats, scales: Floats, cdf_tables: Any, pass_number: int | None
     ) -> Floats:
-        strengths, log_weights = self._strengths(torch.from_numpy(scales)[None], encoder.header.parameter)
+        log_noise = math.log(encoder.header.parameter)
+        strengths, log_weights = self._strengths(torch.from_numpy(scales)[None], log_noise, pass_number)
         is_large = (torch.from_numpy(residuals) * log_weights.exp()).abs() > OUTLIER_SIZE
         live, gate = self._live_gate(strengths, log_weights, is_large)
         sent, is_outlier = gate.encode(torch.from_numpy(residuals.take(live)))
@@ -188,8 +190,9 @@ class GatedChannel(GaussianChannel):
         return z
 
     @torch.no_grad()
-    def _receive_item(self, decoder: StringDecoder, scales: Floats, cdf_tables: Floats | None) -> Floats:
-        strengths, log_weights = self._strengths(torch.from_numpy(scales)[None], decoder.header.parameter)
+    def _receive_item(self, decoder: StringDecoder, scales: Floats, cdf_tables: Any, pass_number: int | None) -> Floats:
+        log_noise = math.log(decoder.header.parameter)
+        strengths, log_weights = self._strengths(torch.from_numpy(scales)[None], log_noise, pass_number)
         is_outlier = torch.zeros(strengths.shape, dtype=torch.bool)
         is_outlier.numpy().put(decoder.decode_positions(scales.size), True)
         live, gate = self._live_gate(strengths, log_weights, is_outlier)
@@ -212,42 +215,65 @@ class GatedChannel(GaussianChannel):
     def _gate_at(self, strengths: Tensor, log_weights: Tensor) -> Gate:
         return Gate.at(strengths, log_weights, self._value_of(self.strength_curves, strengths))
 
-    def _strengths(self, scales: Tensor, noise_scale: float) -> tuple[Tensor, Tensor]:
+    def _strengths(self, scales: Tensor, log_noise: Tensor | float, pass_number: int | None) -> tuple[Tensor, Tensor]:
         """Return the log of each element's spread, weighted and in units of the noise, and of each channel's weight."""
-        spread_offsets, log_weights = self._offsets_for(scales, noise_scale)
-        log_weights = log_weights + self._value_of(self.level, scales) - math.log(noise_scale)
-        if "first_level" in self._buffers:
-            log_weights = log_weights + cast_like(self.first_level, scales).clamp_min(0)
+        offsets = self._value_of(self.offsets, scales)
+        if self.offset_slopes is not None:
+            offsets = offsets + self._value_of(self.offset_slopes, scales) * (log_noise - _LOG_ROUNDING_NOISE)
+        spread_offsets, log_weights = offsets[:, self._columns_for(scales, pass_number), *[None] * (scales.ndim - 2)]
+        log_weights = log_weights + self._value_of(self.level, scales) - log_noise + max(self._first_level, 0)
         log_scales = scales.clamp_min(math.exp(LOG_SCALE_KNOTS[0])).log()
         (correction,) = curves_at(self._value_of(self.spread_curve, scales), LOG_SCALE_KNOTS, log_scales)
         return log_scales + correction + (spread_offsets + log_weights), log_weights
 
-    def _offsets_for(self, scales: Tensor, noise_scale: float) -> Tensor:
-        slot = self.pass_number % len(self._widths) if len(self._widths) > 1 else 0
-        first, width = sum(self._widths[:slot]), self._widths[slot]
-        if width > 1 and scales.shape[1:2] != (width,):
-            raise RCCError(f"this channel has {width} latent channels, and is given the shape {tuple(scales.shape)}")
-        offsets = self._value_of(self.offsets, scales)
-        if (slopes := self._parameters.get("offset_slopes")) is not None:
-            offsets = offsets + self._value_of(slopes, scales) * math.log(noise_scale / ROUNDING_NOISE_SCALE)
-        return offsets[:, first : first + width].reshape(2, width, *[1] * (scales.ndim - 2))
+    def _columns_for(self, scales: Tensor, pass_number: int | None) -> slice:
+        """Return where the offsets of a pass lie. Numbers past the last pass start again."""
+        widths, number = self.pass_widths, self.pass_number if pass_number is None else pass_number
+        numbered = (number or 0) % len(widths)
+        for slot in (numbered, *range(len(widths))):
+            if scales.shape[1:2] == (widths[slot],) or (slot == numbered and widths[slot] == 1):
+                return slice(sum(widths[:slot]), sum(widths[: slot + 1]))
+        sizes = " or ".join(map(str, dict.fromkeys(widths)))
+        raise RCCError(f"this channel has {sizes} latent channels, and is given the shape {tuple(scales.shape)}")
 
     def _value_of(self, parameter: Tensor, like: Tensor) -> Tensor:
-        return cast_like(parameter, like) * self.parameter_scale
+        return cast_like(parameter, like) * self.layout.value
+
+    def _constants(self) -> dict[str, Tensor]:
+        """Return what the ``state_dict`` holds beside the parameters. As buffers, an average would blur them."""
+        constants = {"pass_widths": torch.tensor(self.pass_widths)}
+        if self.layout is Layout.CURRENT:
+            floats = {"first_level": self._first_level, "log_noises": self._log_noises, LAYOUT_KEY: []}
+            constants |= {name: torch.tensor(value, dtype=torch.float32) for name, value in floats.items()}
+        return {name: value.to(self.level.device) for name, value in constants.items()}
+
+    def _save_to_state_dict(self, destination: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update({prefix + name: value for name, value in self._constants().items()})
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any) -> None:
-        """Load weights, even those of a model that has no gate, a calibrated one, or one for other lambdas."""
-        own = self.state_dict(prefix=prefix)
-        if prefix + "log_noises" in own and prefix + "log_noises" not in state_dict:
-            for name, value in self.named_parameters(prefix[:-1]):
-                own[name] = state_dict.get(name, torch.zeros_like(value)) / self.parameter_scale
-            state_dict.update(own | {prefix + "first_level": torch.tensor(-1.0)})
-        elif prefix + "log_noises" in own:
-            stored = state_dict[prefix + "log_noises"]
-            if stored.ndim != 1 or len(stored) == 1 or len(stored) > MOST_LAMBDAS or not stored.abs().le(20).all():
-                raise RCCError("the gate in these weights is damaged: it has no noise level for each quality")
-            self._set_log_noises(stored.tolist())
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        """Load weights of any layout. An untrained gate needs none, so that the original model's weights load."""
+        stored = entries_under(state_dict, prefix)
+        if not stored and not any(parameter.any() for parameter in self.parameters()):
+            return
+        if self.layout is Layout.CURRENT:
+            stored = in_layout(stored, Layout.CURRENT)
+            self._set_log_noises(checked_log_noises(stored.get("log_noises", torch.tensor(self._log_noises))))
+            self._first_level = float(stored.get("first_level", self._first_level))
+        parameters = {prefix + name: value for name, value in stored.items() if name not in self._constants()}
+        super()._load_from_state_dict(parameters, prefix, *args, **kwargs)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickled gate, even one that kept its constants in buffers."""
+        super().__setstate__(state)
+        if "_widths" in state:
+            stored = {name: value.detach() for name, value in (self._parameters | self._buffers).items()}  # type: ignore[union-attr]
+            self._buffers.clear()
+            self._parameters.setdefault("offset_slopes", None)
+            self.pass_widths, self._first_level = vars(self).pop("_widths"), float(stored.get("first_level", -1))
+            self._log_noises = list(state.get("_log_noises", ()))
+            self.quality = vars(self).pop("quality")
+            self.load_state_dict(stored)
 
 
 def gated_channels(model: nn.Module) -> list[GatedChannel]:

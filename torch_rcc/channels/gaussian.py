@@ -58,7 +58,9 @@ class GaussianChannel(Channel):
         noise = torch.randn(y.shape, dtype=torch.promote_types(y.dtype, torch.float32), device=y.device)
         return torch.add(y, noise, alpha=self.noise_scale).to(y.dtype)
 
-    def likelihoods(self, y: Tensor, z: Tensor, scales: Tensor, means: Tensor | None = None) -> Tensor:
+    def likelihoods(
+        self, y: Tensor, z: Tensor, scales: Tensor, means: Tensor | None = None, pass_number: int | None = None
+    ) -> Tensor:
         residuals = at_least_single(y) if means is None else at_least_single(y) - means
         return gaussian_likelihoods(residuals, at_least_single(scales), self.noise_scale**2)
 

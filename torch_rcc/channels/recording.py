@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from torch_rcc.channels.channel import Channel
 from torch_rcc.channels.gated import GatedChannel
 from torch_rcc.channels.layer import configured, replace_layer
+from torch_rcc.runtime.generators import OwnGenerator
 
 _MOST_PASSES = 64
 
@@ -20,15 +22,17 @@ class Recorder(GatedChannel):
         super().__init__(1)
         self.passes: deque[tuple[int, Tensor, Tensor]] = deque()  # not a list, which a model's private copy would copy
 
-    def draw(self, y: Tensor, scales: Tensor, means: Tensor | None = None, noise: Tensor | None = None) -> Tensor:
+    def draw(
+        self, y: Tensor, scales: Tensor, means: Tensor | None = None, pass_number: int | None = None, noise: Any = None
+    ) -> Tensor:
         residuals = y if means is None else y - means
-        self.passes.append((self.pass_number, residuals.cpu().float(), scales.cpu().float()))
+        self.passes.append((pass_number or 0, residuals.cpu().float(), scales.cpu().float()))
         return y - residuals + residuals.round()
 
     def draw_and_score(
-        self, y: Tensor, scales: Tensor, means: Tensor | None = None, noise: Tensor | None = None
+        self, y: Tensor, scales: Tensor, means: Tensor | None = None, pass_number: int | None = None, noise: Any = None
     ) -> tuple[Tensor, Tensor]:
-        return self.draw(y, scales, means), torch.ones_like(y)
+        return self.draw(y, scales, means, pass_number), torch.ones_like(y)
 
     def widths(self) -> list[int]:
         """Return the size of dimension 1 in each pass, or 1 where that is not one size."""
@@ -53,7 +57,7 @@ def record_channels(
         rows.append([Recorder() for _ in channels])
         for old, new in zip(channels, rows[-1], strict=True):
             replace_layer(model, old, new)
-        with configured(model, simulate=True), torch.random.fork_rng(devices=[]):
+        with configured(model, simulate=True), OwnGenerator(0):
             call()
         channels = rows[-1]
     return [

@@ -100,7 +100,9 @@ class UniformChannel(Channel):
         z = conditional_mean(rounded.detach() + noise, sharpness) + (rounded - rounded.detach())
         return (z if means is None else z + means).to(y.dtype)
 
-    def likelihoods(self, y: Tensor, z: Tensor, scales: Tensor, means: Tensor | None = None) -> Tensor:
+    def likelihoods(
+        self, y: Tensor, z: Tensor, scales: Tensor, means: Tensor | None = None, pass_number: int | None = None
+    ) -> Tensor:
         scales = at_least_single(scales)
         return self.likelihoods_under(lambda residuals: gaussian_mass(residuals, scales), y, z, means)
 

@@ -24,6 +24,7 @@ from torch_rcc.channels.layer import CodingLayer
 from torch_rcc.coding.settings import Settings
 from torch_rcc.errors import RCCError
 from torch_rcc.io.binary import inflate
+from torch_rcc.runtime.generators import OwnGenerator
 
 Attributes = dict[str, dict[str, Any]]  # by the name of the module, and then of the attribute
 
@@ -122,7 +123,7 @@ def _caches_of(model: nn.Module) -> set[tuple[str, str]]:
 
     states, (planes, dimensions) = [state()], calling.first_layer(model)
     for side in _TRIED_SIDES[: 1 if dimensions > 2 else None]:
-        with suppress(Exception), configured(model, simulate=True):  # it need not take every size
+        with suppress(Exception), configured(model, simulate=True), OwnGenerator(0):  # it need not take every size
             calling.forward(model, calling.Inputs(planes, dimensions, side, side).example(model))
             states.append(state())
         if len(states) > 2:

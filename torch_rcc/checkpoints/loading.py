@@ -20,6 +20,7 @@ from torch_rcc.checkpoints.shape_check import check_shapes
 from torch_rcc.checkpoints.state_dicts import Weights
 from torch_rcc.coding.defaults import HYBRID
 from torch_rcc.errors import RCCError
+from torch_rcc.runtime.generators import OwnGenerator
 from torch_rcc.zoo.shipped import FINGERPRINTS, FIRST_MODEL, WEIGHTS_FOLDER
 
 
@@ -59,7 +60,7 @@ def load_model(
     if description is not None and channel not in (None, description.channel):
         raise RCCError(f"{source} was saved with the {description.channel} channel, not the {channel} one")
     try:
-        with torch.random.fork_rng(devices=[]):  # initial weights must not disturb the caller's seed
+        with OwnGenerator(0):  # initial weights must not disturb the caller's seed
             if architecture is not None:
                 description = replace(
                     description or ModelDescription("", channel=channel or "gaussian"), options=options or {}

@@ -11,12 +11,15 @@ from torch import nn
 
 from torch_rcc.calling.copies import unwrapped
 from torch_rcc.channels import configured
+from torch_rcc.channels.gate_weights import LAYOUT_KEY
 from torch_rcc.checkpoints import state_dicts, structure
 from torch_rcc.checkpoints.descriptions import ModelDescription, changed_model, description_of
 from torch_rcc.errors import RCCError
 from torch_rcc.io.files import write_atomically
+from torch_rcc.runtime.full_precision import full_precision
+from torch_rcc.runtime.generators import OwnGenerator
 
-VERSION = 3
+VERSION = 4
 METADATA_KEY = "torch_rcc"
 _FIRST_VERSIONS = {"planes": 2, "layers": 2, "converts": 2, "attributes": 3, "metric": 3}  # of the later fields
 
@@ -38,7 +41,13 @@ def save_model(model: nn.Module, path: str | Path, *, half: bool = False, overwr
     weights = {name: value.cpu().contiguous().clone() for name, value in weights.items()}
     fields, usual = asdict(description), ModelDescription("")
     needed = [since for name, since in _FIRST_VERSIONS.items() if fields[name] != getattr(usual, name)]
-    version = max(1, *needed, 2 * ("quality" in description.settings), 3 * (description.channel == "gated"))
+    version = max(
+        1,
+        *needed,
+        2 * ("quality" in description.settings),
+    )
+    if any(name.endswith(LAYOUT_KEY) for name in weights):
+        version = VERSION
     fields = {name: value for name, value in fields.items() if _FIRST_VERSIONS.get(name, 1) <= version}
     text = json.dumps({"version": version, **fields})
     write_atomically(Path(path), safetensors.torch.save(weights, {METADATA_KEY: text}), overwrite=overwrite)
@@ -48,7 +57,7 @@ def save_model(model: nn.Module, path: str | Path, *, half: bool = False, overwr
 def _check_it_rebuilds(model: nn.Module, description: ModelDescription) -> None:
     """Raise unless ``description`` builds a model with the same layers, and any hooks leave the pictures unchanged."""
     like = next(model.parameters())
-    with torch.random.fork_rng(devices=[]):
+    with OwnGenerator(0), full_precision():
         try:
             rebuilt = description.build({name: value.cpu() for name, value in model.state_dict().items()})
         except RCCError as error:

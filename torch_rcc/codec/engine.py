@@ -8,8 +8,7 @@ import torch
 from torch import nn
 
 from torch_rcc.calling.arguments import Arguments
-from torch_rcc.calling.copies import private_copy, unwrapped
-from torch_rcc.calling.inputs import a_weight_of
+from torch_rcc.calling.copies import unwrapped, without_wrappers
 from torch_rcc.calling.precision import without_autocast
 from torch_rcc.calling.protocol import as_codec_model, has_coding_methods, stock_class_of
 from torch_rcc.channels import configure
@@ -28,8 +27,10 @@ from torch_rcc.forward_codec.methods import check_has_layers, with_coding_method
 from torch_rcc.io import terminal
 from torch_rcc.pictures.picture import Picture, Pixels
 from torch_rcc.pictures.planes import planes_of
-from torch_rcc.runtime.devices import on_the_cpu_by_default, seeded
+from torch_rcc.runtime.devices import on_the_cpu_by_default
 from torch_rcc.runtime.forks import import_late
+from torch_rcc.runtime.full_precision import full_precision
+from torch_rcc.runtime.generators import OwnGenerator
 from torch_rcc.sampling.generator import LARGEST_SEED
 
 
@@ -51,8 +52,8 @@ class Engine:
     def __init__(self, model: nn.Module) -> None:
         if not isinstance(model, nn.Module):
             raise RCCError(f"{type(model).__name__} is not a model; see torch_rcc.load_model")
-        self.model, self._known = model, dict[str, Any]()
-        if not has_coding_methods(unwrapped(model)):
+        self.model, self._known = unwrapped(model), dict[str, Any]()
+        if not has_coding_methods(self.model):
             with self._naming_the_model():
                 check_has_layers(model)
 
@@ -142,17 +143,16 @@ class Engine:
 
     @contextmanager
     def _simulating(self, rate: Rate, seed: int, arguments: Arguments) -> Iterator[TileCoder]:
-        device = a_weight_of(self.model).device
-        with self._running(arguments, simulate=True, quality=rate.channel_quality) as coder, seeded(seed, device):
+        with self._running(arguments, simulate=True, quality=rate.channel_quality) as coder, OwnGenerator(seed):
             yield coder
 
     @contextmanager
     def _running(self, arguments: Arguments, **changes: Any) -> Iterator[TileCoder]:
         """Yield a ``TileCoder`` for a private copy of the model, with its channels configured by ``changes``."""
-        model: Any = private_copy(unwrapped(self.model))
+        model: Any = without_wrappers(self.model)
         vars(model)["rcc_arguments"] = as_codec_model(model).rcc_arguments | arguments
         default_device = nullcontext() if changes.get("simulate") else on_the_cpu_by_default()
-        with self._naming_the_model(), torch.no_grad(), without_autocast(model), default_device:
+        with self._naming_the_model(), torch.no_grad(), without_autocast(model), full_precision(), default_device:
             if not has_coding_methods(model):
                 model = with_coding_methods(model, self._known.get("forward_facts"))
                 self._known["forward_facts"] = model.forward_facts
@@ -164,7 +164,7 @@ class Engine:
         try:
             yield
         except ModelRefused as error:
-            name = stock_class_of(unwrapped(self.model)).__name__
+            name = stock_class_of(self.model).__name__
             raise RCCError(f"{name} cannot code pictures: {error}") from error.__cause__
 
 

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 
 from torch_rcc.calling.arguments import Arguments
-from torch_rcc.calling.copies import unwrapped
 from torch_rcc.checkpoints.structure import text_settings
 from torch_rcc.codec.arguments import to_extras
 from torch_rcc.codec.container import Container, least_version
@@ -55,7 +54,7 @@ class EncodedFile:
 
     def distortion(self) -> float:
         """Return the distortion that the model was made for, over all the planes that it coded."""
-        if self.is_lossless or (metric := metric_of(unwrapped(self._encoder.engine.model))) == "mse":
+        if self.is_lossless or (metric := metric_of(self._encoder.engine.model)) == "mse":
             return float(self._plane_errors().mean())
         original, decoded = self._original_and_decoded()
         if (hidden := self._encoder.hidden) is not None:
@@ -105,7 +104,7 @@ class FileEncoder:
         self.picture, self.planes, self.hidden = as_coded(engine, picture, arguments, keep_hidden)
         self._has_coded_alpha = has_coded_alpha(picture, self.planes)
         self._extras = pack_extras(picture) | ({} if self._has_coded_alpha else pack_alpha(picture))
-        self._extras |= to_extras(unwrapped(engine.model), arguments, self.planes[..., 0].size)
+        self._extras |= to_extras(engine.model, arguments, self.planes[..., 0].size)
         self._has_webp = bool(self._extras.get("alpha"))
         self._has_text_settings = bool(text_settings(engine.model))
 

@@ -7,6 +7,8 @@ from weakref import WeakKeyDictionary
 
 from torch import Tensor, nn
 
+from torch_rcc.calling.copies import has_wrappers, without_wrappers
+from torch_rcc.channels.gate_weights import with_gates_of_version_3
 from torch_rcc.channels.layer import coding_layers
 from torch_rcc.checkpoints.state_dicts import TABLES
 from torch_rcc.checkpoints.structure import bare_layers, text_settings
@@ -19,8 +21,17 @@ _digests: WeakKeyDictionary[nn.Module, tuple[int, bytes]] = WeakKeyDictionary() 
 def fingerprint(model: nn.Module, version: int = VERSION) -> bytes:
     """Return a digest of all that a decoder must share with the encoder.
 
-    Version 1 sees no layer without weights, and version 2 no setting that is text.
+    Version 1 sees no layer without weights, and version 2 no setting that is text. Wrappers make no difference.
     """
+    return _fingerprint(without_wrappers(model) if has_wrappers(model) else model, version)
+
+
+def fingerprint_with_wrappers(model: nn.Module, version: int) -> str | None:
+    """Return, in hex, the other fingerprint that release 0.2 gave a wrapped or compiled model. None if it is plain."""
+    return _fingerprint(model, version).hex() if has_wrappers(model) else None
+
+
+def _fingerprint(model: nn.Module, version: int) -> bytes:
     lines = [*bare_layers(model), *(text_settings(model) if version > 2 else ())]
     layers = zlib.crc32("\n".join(lines).encode()) if version > 1 else 0
     return (int.from_bytes(_digest(model)[:FINGERPRINT_BYTES]) ^ layers).to_bytes(FINGERPRINT_BYTES)
@@ -45,7 +56,7 @@ def _digest(model: nn.Module) -> bytes:
 
 def _parts(model: nn.Module) -> Iterator[bytes | memoryview]:
     layers = dict(model.named_modules(remove_duplicate=False))
-    for name, value in sorted(model.state_dict().items()):
+    for name, value in sorted(with_gates_of_version_3(model.state_dict()).items()):
         if not name.endswith(TABLES):
             owner, _, leaf = name.rpartition(".")
             if leaf == "weight" and isinstance(mask := getattr(layers.get(owner), "mask", None), Tensor):

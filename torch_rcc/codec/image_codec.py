@@ -11,7 +11,7 @@ import torch
 from PIL import Image
 from torch import nn
 
-from torch_rcc.calling.copies import copy_of, unwrapped
+from torch_rcc.calling.copies import copy_of
 from torch_rcc.calling.inputs import a_weight_of
 from torch_rcc.checkpoints.import_paths import Factory
 from torch_rcc.checkpoints.loading import load_model
@@ -22,7 +22,7 @@ from torch_rcc.codec.container import Container
 from torch_rcc.codec.engine import Engine
 from torch_rcc.codec.extras import with_extras
 from torch_rcc.codec.file_encoder import FileEncoder, LosslessFile, as_coded, has_coded_alpha
-from torch_rcc.codec.fingerprint import fingerprint
+from torch_rcc.codec.fingerprint import fingerprint, fingerprint_with_wrappers
 from torch_rcc.codec.offsets import analysis_steps
 from torch_rcc.codec.qualities import at_quality
 from torch_rcc.codec.rates import choose_rate
@@ -54,7 +54,7 @@ class ImageCodec:
     """
 
     def __init__(self, model: nn.Module) -> None:
-        self._engine = Engine(model)
+        self._model, self._engine = model, Engine(model)
         self._other_shipped: dict[str, Engine] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -76,7 +76,7 @@ class ImageCodec:
 
     @property
     def model(self) -> nn.Module:
-        return self._engine.model
+        return self._model
 
     @without_inherited_threads()
     def encode(
@@ -121,9 +121,9 @@ class ImageCodec:
         target = _target_of(quality, max_bytes, psnr, lossless)
         steps = check_integer("refine", refine, 0, _MOST_STEPS)
         picture, seed = picture_of(image), check_integer("seed", seed, 0, LARGEST_SEED)
-        rate, engine = choose_rate(self.model, quality), self._in_float32()
+        rate, engine = choose_rate(self._engine.model, quality), self._in_float32()
         if steps:
-            analysis_steps(unwrapped(engine.model))  # refuse before any work is done
+            analysis_steps(engine.model)  # refuse before any work is done
         picture = picture if metadata else replace(picture, metadata=Metadata())
         if remark := picture.metadata.remark_on_dropped():
             warnings.warn(remark, stacklevel=3)
@@ -151,7 +151,7 @@ class ImageCodec:
         arguments: Mapping[str, Any] | None = None,
     ) -> Estimate:
         """Estimate the bits and the decoded picture as training does, with cheap noise and no coding."""
-        picture, rate = replace(picture_of(image), metadata=Metadata()), choose_rate(self.model, quality)
+        picture, rate = replace(picture_of(image), metadata=Metadata()), choose_rate(self._engine.model, quality)
         picture, planes, _ = as_coded(self._engine, picture, arguments := self._arguments(arguments, picture))
         height, width, _ = planes.shape
         canvas = Canvas(width, height, picture.colour != "colour", 3 + has_coded_alpha(picture, planes))
@@ -159,7 +159,7 @@ class ImageCodec:
         return Estimate(bits, _with_pixels(picture, canvas.pixels).to_image())
 
     def _arguments(self, given: Mapping[str, Any] | None, picture: Picture) -> dict[str, Any]:
-        return for_picture(unwrapped(self.model), given, picture.pixels.shape[:2])
+        return for_picture(self._engine.model, given, picture.pixels.shape[:2])
 
     def _in_float32(self) -> Engine:
         """Return an engine whose model is float32, as files need from version 2 on.
@@ -174,7 +174,7 @@ class ImageCodec:
         """Return the engine of the model that wrote the file: this one, or another shipped one if this is shipped."""
         engine = self._engine if container.version == 1 else self._in_float32()
         theirs, own = container.fingerprint.hex(), fingerprint(engine.model, container.version).hex()
-        if theirs == own:
+        if theirs in (own, fingerprint_with_wrappers(self.model, container.version)):
             return engine
         if own not in FINGERPRINTS or theirs not in FINGERPRINTS:
             raise RCCError(

@@ -14,6 +14,7 @@ from torch_rcc.calling.protocol import as_codec_model, is_foreign, takes_quality
 from torch_rcc.calling.side_information import are_alike, trimmed, unused_parts
 from torch_rcc.codec import size_limits
 from torch_rcc.errors import RCCError
+from torch_rcc.runtime.generators import OwnGenerator
 
 Fact = TypeVar("Fact")
 _MOST_PADDING = 512
@@ -25,7 +26,8 @@ def _remembered(find: Callable[["ModelFacts"], Fact]) -> Callable[["ModelFacts"]
     @wraps(find)
     def remembered(facts: "ModelFacts") -> Fact:
         if find.__name__ not in facts.known:
-            facts.known[find.__name__] = find(facts)
+            with OwnGenerator(0):
+                facts.known[find.__name__] = find(facts)
         return facts.known[find.__name__]
 
     return remembered

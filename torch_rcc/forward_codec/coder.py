@@ -62,12 +62,14 @@ class ForwardCoder(Suspendable):
 
     Attributes:
         unknown: The tensors that this run does not compute.
+        numbers_passes: Whether a gate is told the number of each pass.
     """
 
     def __init__(self, model: Any, facts: ForwardFacts) -> None:
         self._model, self._facts = private_copy(model), facts
         self._layers = _layers_of(self._model)
         self.unknown = UnknownValues(facts.true_at)
+        self.numbers_passes = True
 
     def encode(self, x: Tensor, arguments: Arguments, wants_output: bool) -> tuple[Strings, Any]:
         """Return the strings, and the result of ``forward``. Unless that is wanted, the synthesis is skipped."""
@@ -99,7 +101,8 @@ class ForwardCoder(Suspendable):
             if name not in receivers:
                 raise RCCError(f"the stream of the layer {name} is empty, and the model reads from it")
             if isinstance(layer, Channel):
-                return receivers[name].receive(portable(prior[0]), *prior[1:])
+                scales, means, tables, number = prior
+                return receivers[name].receive(portable(scales), means, tables, number if self.numbers_passes else None)
             return receivers[name].receive(torch.empty(latents[0].shape, dtype=torch.float64), *prior)
 
         like = a_weight_of(self._model)
@@ -157,9 +160,11 @@ def _layers_of(model: nn.Module) -> dict[str, Any]:
 def _reroute(layers: dict[str, Any], exchange: Exchange) -> None:
     """Make every sender of these layers, which belong to a private copy, hand its passes to ``exchange``."""
 
-    def send(name: str, layer: Any, y: Tensor, scales: Tensor, means: Any = None, more: Any = None) -> Tensor:
+    def send(
+        name: str, layer: Any, y: Tensor, scales: Tensor, means: Any = None, more: Any = None, pass_number: Any = None
+    ) -> Tensor:
         if isinstance(layer, Channel):
-            return exchange(name, layer, (y,), (scales, means, more))
+            return exchange(name, layer, (y,), (scales, means, more, pass_number))
         return exchange(name, layer, (y, scales), (means, more))  # a posterior's scales are the encoder's alone
 
     for name, layer in layers.items():

@@ -15,12 +15,15 @@ from torch_rcc.calling.copies import private_copy
 from torch_rcc.calling.protocol import has_coding_methods
 from torch_rcc.calling.side_information import are_alike
 from torch_rcc.channels import configured
+from torch_rcc.channels.gated import gated_channels
 from torch_rcc.channels.layer import coding_layers
 from torch_rcc.channels.tensors import refuse_tracing
 from torch_rcc.errors import ModelRefused, RCCError
 from torch_rcc.errors.causes import described
 from torch_rcc.forward_codec.coder import ForwardCoder, ForwardFacts, Leak, Strings, sort_weights
 from torch_rcc.runtime.forks import import_late
+from torch_rcc.runtime.full_precision import full_precision
+from torch_rcc.runtime.generators import OwnGenerator
 
 HOW_TO_ADD_LAYERS = (
     "Put this package's layers where its own quantise and score the latents, as in `self.channel = "
@@ -47,6 +50,7 @@ class DerivedMethods(nn.Module):
 
     @torch.compiler.disable
     @torch.no_grad()
+    @full_precision()
     def compress(self, x: Tensor, **arguments: Any) -> dict[str, Any]:
         """Encode ``x`` into CompressAI's ``strings`` and ``shape``. ``arguments`` are those of ``forward``.
 
@@ -79,7 +83,16 @@ class DerivedMethods(nn.Module):
         self, strings: Strings, shape: Sequence[int], known: Arguments | None = None, unknown: Arguments | None = None
     ) -> dict[str, Tensor]:
         refuse_tracing()
-        return {"x_hat": _decoded(ForwardCoder(self, self.forward_facts), self, strings, shape, known, unknown)}
+        try:
+            return {"x_hat": _decoded(ForwardCoder(self, self.forward_facts), self, strings, shape, known, unknown)}
+        except RCCError:
+            # Release 0.2 sent every pass under the weights of a gate's first. The strings' checksums tell.
+            if any(len(gate.pass_widths) > 1 for gate in gated_channels(self)):
+                coder = ForwardCoder(self, self.forward_facts)
+                coder.numbers_passes = False
+                with suppress(RCCError):
+                    return {"x_hat": _decoded(coder, self, strings, shape, known, unknown)}
+            raise
 
     def _verified(self, coded: dict[str, Any], output: Any) -> dict[str, Any]:
         """Return ``coded`` if it decodes to the picture in ``output``, and otherwise raise ``ModelRefused``."""
@@ -126,7 +139,7 @@ def examine(model: Any) -> ForwardFacts:
         with configured(model, simulate=True):
             return picture_in(model.own_forward(x, **completed(model, "forward", [x], {})))
 
-    with torch.random.fork_rng(devices=[]):
+    with OwnGenerator(0), full_precision():
         inputs = smallest_input(model, simulated)
         x = inputs.example(model)
         arguments = completed(model, "forward", [x], {})

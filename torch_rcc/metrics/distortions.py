@@ -1,15 +1,17 @@
 """The distortions that a model can be trained, calibrated and refined for."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import pytorch_msssim
 import torch
-from pytorch_msssim import ms_ssim
 from torch import Tensor, nn
 
 from torch_rcc.errors import RCCError
 from torch_rcc.metrics import ssimulacra2
 from torch_rcc.pictures.picture import Pixels
+from torch_rcc.runtime.full_precision import in_full_precision
 
 Distortion = str | Callable[[Tensor, Tensor], Tensor]  # a name, or a function of (x_hat, x)
 SMALLEST_SIDES = {"mse": 1, "ms-ssim": 161, "ssimulacra2": ssimulacra2.SMALLEST_SIDE}  # 161: five scales of 11 pixels
@@ -26,10 +28,16 @@ def as_batch(pixels: Pixels) -> Tensor:
     return torch.tensor(pixels, device="cpu").permute(2, 0, 1)[None].float() / 255
 
 
+def ms_ssim(x_hat: Tensor, x: Tensor) -> Tensor:
+    """Return the MS-SSIM of each picture, whose values are from 0 to 1."""
+    return in_full_precision(partial(pytorch_msssim.ms_ssim, data_range=1, size_average=False), x_hat, x)
+
+
 def perceptual_cost(x_hat: Tensor, x: Tensor, lambdas: Tensor | float, mse_cost: Tensor) -> Tensor:
     """Return a blend of ``mse_cost``, which is lambda times the MSE, and SSIMULACRA2's error."""
     weights = _ERROR_WEIGHT * (lambdas / _ERROR_LAMBDA) ** _ERROR_POWER
-    return _MSE_SHARE * mse_cost + (1 - _MSE_SHARE) * weights * ssimulacra2.ssimulacra2_error(x_hat[:, :3], x[:, :3])
+    errors = in_full_precision(ssimulacra2.ssimulacra2_error, x_hat[:, :3], x[:, :3])
+    return _MSE_SHARE * mse_cost + (1 - _MSE_SHARE) * weights * errors
 
 
 def distortions(x: Tensor, x_hat: Tensor, metric: Distortion) -> Tensor:
@@ -44,7 +52,7 @@ def distortions(x: Tensor, x_hat: Tensor, metric: Distortion) -> Tensor:
     if metric == "mse" or min(x.shape[2:]) < SMALLEST_SIDES[metric]:
         return mse + _LEAST_DISTORTION
     if metric == "ms-ssim":
-        return 1 - ms_ssim(x_hat, x, 1, size_average=False) + _LEAST_DISTORTION
+        return 1 - ms_ssim(x_hat, x) + _LEAST_DISTORTION
     return perceptual_cost(x_hat, x, _USUAL_LAMBDA, _USUAL_LAMBDA * 255**2 * mse) + _LEAST_DISTORTION
 
 

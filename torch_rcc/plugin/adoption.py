@@ -13,6 +13,7 @@ from compressai.entropy_models import EntropyBottleneck, EntropyModel, GaussianC
 from torch import Tensor, nn
 
 from torch_rcc.calling.copies import private_copy
+from torch_rcc.runtime.generators import OwnGenerator
 
 _OLDER_NAMES = ((r"_matri(?:x|ces\.)", "matrices."), (r"_bias(?:es\.)?", "biases."), (r"_factors?\.?", "factors."))
 
@@ -43,7 +44,7 @@ def is_named_as_compressais(layer: nn.Module) -> bool:
 def _equivalent_of(layer: Any) -> nn.Module | None:
     weights = {current_name(name): value for name, value in layer.state_dict().items()}
     try:
-        with torch.random.fork_rng(devices=[]):
+        with OwnGenerator(0):
             ours, inputs = _untrained_like(layer, weights)
         for name in dict(ours.named_buffers(recurse=False)).keys() & weights.keys():
             setattr(ours, name, torch.empty_like(weights[name]))

@@ -33,23 +33,25 @@ class RCCGaussianConditional(ChannelOwner, GaussianConditional):
         return watched(self, z), likelihoods
 
     def sample(
-        self, inputs: Tensor, scales: Tensor, means: Tensor | None, training: bool | None = None
+        self, y: Tensor, scales: Tensor, means: Tensor | None, training: Any = None, pass_number: int | None = None
     ) -> tuple[Tensor, Tensor]:
         """Return the sample and its likelihoods, as ``forward`` does."""
-        scales, means = self.prior(scales.expand_as(inputs), means)
+        scales, means = self.prior(scales.expand_as(y), means)
         if self._adds_noise(training):
-            return self.channel.draw_and_score(inputs, scales, means)
-        z = self.channel.sender().send(inputs, scales, means)
-        return z, self.likelihoods(inputs, z, scales, means)
+            return self.channel.draw_and_score(y, scales, means, pass_number)
+        z = self.channel.sender().send(y, scales, means, pass_number=pass_number)
+        return z, self.likelihoods(y, z, scales, means, pass_number)
 
     def prior(self, scales: Tensor, means: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """Return a network's outputs as a channel takes them: scales above a floor, and one shape."""
         return self.build_indexes(scales), None if means is None else means.expand_as(scales)
 
-    def likelihoods(self, y: Tensor, z: Tensor, scales: Tensor, means: Tensor | None) -> Tensor:
+    def likelihoods(
+        self, y: Tensor, z: Tensor, scales: Tensor, means: Tensor | None, pass_number: int | None = None
+    ) -> Tensor:
         if scales.dtype == torch.float64:  # from a portable prediction
             scales, means = _at_least_single_like(scales, y), None if means is None else _at_least_single_like(means, y)
-        return self.channel.likelihoods(y, z, scales, means)
+        return self.channel.likelihoods(y, z, scales, means, pass_number)
 
     def build_indexes(self, scales: Tensor) -> Tensor:
         """Return the floored scales themselves, since CompressAI's models pass nothing else to ``compress``."""

@@ -4,12 +4,13 @@ Pickled models name ``_Choice``, ``_blank`` and ``_blank_layer``, so those stay 
 """
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Literal, TypeVar
 
 from compressai import latent_codecs, models
-from compressai.entropy_models import EntropyBottleneck, EntropyModel, GaussianConditional
+from compressai.entropy_models import EntropyBottleneck, EntropyModel, GaussianConditional, GaussianMixtureConditional
 from torch import nn
 
 from torch_rcc.calling import ModelRefused
@@ -24,12 +25,16 @@ from torch_rcc.coding.settings import Method
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.adoption import adopt_copies
 from torch_rcc.plugin.base import ChannelOwner
-from torch_rcc.plugin.families import REPLACEMENTS, methods_for, needs_interception, warn_of_other_likelihoods
-from torch_rcc.plugin.gating import install_gates, trained_gates
+from torch_rcc.plugin.families import REPLACEMENTS, methods_for, needs_interception
+from torch_rcc.plugin.gating import install_gates, starting_afresh, trained_gates
 from torch_rcc.plugin.interception.forward_only import ForwardOnlyMethods, probe_forward_only
 from torch_rcc.plugin.interception.layers import InterceptingBottleneck, InterceptingConditional
 from torch_rcc.plugin.interception.methods import InterceptedMethods
+from torch_rcc.plugin.interception.mixture import InterceptingMixture
 from torch_rcc.plugin.interception.probe import probe
+from torch_rcc.plugin.likelihoods import warn_of_other_likelihoods
+from torch_rcc.runtime.full_precision import full_precision
+from torch_rcc.runtime.generators import OwnGenerator
 
 Model = TypeVar("Model", bound=nn.Module)
 ChannelName = Literal["gated", "gaussian", "uniform"]
@@ -96,9 +101,12 @@ def convert(
         )
         if arguments := checked(converted, arguments):
             vars(converted)["rcc_arguments"] = as_codec_model(converted).rcc_arguments | arguments
+        original = private_copy(converted)
         if not isinstance(model, latent_codecs.LatentCodec):
             converted.__class__ = _converted_class(stock_class_of(model), choice)
         _convert_parts(converted, choice)
+        if intercepts and stock_class_of(model) is type(model):
+            warn_of_other_likelihoods(original, as_codec_model(converted).smallest_input)  # type: ignore[arg-type]
     except ModelRefused as error:
         raise RCCError(f"cannot convert {stock_class_of(model).__name__}: {error}") from error.__cause__
     return converted
@@ -111,7 +119,6 @@ def _convert_parts(model: Any, choice: _Choice) -> None:
     """
     modules, gates = list(model.modules()), trained_gates(model)
     if choice.intercepts:
-        warn_of_other_likelihoods(model)
         layers = [module for module in modules if isinstance(module, EntropyModel)]
         owned = [layer.channel for layer in layers if isinstance(layer, ChannelOwner)]
         mains = (module for module in modules if isinstance(module, GaussianConditional | CodingLayer))
@@ -129,10 +136,11 @@ def _convert_parts(model: Any, choice: _Choice) -> None:
         owner.set_channel(UniformChannel("dither") if is_hyper else choice.make_channel())
         owner.channel.to(next(owner.buffers()).device)
         owner.channel.label, owner.channel.fixed_method = label, is_hyper
-    if choice.derives:
-        probe_forward_only(model)
-    elif choice.intercepts:
-        model.findings = probe(model)
+    with OwnGenerator(0), full_precision():
+        if choice.derives:
+            probe_forward_only(model)
+        elif choice.intercepts:
+            model.findings = probe(model)
     if choice.channel == "gated":
         install_gates(model, gates)
 
@@ -151,6 +159,13 @@ def _converted_class(stock_class: type, choice: _Choice) -> type:
             adopt_copies(self)
             _convert_parts(self, choice)
 
+        def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
+            """Load weights. Those of the whole original model start the gates afresh, unless ``strict`` is false."""
+            is_strict = args[0] if args else kwargs.get("strict", True)
+            has_gates = any(name.endswith("pass_widths") for name in state_dict)
+            with starting_afresh(self) if is_strict and not has_gates else nullcontext():
+                return super().load_state_dict(state_dict, *args, **kwargs)
+
         def __reduce__(self) -> tuple[Any, ...]:
             return _blank, (stock_class, choice), self.__getstate__()
 
@@ -167,7 +182,8 @@ def _blank(stock_class: type, choice: _Choice) -> object:
 @cache
 def _intercepting_class(stock_class: type) -> type:
     """Return the intercepting subclass of an entropy model's class, which may itself extend one of CompressAI's."""
-    ours = InterceptingBottleneck if issubclass(stock_class, EntropyBottleneck) else InterceptingConditional
+    kinds = {EntropyBottleneck: InterceptingBottleneck, GaussianMixtureConditional: InterceptingMixture}
+    ours = next((kinds[kind] for kind in kinds if issubclass(stock_class, kind)), InterceptingConditional)
 
     def reduce(self: nn.Module) -> tuple[Any, ...]:
         return _blank_layer, (stock_class,), self.__getstate__()

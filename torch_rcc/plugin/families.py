@@ -1,17 +1,10 @@
 """Choosing how to convert a model, by replacing its methods or by intercepting them, or saying why neither works."""
 
-import warnings
-from typing import Any
-
-import torch
 from compressai import latent_codecs, models
-from compressai.entropy_models import EntropyBottleneck, EntropyModel, GaussianConditional
+from compressai.entropy_models import EntropyBottleneck, EntropyModel, GaussianConditional, GaussianMixtureConditional
 from torch import nn
 
 from torch_rcc.calling import ModelRefused
-from torch_rcc.calling.copies import private_copy
-from torch_rcc.calling.inputs import a_weight_of
-from torch_rcc.calling.precision import tensors_in
 from torch_rcc.calling.protocol import has_coding_methods, stock_class_of
 from torch_rcc.channels import Channel, UniformChannel
 from torch_rcc.channels.layer import coding_layers
@@ -105,7 +98,13 @@ def _check_interceptable(model: nn.Module, channel: Channel) -> None:
         )
     for name, layer in layers:
         kind = stock_class_of(layer)
-        parents = (RCCEntropyBottleneck, RCCGaussianConditional, EntropyBottleneck, GaussianConditional)
+        parents = (
+            RCCEntropyBottleneck,
+            RCCGaussianConditional,
+            EntropyBottleneck,
+            GaussianMixtureConditional,
+            GaussianConditional,
+        )
         parent = next((parent for parent in parents if issubclass(kind, parent)), None)
         if not parent or any(getattr(kind, m, None) is not getattr(parent, m, None) for m in _CODING_METHODS):
             raise ModelRefused(
@@ -130,32 +129,3 @@ def _check_stock(model: nn.Module, channel: Channel) -> None:
             refuse_soft_rounding(channel)
             if not is_causal(module.context_prediction):
                 raise ModelRefused("its context_prediction is not a square, padded MaskedConv2d of type A")
-
-
-@torch.no_grad()
-def warn_of_other_likelihoods(model: nn.Module) -> None:
-    """Warn of each entropy model whose likelihoods differ from CompressAI's, since a channel uses CompressAI's."""
-    for name, layer in model.named_modules():
-        if isinstance(layer, EntropyBottleneck | GaussianConditional) and not _scores_as_compressais(layer):
-            warnings.warn(
-                f"{name} is a {stock_class_of(layer).__name__} with a likelihood of its own, and the channel trains "
-                "and codes under CompressAI's. Pictures are right, but files may be larger than they need be until "
-                "you fine-tune or calibrate the converted model",
-                stacklevel=4,
-            )
-
-
-def _scores_as_compressais(layer: Any) -> bool:
-    is_bottleneck = isinstance(layer, EntropyBottleneck)
-    plain = private_copy(
-        layer, lambda part: type(part) if part is not layer else (GaussianConditional, EntropyBottleneck)[is_bottleneck]
-    )
-    for method in [name for name, value in vars(plain).items() if callable(value) and hasattr(type(plain), name)]:
-        del vars(plain)[method]
-    values = torch.linspace(-4, 4, 9).to(a_weight_of(layer))
-    inputs = [values.repeat(layer.channels, 1, 1)] if is_bottleneck else [values, 1.5 + values / 4, values / 8]
-    try:
-        pairs = zip(tensors_in(layer._likelihood(*inputs)), tensors_in(plain._likelihood(*inputs)), strict=False)
-        return all(torch.allclose(*pair, atol=1e-5) for pair in pairs)
-    except Exception:  # it may take other arguments
-        return False

@@ -1,6 +1,8 @@
 """Installing gated channels of the right sizes in a converted model."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from copy import deepcopy
 from functools import partial
 from typing import Any
 
@@ -10,26 +12,51 @@ from torch import nn
 from torch_rcc.calling import Inputs, first_layer, stated_multiple
 from torch_rcc.calling.copies import private_copy
 from torch_rcc.calling.protocol import as_codec_model
-from torch_rcc.channels import GatedChannel
+from torch_rcc.channels import Channel, GatedChannel
+from torch_rcc.channels.calibrated import CalibratedChannel, RoundedHyperChannel
+from torch_rcc.channels.gated import gated_channels
 from torch_rcc.channels.layer import replace_layer
 from torch_rcc.channels.recording import record_channels
 from torch_rcc.plugin.base import ChannelOwner
 
 
-def trained_gates(model: nn.Module) -> dict[nn.Module, GatedChannel]:
-    """Return the gated channel of each entropy model that has one already."""
-    owners = (module for module in model.modules() if isinstance(module, ChannelOwner))
-    return {owner: owner.channel for owner in owners if type(getattr(owner, "channel", None)) is GatedChannel}  # type: ignore[misc]
+def trained_gates(model: nn.Module) -> dict[nn.Module, Channel]:
+    """Return the channel that each entropy model keeps under a gated conversion: what was trained or calibrated."""
+    channels = {owner: owner.channel for owner in model.modules() if isinstance(owner, ChannelOwner)}
+    is_calibrated = any(isinstance(channel, CalibratedChannel) for channel in channels.values())
+    kept: dict[nn.Module, Channel] = {}
+    for owner, channel in channels.items():
+        if isinstance(channel, CalibratedChannel):
+            kept[owner] = channel.for_training()
+        elif isinstance(channel, GatedChannel | RoundedHyperChannel):
+            kept[owner] = channel
+        elif is_calibrated:
+            kept[owner] = RoundedHyperChannel(is_rounded=False)
+    return kept
 
 
-def install_gates(model: Any, kept: dict[nn.Module, GatedChannel]) -> None:
+@contextmanager
+def starting_afresh(model: nn.Module) -> Iterator[None]:
+    """Reset the gates of ``model`` to their untrained state, and undo that if the ``with`` block fails."""
+    before = {gate: deepcopy(gate.state_dict()) for gate in gated_channels(model) if type(gate) is GatedChannel}
+    try:
+        for gate, weights in before.items():
+            gate.load_state_dict(GatedChannel(gate.pass_widths).state_dict() | {"log_noises": weights["log_noises"]})
+        yield
+    except Exception:
+        for gate, weights in before.items():
+            gate.load_state_dict(weights)
+        raise
+
+
+def install_gates(model: Any, kept: dict[nn.Module, Channel]) -> None:
     """Replace each channel by a gated one of the right size, or by the one that ``kept`` has for its owner.
 
     CompressAI's conditional does not know how many latent channels it codes, so the model is run to find out.
     """
     owners = [owner for owner in model.modules() if isinstance(owner, ChannelOwner)]
     if not getattr(getattr(model, "findings", None), "can_gate_hyper_latents", True):
-        owners = [owner for owner in owners if not owner.channel.fixed_method]
+        owners = [owner for owner in owners if not owner.channel.fixed_method or owner in kept]
     channels, multiple = [owner.channel for owner in owners], stated_multiple(model)
     inputs = as_codec_model(model).smallest_input or Inputs(*first_layer(model), multiple, multiple)
 

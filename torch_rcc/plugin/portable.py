@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from compressai.layers import MaskedConv2d
 from torch import Tensor, nn
 
-from torch_rcc.calling.copies import private_copy
+from torch_rcc.calling.copies import without_wrappers
 from torch_rcc.runtime.devices import cast_like
 
 
@@ -28,7 +28,7 @@ def follow(module: nn.Module, x: Tensor) -> Tensor:
 
 def portable_copy(module: nn.Module, like: Tensor) -> nn.Module:
     """Return a copy of ``module`` whose weights match ``like``, which is float64."""
-    module = private_copy(module)
+    module = without_wrappers(module)
     tables: list[Any] = [table for layer in module.modules() for table in (layer._parameters, layer._buffers)]
     for table in tables:
         for name, value in table.items():

@@ -16,6 +16,7 @@ from torch_rcc.plugin.latent_codecs import Strings, only_stream
 from torch_rcc.runtime.devices import portable
 
 Exchange = Callable[[Any, Tensor, Tensor | None], Tensor]
+NumberedExchange = Callable[[int, Any, Tensor, Tensor | None], Tensor]  # takes the number of the pass first
 
 
 class RCCSliceLatentCodec(LatentCodec):
@@ -43,10 +44,10 @@ class RCCSliceLatentCodec(LatentCodec):
         conditional, likelihoods = self.gaussian_conditional, []
         sender = None if conditional.channel.adds_noise else conditional.channel.sender()
 
-        def exchange(index: Any, scales: Tensor, means: Tensor | None) -> Tensor:
+        def exchange(number: int, index: Any, scales: Tensor, means: Tensor | None) -> Tensor:
             part = y[index] if sender is None else portable(y)[index]
-            z = conditional.channel.draw(part, scales, means) if sender is None else sender.send(part, scales, means)
-            likelihoods.append(conditional.channel.likelihoods(part, z, scales, means).flatten(1))
+            z = (conditional.channel.draw if sender is None else sender.send)(part, scales, means, pass_number=number)
+            likelihoods.append(conditional.channel.likelihoods(part, z, scales, means, number).flatten(1))
             return z
 
         y_hat = self._walk(side, exchange, is_coding=sender is not None)
@@ -54,26 +55,34 @@ class RCCSliceLatentCodec(LatentCodec):
 
     def compress(self, y: Tensor, side: Tensor) -> dict[str, Any]:
         sender, latent = self.gaussian_conditional.channel.sender(), portable(y)
-        y_hat = self._walk(side, lambda index, *prior: sender.send(latent[index], *prior), is_coding=True)
+
+        def send(number: int, index: Any, scales: Tensor, means: Tensor | None) -> Tensor:
+            return sender.send(latent[index], scales, means, pass_number=number)
+
+        y_hat = self._walk(side, send, is_coding=True)
         return {"strings": [sender.finish()], "shape": y.shape[1:], "y_hat": y_hat}
 
     def decompress(self, strings: Strings, shape: Any, side: Tensor, **kwargs: Any) -> dict[str, Any]:
         def decode() -> Tensor:
             receiver = self.gaussian_conditional.channel.receiver(only_stream(strings))
-            y_hat = self._walk(side, lambda index, *prior: receiver.receive(*prior), is_coding=True)
+
+            def receive(number: int, index: Any, scales: Tensor, means: Tensor | None) -> Tensor:
+                return receiver.receive(scales, means, pass_number=number)
+
+            y_hat = self._walk(side, receive, is_coding=True)
             receiver.finish()
             return y_hat
 
         return {"y_hat": with_released_precision_as_fallback(decode)}
 
-    def _walk(self, side: Tensor, exchange: Exchange, is_coding: bool) -> Tensor:
+    def _walk(self, side: Tensor, exchange: NumberedExchange, is_coding: bool) -> Tensor:
         conditional, call, passes = self.gaussian_conditional, Suspendable(), 0
 
         def numbered(index: Any, scales: Tensor, means: Tensor | None = None) -> Tensor:
             nonlocal passes
-            conditional.channel.pass_number, passes = passes, passes + 1
+            passes += 1
             with call.suspended():
-                return exchange(index, *conditional.prior(portable(scales) if is_coding else scales, means))
+                return exchange(passes - 1, index, *conditional.prior(portable(scales) if is_coding else scales, means))
 
         with PortablePriors(self, (), call.is_suspended) if is_coding else nullcontext():
             y_hat = self.walk(portable(side) if is_coding else side, numbered)

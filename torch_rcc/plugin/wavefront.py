@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
+from compressai.models import JointAutoregressiveHierarchicalPriors
 from torch import Tensor
 
 from torch_rcc.channels import GatedChannel, UniformChannel
@@ -33,6 +34,14 @@ def is_causal(convolution: Any) -> bool:
     plain = (convolution.stride, convolution.dilation, convolution.groups) == ((1, 1), (1, 1), 1)
     centred = convolution.padding == (height // 2, width // 2) and convolution.padding_mode == "zeros"
     return plain and centred and height == width and not convolution.mask.flatten(2)[..., height * width // 2 :].any()
+
+
+def has_stock_loops(model: Any) -> bool:
+    """Tell whether ``model`` codes by CompressAI's ``_compress_ar`` and ``_decompress_ar``, under a causal mask."""
+    stock = vars(JointAutoregressiveHierarchicalPriors)
+    loops = [(getattr(model, name, None), stock[name]) for name in ("_compress_ar", "_decompress_ar")]
+    is_stock = all(getattr(own, "__code__", None) is usual.__code__ for own, usual in loops)
+    return is_stock and is_causal(model.context_prediction)
 
 
 def settled_sample(y: Tensor, sample_given: Callable[[Tensor], Tensor]) -> Tensor:
@@ -73,8 +82,8 @@ class Autoregression:
         channel = self.conditional.channel
         if channel.adds_noise and isinstance(channel, GatedChannel):
             noise = torch.randn_like(y, dtype=torch.promote_types(y.dtype, torch.float32))
-            context = settled_sample(y, lambda z: channel.draw(y, *self._predict(z, side), noise))
-            return channel.draw_and_score(y, *self._predict(context, side), noise)
+            context = settled_sample(y, lambda z: channel.draw(y, *self._predict(z, side), noise=noise))
+            return channel.draw_and_score(y, *self._predict(context, side), noise=noise)
         z = channel.add_noise(y) if channel.adds_noise else self.compress(y, side)[1]
         return z, self.likelihoods(y, z, side)
 
@@ -90,17 +99,17 @@ class Autoregression:
         refuse_soft_rounding(self.conditional.channel)
         sender, as_model = self.conditional.channel.sender(), self.conditional.as_model_tensor
         y = as_model(y)  # under autocast too, the context must see each sample as the decoder will
-        z = self._walk(side, lambda rows, columns, *prior: sender.send(y[:, :, rows, columns], *prior))
+        z = self.walk(side, lambda rows, columns, *prior: sender.send(y[:, :, rows, columns], *prior))
         return sender.finish(), as_model(z)
 
     def decompress(self, strings: Sequence[bytes], side: Tensor) -> Tensor:
         receiver, as_model = self.conditional.channel.receiver(strings), self.conditional.as_model_tensor
-        z = self._walk(side, lambda rows, columns, *prior: as_model(receiver.receive(*prior)))
+        z = self.walk(side, lambda rows, columns, *prior: as_model(receiver.receive(*prior)))
         receiver.finish()
         return as_model(z)
 
     @torch.no_grad()
-    def _walk(self, side: Tensor, exchange: Exchange) -> Tensor:
+    def walk(self, side: Tensor, exchange: Exchange) -> Tensor:
         """Return the whole sample, calling ``exchange`` for each wavefront with its prior in float64."""
         convolution, side = self.context_prediction, portable(side)
         (batch, _, height, width), reach = side.shape, convolution.padding[0]

@@ -1,7 +1,6 @@
-"""Choosing where tensors live, and seeding the random numbers there."""
+"""Choosing where tensors live."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -9,9 +8,6 @@ import torch
 from torch import Tensor
 
 from torch_rcc.errors import RCCError
-from torch_rcc.runtime.forks import RenewedLock
-
-_generators = RenewedLock()  # torch's generators belong to the whole process
 
 
 def usable_device(name: str) -> torch.device:
@@ -22,6 +18,17 @@ def usable_device(name: str) -> torch.device:
     except (RuntimeError, AssertionError, ImportError) as error:
         raise RCCError(f"cannot use the device {name!r}: {str(error).splitlines()[0][:200]}") from None
     return probe.device
+
+
+def missing_operation(device: torch.device) -> str | None:
+    """Return an operation that training may need and ``device`` lacks, as Apple's does under torch 2.6; or None."""
+    x, first = torch.ones(2, device=device, requires_grad=True), torch.zeros(1, dtype=torch.int64, device=device)
+    for name, operation in {"erfc": x.erfc, "index_copy": lambda: x.index_copy(0, first, x[:1])}.items():
+        try:
+            torch.autograd.grad(operation().sum(), x)
+        except RuntimeError:  # as NotImplementedError is
+            return name
+    return None
 
 
 @cache
@@ -49,16 +56,3 @@ def cast_like(x: Tensor, other: Tensor) -> Tensor:
 def on_the_cpu_by_default() -> AbstractContextManager[Any]:
     """Return a context for code that makes tensors for NumPy, whatever ``torch.set_default_device`` says."""
     return nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")
-
-
-@contextmanager
-def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed the generators of the CPU and of ``device`` for a ``with`` block, and touch no other device's."""
-    others = [] if device.type == "cpu" else [device]
-    with _generators.held(), torch.random.fork_rng(others, device_type=device.type if others else "cuda"):
-        torch.default_generator.manual_seed(seed)
-        for other in others:
-            module = torch.get_device_module(other.type)
-            generators = getattr(module, "default_generators", None)
-            generators[other.index or 0].manual_seed(seed) if generators else module.manual_seed(seed)
-        yield

@@ -16,23 +16,6 @@ def hold_while_forking(lock: Any) -> None:
         os.register_at_fork(before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release)
 
 
-class RenewedLock:
-    """A re-entrant lock that is free again in a forked child. It suits one that may be held for long."""
-
-    def __init__(self) -> None:
-        self._renew()
-        if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=self._renew)
-
-    def _renew(self) -> None:
-        self._lock = RLock()
-
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        with self._lock:
-            yield
-
-
 _importing = RLock()
 hold_while_forking(_importing)
 

@@ -2,8 +2,9 @@
 
 import torch
 import torch.nn.functional as F
-from pytorch_msssim import ms_ssim
 from torch import Tensor
+
+from torch_rcc.metrics.distortions import ms_ssim
 
 _BLANK_BLOCK = 8  # a pixel is blank if the 3 x 3 blocks around it are all white, or all black
 _BLANK_MARGIN = 3 / 255  # how far past the range blank pixels are aimed, so that clipping removes their noise
@@ -15,7 +16,7 @@ def ms_ssim_loss(x_hat: Tensor, x: Tensor) -> Tensor:
 
     One negative scale clips a colour's MS-SSIM to 0 and leaves no gradient, and an untrained decoder often has one.
     """
-    similarities = ms_ssim(*(image.flatten(0, 1)[:, None] for image in (x_hat, x)), 1, size_average=False)
+    similarities = ms_ssim(*(image.flatten(0, 1)[:, None] for image in (x_hat, x)))
     weights = _MSE_WEIGHT * (1 - similarities.detach() / _POOR_MS_SSIM).clamp_min(0)
     return (1 - similarities + weights * (x_hat - x).square().mean((2, 3)).flatten()).view(len(x), -1).mean(1)
 

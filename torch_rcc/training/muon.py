@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_rcc.runtime.half_precision import fastest_precision
 
@@ -49,7 +49,7 @@ def _product_of_steps(gram: Tensor) -> Tensor:
 class Muon(torch.optim.Optimizer):
     """The Muon optimiser. It treats each parameter as a matrix with one row for each index of its first dimension."""
 
-    def __init__(self, parameters: Iterable[nn.Parameter], learning_rate: float, weight_decay: float) -> None:
+    def __init__(self, parameters: Iterable[Tensor], learning_rate: float, weight_decay: float) -> None:
         super().__init__(parameters, {"lr": learning_rate, "weight_decay": weight_decay})
 
     @torch.no_grad()

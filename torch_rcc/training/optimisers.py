@@ -1,5 +1,6 @@
 """One update of the weights: Adam, Muon if the recipe asks, clipping, and loss scaling."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -12,7 +13,6 @@ from torch_rcc.training.recipe import Recipe
 
 _QUANTILE_LEARNING_RATE = 1e-3  # as in CompressAI's example script
 _LINEAR_PATH_SHARE = 0.1  # of the learning rate: its entries are small, and start near their goal
-_HIGHEST_GATE_RATE = 2e-4  # a gated channel scales its parameters to suit 1e-4
 _MOST_PIXEL_CHANNELS = 4
 
 
@@ -28,24 +28,17 @@ class Optimisers:
     def __init__(self, model: nn.Module, recipe: Recipe, device: torch.device, precision: torch.dtype) -> None:
         self._recipe = recipe
         self._scaler = torch.amp.GradScaler(device.type, enabled=precision == torch.float16)
-        rates = {
-            "quantiles": _QUANTILE_LEARNING_RATE,
-            "linear_path": _LINEAR_PATH_SHARE * recipe.learning_rate,
-            "gate": min(recipe.learning_rate, _HIGHEST_GATE_RATE),
-        }
-        gates = {id(each) for layer in model.modules() if type(layer) is GatedChannel for each in layer.parameters()}
-        groups: dict[str, list[nn.Parameter]] = {}
-        hidden = {id(module.weight) for module in model.modules() if _is_hidden_layer(module)}
+        rates = {"quantiles": _QUANTILE_LEARNING_RATE, "linear_path": _LINEAR_PATH_SHARE * recipe.learning_rate}
+        hidden = {module.weight for module in model.modules() if _is_hidden_layer(module)}
+        self._model, self._kinds = model, dict[Tensor, str]()
         for name, parameter in model.named_parameters():
-            if not parameter.requires_grad:
-                continue
-            kind = (
-                "matrix" if id(parameter) in hidden else "gate" if id(parameter) in gates else name.rsplit(".", 1)[-1]
-            )
-            special = kind in rates or (kind == "matrix" and recipe.matrix_learning_rate)
-            groups.setdefault(kind if special else "other", []).append(parameter)
-        self._clipped = [parameter for kind in groups if kind != "quantiles" for parameter in groups[kind]]
+            if parameter.requires_grad:
+                leaf = name.rpartition(".")[2]
+                is_matrix = parameter in hidden and recipe.matrix_learning_rate
+                self._kinds[parameter] = "matrix" if is_matrix else leaf if leaf in rates else "other"
+        self._clipped = [parameter for parameter, kind in self._kinds.items() if kind != "quantiles"]
 
+        groups = _grouped(self._kinds)
         matrices = groups.pop("matrix", [])
         adam_groups = [{"params": group, "lr": rates.get(kind, recipe.learning_rate)} for kind, group in groups.items()]
         fused = device.type in ("cpu", "cuda") or None
@@ -74,14 +67,48 @@ class Optimisers:
         return finite
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            "moments": [optimiser.state_dict()["state"] for optimiser in self._all],
-            "scaler": self._scaler.state_dict(),
-        }
+        """Return the loss scale, and the moments of each parameter by its name."""
+        moments = {parameter: state for optimiser in self._all for parameter, state in optimiser.state.items()}
+        named = {name: moments.get(each, {}) for name, each in self._model.named_parameters() if each in self._kinds}
+        return {"moments": named, "scaler": self._scaler.state_dict()}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Restore the moments. Rates and decay stay the recipe's, so that a resumed run can change them."""
-        for optimiser, moments in zip(self._all, state["moments"], strict=True):
-            optimiser.load_state_dict({**optimiser.state_dict(), "state": moments})
+    def load_state_dict(self, state: dict[str, Any], saved_names: Iterable[str]) -> None:
+        """Restore the moments. Rates and decay stay the recipe's, so that a resumed run can change them.
+
+        ``saved_names`` are those of the saved weights, in their order, by which earlier states number their moments.
+        """
+        parameters, saved = dict(self._model.named_parameters(remove_duplicate=False)), state["moments"]
+        if isinstance(saved, list):
+            moments = self._by_position(saved, [parameters[name] for name in saved_names if name in parameters])
+        elif unknown := [name for name in saved if parameters.get(name) not in self._kinds]:
+            raise RCCError(f"cannot resume: the run trained {unknown[0]}, and this model does not")
+        else:
+            moments = {parameters[name]: values for name, values in saved.items()}
+        for name, parameter in parameters.items():
+            if any(value.ndim and value.shape != parameter.shape for value in moments.get(parameter, {}).values()):
+                raise RCCError(f"cannot resume: the saved moments of {name} have another shape; start anew with --init")
+        for optimiser in self._all:
+            own = [parameter for group in optimiser.param_groups for parameter in group["params"]]
+            numbered = {number: moments[each] for number, each in enumerate(own) if moments.get(each)}
+            optimiser.load_state_dict({**optimiser.state_dict(), "state": numbered})
         if state["scaler"]:
             self._scaler.load_state_dict(state["scaler"])
+
+    def _by_position(self, saved: list[dict[int, Any]], order: Sequence[Tensor]) -> dict[Tensor, Any]:
+        """Return the moments of a state before version 4, which kept the gates in a group of their own."""
+        gates = {each for layer in self._model.modules() if type(layer) is GatedChannel for each in layer.parameters()}
+        groups = _grouped(
+            {each: "gate" if each in gates else self._kinds[each] for each in order if each in self._kinds}
+        )
+        matrices = groups.pop("matrix", [])
+        lists = [each for each in ([each for group in groups.values() for each in group], matrices) if each]
+        if len(lists) != len(saved) or any(max(s, default=0) >= len(own) for s, own in zip(saved, lists, strict=True)):
+            raise RCCError("cannot resume: the run trained more parameters than this model has; start anew with --init")
+        return {own[number]: state[number] for state, own in zip(saved, lists, strict=True) for number in state}
+
+
+def _grouped(kinds: dict[Tensor, str]) -> dict[str, list[Tensor]]:
+    groups: dict[str, list[Tensor]] = {}
+    for parameter, kind in kinds.items():
+        groups.setdefault(kind, []).append(parameter)
+    return groups

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from accelerate import Accelerator
 
-from torch_rcc.runtime.devices import usable_device
+from torch_rcc.io import terminal
+from torch_rcc.runtime.devices import missing_operation, usable_device
 from torch_rcc.runtime.ranks import Ranks
 
 
@@ -22,11 +23,22 @@ class TrainingProcess(NamedTuple):
 def join_ranks(device_name: str | None) -> TrainingProcess:
     """Join the run's other processes, if there are any, and choose this one's device.
 
-    With no name, any accelerator is taken. Among several ranks, a name gives only the kind of device.
+    With no name, any accelerator that can train is taken. Among several ranks, a name gives only the kind of device.
     """
     device = None if device_name is None else usable_device(device_name)
     if device is not None and Ranks.of_launcher().count == 1:
         return TrainingProcess(0, device, lambda module: module, lambda: None)
-    on_cpu = not torch.accelerator.is_available() if device is None else device.type == "cpu"
+    on_cpu = not _has_usable_accelerator() if device is None else device.type == "cpu"
     accelerator = Accelerator(cpu=on_cpu, mixed_precision="no")
     return TrainingProcess(accelerator.process_index, accelerator.device, accelerator.prepare, accelerator.end_training)
+
+
+def _has_usable_accelerator() -> bool:
+    if not torch.accelerator.is_available():
+        return False
+    kind = torch.accelerator.current_accelerator()
+    if kind is None or kind.type == "cuda":  # a trial would make every rank open the first GPU
+        return True
+    if missing := missing_operation(kind):
+        terminal.log(f"note: this torch has no {missing} for the {kind.type} device; training on the CPU instead")
+    return not missing

@@ -19,7 +19,7 @@ from torch_rcc.io.files import write_atomically
 from torch_rcc.training.optimisers import Optimisers
 from torch_rcc.training.recipe import Recipe
 
-VERSION = 3  # version 1 has no average, best or distortion, and version 2 fewer keys in its recipe
+VERSION = 4  # docs/format.md says what each version added
 _FIXED_KEYS = ("architecture", "options", "channel", "freeze")
 _LOSS_KEYS = ("metric", "lambdas", "blank_lambda", "crop_size", "hold_out_every")  # a change resets the best loss
 
@@ -112,7 +112,7 @@ class RunFolder:
     def restore(self, run: Run) -> None:
         """Restore all but the model's weights, which are read as any checkpoint's are."""
         state, self._is_resumed = self._state, True
-        run.optimisers.load_state_dict(state["optimisers"])
+        run.optimisers.load_state_dict(state["optimisers"], state["model"])
         if run.average is not None and state.get("average"):
             run.average.load_state_dict(state["average"])
         run.step, before = int(state["step"]), Recipe(**state["recipe"])

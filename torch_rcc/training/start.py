@@ -9,7 +9,8 @@ from torch import nn
 from torch_rcc.calling import first_layer, stated_multiple
 from torch_rcc.calling.protocol import as_codec_model
 from torch_rcc.channels import GatedChannel, configured
-from torch_rcc.channels.gated import MOST_LAMBDAS, gated_channels
+from torch_rcc.channels.gate_weights import MOST_LAMBDAS
+from torch_rcc.channels.gated import gated_channels
 from torch_rcc.checkpoints.descriptions import COMPACT, COMPACT2, ModelDescription, description_of
 from torch_rcc.checkpoints.import_paths import is_import_path
 from torch_rcc.checkpoints.loading import load_model
@@ -81,7 +82,15 @@ def _from_weights(recipe: Recipe, init: str, named: str | None) -> tuple[nn.Modu
         recipe = replace(recipe, options=found.options | recipe.options)
     if isinstance(recipe.channel, Default) and found.channel == "gated":
         recipe = replace(recipe, channel="gated")
-    if recipe.channel != found.channel and found.converts is not False:
+    if (
+        (found.channel, recipe.channel) == ("gaussian", "gated")
+        and found.converts is not False
+        and gated_channels(start)
+    ):
+        from torch_rcc.plugin import convert  # CompressAI is slow to import
+
+        weights = convert(start, "gated").state_dict()  # which keeps the calibration
+    elif recipe.channel != found.channel and found.converts is not False:
         weights = split_gates(weights)[0]
     elif split_gates(weights)[1] and found.channel == "gaussian" and found.converts is not False:
         recipe = replace(recipe, method="trellis")  # the method that it was calibrated for

@@ -56,8 +56,10 @@ class TransportReader:
             self._receiver = channel.receiver(strings)
             call.receivers.append(self._receiver)
 
-    def receive(self, *prior: Any) -> Tensor:
-        return self._receiver.receive(*prior) if self._known is None else next(self._known).sample
+    def receive(self, *prior: Any, pass_number: int | None = None) -> Tensor:
+        if self._known is not None:
+            return next(self._known).sample
+        return self._receiver.receive(*prior, pass_number=pass_number)
 
 
 class CodingCall(Suspendable):
@@ -79,7 +81,6 @@ class CodingCall(Suspendable):
         self.residuals: list[Tensor] = []
         self.bottlenecks: list[tuple[object, Tensor, list[bytes]]] = []
         self.received = 0
-        self._started = 0
         self._samples: dict[int, Tensor] = {}
         self._shared_writer: TransportWriter | None = None
         self._unwritten = 0
@@ -136,23 +137,25 @@ class CodingCall(Suspendable):
                 return self.handed_out(step.sample)
         return None
 
-    def start_pass(self, channel: Channel, scales: Tensor, means: Tensor | None = None) -> None:
-        channel.pass_number, self._started = self._started, self._started + 1
+    def start_pass(self, scales: Tensor, means: Tensor | None = None) -> int:
+        """Record the prior of the next pass, and return its number."""
         self.priors.append((scales, means))
+        return len(self.priors) - 1
 
-    def send(self, writer: TransportWriter, residuals: Tensor, scales: Tensor) -> Tensor:
+    def send(self, writer: TransportWriter, residuals: Tensor, scales: Tensor, pass_number: int) -> Tensor:
         scales = floored(scales)
         self.residuals.append(residuals)
-        z = writer.send(residuals, scales)
+        z = writer.send(residuals, scales, pass_number=pass_number)
         if self.transport.likelihoods is not None:
-            self.transport.likelihoods.append((False, writer.channel.likelihoods(residuals, z, scales)))
+            self.transport.likelihoods.append(
+                (False, writer.channel.likelihoods(residuals, z, scales, None, pass_number))
+            )
         return z
 
     def send_alone(self, step: CodingPass, residuals: Tensor, scales: Tensor, means: Tensor | None) -> Tensor:
         """Send a pass in strings of its own, as an entropy model's ``compress`` does."""
         writer = TransportWriter(self.transport, step.channel)
-        self.start_pass(step.channel, scales, means)
-        step.residuals, step.sample = residuals, self.send(writer, residuals, scales)
+        step.residuals, step.sample = residuals, self.send(writer, residuals, scales, self.start_pass(scales, means))
         step.strings = writer.finish()
         return step.sample
 
@@ -164,9 +167,9 @@ class CodingCall(Suspendable):
             self._waiting = residuals, self.handed_out(torch.full_like(residuals, torch.nan))
             return self._waiting[1]
         writer = self._shared_writer = self._shared_writer or TransportWriter(self.transport, step.channel)
-        self.start_pass(writer.channel, step.scales)
+        number = self.start_pass(step.scales)
         pairs = zip(batch_items(residuals.reshape(step.scales.shape)), batch_items(step.scales), strict=True)
-        sample = torch.cat([self.send(writer, *pair) for pair in pairs]).view(residuals.shape)
+        sample = torch.cat([self.send(writer, *pair, number) for pair in pairs]).view(residuals.shape)
         step.residuals, step.sample = residuals, sample
         self._unwritten += sample.numel()
         return self.handed_out(sample)

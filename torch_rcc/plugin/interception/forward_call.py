@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable
 from copy import copy
+from dataclasses import dataclass
 from enum import Enum
 from functools import partial
 from typing import Any
@@ -27,6 +28,30 @@ class Sampling(Enum):
     IN_PLACE_OF_LATENT = 3  # the entropy model draws it, and later code that rounds the latent gets the sample instead
 
 
+@dataclass
+class ForwardPass:
+    """One latent that ``forward`` gives to an entropy model. A bottleneck's has no ``scales`` and no ``number``."""
+
+    channel: Channel
+    latent: Tensor
+    scales: Tensor | None
+    number: int | None
+    scored: Scored | None = None
+    has_gradient: bool = False
+
+    def is_repeated_by(self, channel: Channel, y: Tensor, scales: Tensor | None) -> bool:
+        """Tell whether a call scores this latent or its sample again, under the same prior, as for a log."""
+        latents = [self.latent] if self.scored is None else [self.latent, self.scored[0]]
+        if channel is not self.channel or not any(_is_same_view(y, latent) for latent in latents):
+            return False
+        return scales is None or self.scales is None or _is_same_view(scales, self.scales) or scales.equal(self.scales)
+
+
+def _is_same_view(first: Tensor, second: Tensor) -> bool:
+    layouts = [(each.storage_offset(), each.shape, each.stride()) for each in (first, second)]
+    return first is second or (first.untyped_storage() is second.untyped_storage() and layouts[0] == layouts[1])
+
+
 class ForwardCall(Suspendable):
     """The state of one call of ``forward``, which decides what sample replaces each rounding.
 
@@ -35,7 +60,7 @@ class ForwardCall(Suspendable):
         sampling: Where samples come from. It applies to gated channels, and to all if there is no ``main_channel``.
 
     Attributes:
-        priors: The residuals and the scales of every call of a conditional.
+        priors: The residuals and the scales of every pass of a conditional.
         layer_calls: The number of calls of any entropy model.
         picture: The shape of the input.
         expects_checkpoints: Whether gradient checkpointing will repeat this call's work under this state.
@@ -47,6 +72,7 @@ class ForwardCall(Suspendable):
         self.picture = torch.Size()
         self.expects_checkpoints = False
         self._main_channel, self._sampling = main_channel, sampling
+        self._passes: list[ForwardPass] = []
         self._drawn: dict[tuple[int, torch.Size], tuple[Tensor, Tensor]] = {}
         self._samples: dict[int, tuple[Tensor, Scored]] = {}  # each latent, and its sample, by the latent's id
         self._from_samples: dict[int, Tensor] = {}  # results that were computed from a sample in a latent's place
@@ -62,14 +88,25 @@ class ForwardCall(Suspendable):
     def note_medians(self, channel: Channel, channels: int) -> None:
         self._medians = channel, channels
 
-    def note_bottleneck(self, channel: Channel, x: Tensor) -> None:
-        self._bottleneck, self.layer_calls = (channel, x.detach()), self.layer_calls + 1
+    def note_bottleneck(self, channel: Channel, x: Tensor) -> ForwardPass:
+        self._bottleneck = channel, x.detach()
+        return self._pass_of(ForwardPass(channel, x, scales=None, number=None))
 
-    def note_conditional(self, channel: Channel, residuals: Tensor, scales: Tensor) -> None:
+    def note_conditional(self, channel: Channel, y: Tensor, residuals: Tensor, scales: Tensor) -> ForwardPass:
         self._main_channel, self._bottleneck, self._medians = self._main_channel and channel, None, None
-        channel.pass_number = len(self.priors)
-        self.priors.append((residuals, scales))
+        step = self._pass_of(ForwardPass(channel, y, scales, number=len(self.priors)))
+        if step.number == len(self.priors):
+            self.priors.append((residuals, scales))
+        return step
+
+    def _pass_of(self, new: ForwardPass) -> ForwardPass:
+        """Return the earlier pass that ``new`` repeats, or else add ``new`` to the passes."""
         self.layer_calls += 1
+        for earlier in self._passes:
+            if earlier.is_repeated_by(new.channel, new.latent, new.scales):
+                return earlier
+        self._passes.append(new)
+        return new
 
     def samples_at_layer(self, channel: Channel) -> bool:
         """Tell whether the entropy model draws the sample of ``channel``, rather than the model's own rounding."""
@@ -78,12 +115,19 @@ class ForwardCall(Suspendable):
     def has_gate(self, channel: Channel) -> bool:
         return isinstance(channel, GatedChannel)
 
-    def layer_sample(self, channel: Channel, y: Tensor, centres: Tensor | None, draw: Callable[[], Scored]) -> Scored:
-        """Return the layer's sample of ``y`` and its likelihoods, drawn once. Rounding would be about ``centres``."""
-        if id(y) not in self._samples:
+    def layer_sample(self, step: ForwardPass, y: Tensor, centres: Tensor | None, draw: Callable[[], Scored]) -> Scored:
+        """Return the layer's sample of ``y`` and its likelihoods, drawn once. Rounding would be about ``centres``.
+
+        It is drawn again only if the first call was for a log, and so gave no gradient.
+        """
+        needs_gradient = y.requires_grad and torch.is_grad_enabled()
+        if step.scored is None and id(y) in self._samples:
+            step.scored, step.has_gradient = self._samples[id(y)][1], True
+        if step.scored is None or (needs_gradient and not step.has_gradient):
             self._refuse_unexpected_checkpoint()
-            self._samples[id(y)] = y, self.draw(channel, y, centres, draw)
-        return self._samples[id(y)][1]
+            step.scored, step.has_gradient = self.draw(step.channel, y, centres, draw), needs_gradient
+        self._samples[id(y)] = y, step.scored
+        return step.scored
 
     def draw(self, channel: Channel, y: Tensor, centres: Tensor | None, draw: Callable[[], Scored]) -> Scored:
         return draw()
@@ -119,6 +163,11 @@ class ForwardCall(Suspendable):
             noise = torch.where((residuals - earlier).abs() <= 1e-5 * residuals.abs(), earlier_noise, noise)
         self._drawn[key] = residuals.clone(), noise
         return noise
+
+    def plain_likelihoods(self, step: ForwardPass, *sample_and_prior: Any) -> Tensor:
+        """Return the likelihoods of a sample whose noise came from ``noise_for``."""
+        kind: Any = GaussianChannel if isinstance(step.channel, GatedChannel) else type(step.channel)
+        return kind.likelihoods(step.channel, *sample_and_prior)
 
     @property
     def replaces_rounding(self) -> bool:

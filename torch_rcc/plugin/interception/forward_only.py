@@ -29,7 +29,8 @@ from torch_rcc.plugin.interception.forward_probe import (
 from torch_rcc.plugin.interception.methods import not_trainable
 from torch_rcc.plugin.interception.running import run_forward
 from torch_rcc.plugin.padding import advising_to_pad
-from torch_rcc.runtime.devices import cast_like, seeded
+from torch_rcc.runtime.devices import cast_like
+from torch_rcc.runtime.generators import OwnGenerator
 
 
 class ForwardOnlyMethods(DerivedMethods):
@@ -106,5 +107,5 @@ def _training_fault(model: Any, x: Tensor) -> str | None:
 def _simulated(model: Any, x: Tensor, call: ForwardCall, training: bool) -> Any:
     configure(model := in_mode(private_copy(model), training), simulate=True)
     call.expects_checkpoints = True
-    with seeded(0, x.device), WithoutDropout():
+    with OwnGenerator(0), WithoutDropout():
         return run_forward(model, call, x, **completed(model, "forward", [x], {}))

@@ -16,7 +16,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_rcc.calling import picture_in
-from torch_rcc.calling.copies import copy_of, private_copy
+from torch_rcc.calling.copies import copy_of, private_copy, with_detached_weights
 from torch_rcc.calling.precision import name_of, tensors_in
 from torch_rcc.calling.records import fields_of
 from torch_rcc.calling.side_information import are_alike
@@ -25,7 +25,7 @@ from torch_rcc.channels.layer import CodingLayer, coding_layers, main_channels
 from torch_rcc.errors import ArgumentsRefused, ModelRefused, RCCError
 from torch_rcc.errors.causes import described
 from torch_rcc.plugin.interception.coding_call import CURRENT
-from torch_rcc.plugin.interception.forward_call import ForwardCall, Sampling, UnexpectedCheckpoint
+from torch_rcc.plugin.interception.forward_call import ForwardCall, ForwardPass, Sampling, UnexpectedCheckpoint
 from torch_rcc.plugin.interception.running import run_forward
 from torch_rcc.plugin.interception.shifted import ShiftedRun, have_same_values, shift_of
 
@@ -62,6 +62,18 @@ class _GatedCall(ForwardCall):
         return self.gates_hyper_latents or not channel.fixed_method
 
 
+class _MarkedCall(ForwardCall):
+    """A call of ``forward`` that multiplies each pass's likelihoods by a 1 of its own, which a gradient can find."""
+
+    def __init__(self, main_channel: Channel) -> None:
+        super().__init__(main_channel)
+        self.marks: dict[Any, Tensor] = {}
+
+    def plain_likelihoods(self, step: ForwardPass, *sample_and_prior: Any) -> Tensor:
+        mark = self.marks.setdefault(step.number, torch.ones((), requires_grad=True))
+        return mark * super().plain_likelihoods(step, *sample_and_prior)
+
+
 class WithoutDropout(TorchFunctionMode):
     """A context in which every kind of dropout does nothing."""
 
@@ -84,7 +96,7 @@ def probe_forward(model: Any, run: ShiftedRun) -> ForwardFindings:
     if not isinstance(output, Mapping) or "x_hat" not in output or not isinstance(output.get("likelihoods"), dict):
         return ForwardFindings(training_fault='its forward does not return "x_hat" and "likelihoods"')
     found = ForwardFindings(likelihood_names=_names_in(output["likelihoods"]), has_more_outputs=len(output) > 2)
-    fault = _difference(run, call, output, "eval")
+    fault = _difference(model, run, call, output, training=False)
     runs = [(model, run)] if fault else _with_perturbed(model, run)
     fault = fault or next(filter(None, (_training_fault(*each) for each in runs)), None)
     if fault:
@@ -138,13 +150,30 @@ def _shifted(channel: CodingLayer, y: Tensor, means: Tensor | None = None) -> Te
 def _shifted_forward(
     model: Any, x: Tensor, training: bool, sampling: Sampling = Sampling.AT_ROUNDING, gates_hyper_latents: bool = False
 ) -> tuple[Any, ForwardCall]:
-    configure(model := in_mode(private_copy(model), training), simulate=True)
-    for channel in coding_layers(model):
-        vars(channel)["add_noise"] = partial(_shifted, channel)
+    model = _shifted_copy(model, training)
     call = _GatedCall(main_channels(model)[0], sampling)
     call.expects_checkpoints, call.gates_hyper_latents = True, gates_hyper_latents
     with WithoutDropout(), torch.set_grad_enabled(sampling == Sampling.IN_PLACE_OF_LATENT):
         return run_forward(model, call, x), call
+
+
+def _shifted_copy(model: Any, training: bool) -> Any:
+    configure(model := in_mode(private_copy(model), training), simulate=True)
+    for channel in coding_layers(model):
+        vars(channel)["add_noise"] = partial(_shifted, channel)
+    return model
+
+
+def _charged_priors(model: Any, x: Tensor, training: bool) -> list[tuple[Tensor, Tensor]]:
+    """Return the priors of the passes that count in the ``likelihoods`` of ``forward``. Any others are for a log."""
+    model = _shifted_copy(model, training)
+    call = _MarkedCall(main_channels(model)[0])
+    call.expects_checkpoints = True
+    with suppress(Exception), WithoutDropout(), torch.enable_grad():  # the user's code can raise anything
+        total = torch.stack([part.sum() for part in tensors_in(run_forward(model, call, x)["likelihoods"])]).sum()
+        slopes = torch.autograd.grad(total, [*call.marks.values()], allow_unused=True)
+        return [prior for prior, slope in zip(call.priors, slopes, strict=True) if slope is not None]
+    return []
 
 
 def _training_fault(model: Any, run: ShiftedRun) -> str | None:
@@ -153,7 +182,7 @@ def _training_fault(model: Any, run: ShiftedRun) -> str | None:
         output, call = _shifted_forward(model, run.x, training=True)
     except Exception as error:  # the user's code can raise anything
         return str(error) if isinstance(error, RCCError) else f"its forward fails: {described(error)}"
-    return _difference(run, call, output, "train")
+    return _difference(model, run, call, output, training=True)
 
 
 def _supports_gates(model: Any, run: ShiftedRun, sampling: Sampling, gates_hyper_latents: bool) -> bool:
@@ -180,8 +209,9 @@ def _names_in(likelihoods: dict[str, Any]) -> tuple[str, str]:
     return larger, smaller
 
 
-def _difference(run: ShiftedRun, call: ForwardCall, output: Any, mode: str) -> str | None:
+def _difference(model: Any, run: ShiftedRun, call: ForwardCall, output: Any, training: bool) -> str | None:
     """Return how a result of ``forward`` differs from ``run`` in its picture or its priors, or None if it does not."""
+    mode = "train" if training else "eval"
     start, picture = f"in {mode}() mode its forward adds noise or rounds in a way of its own, and", picture_in(output)
     rounding = max(1e-4, 8 * torch.finfo(run.picture.dtype).eps)
     tolerance = 0.02 * run.effect_of_fractions() + rounding * float(run.picture.abs().max()) / 10
@@ -192,13 +222,15 @@ def _difference(run: ShiftedRun, call: ForwardCall, output: Any, mode: str) -> s
         return f"{start} gives another picture than its decompress"
     if run.encoding.priors and not call.priors:
         return f"{start} scores its latents without its Gaussian conditional"
-    for ours, theirs in (
-        ([scales for scales, _ in run.encoding.priors], [scales for _, scales in call.priors]),
-        (run.encoding.residuals, [residuals for residuals, _ in call.priors]),
-    ):
-        if not have_same_values(ours, theirs, rounding):
-            return f"{start} scores its latents under other priors than its compress"
-    return None
+
+    def are_coded(priors: list[tuple[Tensor, Tensor]]) -> bool:
+        coded_scales = [scales for scales, _ in run.encoding.priors]
+        has_scales = have_same_values(coded_scales, [scales for _, scales in priors], rounding)
+        return has_scales and have_same_values(run.encoding.residuals, [each for each, _ in priors], rounding)
+
+    if are_coded(call.priors) or are_coded(_charged_priors(model, run.x, training) or call.priors):
+        return None
+    return f"{start} scores its latents under other priors than its compress"
 
 
 class _RepeatedRounding(TorchDispatchMode):
@@ -220,8 +252,7 @@ def checkpoint_findings(model: Any, x: Tensor, new_call: Callable[[], ForwardCal
         def note_layer(*_: Any, repeated: _RepeatedRounding = repeated) -> None:
             repeated.is_seen |= CURRENT.get() is None
 
-        for module in copy.modules():  # the model's own parameters must get no gradient
-            module._parameters.update({name: _detached(each) for name, each in module._parameters.items()})
+        for module in with_detached_weights(copy).modules():
             if isinstance(module, EntropyModel):
                 module.register_forward_pre_hook(note_layer)
         try:
@@ -237,7 +268,3 @@ def checkpoint_findings(model: Any, x: Tensor, new_call: Callable[[], ForwardCal
         if not repeated.is_seen:
             return expects_checkpoints, None
     return False, "its backward pass quantises again, by a gradient checkpointing that is not torch's own"
-
-
-def _detached(weight: Any) -> Any:
-    return None if weight is None else weight.detach().requires_grad_(weight.requires_grad)

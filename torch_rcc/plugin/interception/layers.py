@@ -1,6 +1,7 @@
 """The entropy models of a model with its own methods. Outside a call of those methods they act as drop-in layers."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from compressai.entropy_models import GaussianConditional
@@ -44,11 +45,12 @@ class InterceptingConditional(RCCGaussianConditional):
             return super().forward(inputs, scales, means, training)
         with call.suspended():
             residuals, scales = inputs if means is None else inputs - means, scales.expand_as(inputs)
-            call.note_conditional(self.channel, residuals, scales)
+            step = call.note_conditional(self.channel, inputs, residuals, scales)
             if call.samples_at_layer(self.channel):
-                return call.layer_sample(self.channel, inputs, means, lambda: self.sample(inputs, scales, means))
+                draw = partial(self.sample, inputs, scales, means, pass_number=step.number)
+                return call.layer_sample(step, inputs, means, draw)
             z = inputs + call.noise_for(self.channel, residuals)
-            return z, self.channel.likelihoods(inputs, z, floored(scales), means)
+            return z, call.plain_likelihoods(step, inputs, z, floored(scales), means)
 
     def build_indexes(self, scales: Tensor) -> Tensor:
         if not isinstance(call := CURRENT.get(), CodingCall):
@@ -98,9 +100,9 @@ class InterceptingConditional(RCCGaussianConditional):
             return super().decompress(strings, indexes, dtype, means)
         with call.suspended():
             scales = call.scales_of(indexes)
-            if not call.is_encoding:
-                call.start_pass(self.channel, scales, means)
-            sample = call.handed_out(TransportReader(call, self.channel, strings).receive(floored(scales)))
+            number = None if call.is_encoding else call.start_pass(scales, means)
+            reader = TransportReader(call, self.channel, strings)
+            sample = call.handed_out(reader.receive(floored(scales), pass_number=number))
             call.received += 1
             return _plus(sample, means)
 
@@ -127,10 +129,10 @@ class InterceptingBottleneck(RCCEntropyBottleneck):
                 return z, self.likelihoods(call.prepared(x), z)
         with call.suspended():
             self._check_shape(x)
-            call.note_bottleneck(self.channel, x)
+            step = call.note_bottleneck(self.channel, x)
             medians = self.quantiles[:, 0, 1].view(-1, *[1] * (x.ndim - 2))
             if call.samples_at_layer(self.channel):
-                return call.layer_sample(self.channel, x, medians, lambda: self.sample(x))
+                return call.layer_sample(step, x, medians, partial(self.sample, x))
             z = x + call.noise_for(self.channel, x - medians)
             return z, self.likelihoods(x, z)
 

@@ -22,7 +22,7 @@ from torch_rcc.plugin.interception.reuse import reuse_results
 from torch_rcc.plugin.interception.running import MethodRunner, run_forward, with_picture
 from torch_rcc.plugin.interception.transport import SimulatedTransport, Transport
 from torch_rcc.plugin.padding import advising_to_pad
-from torch_rcc.runtime.devices import seeded
+from torch_rcc.runtime.generators import OwnGenerator
 
 
 def not_trainable(model: Any, fault: str) -> RCCError:
@@ -104,7 +104,7 @@ class InterceptedMethods(nn.Module):
         if (channel := main_channels(self)[0]).adds_noise:
             return self._own_forward(sampling, x, args, kwargs)
         configure(model := private_copy(self), simulate=True)
-        with seeded(channel.seed, x.device):
+        with OwnGenerator(channel.seed):
             return model._own_forward(sampling, x, args, kwargs)
 
     def _split_arguments(self, x: Tensor, args: Any, kwargs: Arguments) -> tuple[Arguments, list[str]]:

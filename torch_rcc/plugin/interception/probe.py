@@ -54,7 +54,7 @@ def probe(model: Any) -> Findings:
         runs[:] = [ShiftedRun(model, x)]
         return runs[0].picture
 
-    with configured(model, method="dither"), torch.random.fork_rng(devices=[]), without_autocast(model):
+    with configured(model, method="dither"), without_autocast(model):
         completed(model, "compress", [None], {})
         inputs, run = smallest_input(model, round_trip), runs[0]
         if not run.picture.isfinite().all():

@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from compressai import ans
-from compressai.models import JointAutoregressiveHierarchicalPriors
 from torch import Tensor
 
 from torch_rcc.calling import ModelRefused
@@ -14,7 +13,7 @@ from torch_rcc.channels import GatedChannel
 from torch_rcc.plugin.base import floored
 from torch_rcc.plugin.interception.coding_call import CURRENT, CodingCall, TransportReader, as_current, batch_items
 from torch_rcc.plugin.interception.transport import SentPass
-from torch_rcc.plugin.wavefront import Autoregression, is_causal
+from torch_rcc.plugin.wavefront import Autoregression, has_stock_loops
 
 _SPOT_CHECKS = 64
 
@@ -64,8 +63,8 @@ class ChannelRansDecoder:
             step = call.pass_of(numbers)
             if step.sample is None:
                 reader = self._reader = self._reader or TransportReader(call, step.channel, [self._string])  # type: ignore[assignment]
-                call.start_pass(reader.channel, step.scales)
-                step.sample = torch.cat([reader.receive(floored(item)) for item in batch_items(step.scales)])
+                number, items = call.start_pass(step.scales), batch_items(step.scales)
+                step.sample = torch.cat([reader.receive(floored(item), pass_number=number) for item in items])
                 call.received += 1
             values = step.sample.take(numbers.to(step.sample.device) - step.first)
             return call.handed_out(values.cpu() if call.is_portable else values)  # as a list would be
@@ -92,16 +91,8 @@ def replace_autoregressive_loop(model: Any) -> None:
     Those code one position at a time, which is slow and costs bytes for each. Existing files of the plain channels
     hold their passes in that order, so only a gated channel gets wavefronts.
     """
-    stock = JointAutoregressiveHierarchicalPriors
     loops: dict[str, Any] = {"_compress_ar": _compress_wavefronts, "_decompress_ar": _decompress_wavefronts}
-    has_loops = all(
-        getattr(getattr(model, name, None), "__code__", None) is vars(stock)[name].__code__ for name in loops
-    )
-    if (
-        has_loops
-        and isinstance(model.gaussian_conditional.channel, GatedChannel)
-        and is_causal(model.context_prediction)
-    ):
+    if has_stock_loops(model) and isinstance(model.gaussian_conditional.channel, GatedChannel):
         layers = Autoregression(model.context_prediction, model.entropy_parameters, model.gaussian_conditional)
         vars(model).update({name: partial(loop, layers) for name, loop in loops.items()})
 

@@ -24,7 +24,9 @@ def shift_of(channel: Any) -> float:
 class _ShiftedTransport(SimulatedTransport):
     """A simulated transport that adds the fixed shift in place of noise."""
 
-    def draw(self, channel: Channel, y: Tensor, scales: Tensor, means: Tensor | None) -> Tensor:
+    def draw(
+        self, channel: Channel, y: Tensor, scales: Tensor, means: Tensor | None, pass_number: int | None
+    ) -> Tensor:
         return y + shift_of(channel)
 
 

@@ -45,8 +45,10 @@ class SimulatedTransport(Transport):
 
     is_real = False
 
-    def draw(self, channel: Channel, y: Tensor, scales: Tensor, means: Tensor | None) -> Tensor:
-        return channel.draw(y, scales, means)
+    def draw(
+        self, channel: Channel, y: Tensor, scales: Tensor, means: Tensor | None, pass_number: int | None
+    ) -> Tensor:
+        return channel.draw(y, scales, means, pass_number)
 
 
 class TransportWriter:
@@ -59,12 +61,19 @@ class TransportWriter:
         )
         self._passes: list[SentPass] = []
 
-    def send(self, y: Tensor, scales: Tensor, means: Tensor | None = None, cdf_tables: Floats | None = None) -> Tensor:
+    def send(
+        self,
+        y: Tensor,
+        scales: Tensor,
+        means: Tensor | None = None,
+        cdf_tables: Floats | None = None,
+        pass_number: int | None = None,
+    ) -> Tensor:
         if self._sender is not None:
-            z = self._sender.send(y, scales, means, cdf_tables)
+            z = self._sender.send(y, scales, means, cdf_tables, pass_number)
         else:
             assert isinstance(self._transport, SimulatedTransport)
-            z = self._transport.draw(self.channel, y, scales, means)
+            z = self._transport.draw(self.channel, y, scales, means, pass_number)
         self._passes.append(SentPass(self.channel, z))
         return z
 
