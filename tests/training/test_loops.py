@@ -132,7 +132,7 @@ def test_passes_of_different_widths_find_their_own_weights_in_training_and_in_co
     channel = with_trained_gates(rcc.GatedChannel([4, 8]))
     scales = [torch.full((1, width, 40, 40), 2.0) for width in (4, 8)]
     latents, sender = [each * torch.randn_like(each) for each in scales], channel.sender()
-    channel.offsets.data[1, 4:] += 1 / channel.layout.value
+    channel.offsets.data[1, 4:] += 1 / channel.layout.factor_on("offsets")
     sent = [sender.send(*pair) for pair in zip(latents, scales, strict=True)]
     receiver = channel.receiver(sender.finish())
     for y, z, scale in zip(latents, sent, scales, strict=True):
@@ -142,7 +142,7 @@ def test_passes_of_different_widths_find_their_own_weights_in_training_and_in_co
 
 def test_a_forward_is_coded_under_the_weights_that_each_pass_trained():
     model, x = ROUTES["only a forward"](), scene_tensor()
-    model.conditional.channel.offsets.data[1, 24:] += 1 / model.conditional.channel.layout.value
+    model.conditional.channel.offsets.data[1, 24:] += 1 / model.conditional.channel.layout.factor_on("offsets")
     trained, coded = ((model.train(mode)(x)["x_hat"] - x).std().item() for mode in (True, False))
     assert coded == pytest.approx(trained, rel=0.05)
 

@@ -75,10 +75,12 @@ def fit(
     """
     channels = gated_channels(model)
     curves = [curve for channel in channels for curve in (channel.spread_curve, channel.strength_curves)]
-    scale = max(channel.layout.value for channel in channels)
+    scale = max(channel.layout.factor_on("spread_curve") for channel in channels)
+    offset_scale = max(channel.layout.factor_on("offsets") for channel in channels)
+    offsets = [parameter for channel in channels for parameter in (channel.offsets, channel.level)]
     groups = [
         {"params": curves, "lr": _LEARNING_RATE / scale},
-        {"params": [p for each in channels for p in (each.offsets, each.level)], "lr": _OFFSET_LEARNING_RATE / scale},
+        {"params": offsets, "lr": _OFFSET_LEARNING_RATE / offset_scale},
     ]
     optimiser = torch.optim.Adam(groups, betas=(0.8, 0.98))
     schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: min(1, 2 * (1 - step / steps)))

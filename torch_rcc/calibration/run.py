@@ -182,7 +182,7 @@ class _Calibration:
                 slope = min(max((last[0] - gap) / last[1], 0.3), 10.0)
             move = min(max(gap / slope, -_LARGEST_ADJUSTMENT), _LARGEST_ADJUSTMENT)
             for channel in gated_channels(self._model):
-                channel.level.add_(move / channel.layout.value)
+                channel.level.add_(move / channel.layout.factor_on("level"))
             if abs(gap) < 4 * _TOLERANCE_DB:
                 return
             last = gap, move

@@ -12,21 +12,27 @@ from torch import Tensor
 from torch_rcc.errors import RCCError
 
 MOST_LAMBDAS = 12  # a file has one byte for its quality, in twentieths
-PARAMETERS = ("spread_curve", "strength_curves", "offsets", "level", "offset_slopes")
+CURVES = ("spread_curve", "strength_curves")
+PARAMETERS = (*CURVES, "offsets", "level", "offset_slopes")
 LAYOUT_KEY = "layout_4"  # an empty tensor that marks the current layout, which came with version 4 of the checkpoint
 
 
 class Layout(Enum):
-    """The value of each layout is the factor on its parameters.
+    """The value of each layout is the factor on its curves, and the factor on its other parameters.
 
-    Adam moves a parameter by about its learning rate a step, so the factor is how much faster than the model a gate
-    learns. At 30 it runs away under rates above 1e-3. The current factor is an eighth of that, so that earlier weights
-    convert without rounding and still open their files.
+    Adam moves a parameter by about its learning rate a step, so a factor is how much faster than the model a gate
+    learns. With 30 on its offsets it runs away under rates above 1e-3, and with under 15 on its curves a short
+    fine-tuning ends a point worse. Factors differ by powers of two, so that earlier weights convert without rounding
+    and still open their files.
     """
 
-    CALIBRATED = 1.0
-    VERSION_3 = 30.0
-    CURRENT = 3.75
+    CALIBRATED = (1.0, 1.0)
+    VERSION_3 = (30.0, 30.0)
+    CURRENT = (15.0, 3.75)
+
+    def factor_on(self, name: str) -> float:
+        on_curves, on_others = self.value
+        return on_curves if name in CURVES else on_others
 
 
 def layout_of(stored: Mapping[str, Tensor]) -> Layout:
@@ -46,7 +52,7 @@ def in_layout(stored: Mapping[str, Tensor], layout: Layout) -> dict[str, Tensor]
         entries |= {"offset_slopes": slopes, "first_level": torch.tensor(-1.0), "log_noises": torch.zeros(0)}
     for name in entries.keys() & PARAMETERS:
         single = entries[name].to(torch.promote_types(entries[name].dtype, torch.float32))
-        entries[name] = single * (present.value / layout.value)
+        entries[name] = single * (present.factor_on(name) / layout.factor_on(name))
     entries.pop(LAYOUT_KEY, None)
     if layout is Layout.CURRENT:
         entries[LAYOUT_KEY] = torch.zeros(0)

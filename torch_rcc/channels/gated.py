@@ -213,17 +213,17 @@ class GatedChannel(GaussianChannel):
         return live, self._gate_at(*map(torch.from_numpy, parts))
 
     def _gate_at(self, strengths: Tensor, log_weights: Tensor) -> Gate:
-        return Gate.at(strengths, log_weights, self._value_of(self.strength_curves, strengths))
+        return Gate.at(strengths, log_weights, self._value_of("strength_curves", strengths))
 
     def _strengths(self, scales: Tensor, log_noise: Tensor | float, pass_number: int | None) -> tuple[Tensor, Tensor]:
         """Return the log of each element's spread, weighted and in units of the noise, and of each channel's weight."""
-        offsets = self._value_of(self.offsets, scales)
+        offsets = self._value_of("offsets", scales)
         if self.offset_slopes is not None:
-            offsets = offsets + self._value_of(self.offset_slopes, scales) * (log_noise - _LOG_ROUNDING_NOISE)
+            offsets = offsets + self._value_of("offset_slopes", scales) * (log_noise - _LOG_ROUNDING_NOISE)
         spread_offsets, log_weights = offsets[:, self._columns_for(scales, pass_number), *[None] * (scales.ndim - 2)]
-        log_weights = log_weights + self._value_of(self.level, scales) - log_noise + max(self._first_level, 0)
+        log_weights = log_weights + self._value_of("level", scales) - log_noise + max(self._first_level, 0)
         log_scales = scales.clamp_min(math.exp(LOG_SCALE_KNOTS[0])).log()
-        (correction,) = curves_at(self._value_of(self.spread_curve, scales), LOG_SCALE_KNOTS, log_scales)
+        (correction,) = curves_at(self._value_of("spread_curve", scales), LOG_SCALE_KNOTS, log_scales)
         return log_scales + correction + (spread_offsets + log_weights), log_weights
 
     def _columns_for(self, scales: Tensor, pass_number: int | None) -> slice:
@@ -236,8 +236,8 @@ class GatedChannel(GaussianChannel):
         sizes = " or ".join(map(str, dict.fromkeys(widths)))
         raise RCCError(f"this channel has {sizes} latent channels, and is given the shape {tuple(scales.shape)}")
 
-    def _value_of(self, parameter: Tensor, like: Tensor) -> Tensor:
-        return cast_like(parameter, like) * self.layout.value
+    def _value_of(self, name: str, like: Tensor) -> Tensor:
+        return cast_like(getattr(self, name), like) * self.layout.factor_on(name)
 
     def _constants(self) -> dict[str, Tensor]:
         """Return what the ``state_dict`` holds beside the parameters. As buffers, an average would blur them."""
