@@ -10,7 +10,6 @@ import argparse
 from pathlib import Path
 from statistics import fmean
 
-import numpy as np
 import torch
 from PIL import Image
 from torchvision.transforms.functional import to_tensor
@@ -23,9 +22,8 @@ from torch_rcc.evaluation import curves, plots, report
 from torch_rcc.evaluation.curves import Curve
 from torch_rcc.evaluation.metrics import PSNR
 from torch_rcc.pictures.finding import find_files
-from torch_rcc.training.recipe import Recipe
 
-FOLDERS = ("stock-rounding", "stock-gated", "stock-variable", "context-rounding", "context-gated")
+FOLDERS = ("stock-rounding", "stock-gated", "stock-variable")
 
 
 def runs_of(folder: str, runs: Path) -> dict[Path, Path]:
@@ -55,30 +53,6 @@ def measure(folder: str, kodak: Path, runs: Path) -> None:
         (results / "ideal.json").write_bytes(Curve("rounding, ideal code", "No file is written", figures).to_json())
 
 
-def curves_of(family: str, architecture: str) -> list[Curve]:
-    return [
-        stored(f"{family}-rounding", f"{architecture}-rounding", "rounding, CompressAI's coder"),
-        stored(f"{family}-rounding", "ideal", "rounding, ideal code"),
-        stored(f"{family}-gated", f"{architecture}-gated-trellis", "gated"),
-    ]
-
-
-def context_pair() -> str:
-    """One rate gives no BD-rate, so the change of MSE is charged at the lambda for which both were trained."""
-    rounding, ideal, gated = curves_of("context", "mbt2018")
-    (lambda_,) = Recipe.load(MODELS / "context-gated").lambdas
-
-    def cost(curve: Curve) -> np.ndarray:
-        ((rate, db),) = curve.points()
-        return np.array([rate, lambda_ * 255**2 * 10 ** (-db / 10)])
-
-    changes = (
-        f"{100 * (cost(gated) - cost(each)).sum() / cost(each)[0]:+.1f}% against {each.name}"
-        for each in (rounding, ideal)
-    )
-    return "\n\n".join([*(f"{each.name}\n{report.points_table(each)}" for each in (rounding, ideal, gated)), *changes])
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--measure", type=Path, metavar="KODAK")
@@ -93,12 +67,16 @@ def main() -> None:
             run("train", args.train, "--recipe", recipe, "-o", output, "--resume", *start)
         if args.measure:
             measure(folder, args.measure, args.runs)
-    *rivals, gated = curves_of("stock", "mbt2018-mean")
-    ours = [gated, stored("stock-variable", "stock-variable-recipe-trellis", "gated, one variable-rate model")]
+    rivals = [
+        stored("stock-rounding", "mbt2018-mean-rounding", "rounding, CompressAI's coder"),
+        stored("stock-rounding", "ideal", "rounding, ideal code"),
+    ]
+    ours = [
+        stored("stock-gated", "mbt2018-mean-gated-trellis", "gated"),
+        stored("stock-variable", "stock-variable-recipe-trellis", "gated, one variable-rate model"),
+    ]
     tables = [f"{curve.name}\n{report.points_table(curve)}" for curve in (*rivals, *ours)]
     print(*tables, report.bd_rate_table(ours, rivals), sep="\n\n")
-    if all((MODELS / folder / "kodak").exists() for folder in FOLDERS):
-        print(context_pair())
     (FIGURES / "stock-twins.png").write_bytes(plots.plot(ours, rivals, "mbt2018-mean, trained each way; Kodak"))
 
 

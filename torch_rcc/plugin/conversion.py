@@ -182,7 +182,10 @@ def _blank(stock_class: type, choice: _Choice) -> object:
 @cache
 def _intercepting_class(stock_class: type) -> type:
     """Return the intercepting subclass of an entropy model's class, which may itself extend one of CompressAI's."""
-    kinds = {EntropyBottleneck: InterceptingBottleneck, GaussianMixtureConditional: InterceptingMixture}
+    kinds: dict[type, type] = {
+        EntropyBottleneck: InterceptingBottleneck,
+        GaussianMixtureConditional: InterceptingMixture,
+    }
     ours = next((kinds[kind] for kind in kinds if issubclass(stock_class, kind)), InterceptingConditional)
 
     def reduce(self: nn.Module) -> tuple[Any, ...]:

@@ -63,7 +63,7 @@ def _scores_as_compressais(layer: Any) -> bool:
         inputs = [values, 1.5 + values / 4, values / 8]
     try:
         results = (tensors_in(each._likelihood(*inputs)) for each in (layer, _with_stock_layer(layer, "")))
-        return all(torch.allclose(*pair, atol=1e-5) for pair in zip(*results, strict=False))
+        return all(torch.allclose(own, stock, atol=1e-5) for own, stock in zip(*results, strict=False))
     except Exception:  # it may take other arguments
         return False
 

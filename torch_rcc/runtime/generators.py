@@ -43,6 +43,6 @@ class OwnGenerator(TorchFunctionMode):
 
 @cache
 def _takes_generator(name: str) -> bool:
-    operator = None if name.startswith("__") else getattr(torch.ops.aten, name, None)
+    operator: Any = None if name.startswith("__") else getattr(torch.ops.aten, name, None)
     overloads = [getattr(operator, each) for each in operator.overloads()] if hasattr(operator, "overloads") else []
     return any(argument.name == "generator" for overload in overloads for argument in overload._schema.arguments)

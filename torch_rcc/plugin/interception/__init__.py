@@ -14,6 +14,7 @@ Entry points
 
 During a call
 ``layers.py``         The entropy models, which hand their calls to that state
+``mixture.py``        The same for a Gaussian mixture, whose moments are the channel's prior
 ``forward_call.py``   The state of a ``forward``: which sample replaces each rounding
 ``coding_call.py``    The state of a ``compress`` or ``decompress``: its passes, with their scales and samples
 ``coding_mode.py``    Skips the model's casts and roundings of samples, and replaces its roundings of latents

@@ -56,10 +56,12 @@ class TransportReader:
             self._receiver = channel.receiver(strings)
             call.receivers.append(self._receiver)
 
-    def receive(self, *prior: Any, pass_number: int | None = None) -> Tensor:
+    def receive(
+        self, scales: Tensor, means: Tensor | None = None, cdf_tables: Any = None, pass_number: int | None = None
+    ) -> Tensor:
         if self._known is not None:
             return next(self._known).sample
-        return self._receiver.receive(*prior, pass_number=pass_number)
+        return self._receiver.receive(scales, means, cdf_tables, pass_number)
 
 
 class CodingCall(Suspendable):
