@@ -125,3 +125,16 @@ def test_the_page_on_the_architecture_lists_the_packages_in_their_order():
     listed = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", (ROOT / "docs" / "architecture.md").read_text(), re.MULTILINE)
     assert listed == LAYERS[-3::-1]
     assert {name.partition(".")[0] for name in modules()} == set(LAYERS)
+
+
+def test_only_one_module_uses_the_private_names_of_torch():
+    members = {*vars(torch.nn.Module()), "_cdata", "_schema", "_orig_mod", "_former_parameters"} - {"training"}
+
+    def is_private(node):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            return bool(re.search(r"\btorch[\w.]*\._", ast.unparse(node)))
+        is_attribute = isinstance(node, ast.Attribute)
+        return is_attribute and (node.attr in members or re.fullmatch(r"(torch|nn)[\w.]*\._[^_]\w*", ast.unparse(node)))
+
+    users = {name for name, tree in modules().items() if any(map(is_private, ast.walk(tree)))}
+    assert users == {"runtime.torch_internals"}

@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from torch_rcc.errors import ModelRefused
+from torch_rcc.runtime.torch_internals import child_table, is_compiled, parameter_table, untie_copy
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -46,17 +47,14 @@ def private_copy(model: Model, class_for: Callable[[nn.Module], type] = type) ->
         return copies.get(id(value), value)
 
     for key, module in modules.items():
-        state = vars(copies[key])
-        state.update({name: copied(value) for name, value in vars(module).copy().items()})
-        state.pop("_compiled_call_impl", None)  # it would run the original
-        if state.pop("_is_replica", False):  # DataParallel leaves a replica's weights as plain attributes
-            state["_parameters"] |= {name: state.pop(name) for name in state.pop("_former_parameters")}
+        vars(copies[key]).update({name: copied(value) for name, value in vars(module).copy().items()})
+        untie_copy(copies[key])
     return copies.get(id(model), model)
 
 
 def _copyable_modules(module: nn.Module) -> Iterator[nn.Module]:
     """Yield the modules to copy. Scripted and compiled ones run code tied to the original, so they are shared."""
-    if not isinstance(module, torch.jit.ScriptModule) and "_orig_mod" not in module._modules:
+    if not isinstance(module, torch.jit.ScriptModule) and not is_compiled(module):
         yield module
         for child in module.children():
             yield from _copyable_modules(child)
@@ -65,14 +63,14 @@ def _copyable_modules(module: nn.Module) -> Iterator[nn.Module]:
 def with_detached_weights(model: Model) -> Model:
     """Give a private copy parameters of its own, so that a backward pass leaves no gradient on the original's."""
     for module in model.modules():
-        for name, weight in module._parameters.items():
+        for name, weight in parameter_table(module).items():
             if weight is not None:
-                module._parameters[name] = weight.detach().requires_grad_(weight.requires_grad)  # type: ignore[assignment]
+                parameter_table(module)[name] = weight.detach().requires_grad_(weight.requires_grad)
     return model
 
 
 def _is_wrapper(module: nn.Module) -> bool:
-    return isinstance(module, nn.DataParallel | nn.parallel.DistributedDataParallel) or "_orig_mod" in module._modules
+    return isinstance(module, nn.DataParallel | nn.parallel.DistributedDataParallel) or is_compiled(module)
 
 
 def has_wrappers(model: nn.Module) -> bool:
@@ -90,7 +88,7 @@ def without_wrappers(model: nn.Module) -> nn.Module:
     """Return a private copy of the ``unwrapped`` model, whose parts are unwrapped too."""
     model = private_copy(unwrapped(model))
     for parent in list(_copyable_modules(model)):
-        for name, child in parent._modules.items():
+        for name, child in child_table(parent).items():
             if child is not None and _is_wrapper(child):
-                parent._modules[name] = without_wrappers(child)
+                child_table(parent)[name] = without_wrappers(child)
     return model

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor, nn
 
 from torch_rcc.calling.arguments import fitted_to
-from torch_rcc.calling.inputs import Inputs
+from torch_rcc.calling.inputs import CONVOLUTIONS, Inputs
 from torch_rcc.calling.methods import round_trip as own_round_trip
 from torch_rcc.calling.protocol import as_codec_model
 from torch_rcc.errors import ModelRefused, RCCError
 from torch_rcc.errors.causes import described
+from torch_rcc.runtime.torch_internals import child_table
 
 USUAL_MULTIPLE = 64
 _SIDES = (64, 128, 256, 192, 384, 320, 512, 448)  # every multiple of 64 up to 512, the common ones first
@@ -68,8 +69,8 @@ def stated_multiple(model: nn.Module) -> int:
 
 def first_layer(model: nn.Module) -> tuple[int, int]:
     """Guess the input's numbers of planes and of dimensions from the model's first convolution."""
-    analysis = model._modules.get("g_a") or model._modules.get("encoder") or model
-    layers = [layer for layer in analysis.modules() if isinstance(layer, nn.modules.conv._ConvNd)]
+    analysis = child_table(model).get("g_a") or child_table(model).get("encoder") or model
+    layers = [layer for layer in analysis.modules() if isinstance(layer, CONVOLUTIONS)]
     if not layers:
         return 3, 2
     return layers[0].in_channels, len(layers[0].kernel_size)

@@ -7,6 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torch_rcc.runtime.torch_internals import parameter_table
+
+CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
+
 
 @dataclass(frozen=True)
 class Inputs:
@@ -46,6 +50,6 @@ class Inputs:
 def a_weight_of(model: nn.Module) -> Tensor:
     """Return a tensor with the dtype and the device of ``model``."""
     # Some models override parameters(), and a replica of DataParallel has none.
-    tables = (vars(module).get("_former_parameters") or module._parameters for module in model.modules())
+    tables = map(parameter_table, model.modules())
     weights = chain((weight for table in tables for weight in table.values() if weight is not None), model.buffers())
     return next((weight for weight in weights if weight.is_floating_point()), torch.empty(0, dtype=torch.float32))

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torch_rcc.calling.records import fields_of, walk, with_fields
-from torch_rcc.errors import RCCError
+from torch_rcc.errors import RCCError, Unstorable
 from torch_rcc.io.binary import Cursor, inflate, varint
 
 _CONSTANT, _NON_NEGATIVE, _NEGATIVE, _LIST, _TUPLE, _SIZE, _DICT, _TEXT = range(8)
@@ -58,7 +58,7 @@ def to_streams(coded: Any, example: Any = None) -> list[bytes]:
         if isinstance(value, list | tuple):
             tag = _SIZE if isinstance(value, torch.Size) else _TUPLE if isinstance(value, tuple) else _LIST
             return head(tag, len(value)) + b"".join(map(pack, value))
-        raise RCCError(
+        raise Unstorable(
             f"the model's decompress needs a {type(value).__name__} from its compress, which no file holds; return "
             "bytes, numbers, text or tensors, in lists, dicts, named tuples or dataclasses"
         )

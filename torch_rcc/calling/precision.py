@@ -23,11 +23,12 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 from torch_rcc.errors import RCCError
 from torch_rcc.runtime.devices import cast_like, prior_device
+from torch_rcc.runtime.torch_internals import SET_GRAD_MODE
 
 Result = TypeVar("Result")
 CASTS = frozenset({"to", "type", "type_as", "float", "half", "bfloat16", "cuda", "int", "long", "short"})
 _COPIES = frozenset({"clone", "pad", "zeros_like", "ones_like", "empty_like", "full_like"})
-_READS_NO_VALUES = frozenset({"__get__", "size", "dim", "numel", "__len__", "__hash__", "_set_grad_enabled"})
+_READS_NO_VALUES = frozenset({"__get__", "size", "dim", "numel", "__len__", "__hash__", SET_GRAD_MODE})
 _ASSIGNMENTS = frozenset({"__set__", "__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__"})
 _NOT_COMPUTED = frozenset({"empty", "zeros", "ones", "eye", "rand", "randn", "normal"})
 _FOR_NUMPY = frozenset({"numpy", "__array__", "tolist"})

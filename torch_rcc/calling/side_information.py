@@ -1,6 +1,7 @@
 """Finding out what a model's decoder needs from its encoder, and checking that a file can carry all of it.
 
 The check assumes nothing about the model. It encodes one picture and then a very different one, and decodes the first
+from torch_rcc.errors import Unstorable
 from its bytes with a copy that saw neither.
 """
 
@@ -75,9 +76,9 @@ def unused_parts(model: nn.Module, inputs: Inputs) -> frozenset[Any]:
 
     try:
         fault = None if decodes(unused, through_bytes) else "gives another picture"
+    except Unstorable as error:
+        raise ModelRefused(str(error)) from None
     except Exception as error:  # the user's code can raise anything
-        if isinstance(error, RCCError) and "no file holds" in str(error):
-            raise ModelRefused(str(error)) from None
         fault = f"fails ({described(error)})"
     if fault:
         raise ModelRefused(

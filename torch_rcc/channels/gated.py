@@ -40,6 +40,7 @@ from torch_rcc.coding.strings import StringDecoder, StringEncoder
 from torch_rcc.errors import RCCError
 from torch_rcc.errors.checks import check_integer, check_number
 from torch_rcc.runtime.devices import cast_like
+from torch_rcc.runtime.torch_internals import buffer_table, parameter_table
 
 _OWN_QUALITY, _HIGHEST_QUALITY, _LOG_NOISE_PER_QUALITY = 4, 8, 0.2  # of a channel that was fitted to one rate
 _LOG_ROUNDING_NOISE = math.log(ROUNDING_NOISE_SCALE)
@@ -267,9 +268,9 @@ class GatedChannel(GaussianChannel):
         """Restore a pickled gate, even one that kept its constants in buffers."""
         super().__setstate__(state)
         if "_widths" in state:
-            stored = {name: value.detach() for name, value in (self._parameters | self._buffers).items()}  # type: ignore[union-attr]
-            self._buffers.clear()
-            self._parameters.setdefault("offset_slopes", None)
+            stored = {name: value.detach() for name, value in (parameter_table(self) | buffer_table(self)).items()}
+            buffer_table(self).clear()
+            parameter_table(self).setdefault("offset_slopes", None)
             self.pass_widths, self._first_level = vars(self).pop("_widths"), float(stored.get("first_level", -1))
             self._log_noises = list(state.get("_log_noises", ()))
             self.quality = vars(self).pop("quality")

@@ -16,6 +16,7 @@ from torch_rcc.coding.strings import StringEncoder
 from torch_rcc.coding.table import TABLE
 from torch_rcc.errors import RCCError
 from torch_rcc.errors.checks import check_integer
+from torch_rcc.runtime.torch_internals import child_table
 from torch_rcc.sampling.generator import LARGEST_SEED
 
 
@@ -102,8 +103,8 @@ def replace_layer(model: nn.Module, old: CodingLayer, new: CodingLayer) -> None:
     new.fixed_method = old.fixed_method
     new.train(old.training).to(next(chain(model.parameters(), model.buffers()), torch.empty(0)).device)
     for parent in list(model.modules()):
-        for name in [name for name, child in parent._modules.items() if child is old]:
-            parent._modules[name] = new
+        for name in [name for name, child in child_table(parent).items() if child is old]:
+            child_table(parent)[name] = new
 
 
 def configure(
@@ -144,8 +145,9 @@ def configure(
         layer.settings = choice
         layer.seed = layer.seed if seed is None else seed
         layer.simulate = layer.simulate if simulate is None else simulate
-    for layer in tunable if quality is not None else ():
-        layer.quality = quality
+    if quality is not None:
+        for layer in tunable:
+            layer.quality = quality
 
 
 @contextmanager

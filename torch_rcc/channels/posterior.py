@@ -21,7 +21,7 @@ from torch_rcc.channels.tensors import (
 from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.coding.defaults import ORC
 from torch_rcc.coding.settings import Method, Settings
-from torch_rcc.errors import RCCError
+from torch_rcc.errors import RCCError, ShapeMismatch
 
 
 class PosteriorChannel(CodingLayer):
@@ -172,7 +172,7 @@ def _prior(
     try:
         return means.expand(shape), scales.expand(shape)
     except RuntimeError:
-        raise RCCError(
+        raise ShapeMismatch(
             f"a prior of shapes {tuple(means.shape)} and {tuple(scales.shape)} does not broadcast to {tuple(shape)}"
         ) from None
 

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_rcc.coding.arithmetic.kernels import Floats
-from torch_rcc.errors import RCCError
+from torch_rcc.errors import RCCError, ShapeMismatch
+from torch_rcc.runtime.torch_internals import is_making_graph
 
 _FURTHEST = 2.0**32  # in units of the noise; keeps every cell index within 64 bits
 
@@ -19,7 +20,7 @@ def check_shapes(**tensors: Tensor | None) -> None:
             found = tensor.dtype if isinstance(tensor, Tensor) else type(tensor).__name__
             raise RCCError(f"{name} must be a floating-point tensor, not {found}")
         if tensor.shape != given[0][1].shape:
-            raise RCCError(
+            raise ShapeMismatch(
                 f"{name} has shape {tuple(tensor.shape)} but {given[0][0]} has shape "
                 f"{tuple(given[0][1].shape)}; they must match (try expand_as)"
             )
@@ -55,7 +56,7 @@ def refuse_tracing() -> None:
     """
     if torch.compiler.is_dynamo_compiling() and not _is_exporting():
         return
-    if torch.jit.is_tracing() or _is_exporting() or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY):
+    if torch.jit.is_tracing() or _is_exporting() or is_making_graph():
         raise RCCError(
             "a channel's coder cannot be traced or exported: the graph would return the example's sample for every "
             "input. Export the networks on their own, such as model.g_a and model.g_s"

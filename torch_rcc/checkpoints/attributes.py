@@ -25,6 +25,7 @@ from torch_rcc.coding.settings import Settings
 from torch_rcc.errors import RCCError
 from torch_rcc.io.binary import inflate
 from torch_rcc.runtime.generators import OwnGenerator
+from torch_rcc.runtime.torch_internals import unsaved_buffers
 
 Attributes = dict[str, dict[str, Any]]  # by the name of the module, and then of the attribute
 
@@ -82,8 +83,7 @@ def _settings_of(module: nn.Module, with_channels: bool) -> Iterator[tuple[str, 
             yield from ((key, getattr(module, key)) for key in _OF_CHANNELS if hasattr(module, key))
         return
     is_torchs = stock_class_of(module).__module__.startswith("torch.")
-    unsaved = {name: module._buffers[name] for name in module._non_persistent_buffers_set & module._buffers.keys()}
-    for key, value in (vars(module) | unsaved).items():
+    for key, value in (vars(module) | unsaved_buffers(module)).items():
         if (
             key not in _OF_EVERY_MODULE
             and key not in _NOT_SETTINGS

@@ -18,6 +18,7 @@ from torch_rcc.errors import RCCError
 from torch_rcc.io.files import write_atomically
 from torch_rcc.runtime.full_precision import full_precision
 from torch_rcc.runtime.generators import OwnGenerator
+from torch_rcc.runtime.torch_internals import has_forward_hooks
 
 VERSION = 4
 METADATA_KEY = "torch_rcc"
@@ -64,7 +65,7 @@ def _check_it_rebuilds(model: nn.Module, description: ModelDescription) -> None:
             raise changed_model(description.architecture, str(error)) from None
         if how := structure.difference(model, rebuilt):
             raise changed_model(description.architecture, how)
-        if any(layer._forward_hooks or layer._forward_pre_hooks for layer in model.modules()):  # most only watch
+        if any(map(has_forward_hooks, model.modules())):  # most only watch
             x, pictures = torch.rand(1, description.planes, 64, 64).to(like), []
             for one in (model, rebuilt.to(like)):
                 with configured(one, seed=0, simulate=False):

@@ -10,7 +10,6 @@ from statistics import fmean
 from typing import Any
 
 import torch
-import torch._dynamo  # torch's optimisers would import it in the middle of their work, when another thread may fork
 from torch import Tensor
 
 from torch_rcc.calling.protocol import as_codec_model
@@ -21,6 +20,7 @@ from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
 from torch_rcc.metrics.distortions import distortions
 from torch_rcc.pictures.picture import Pixels
 from torch_rcc.runtime.half_precision import fastest_precision
+from torch_rcc.runtime.torch_internals import import_compiler
 
 # Chosen on photos that were held out of the shipped models' training.
 _LEARNING_RATES = (0.2, 0.1)  # of the latent and of the hyper-latent, in units of the noise, for 100 steps
@@ -74,6 +74,7 @@ def refine(
     coder: TileCoder, pixels: Pixels, quality: float, is_grey: bool, steps: int, tick: Callable[[], object]
 ) -> Offsets:
     """Return offsets for the latents of ``pixels``. The model's channels must be set to simulate."""
+    import_compiler()
     descent = _Descent(coder, pixels, quality, is_grey)
     with torch.no_grad():
         start = [fmean(each) for each in zip(*(descent.losses().tolist() for _ in range(_FIRST_DRAWS)), strict=True)]

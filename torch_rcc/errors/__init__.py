@@ -13,6 +13,14 @@ class IncompleteStringError(Truncated):
     """A receiver lacks the bytes for a pass. It is unchanged, and can go on once it is fed."""
 
 
+class ShapeMismatch(RCCError):
+    """A layer was given tensors whose shapes do not agree."""
+
+
+class Unstorable(RCCError):
+    """A value is of a type that no file holds."""
+
+
 class ModelRefused(RCCError):
     """The model has a fault that no other input would cure."""
 

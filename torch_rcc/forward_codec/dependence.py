@@ -7,10 +7,9 @@ from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_rcc.calling.precision import tensors_in
-from torch_rcc.forward_codec.unknown import written_by
+from torch_rcc.runtime.torch_internals import TorchDispatchMode, written_by
 
 
 class Dependence(TorchDispatchMode):

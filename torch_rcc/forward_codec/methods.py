@@ -21,9 +21,9 @@ from torch_rcc.channels.tensors import refuse_tracing
 from torch_rcc.errors import ModelRefused, RCCError
 from torch_rcc.errors.causes import described
 from torch_rcc.forward_codec.coder import ForwardCoder, ForwardFacts, Leak, Strings, sort_weights
-from torch_rcc.runtime.forks import import_late
 from torch_rcc.runtime.full_precision import full_precision
 from torch_rcc.runtime.generators import OwnGenerator
+from torch_rcc.runtime.torch_internals import import_compiler
 
 HOW_TO_ADD_LAYERS = (
     "Put this package's layers where its own quantise and score the latents, as in `self.channel = "
@@ -133,7 +133,7 @@ def examine(model: Any) -> ForwardFacts:
     Raise ``ModelRefused`` unless that ``forward`` makes a codec.
     """
     model = private_copy(model)
-    import_late("torch._dynamo")  # as dispatch modes would, in the middle of their work
+    import_compiler()
 
     def simulated(x: Tensor) -> Tensor:
         with configured(model, simulate=True):

@@ -13,9 +13,9 @@ from weakref import WeakSet
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_rcc.calling.precision import mapped, name_of, tensors_in
+from torch_rcc.runtime.torch_internals import TorchDispatchMode, written_by
 
 Place = tuple[str, int]  # in the model's code: a function, and the offset of an instruction in it
 
@@ -104,15 +104,6 @@ class UnknownValues:
             args, kwargs = mapped(lambda x: torch.zeros_like(x) if x in self else x, (args, kwargs))
             return operator(*args, **kwargs)
         return mapped(lambda x: torch.empty_strided(x.shape, x.stride(), dtype=x.dtype, device=device), shapes)
-
-
-def written_by(operator: Any, args: Any, kwargs: Any) -> list[Any]:
-    """Return the arguments that one of torch's operators changes in place."""
-    if not operator._schema.is_mutable:
-        return []
-    parameters = operator._schema.arguments
-    values = dict(zip((each.name for each in parameters), args, strict=False)) | kwargs
-    return [values[each.name] for each in parameters if each.alias_info and each.alias_info.is_write]
 
 
 def _place_in_model() -> Place:

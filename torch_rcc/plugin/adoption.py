@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from torch_rcc.calling.copies import private_copy
 from torch_rcc.runtime.generators import OwnGenerator
+from torch_rcc.runtime.torch_internals import child_table
 
 _OLDER_NAMES = ((r"_matri(?:x|ces\.)", "matrices."), (r"_bias(?:es\.)?", "biases."), (r"_factors?\.?", "factors."))
 
@@ -29,10 +30,10 @@ def adopt_copies(model: nn.Module) -> None:
     """Replace each copy of an entropy model in ``model`` by CompressAI's class, in place."""
     adopted: dict[nn.Module, nn.Module | None] = {}
     for parent in list(model.modules()):
-        for name, layer in parent._modules.items():
+        for name, layer in child_table(parent).items():
             if layer is not None and is_named_as_compressais(layer):
                 adopted[layer] = adopted[layer] if layer in adopted else _equivalent_of(layer)
-                parent._modules[name] = adopted[layer] or layer
+                child_table(parent)[name] = adopted[layer] or layer
 
 
 def is_named_as_compressais(layer: nn.Module) -> bool:

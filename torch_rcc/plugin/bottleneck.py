@@ -14,7 +14,7 @@ from torch_rcc.channels import Channel, GatedChannel, UniformChannel
 from torch_rcc.channels.tensors import at_least_single
 from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.coding.arithmetic.priors import BIN_SCALES, cdf_knots, scale_bins_of
-from torch_rcc.errors import RCCError
+from torch_rcc.errors import RCCError, ShapeMismatch
 from torch_rcc.plugin.base import SMALLEST_SCALE, ChannelOwner
 from torch_rcc.plugin.watching import warn_of_rounding, watched
 from torch_rcc.runtime.devices import cast_like, on_the_cpu_by_default
@@ -93,7 +93,7 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
 
     def _check_shape(self, x: Tensor) -> None:
         if x.ndim < 2 or x.shape[1] != self.channels:
-            raise RCCError(f"x has shape {tuple(x.shape)}; it must be (batch, {self.channels}, ...)")
+            raise ShapeMismatch(f"x has shape {tuple(x.shape)}; it must be (batch, {self.channels}, ...)")
 
     def _logits(self, values: Tensor) -> Tensor:
         """Return the logit of each latent channel's CDF at ``values``, of shape ``(channels, n)``, in their dtype."""

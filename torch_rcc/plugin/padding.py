@@ -6,11 +6,13 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from torch import Tensor
 
 from torch_rcc.calling import USUAL_MULTIPLE
-from torch_rcc.errors import RCCError
+from torch_rcc.errors import RCCError, ShapeMismatch
 
 
 def padding_advice(x: Tensor, multiple: int = USUAL_MULTIPLE) -> RCCError:
-    return RCCError(f"x is {tuple(x.shape[2:])}; pad it to multiples of {multiple}, or use ImageCodec, which does")
+    return RCCError(
+        f"x is {tuple(x.shape[2:])}; pad it to multiples of {multiple}, or use ImageCodec or TensorCodec, which do"
+    )
 
 
 def advising_to_pad(x: Tensor, multiple: int = USUAL_MULTIPLE) -> AbstractContextManager[None]:
@@ -26,6 +28,6 @@ def _advising(x: Tensor, multiple: int) -> Iterator[None]:
     try:
         yield
     except (RuntimeError, ValueError, AssertionError) as error:
-        if isinstance(error, RCCError) and "shape" not in str(error):
+        if isinstance(error, RCCError) and not isinstance(error, ShapeMismatch):
             raise
         raise padding_advice(x, multiple) from error

@@ -5,8 +5,6 @@ decoding fail. In float64 the difference is a billion times smaller. So priors a
 device if that has float64, and otherwise on the CPU.
 """
 
-from typing import Any
-
 import torch
 import torch.nn.functional as F
 from compressai.layers import MaskedConv2d
@@ -14,6 +12,7 @@ from torch import Tensor, nn
 
 from torch_rcc.calling.copies import without_wrappers
 from torch_rcc.runtime.devices import cast_like
+from torch_rcc.runtime.torch_internals import buffer_table, parameter_table
 
 
 def matching(x: Tensor, side: Tensor) -> Tensor:
@@ -29,7 +28,7 @@ def follow(module: nn.Module, x: Tensor) -> Tensor:
 def portable_copy(module: nn.Module, like: Tensor) -> nn.Module:
     """Return a copy of ``module`` whose weights match ``like``, which is float64."""
     module = without_wrappers(module)
-    tables: list[Any] = [table for layer in module.modules() for table in (layer._parameters, layer._buffers)]
+    tables = [table for layer in module.modules() for table in (parameter_table(layer), buffer_table(layer))]
     for table in tables:
         for name, value in table.items():
             if value is not None:

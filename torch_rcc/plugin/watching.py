@@ -11,6 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_rcc.calling.precision import tensors_in
+from torch_rcc.runtime.torch_internals import call_as_plain_tensors
+
 _ADVICE = (
     "it would train on rounding, and then be coded with noise. Pass the whole model to torch_rcc.convert, which "
     "reaches its rounding, or use the layer's first output"
@@ -31,10 +34,10 @@ class _Sample(Tensor):
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if getattr(function, "__name__", "") not in ("__get__", "size", "dim", "round"):
-            for value in torch.utils._pytree.tree_leaves((args, kwargs)):
+            for value in tensors_in((args, kwargs)):
                 if isinstance(value, cls):
                     value.alarm.detach()
-        return torch._C._disabled_torch_function_impl(function, types, args, kwargs or {})
+        return call_as_plain_tensors(function, types, args, kwargs or {})
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return self.detach().__reduce_ex__(protocol)

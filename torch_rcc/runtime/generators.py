@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torch_rcc.runtime.torch_internals import parameters_of
+
 _FILLS = {"rand_like": Tensor.uniform_, "randn_like": Tensor.normal_}  # in torch 2.6 these take no generator
 
 
@@ -45,4 +47,4 @@ class OwnGenerator(TorchFunctionMode):
 def _takes_generator(name: str) -> bool:
     operator: Any = None if name.startswith("__") else getattr(torch.ops.aten, name, None)
     overloads = [getattr(operator, each) for each in operator.overloads()] if hasattr(operator, "overloads") else []
-    return any(argument.name == "generator" for overload in overloads for argument in overload._schema.arguments)
+    return any(argument.name == "generator" for overload in overloads for argument in parameters_of(overload))

@@ -6,22 +6,20 @@ from collections.abc import Callable
 
 import torch
 
+from torch_rcc.runtime.torch_internals import has_avx512_bfloat16, onednn_supports
+
 # oneDNN's names for the instruction sets that come before AVX-512's bfloat16 products.
 _WITHOUT_BFLOAT16 = ("SSE41", "AVX", "AVX2", "AVX2_VNNI", "AVX512_CORE", "AVX512_CORE_VNNI")
 
 
 def _cpu_has(dtype: torch.dtype) -> bool:
-    if not torch.backends.mkldnn.is_available():
+    if not torch.backends.mkldnn.is_available() or not onednn_supports(dtype):
         return False
-    if dtype == torch.float16:
-        return bool(torch.ops.mkldnn._is_mkldnn_fp16_supported())
-    if not torch.ops.mkldnn._is_mkldnn_bf16_supported():
-        return False
-    if platform.machine().lower() not in ("x86_64", "amd64"):
+    if dtype == torch.float16 or platform.machine().lower() not in ("x86_64", "amd64"):
         return True
     # oneDNN also says yes on any AVX-512, where it widens each number to float32 first.
     limit = os.environ.get("ONEDNN_MAX_CPU_ISA", os.environ.get("DNNL_MAX_CPU_ISA", ""))
-    return bool(torch.cpu._is_avx512_bf16_supported()) and limit.upper() not in _WITHOUT_BFLOAT16
+    return has_avx512_bfloat16() and limit.upper() not in _WITHOUT_BFLOAT16
 
 
 def is_native(dtype: torch.dtype, device: torch.device) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_rcc.calling.inputs import CONVOLUTIONS
 from torch_rcc.channels import GatedChannel
 from torch_rcc.errors import RCCError
 from torch_rcc.training.muon import Muon
@@ -18,7 +19,7 @@ _MOST_PIXEL_CHANNELS = 4
 
 def _is_hidden_layer(module: nn.Module) -> bool:
     """Tell whether Muon suits a layer: one that mixes many channels, so is not depthwise or next to the pixels."""
-    is_layer = isinstance(module, nn.Linear | nn.modules.conv._ConvNd)
+    is_layer = isinstance(module, (nn.Linear, *CONVOLUTIONS))
     return is_layer and min(module.weight.shape[:2]) > _MOST_PIXEL_CHANNELS  # type: ignore[arg-type, index]
 
 

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import nn
 from torch.optim.swa_utils import AveragedModel
-from torch.utils._pytree import tree_map_only
 
+from torch_rcc.calling.precision import mapped
 from torch_rcc.checkpoints.saving import save_model
 from torch_rcc.checkpoints.state_dicts import read_torch_file
 from torch_rcc.coding.defaults import Default
@@ -83,7 +83,7 @@ class RunFolder:
             "best": run.best,
         }
         buffer = io.BytesIO()
-        torch.save(tree_map_only(torch.Tensor, torch.Tensor.cpu, state), buffer)
+        torch.save(mapped(torch.Tensor.cpu, state), buffer)
         write_atomically(self.state_path, buffer.getvalue(), overwrite=True)
         save_model(run.result, self.model_path, half=run.recipe.half_weights, overwrite=True)
         self.saved_step = run.step

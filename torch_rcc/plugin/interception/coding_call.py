@@ -17,6 +17,7 @@ from torch_rcc.channels.channel import Receiver
 from torch_rcc.plugin.base import floored
 from torch_rcc.plugin.interception.transport import SentPass, Transport, TransportWriter
 from torch_rcc.runtime.devices import portable
+from torch_rcc.runtime.torch_internals import storage_key
 
 _FIRST_NUMBER = 1 << 12  # past any index into a table of scales, so that those are told apart
 
@@ -95,11 +96,11 @@ class CodingCall(Suspendable):
     def handed_out(self, sample: Tensor) -> Tensor:
         """Return a copy of ``sample`` that the model may change, and record it so that casts and roundings skip it."""
         copy = sample.clone(memory_format=torch.contiguous_format)
-        self._samples[copy.untyped_storage()._cdata] = copy
+        self._samples[storage_key(copy)] = copy
         return copy
 
     def is_sample(self, x: object) -> bool:
-        return isinstance(x, Tensor) and x.untyped_storage()._cdata in self._samples
+        return isinstance(x, Tensor) and storage_key(x) in self._samples
 
     def add_pass(self, channel: Channel, scales: Tensor) -> Tensor:
         """Add a pass, and return a unique index for each of its scales.

@@ -9,6 +9,7 @@ from torch.overrides import TorchFunctionMode
 from torch_rcc.calling import ModelRefused
 from torch_rcc.calling.precision import CASTS, changes_in_place, name_of
 from torch_rcc.plugin.interception.coding_call import CodingCall
+from torch_rcc.runtime.torch_internals import SET_GRAD_MODE, storage_key
 
 ROUNDINGS = frozenset({"round", "round_"})
 _CLIPS = frozenset({"clamp", "clamp_", "clip", "clip_"})
@@ -31,12 +32,12 @@ class SavedTensors(torch.autograd.graph.saved_tensors_hooks):
         super().__init__(self._pack, lambda holder: holder[0])
 
     def _pack(self, tensor: Tensor) -> list[Tensor]:
-        self._by_storage.setdefault(tensor.untyped_storage()._cdata, []).append(holder := [tensor.detach()])
+        self._by_storage.setdefault(storage_key(tensor), []).append(holder := [tensor.detach()])
         return holder
 
     def before_writing(self, tensor: Tensor) -> None:
         """Copy whatever was saved of the memory of ``tensor``."""
-        for holder in self._by_storage.pop(tensor.untyped_storage()._cdata, ()):
+        for holder in self._by_storage.pop(storage_key(tensor), ()):
             holder[0] = holder[0].clone()
 
     def __exit__(self, *details: Any) -> None:
@@ -62,7 +63,7 @@ class CodingMode(TorchFunctionMode):
         if call.is_suspended() or not args:
             return function(*args, **kwargs)
         first = args[0]
-        if name == "_set_grad_enabled" and self._saved:  # the model's own no_grad
+        if name == SET_GRAD_MODE and self._saved:  # the model's own no_grad
             return None
         if (name in CASTS or name in ROUNDINGS or name in ("tensor", "as_tensor")) and self._is_sample(first):
             return first if name != "type" or len(args) + len(kwargs) > 1 else function(first)

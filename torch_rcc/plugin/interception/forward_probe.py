@@ -13,7 +13,6 @@ import torch
 from compressai.entropy_models import EntropyModel
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_rcc.calling import picture_in
 from torch_rcc.calling.copies import copy_of, private_copy, with_detached_weights
@@ -28,6 +27,7 @@ from torch_rcc.plugin.interception.coding_call import CURRENT
 from torch_rcc.plugin.interception.forward_call import ForwardCall, ForwardPass, Sampling, UnexpectedCheckpoint
 from torch_rcc.plugin.interception.running import run_forward
 from torch_rcc.plugin.interception.shifted import ShiftedRun, have_same_values, shift_of
+from torch_rcc.runtime.torch_internals import TorchDispatchMode
 
 _RELATIVE_CHANGE, _CHANGE_FROM_ZERO = 0.05, 0.3
 
@@ -121,8 +121,8 @@ def perturbed(model: Any) -> Any:
     for module in model.modules():
         if isinstance(module, EntropyModel | CodingLayer):
             continue
-        buffers = [each for each in module._buffers.values() if each is not None and not each.any()]
-        for weight in (each for each in (*module._parameters.values(), *buffers) if each is not None):
+        buffers = [each for each in module.buffers(recurse=False) if not each.any()]
+        for weight in (*nn.Module.parameters(module, recurse=False), *buffers):
             if weight.is_floating_point() and weight.numel():
                 noise = torch.randn(weight.shape, generator=generator).to(weight.dtype).to(weight.device)
                 if weight.abs().max() > 1e-3:
@@ -136,9 +136,7 @@ def in_mode(model: Any, training: bool) -> Any:
     """Set a private copy's mode, and return it. Regularisers such as dropout and batch norm stay in ``eval()`` mode."""
     for module in model.modules():
         kind = type(module).__name__
-        is_regulariser = (
-            isinstance(module, nn.modules.batchnorm._NormBase) or "Drop" in kind or kind == "StochasticDepth"
-        )
+        is_regulariser = hasattr(module, "track_running_stats") or "Drop" in kind or kind == "StochasticDepth"
         module.training = training and not is_regulariser
     return model
 

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from torch_rcc.calling.precision import mapped, tensors_in
 from torch_rcc.plugin.interception.coding_call import CURRENT
+from torch_rcc.runtime.torch_internals import is_compiled
 
 
 def reuse_results(model: nn.Module) -> None:
@@ -22,7 +23,7 @@ def reuse_results(model: nn.Module) -> None:
         if any(isinstance(part, EntropyModel) for part in child.modules()) or type(child).forward is nn.Module.forward:
             if not isinstance(child, EntropyModel):
                 reuse_results(child)
-        elif not isinstance(child, torch.jit.ScriptModule) and "_orig_mod" not in child._modules:
+        elif not isinstance(child, torch.jit.ScriptModule) and not is_compiled(child):
             vars(child)["forward"] = partial(_cached_forward, child.forward, [])
 
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_rcc.errors import RCCError
+from torch_rcc.runtime.torch_internals import assert_in_graph
 from torch_rcc.zoo.shared.layers import cosine_basis
 
 DEFAULT_QUALITY = 4
@@ -22,7 +23,7 @@ def check_qualities(qualities: Tensor, highest: int) -> None:
     """Raise unless all lie from 1 to ``highest``. A compiled graph cannot read values, so it asserts instead."""
     in_range = ((qualities >= 1) & (qualities <= highest)).all()
     if torch.compiler.is_compiling():
-        torch._assert_async(in_range, f"quality must be from 1 to {highest}")
+        assert_in_graph(in_range, f"quality must be from 1 to {highest}")
     elif not in_range:
         raise RCCError(f"quality must be from 1 to {highest}, not {qualities.tolist()}")
 
