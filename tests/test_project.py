@@ -29,7 +29,18 @@ LAYERS = [
     "channels",
     "forward_codec",
 ]
-LAYERS += ["plugin", "zoo", "checkpoints", "codec", "evaluation", "calibration", "training", "commands", "cli"]
+LAYERS += [
+    "plugin",
+    "zoo",
+    "adapter",
+    "checkpoints",
+    "codec",
+    "evaluation",
+    "calibration",
+    "training",
+    "commands",
+    "cli",
+]
 LAYERS += ["__init__", "__main__"]
 
 

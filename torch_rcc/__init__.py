@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from torch_rcc.checkpoints.loading import load_model
     from torch_rcc.checkpoints.saving import save_model
     from torch_rcc.codec.image_codec import ImageCodec
+    from torch_rcc.codec.tensor_codec import TensorCodec
     from torch_rcc.plugin import convert
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "IncompleteStringError",
     "PosteriorChannel",
     "RCCError",
+    "TensorCodec",
     "UniformChannel",
     "calibrate",
     "configure",
@@ -43,6 +45,7 @@ _HOMES = {
     "calibrate": "calibration",
     "convert": "plugin",
     "ImageCodec": "codec.image_codec",
+    "TensorCodec": "codec.tensor_codec",
     "load_model": "checkpoints.loading",
     "save_model": "checkpoints.saving",
 }

@@ -7,9 +7,9 @@ import torch
 import torch_rcc as rcc
 from tests import idioms
 from tests.helpers import cosine_model, scene, small_model
+from torch_rcc.adapter import ModelAdapter
 from torch_rcc.codec import refining
 from torch_rcc.codec.container import Container
-from torch_rcc.codec.offsets import analysis_steps
 from torch_rcc.pictures.difference import psnr_db
 
 IMAGE = scene(160, 128)
@@ -103,7 +103,7 @@ def test_refining_gives_a_smaller_file_of_no_less_psnr_and_leaves_the_model_alon
 
 def test_a_hyper_latent_inside_a_latent_codec_is_found():
     model = rcc.convert(small_model("elic2022-official"))
-    assert analysis_steps(model) == ["g_a.forward", "latent_codec.hyper.h_a.forward"]
+    assert ModelAdapter(model).analysis_steps() == ["g_a.forward", "latent_codec.hyper.h_a.forward"]
     assert len(rcc.ImageCodec(model).encode(IMAGE, refine=3)) <= len(rcc.ImageCodec(model).encode(IMAGE))
 
 

@@ -10,13 +10,12 @@ from compressai.entropy_models import EntropyBottleneck, GaussianConditional, Ga
 from compressai.models.base import get_scale_table
 from torch import Tensor, nn
 
+from torch_rcc.adapter import ModelAdapter
 from torch_rcc.calibration.autoregression import round_by_wavefronts
 from torch_rcc.calling import compress, decompress, forward, picture_in, strings_in
-from torch_rcc.calling.arguments import fitted_to
 from torch_rcc.calling.copies import copy_of
-from torch_rcc.calling.protocol import as_codec_model, stock_class_of
-from torch_rcc.channels import configured
-from torch_rcc.forward_codec.methods import with_coding_methods
+from torch_rcc.calling.fitting import fitted_to
+from torch_rcc.calling.protocol import stock_class_of
 from torch_rcc.plugin.base import ChannelOwner
 from torch_rcc.plugin.families import REPLACEMENTS, methods_for
 from torch_rcc.plugin.interception.rebinding import WITHOUT_A_GPU, rebound_copy
@@ -68,7 +67,7 @@ class RoundingBaseline:
     """The baseline of a model that was made for rounding. It is built by undoing the conversion on a copy."""
 
     def __init__(self, converted: nn.Module) -> None:
-        self._has_only_forward = as_codec_model(converted).is_derived
+        self._has_only_forward = ModelAdapter(converted).has_only_forward
         self._symbols: list[Tensor] = []
         self._bands: list[Tensor] = []
         self._hyper_bytes = 0
@@ -169,17 +168,16 @@ class ChannelBaseline:
     """The baseline of a model that was made for a channel, and has no rounding to go back to: that model itself."""
 
     def __init__(self, model: nn.Module) -> None:
-        self._model = with_coding_methods(copy_of(model).eval())
+        self._adapter = ModelAdapter(copy_of(model), "be calibrated")
 
-    @torch.no_grad()
     def code(self, x: Tensor) -> BaselineResult:
-        size = sum(map(len, strings_in(coded := compress(self._model, x))))
-        return BaselineResult(size, size, decompress(fitted_to(self._model, x), coded))
+        with self._adapter.running() as running:
+            size, picture = running.size_and_picture(x)
+        return BaselineResult(size, size, picture)
 
-    @torch.no_grad()
     def picture(self, x: Tensor) -> Tensor:
-        with configured(self._model, simulate=True):
-            return picture_in(forward(self._model, x))
+        with self._adapter.running(simulate=True) as running:
+            return picture_in(forward(running.model, x))
 
 
 def _restore_class(module: nn.Module) -> None:

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_rcc.adapter import ModelAdapter
 from torch_rcc.calibration.report import Metric
 from torch_rcc.channels import GaussianChannel, configured
 from torch_rcc.channels.calibrated import CalibratedChannel, RoundedHyperChannel
@@ -18,7 +19,6 @@ from torch_rcc.channels.gated import gated_channels
 from torch_rcc.channels.layer import main_channels, replace_layer
 from torch_rcc.channels.recording import record_channels
 from torch_rcc.errors import RCCError
-from torch_rcc.forward_codec.rates import scored_forward
 from torch_rcc.metrics.distortions import distortions
 from torch_rcc.plugin.base import ChannelOwner
 from torch_rcc.runtime.generators import OwnGenerator
@@ -30,10 +30,11 @@ _EVENNESS = 5.0  # holds each photo near its own quality, so that the mean holds
 _SMOOTHNESS = 0.02  # ties a knot that few elements reach to its neighbours
 
 
-def install_channels(model: nn.Module, crops: Tensor, other_size: Tensor) -> None:
+def install_channels(adapter: ModelAdapter, crops: Tensor, other_size: Tensor) -> None:
     """Give every plain Gaussian main channel a gate, whose spreads start as those of ``crops``."""
+    model = adapter.model
     plain = [channel for channel in main_channels(model) if type(channel) is GaussianChannel]
-    runs = (lambda: [scored_forward(model, x) for x in crops.split(BATCH)]), (lambda: scored_forward(model, other_size))
+    runs = (lambda: [adapter.scored(x) for x in crops.split(BATCH)]), (lambda: adapter.scored(other_size))
     for old, (recorder, widths) in zip(plain, record_channels(model, plain, *runs), strict=True):
         channel = CalibratedChannel(widths)
         channel.level.data.fill_(math.log(channel.noise_scale / old.noise_scale))
@@ -44,12 +45,13 @@ def install_channels(model: nn.Module, crops: Tensor, other_size: Tensor) -> Non
 
 
 @torch.no_grad()
-def choose_hyper_channel(model: nn.Module, crops: Tensor, metric: Metric) -> None:
+def choose_hyper_channel(adapter: ModelAdapter, crops: Tensor, metric: Metric) -> None:
     """Round the hyper-latents if that does better than noise, which depends on how the model was trained."""
+    model = adapter.model
 
     def cost() -> float:
         with configured(model, simulate=True), OwnGenerator(0):
-            outputs = [scored_forward(model, x) for x in crops.split(BATCH)]
+            outputs = [adapter.scored(x) for x in crops.split(BATCH)]
         distortion = distortions(crops, torch.cat([output["x_hat"] for output in outputs]), metric).log().mean()
         return math.log(1 + sum(float(_bits(output)) for output in outputs)) + _FIRST_PRICE * float(distortion)
 
@@ -58,8 +60,9 @@ def choose_hyper_channel(model: nn.Module, crops: Tensor, metric: Metric) -> Non
         noisy, channels = cost(), [owner.channel for owner in owners]
         for owner in owners:
             replace_layer(owner, owner.channel, RoundedHyperChannel())
-        for owner, channel in () if cost() < noisy else zip(owners, channels, strict=True):
-            replace_layer(owner, owner.channel, channel)
+        if not cost() < noisy:
+            for owner, channel in zip(owners, channels, strict=True):
+                replace_layer(owner, owner.channel, channel)
 
 
 def _bits(output: Mapping[str, Any]) -> Tensor:
@@ -67,13 +70,13 @@ def _bits(output: Mapping[str, Any]) -> Tensor:
 
 
 def fit(
-    model: nn.Module, crops: Tensor, targets: Tensor, metric: Metric, steps: int, advance: Callable[[], object]
+    adapter: ModelAdapter, crops: Tensor, targets: Tensor, metric: Metric, steps: int, advance: Callable[[], object]
 ) -> None:
     """Fit the gated channels to spend the fewest bits on ``crops`` at ``targets``, their baseline distortions.
 
     Only the channels' parameters may need gradients. ``advance`` is called after each step.
     """
-    channels = gated_channels(model)
+    channels = gated_channels(adapter.model)
     curves = [curve for channel in channels for curve in (channel.spread_curve, channel.strength_curves)]
     scale = max(channel.layout.factor_on("spread_curve") for channel in channels)
     offset_scale = max(channel.layout.factor_on("offsets") for channel in channels)
@@ -86,10 +89,11 @@ def fit(
     schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: min(1, 2 * (1 - step / steps)))
     starts = [curve.detach().clone() for curve in curves]
     price, mean_bits = _FIRST_PRICE, 0.0
-    with configured(model, simulate=True):
+    with configured(adapter.model, simulate=True):
         for step in range(steps):
             chosen = (torch.arange(BATCH) + BATCH * step) % len(crops)
-            output, target = scored_forward(model, x := crops[chosen]), targets[chosen]
+            x, target = crops[chosen], targets[chosen]
+            output = adapter.scored(x)
             if not output["x_hat"].requires_grad:
                 raise RCCError("cannot calibrate: no gradient gets through the model's decompress")
             bits = _bits(output)

@@ -12,22 +12,17 @@ from compressai.entropy_models import EntropyModel
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from torch_rcc.adapter import ModelAdapter
 from torch_rcc.calibration.baselines import ChannelBaseline, RoundingBaseline
 from torch_rcc.calibration.fitting import BATCH, choose_hyper_channel, fit, install_channels
 from torch_rcc.calibration.photos import centre, gather, random_crop
 from torch_rcc.calibration.report import Metric, Report
-from torch_rcc.calling import Inputs, accepted_inputs, strings_in
-from torch_rcc.calling.arguments import checked, fitted_to
 from torch_rcc.calling.copies import copy_of
-from torch_rcc.calling.inputs import a_weight_of
-from torch_rcc.calling.methods import round_trip
-from torch_rcc.calling.protocol import as_codec_model, takes_quality
-from torch_rcc.channels import configure, configured
+from torch_rcc.channels import configure
 from torch_rcc.channels.gated import gated_channels
 from torch_rcc.channels.layer import coding_layers
 from torch_rcc.errors import ModelRefused, RCCError
 from torch_rcc.errors.checks import check_integer
-from torch_rcc.forward_codec.methods import with_coding_methods
 from torch_rcc.metrics.distortions import SMALLEST_SIDES, distortions, quality_db
 from torch_rcc.plugin import convert
 from torch_rcc.runtime.generators import OwnGenerator
@@ -90,18 +85,17 @@ def calibrate(
 
 def _prepared(model: Any, arguments: Mapping[str, Any] | None) -> tuple[Any, RoundingBaseline | ChannelBaseline]:
     """Return the copy that is to be calibrated, and what that is measured against."""
-    is_converted = as_codec_model(model).stock_class is not None
+    adapter = ModelAdapter(model)
     has_rounding = any(isinstance(module, EntropyModel) for module in model.modules())
-    is_built_on_layers = bool(coding_layers(model)) and not (is_converted or has_rounding)
-    if not gated_channels(model) and (not is_built_on_layers or takes_quality(model)):
+    is_built_on_layers = bool(coding_layers(model)) and not (adapter.is_converted or has_rounding)
+    if not gated_channels(model) and (not is_built_on_layers or adapter.takes_quality):
         tuned = convert(model, "gaussian", "trellis", arguments=arguments).eval()
-        if as_codec_model(tuned).stock_class is None:
+        if not ModelAdapter(tuned).is_converted:
             raise RCCError(f"calibrate needs a whole model, with its transforms, not a {type(tuned).__name__}")
         return tuned, RoundingBaseline(tuned)
     try:
         tuned = copy_of(model).eval()
-        if arguments := checked(tuned, arguments):
-            vars(tuned)["rcc_arguments"] = as_codec_model(tuned).rcc_arguments | arguments
+        ModelAdapter(tuned).set_default_arguments(arguments)
         baseline = ChannelBaseline(tuned)
     except ModelRefused as error:
         raise RCCError(f"cannot calibrate {type(model).__name__}: {error}") from error.__cause__
@@ -118,13 +112,10 @@ class _Calibration:
         self, model: Any, baseline: RoundingBaseline | ChannelBaseline, metric: Metric, progress: tqdm
     ) -> None:
         self._model, self._baseline, self._metric, self._progress = model, baseline, metric, progress
-        self._like, self._facts = a_weight_of(model), getattr(with_coding_methods(model), "forward_facts", None)
-        coder, method = self._coder(), None if isinstance(baseline, ChannelBaseline) else "dither"
-        with configured(coder, method=method):
-            self._inputs: Inputs = accepted_inputs(coder)
-
-    def _coder(self) -> Any:
-        return with_coding_methods(self._model, self._facts)
+        self._adapter = ModelAdapter(model, "be calibrated")
+        self._like = self._adapter.a_weight
+        with self._adapter.running(method=None if isinstance(baseline, ChannelBaseline) else "dither") as running:
+            self._inputs = running.facts.signals()
 
     def run(self, source: Any, steps: int) -> Report:
         photos = self._usable(gather(source, self._inputs))
@@ -138,12 +129,12 @@ class _Calibration:
         targets = torch.cat([self._baseline_distortions(batch) for batch in crops.split(BATCH)])
         some, least = crops[: BATCH * count // 3], self._inputs.least
         other_side = least + self._inputs.step * (crops.shape[-1] == least)
-        install_channels(self._model, some, self._inputs.example(self._model, other_side))
+        install_channels(self._adapter, some, self._inputs.example(self._model, other_side))
         if was_rounding := isinstance(self._baseline, RoundingBaseline):
-            choose_hyper_channel(self._model, some, self._metric)
+            choose_hyper_channel(self._adapter, some, self._metric)
         if gated_channels(self._model):  # posteriors and uniform channels have no gate to fit
             with _only_channels_learn(self._model):
-                fit(self._model, crops, targets, self._metric, steps, self._progress.update)
+                fit(self._adapter, crops, targets, self._metric, steps, self._progress.update)
             self._match_quality(matched)
         original_bpp, ideal_bpp, original_db = self._measure(held_out, self._baseline.code)
         bpp, db = self._measure(held_out, self._code)
@@ -188,8 +179,8 @@ class _Calibration:
             last = gap, move
 
     def _code(self, x: Tensor) -> tuple[int, Tensor]:
-        coded, picture = round_trip(fitted_to(self._coder(), x), x)
-        return sum(map(len, strings_in(coded))), picture
+        with self._adapter.running() as running:
+            return running.size_and_picture(x)
 
     @torch.no_grad()
     def _measure(self, photos: list[Tensor], code: Callable[[Tensor], tuple[Any, ...]]) -> list[float]:

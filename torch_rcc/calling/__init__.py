@@ -5,7 +5,8 @@ Pickled models name ``Inputs`` here.
 
 from torch_rcc.calling.input_search import USUAL_MULTIPLE, accepted_inputs, first_layer, smallest_input, stated_multiple
 from torch_rcc.calling.inputs import Inputs
-from torch_rcc.calling.methods import compress, decompress, forward, picture_in, strings_in
+from torch_rcc.calling.methods import compress, decompress, forward, strings_in
+from torch_rcc.calling.outputs import picture_in
 from torch_rcc.errors import ModelRefused
 
 __all__ = [

@@ -15,11 +15,9 @@ from torch_rcc.calling.arguments import (
     signature_of,
     taken_by,
 )
-from torch_rcc.calling.protocol import as_codec_model, takes_quality
+from torch_rcc.calling.outputs import picture_in
+from torch_rcc.calling.protocol import arguments_of, takes_quality
 from torch_rcc.calling.records import fields_of
-from torch_rcc.errors import ModelRefused
-
-_PICTURE_NAMES = ("x_hat", "image", "reconstruction")
 
 
 def forward(model: nn.Module, x: Tensor, *quality: Any) -> Any:
@@ -27,23 +25,28 @@ def forward(model: nn.Module, x: Tensor, *quality: Any) -> Any:
     return model(x, *quality, **_with_arguments(model, "forward", (x, *quality), {}))
 
 
-def compress(model: nn.Module, x: Tensor, *quality: Any) -> Any:
+def compress(model: Any, x: Tensor, *quality: Any) -> Any:
     """Call the model's ``compress`` on ``x``, with the stored arguments that it takes."""
-    return as_codec_model(model).compress(x, *quality, **_with_arguments(model, "compress", (x, *quality), {}))
+    return model.compress(x, *quality, **_with_arguments(model, "compress", (x, *quality), {}))
 
 
 def decompress(model: nn.Module, coded: Any, *quality: Any) -> Tensor:
     """Give ``decompress`` the result of ``compress``, and return the picture."""
+    return picture_in(whole_output(model, coded, *quality))
+
+
+def whole_output(model: Any, coded: Any, *quality: Any) -> Any:
+    """Give ``decompress`` the result of ``compress``, and return all that it returns."""
     args, kwargs = decompress_arguments(model, coded)
-    kwargs = _with_arguments(model, "decompress", (*args, *quality), kwargs)
-    return picture_in(as_codec_model(model).decompress(*args, *quality, **kwargs))
+    return model.decompress(*args, *quality, **_with_arguments(model, "decompress", (*args, *quality), kwargs))
 
 
-def round_trip(model: nn.Module, x: Tensor) -> tuple[Any, Tensor]:
+def round_trip(model: Any, x: Tensor) -> tuple[Any, Tensor]:
     """Return the result of ``compress``, and the picture that the same model then makes of the whole of it."""
-    if (own := as_codec_model(model).rcc_round_trip) is not None:
-        return own(x)
-    return (coded := compress(model, x)), decompress(model, coded)
+    if hasattr(model, "rcc_round_trip"):  # an intercepted model's, which is faster than its two methods
+        return model.rcc_round_trip(x)
+    coded = compress(model, x)
+    return coded, decompress(model, coded)
 
 
 def _with_arguments(model: nn.Module, method: str, args: tuple[Any, ...], kwargs: Arguments) -> Arguments:
@@ -58,7 +61,7 @@ def decompress_arguments(model: nn.Module, coded: Any) -> tuple[list[Any], Argum
     """Return ``(args, kwargs)`` that pass ``coded`` to ``decompress``: whole, part by part, or by the parts' names."""
     signature, fields = signature_of(model, "decompress"), fields_of(coded)
     encoding = names_of(signature_of(model, "compress"))[1:]
-    others = {*as_codec_model(model).rcc_arguments, *encoding} - {*(fields or ())}
+    others = {*arguments_of(model), *encoding} - {*(fields or ())}
     required = [name for name in required_names(signature) if name not in others]
     takes_more = has_kind(signature, inspect.Parameter.VAR_KEYWORD)
     if isinstance(coded, Mapping) and "strings" in coded:
@@ -84,18 +87,6 @@ def parts_given(model: nn.Module, coded: Any) -> Any:
     if not isinstance(coded, Mapping) or (args and args[0] is coded):
         return coded
     return {name: value for name, value in coded.items() if name in kwargs or any(value is each for each in args)}
-
-
-def picture_in(output: Any) -> Tensor:
-    """Return the picture in a result of ``forward`` or ``decompress``."""
-    fields = fields_of(output) or {}
-    first = output[0] if isinstance(output, tuple | list) and output else output
-    picture = next((fields[name] for name in _PICTURE_NAMES if name in fields), first)
-    if not isinstance(picture, Tensor):
-        raise ModelRefused(
-            f'it returns a {type(output).__name__} with no picture; return a tensor, or one under "x_hat"'
-        )
-    return picture
 
 
 def strings_in(coded: Any) -> Iterator[bytes]:

@@ -22,8 +22,14 @@ from torch_rcc.io.binary import Cursor, inflate, varint
 _CONSTANT, _NON_NEGATIVE, _NEGATIVE, _LIST, _TUPLE, _SIZE, _DICT, _TEXT = range(8)
 _STREAM, _FLOAT, _RECORD, _TENSOR, _ARRAY = (object() for _ in range(5))
 _CONSTANTS = (_STREAM, _FLOAT, None, False, True, "strings", "shape", "y", "z", "hyper", _RECORD, _TENSOR, _ARRAY)
-_DTYPES = ("float32", "float64", "float16", "bfloat16", "int64", "int32", "int16", "int8", "uint8", "bool")
+DTYPES = ("float32", "float64", "float16", "bfloat16", "int64", "int32", "int16", "int8", "uint8", "bool")
 _MAX_DEPTH = 16
+_MOST_VALUES_PER_POSITION, _MOST_OTHER_VALUES = 16, 1 << 20
+
+
+def most_values(positions: int) -> int:
+    """Return how many values the tensors in a file of so many pixels may hold, which bounds the decoder's memory."""
+    return _MOST_VALUES_PER_POSITION * positions + _MOST_OTHER_VALUES
 
 
 def to_streams(coded: Any, example: Any = None) -> list[bytes]:
@@ -49,7 +55,7 @@ def to_streams(coded: Any, example: Any = None) -> list[bytes]:
             return head(_NON_NEGATIVE if int(value) >= 0 else _NEGATIVE, abs(int(value)))
         if isinstance(value, Real):
             return constant(_FLOAT) + struct.pack("<d", value)
-        if isinstance(value, Tensor | np.ndarray) and str(value.dtype).removeprefix("torch.") in _DTYPES:
+        if isinstance(value, Tensor | np.ndarray) and str(value.dtype).removeprefix("torch.") in DTYPES:
             return constant(_TENSOR if isinstance(value, Tensor) else _ARRAY) + _pack_tensor(value)
         if isinstance(value, Mapping):
             return head(_DICT, len(value)) + b"".join(pack(key) + pack(item) for key, item in value.items())
@@ -88,7 +94,7 @@ def _pack_tensor(value: Tensor | np.ndarray) -> bytes:
     tensor = value.detach().cpu() if isinstance(value, Tensor) else torch.from_numpy(value.copy())
     raw = torch.empty(tensor.numel(), dtype=tensor.dtype).copy_(tensor.flatten()).view(torch.uint8).numpy().tobytes()
     body = min(raw, zlib.compress(raw), key=len)
-    numbers = _DTYPES.index(str(tensor.dtype).removeprefix("torch.")), tensor.ndim, *tensor.shape, len(body)
+    numbers = DTYPES.index(str(tensor.dtype).removeprefix("torch.")), tensor.ndim, *tensor.shape, len(body)
     return b"".join(map(varint, numbers)) + body
 
 
@@ -128,7 +134,7 @@ class _OutlineReader:
         return self._tensor().numpy() if constant is _ARRAY else constant
 
     def _tensor(self) -> Tensor:
-        dtype = getattr(torch, _DTYPES[self.cursor.varint()])
+        dtype = getattr(torch, DTYPES[self.cursor.varint()])
         shape = [self.cursor.varint() for _ in range(self.cursor.varint())]
         body, size = self.cursor.take(self.cursor.varint()), math.prod(shape) * dtype.itemsize
         self._room -= math.prod(shape)

@@ -21,7 +21,8 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from torch_rcc.errors import RCCError
+from torch_rcc.errors import ModelRefused, RCCError
+from torch_rcc.errors.causes import described
 from torch_rcc.runtime.devices import cast_like, prior_device
 from torch_rcc.runtime.torch_internals import SET_GRAD_MODE
 
@@ -62,6 +63,14 @@ def without_autocast(model: nn.Module) -> Iterator[None]:
             if torch.amp.is_autocast_available(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
         yield
+
+
+def without_float64(error: Exception) -> ModelRefused:
+    """Return the refusal of a model whose priors raised ``error`` in float64."""
+    return ModelRefused(
+        f"its priors cannot be computed in float64, which other machines need ({described(error)}). To keep them in "
+        "its own precision, convert it with portable=False, or give its class the attribute rcc_portable = False"
+    )
 
 
 def name_of(function: Callable[..., Any]) -> str:

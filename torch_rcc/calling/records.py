@@ -1,7 +1,7 @@
 """Reading and rebuilding *records*, whose parts have names: dicts, named tuples, dataclasses and namespaces."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from types import SimpleNamespace
 from typing import Any
 
@@ -37,3 +37,21 @@ def walk(value: Any, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ..
     if fields is not None or isinstance(value, list | tuple):
         for key, item in enumerate(value) if fields is None else fields.items():
             yield from walk(item, (*path, key))
+
+
+def pruned(value: Any, change: Callable[[tuple[Any, ...], Any], Any], path: tuple[Any, ...] = ()) -> Any:
+    """Return ``value`` with ``change(path, item)`` in place of each innermost item.
+
+    An item that becomes None leaves a dict, and stays as None elsewhere. So does a dict or a list with nothing left.
+    """
+    fields = fields_of(value)
+    if fields is None and type(value) not in (list, tuple):
+        return change(path, value)
+    items = dict(enumerate(value)) if fields is None else fields
+    changed = {key: pruned(item, change, (*path, key)) for key, item in items.items()}
+    kept = {key: item for key, item in changed.items() if item is not None or items[key] is None}
+    if items and not kept:
+        return None
+    if fields is None:
+        return type(value)(changed.values())
+    return with_fields(value, kept if isinstance(value, Mapping) else changed)

@@ -1,7 +1,6 @@
 """Finding out what a model's decoder needs from its encoder, and checking that a file can carry all of it.
 
 The check assumes nothing about the model. It encodes one picture and then a very different one, and decodes the first
-from torch_rcc.errors import Unstorable
 from its bytes with a copy that saw neither.
 """
 
@@ -13,12 +12,12 @@ import torch
 from torch import Tensor, nn
 
 from torch_rcc.calling import outline
-from torch_rcc.calling.arguments import fitted_to
 from torch_rcc.calling.copies import copy_of, private_copy
+from torch_rcc.calling.fitting import fitted_to
 from torch_rcc.calling.inputs import Inputs
 from torch_rcc.calling.methods import compress, decompress, parts_given, round_trip, strings_in
 from torch_rcc.calling.records import fields_of, walk, with_fields
-from torch_rcc.errors import ModelRefused, RCCError
+from torch_rcc.errors import ModelRefused, RCCError, Unstorable
 from torch_rcc.errors.causes import described
 from torch_rcc.runtime.generators import OwnGenerator
 
@@ -111,5 +110,7 @@ def are_alike(first: Tensor, second: Tensor) -> bool:
     """Tell whether two pictures differ by no more than the errors of floating point."""
     if first.shape != second.shape:
         return False
+    if not second.is_floating_point():
+        return torch.equal(first.cpu().to(second.dtype), second.cpu())
     tolerance = max(_TOLERANCE, 8 * torch.finfo(second.dtype).eps) * max(1.0, float(second.nan_to_num().abs().max()))
     return torch.allclose(first.cpu().float(), second.cpu().float(), 0, tolerance, equal_nan=True)

@@ -37,7 +37,7 @@ from torch_rcc.coding.arithmetic.priors import Prior, scale_bins_of
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE, shortened
 from torch_rcc.coding.settings import Settings
 from torch_rcc.coding.strings import StringDecoder, StringEncoder
-from torch_rcc.errors import RCCError
+from torch_rcc.errors import RCCError, ShapeMismatch
 from torch_rcc.errors.checks import check_integer, check_number
 from torch_rcc.runtime.devices import cast_like
 from torch_rcc.runtime.torch_internals import buffer_table, parameter_table
@@ -235,7 +235,7 @@ class GatedChannel(GaussianChannel):
             if scales.shape[1:2] == (widths[slot],) or (slot == numbered and widths[slot] == 1):
                 return slice(sum(widths[:slot]), sum(widths[: slot + 1]))
         sizes = " or ".join(map(str, dict.fromkeys(widths)))
-        raise RCCError(f"this channel has {sizes} latent channels, and is given the shape {tuple(scales.shape)}")
+        raise ShapeMismatch(f"this channel has {sizes} latent channels, and is given the shape {tuple(scales.shape)}")
 
     def _value_of(self, name: str, like: Tensor) -> Tensor:
         return cast_like(getattr(self, name), like) * self.layout.factor_on(name)

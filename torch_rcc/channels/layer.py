@@ -7,7 +7,7 @@ from itertools import chain
 from typing import Any, ClassVar
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torch_rcc.coding.defaults import Default, advise
 from torch_rcc.coding.header import PARAMETER_RANGES, VERSION, Header, Kind
@@ -16,6 +16,7 @@ from torch_rcc.coding.strings import StringEncoder
 from torch_rcc.coding.table import TABLE
 from torch_rcc.errors import RCCError
 from torch_rcc.errors.checks import check_integer
+from torch_rcc.runtime.devices import portable
 from torch_rcc.runtime.torch_internals import child_table
 from torch_rcc.sampling.generator import LARGEST_SEED
 
@@ -29,11 +30,13 @@ class CodingLayer(nn.Module):
         label: Layers of one model need different labels, or they would share their noise.
         fixed_method: If true, ``configure`` leaves the settings alone, as for a hyper-latent.
         quality: The rate setting of a gated or calibrated channel; others have None.
+        is_portable: If false, the networks that predict this layer's prior stay in their own precision.
     """
 
     kind: ClassVar[Kind]
     writes_latest_version: ClassVar[bool] = False  # else the method's own, which earlier releases may read
     quality: float | None = None
+    is_portable = True
 
     def __init__(self, settings: Settings) -> None:
         super().__init__()
@@ -52,6 +55,10 @@ class CodingLayer(nn.Module):
     def adds_noise(self) -> bool:
         """Whether ``forward`` draws noise from torch, rather than running the coder."""
         return self.training or self.simulate
+
+    def for_priors(self, x: Tensor) -> Tensor:
+        """Return ``x`` in the precision in which this layer's prior is predicted while coding."""
+        return portable(x) if self.is_portable else x
 
     def check_settings(self, settings: Settings) -> None:
         """Raise if this layer cannot code with ``settings``."""
@@ -92,6 +99,11 @@ def coding_layers(model: nn.Module) -> list[CodingLayer]:
     return [module for module in model.modules() if isinstance(module, CodingLayer)]
 
 
+def is_portable(model: nn.Module) -> bool:
+    """Tell whether the model predicts its priors in float64 while it codes, so that every machine gets the same."""
+    return bool(getattr(model, "rcc_portable", True)) and all(layer.is_portable for layer in coding_layers(model))
+
+
 def main_channels(model: nn.Module) -> list[Any]:
     """Return the channels other than those of hyper-latents."""
     return [layer for layer in coding_layers(model) if layer.kind != "posterior" and not layer.fixed_method]
@@ -100,7 +112,7 @@ def main_channels(model: nn.Module) -> list[Any]:
 def replace_layer(model: nn.Module, old: CodingLayer, new: CodingLayer) -> None:
     """Put ``new`` wherever ``model`` has ``old``, with its mode, seed, label and role, and on the model's device."""
     new.seed, new.label, new.simulate = old.seed, old.label, old.simulate
-    new.fixed_method = old.fixed_method
+    new.fixed_method, new.is_portable = old.fixed_method, old.is_portable
     new.train(old.training).to(next(chain(model.parameters(), model.buffers()), torch.empty(0)).device)
     for parent in list(model.modules()):
         for name in [name for name, child in child_table(parent).items() if child is old]:

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from torch_rcc import calling
 from torch_rcc.calling import outline
 from torch_rcc.calling.copies import copy_of
-from torch_rcc.calling.protocol import as_codec_model, stock_class_of
+from torch_rcc.calling.protocol import arguments_of, stock_class_of
 from torch_rcc.calling.records import walk
 from torch_rcc.channels import configured
 from torch_rcc.channels.layer import CodingLayer
@@ -41,7 +41,7 @@ _TRIED_SIDES = (128, 256, 64, 512)
 def packed_settings(model: nn.Module, with_channels: bool) -> str:
     """Return the model's plain attributes and its arguments as text. ``with_channels`` adds its channels' settings."""
     attributes = {name: dict(_settings_of(module, with_channels)) for name, module in model.named_modules()}
-    contents = {name: found for name, found in attributes.items() if found}, dict(as_codec_model(model).rcc_arguments)
+    contents = {name: found for name, found in attributes.items() if found}, dict(arguments_of(model))
     return base64.b64encode(zlib.compress(outline.to_streams(contents)[0])).decode()
 
 

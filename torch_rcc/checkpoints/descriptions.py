@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import nn
 
+from torch_rcc.adapter import ModelAdapter
 from torch_rcc.calling.arguments import Arguments, checked
-from torch_rcc.calling.protocol import as_codec_model, has_coding_methods, stock_class_of, takes_quality
+from torch_rcc.calling.protocol import has_coding_methods, stock_class_of, takes_quality
 from torch_rcc.channels import Channel, GatedChannel, UniformChannel, configure
 from torch_rcc.channels.calibrated import channel_for
 from torch_rcc.channels.layer import coding_layers, main_channels, replace_layer
@@ -40,6 +41,7 @@ class ModelDescription:
         converts: False for a class that builds its own channels, and None if that is to be found out.
         attributes: For a class that the user names, the settings in no state dict, as ``attributes.py`` packs them.
         metric: The name of the distortion that it was made for.
+        portable: False for a model that was converted so.
     """
 
     architecture: str
@@ -52,6 +54,7 @@ class ModelDescription:
     converts: bool | None = None
     attributes: str | None = None
     metric: str = "mse"
+    portable: bool = True
 
     def build(
         self, weights: Weights | None = None, named: str | Factory | None = None, arguments: Arguments | None = None
@@ -92,7 +95,7 @@ class ModelDescription:
             method = self.settings.get("method", "trellis" if gates else HYBRID)
             # Loading gives no advice on a default, since the model may be about to be calibrated. Coding with it does.
             choice: Any = self.channel, "trellis" if self.channel == "gated" else str(method)
-            model = convert(model, *choice, sharpness=self.sharpness)
+            model = convert(model, *choice, sharpness=self.sharpness, portable=None if self.portable else False)
             configure(model, method=method if self.channel == "gaussian" else None)
         if gates:
             self._load_gates(model, gates)
@@ -162,11 +165,14 @@ def description_of(model: nn.Module) -> ModelDescription:
         sharpness = channels[0].sharpness if isinstance(channels[0], UniformChannel) else 0.0
         kind = "gated" if type(channels[0]) is GatedChannel else channels[0].kind
         coding = {"channel": kind, "settings": vars(channels[0].settings) | quality, "sharpness": sharpness}
-    metric: Any = as_codec_model(model).rcc_metric
+    metric: Any = getattr(model, "rcc_metric", "mse")
     if not isinstance(metric, str):
         function = metric if hasattr(metric, "__qualname__") else type(metric)
         metric = getattr(metric, "name", None) or f"{function.__module__}:{function.__qualname__}"
-    is_converted, known = as_codec_model(model).stock_class is not None, _known_architecture(model)
+    adapter, known = ModelAdapter(model), _known_architecture(model)
+    is_converted = adapter.is_converted
+    if is_converted:
+        coding["portable"] = adapter.is_portable
     if known is None:
         if coding_layers(model) and not is_converted:  # each of its layers has settings of its own
             coding = {"channel": coding["channel"] if channels else "gaussian"}
@@ -182,7 +188,7 @@ def description_of(model: nn.Module) -> ModelDescription:
 
 
 def _known_architecture(model: nn.Module) -> dict[str, Any] | None:
-    if as_codec_model(model).is_named_by_user:
+    if getattr(model, "is_named_by_user", False):
         return None
     if type(model) in (CompactModel, Compact2Model):
         return {"architecture": COMPACT if type(model) is CompactModel else COMPACT2, "options": model.options}

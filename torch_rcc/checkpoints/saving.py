@@ -22,7 +22,8 @@ from torch_rcc.runtime.torch_internals import has_forward_hooks
 
 VERSION = 4
 METADATA_KEY = "torch_rcc"
-_FIRST_VERSIONS = {"planes": 2, "layers": 2, "converts": 2, "attributes": 3, "metric": 3}  # of the later fields
+# The version that brought each of the later fields.
+_FIRST_VERSIONS = {"planes": 2, "layers": 2, "converts": 2, "attributes": 3, "metric": 3, "portable": 4}
 
 
 def save_model(model: nn.Module, path: str | Path, *, half: bool = False, overwrite: bool = False) -> None:
@@ -42,11 +43,7 @@ def save_model(model: nn.Module, path: str | Path, *, half: bool = False, overwr
     weights = {name: value.cpu().contiguous().clone() for name, value in weights.items()}
     fields, usual = asdict(description), ModelDescription("")
     needed = [since for name, since in _FIRST_VERSIONS.items() if fields[name] != getattr(usual, name)]
-    version = max(
-        1,
-        *needed,
-        2 * ("quality" in description.settings),
-    )
+    version = max([2 if "quality" in description.settings else 1, *needed])
     if any(name.endswith(LAYOUT_KEY) for name in weights):
         version = VERSION
     fields = {name: value for name, value in fields.items() if _FIRST_VERSIONS.get(name, 1) <= version}

@@ -1,68 +1,101 @@
-"""The arguments of a model's methods in a file: numbers and text as JSON, and the tensors that the decoder takes."""
+"""What a model is given beside its input: *arguments*, which a file holds, and *shared* values, which it never does."""
 
+import hashlib
 import json
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
-from torch import Tensor, nn
+import torch
+from torch import Tensor
 
-from torch_rcc.calling import Inputs, outline
-from torch_rcc.calling.arguments import Arguments, checked, is_map, scaled_to, signature_of, taken_by
-from torch_rcc.calling.inputs import a_weight_of
-from torch_rcc.calling.protocol import as_codec_model, has_coding_methods
-from torch_rcc.codec.container import Container
-from torch_rcc.codec.tiling import Tile
+from torch_rcc.adapter import ModelAdapter
+from torch_rcc.calling import outline
+from torch_rcc.calling.arguments import Arguments
+from torch_rcc.calling.precision import mapped, tensors_in
+from torch_rcc.calling.records import walk
+from torch_rcc.codec.container import json_arguments
 from torch_rcc.errors import RCCError
+from torch_rcc.runtime.devices import cast_like
 
-_MOST_VALUES_PER_PIXEL, _MOST_OTHER_VALUES = 16, 1 << 20
+DIGEST_BYTES = 4
 
 
-def for_picture(model: nn.Module, given: Mapping[str, Any] | None, size: tuple[int, ...]) -> Arguments:
-    """Return the model's own arguments, updated by the ``given`` ones, with every map of the picture's ``size``."""
-    given, own = checked(model, given), as_codec_model(model).rcc_arguments
-    for name, value in given.items():
-        if is_map(value) and (value.shape[2:] != size or len(value) > 1):
+@dataclass(frozen=True)
+class Given:
+    """The ``arguments`` and the ``shared`` values of one call, by name, with their tensors as the model takes them."""
+
+    arguments: Arguments
+    shared: Arguments
+
+    @classmethod
+    def to_encoder(cls, adapter: ModelAdapter, arguments: Any, shared: Any, shape: tuple[int, ...]) -> "Given":
+        """Check what a user gave, and add the model's default arguments for an input of this ``shape``."""
+        arguments, shared = adapter.checked(arguments), _for_model(adapter.checked(shared, "shared"), adapter)
+        if both := arguments.keys() & shared.keys():
+            raise RCCError(f"{min(both)} is in both arguments and shared; give it once")
+        defaults = {name: value for name, value in adapter.default_arguments(shape).items() if name not in shared}
+        return cls(_for_model(defaults | arguments, adapter), shared)
+
+    @classmethod
+    def to_decoder(cls, adapter: ModelAdapter, sections: Mapping[str, bytes], shared: Any, size: int) -> "Given":
+        """Read the arguments from a file's ``sections``. Raise unless ``shared`` is what its encoder had."""
+        shared = _for_model(adapter.checked(shared, "shared"), adapter)
+        if "shared" in sections and not shared:
+            raise RCCError("this was encoded with shared tensors, which it does not hold; give the same as shared=")
+        if shared and "shared" not in sections:
+            raise RCCError(f"this was encoded with no shared tensors, and {' and '.join(shared)} is given")
+        if shared and _digest(shared) != sections["shared"]:
             raise RCCError(
-                f"the argument {name} has shape {tuple(value.shape)}; a map must be (1, planes, {size[0]}, {size[1]}), "
-                "as the picture is"
+                f"wrong shared tensors: the encoder's differ from these ({', '.join(shared)}). They must have the same "
+                "names and shapes, and be equal to the bit"
             )
-    return {name: scaled_to(value[:1], size) if is_map(value) else value for name, value in own.items()} | given
+        others = {}
+        if "tensors" in sections:
+            others = outline.from_streams([sections["tensors"]], outline.most_values(size))
+            if not isinstance(others, dict):
+                raise outline.damaged()
+        return cls(_for_model(json_arguments(sections) | others, adapter), shared)
+
+    @property
+    def values(self) -> Arguments:
+        return self.arguments | self.shared
+
+    def sections(self, adapter: ModelAdapter, size: int) -> dict[str, bytes]:
+        """Return the sections of a file that tell its decoder of these. ``size`` counts the input's positions."""
+        needed = adapter.needed_by_decoder(self.arguments)
+        plain = {name: value for name, value in needed.items() if _survives_json(value)}
+        others = {name: value for name, value in needed.items() if name not in plain}
+        sections = {"arguments": json.dumps(plain, separators=(",", ":")).encode()} if plain else {}
+        if others:
+            if sum(tensor.numel() for tensor in tensors_in(others)) > outline.most_values(size):
+                raise RCCError(f"the decoder takes the argument {' and '.join(others)}, which is too large for a file")
+            sections["tensors"] = outline.to_streams(others)[0]
+        if self.shared:
+            sections["shared"] = _digest(self.shared)
+        return sections
 
 
-def for_tile(arguments: Arguments, tile: Tile, inputs: Inputs, model: nn.Module) -> Arguments:
-    """Cut and pad each map as the picture is, and put every tensor on the model's device."""
-
-    def fitted(value: Tensor) -> Tensor:
-        value = inputs.pad(value[..., tile.rows, tile.columns].double()).to(value.dtype) if is_map(value) else value
-        return (value.to(like.dtype) if value.is_floating_point() else value).to(like.device)
-
-    like = a_weight_of(model)
-    return {name: fitted(value.cpu()) if isinstance(value, Tensor) else value for name, value in arguments.items()}
+def _for_model(values: Arguments, adapter: ModelAdapter) -> Arguments:
+    """Return ``values`` with copies of their tensors, on the model's device, and with floats in its dtype."""
+    like = adapter.a_weight
+    return mapped(lambda tensor: cast_like(tensor, like).clone(memory_format=torch.contiguous_format), values)
 
 
-def to_extras(model: nn.Module, arguments: Arguments, pixels: int) -> dict[str, bytes]:
-    """Return the sections of a file that hold ``arguments``. A derived ``compress`` stores tensors by itself."""
-    tensors = {name: value for name, value in arguments.items() if isinstance(value, Tensor)}
-    others = {name: value for name, value in arguments.items() if name not in tensors}
-    extras = {"arguments": json.dumps(others, separators=(",", ":")).encode()} if others else {}
-    has_own_decoder = has_coding_methods(model) and not as_codec_model(model).is_derived
-    if needed := taken_by(signature_of(model, "decompress"), tensors) if has_own_decoder else {}:
-        if sum(value.numel() for value in needed.values()) > most_values(pixels):
-            raise RCCError(f"the decoder takes the argument {' and '.join(needed)}, which is too large for a file")
-        extras["tensors"] = outline.to_streams(needed)[0]
-    return extras
+def _survives_json(value: Any) -> bool:
+    return all(
+        all(type(key) is str for key in item) if type(item) is dict else not isinstance(item, tuple | Tensor)
+        for _, item in walk(value)
+    )
 
 
-def from_file(container: Container) -> Arguments:
-    """Return the arguments that a file holds for the model's methods. Raise if its tensors are damaged."""
-    size, tensors = (container.height, container.width), {}
-    if "tensors" in container.extras:
-        tensors = outline.from_streams([container.extras["tensors"]], most_values(size[0] * size[1]))
-        if not isinstance(tensors, dict) or any(is_map(each) and each.shape[2:] != size for each in tensors.values()):
-            raise outline.damaged()
-    return container.arguments | tensors
-
-
-def most_values(pixels: int) -> int:
-    """Return how many values the tensors of a file may hold, which bounds the decoder's memory."""
-    return _MOST_VALUES_PER_PIXEL * pixels + _MOST_OTHER_VALUES
+def _digest(shared: Arguments) -> bytes:
+    digest = hashlib.sha256()
+    for path, item in walk(dict(sorted(shared.items()))):
+        if isinstance(item, Tensor):
+            values = item.cpu().contiguous().reshape(-1).view(torch.uint8).numpy()
+            digest.update(repr((path, list(item.shape))).encode())
+            digest.update(values.data)
+        elif not isinstance(item, dict | list | tuple):
+            digest.update(repr((path, item)).encode())
+    return digest.digest()[:DIGEST_BYTES]

@@ -1,29 +1,27 @@
 """The ``.rcc`` file: fields and streams to bytes and back. ``docs/format.md`` is its specification."""
 
 import json
-import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, BinaryIO, get_args
 
 from torch_rcc.codec.tiling import tiles_of
 from torch_rcc.errors import RCCError
-from torch_rcc.io.binary import Cursor, varint
+from torch_rcc.io.binary import CHECKSUM_BYTES, Cursor, varint, with_checksum
 from torch_rcc.pictures.limits import Colour, check_size
+from torch_rcc.zoo.shipped import STEPS_PER_QUALITY
 
 COLOURS: tuple[Colour, ...] = get_args(Colour)
 
-MAGIC = b"\x89RCC"
-VERSION = 3
-STEPS_PER_QUALITY = 20  # since version 2; a step changes the size by about 1.5%
+MAGIC, TENSOR_MAGIC = b"\x89RCC", b"\x8a"
+VERSION = 4
 FINGERPRINT_BYTES = 4
-# Each optional section's flag bit, in the file's order. Bits from 6 up need version 2, and from 12 up version 3.
+# Each optional section's flag bit, in the file's order. ``_FLAG_BITS`` says how many bits each version has.
 EXTRAS = {"alpha": 2, "profile": 3, "png_colour": 4, "pixels": 5, "signal": 8, "exif": 9, "xmp": 10, "resolution": 11}
-EXTRAS |= {"arguments": 12, "tensors": 13, "check": 14, "records": 16}
+EXTRAS |= {"arguments": 12, "tensors": 13, "check": 14, "records": 16, "shared": 17}
 _PIXELS_FLAG = 1 << EXTRAS["pixels"]
 _OUTLINED_FLAG, _CODED_ALPHA_FLAG, _WEBP_FLAG = 1 << 6, 1 << 7, 1 << 15
-_FLAG_BITS = {1: 6, 2: 12, 3: 17}
-_CHECKSUM_BYTES = 4
+_FLAG_BITS = {1: 6, 2: 12, 3: 17, 4: 18}
 
 
 @dataclass(frozen=True)
@@ -55,12 +53,7 @@ class Container:
     @property
     def arguments(self) -> dict[str, Any]:
         """The numbers and text that the encoder gave the model's methods."""
-        try:
-            if isinstance(arguments := json.loads(self.extras.get("arguments", b"{}")), dict):
-                return arguments
-        except (ValueError, RecursionError):
-            pass
-        raise RCCError("the file is damaged: its arguments cannot be read")
+        return json_arguments(self.extras)
 
     def pack(self) -> bytes:
         """Return the bytes of the file, which end in a checksum."""
@@ -81,18 +74,16 @@ class Container:
                 *(varint(len(section)) + section for section in sections),
             ]
         )
-        return body + zlib.crc32(body).to_bytes(_CHECKSUM_BYTES, "little")
+        return with_checksum(body)
 
     @classmethod
     def unpack(cls, data: bytes) -> "Container":
         """Parse the bytes of a file. Raise ``RCCError`` if it is damaged, or is of another kind or a later version."""
-        if not isinstance(data, bytes | bytearray | memoryview):
-            raise RCCError(f"expected the bytes of an .rcc file, not {type(data).__name__}")
-        data = bytes(data)
+        data = as_bytes(data, "the bytes of an .rcc file")
         check_signature(data)
         cursor = Cursor(data, "file")
         cursor.take(len(MAGIC))
-        intact = zlib.crc32(data[:-_CHECKSUM_BYTES]).to_bytes(_CHECKSUM_BYTES, "little") == data[-_CHECKSUM_BYTES:]
+        intact = with_checksum(data[:-CHECKSUM_BYTES]) == data
         try:
             container = cls._read(cursor)
         except RCCError as error:
@@ -121,21 +112,50 @@ class Container:
 
         extras = {name: section() for name, bit in EXTRAS.items() if (flags >> bit) & 1}
         tiles = [[section() for _ in range(stream_count)] for _ in tiles_of(width, height)]
-        cursor.take(_CHECKSUM_BYTES)
+        cursor.take(CHECKSUM_BYTES)
         if surplus := len(cursor.rest()):
             raise RCCError(f"the file has {surplus} bytes after its end")
         quality = int(quality) if quality.is_integer() else quality
-        marks = bool(flags & _OUTLINED_FLAG), bool(flags & _CODED_ALPHA_FLAG), version, bool(flags & _WEBP_FLAG)
-        return cls(fingerprint, width, height, quality, COLOURS[flags & 3], seed, tiles, extras, *marks)
+        return cls(
+            fingerprint=fingerprint,
+            width=width,
+            height=height,
+            quality=quality,
+            colour=COLOURS[flags & 3],
+            seed=seed,
+            tiles=tiles,
+            extras=extras,
+            is_outlined=bool(flags & _OUTLINED_FLAG),
+            has_coded_alpha=bool(flags & _CODED_ALPHA_FLAG),
+            version=version,
+            has_webp=bool(flags & _WEBP_FLAG),
+        )
+
+
+def as_bytes(data: Any, title: str) -> bytes:
+    if not isinstance(data, bytes | bytearray | memoryview):
+        raise RCCError(f"expected {title}, not {type(data).__name__}")
+    return bytes(data)
+
+
+def json_arguments(sections: Mapping[str, bytes]) -> dict[str, Any]:
+    """Return the numbers and text in a file's section of arguments."""
+    try:
+        if isinstance(arguments := json.loads(sections.get("arguments", b"{}")), dict):
+            return arguments
+    except (ValueError, RecursionError):
+        pass
+    raise RCCError("the file is damaged: its arguments cannot be read")
 
 
 def least_version(extras: Collection[str], has_webp: bool, has_text_settings: bool = False) -> int:
     """Return the earliest version to write that holds the file, so that the most releases read it.
 
-    Only version 3 has WebP, and only its fingerprint covers a model's settings that are text.
+    WebP needs version 3, and so does a fingerprint that covers a model's settings that are text.
     """
-    fits_version_2 = all(EXTRAS[name] < _FLAG_BITS[2] for name in extras)
-    return 2 if fits_version_2 and not has_webp and not has_text_settings else 3
+    earliest = 3 if has_webp or has_text_settings else 2
+    highest_bit = max((EXTRAS[name] for name in extras), default=0)
+    return next(version for version in range(earliest, VERSION + 1) if highest_bit < _FLAG_BITS[version])
 
 
 def _steps_per_quality(version: int) -> int:
@@ -146,6 +166,8 @@ def check_signature(start: bytes) -> None:
     """Raise unless these first bytes belong to a file that this release reads."""
     if not start:
         raise RCCError("the file is empty")
+    if start.startswith(TENSOR_MAGIC):
+        raise RCCError("not an .rcc picture: it starts as the bytes of TensorCodec do, which only that decodes")
     if not MAGIC.startswith(start[: len(MAGIC)]):
         raise RCCError("not an .rcc file: it does not start with the RCC signature")
     if len(start) > len(MAGIC) and (version := start[len(MAGIC)]) not in _FLAG_BITS:

@@ -1,35 +1,27 @@
 """Running a model over a whole picture, one tile at a time."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
 import torch
-from torch import nn
 
-from torch_rcc.calling.arguments import Arguments
-from torch_rcc.calling.copies import unwrapped, without_wrappers
-from torch_rcc.calling.precision import without_autocast
-from torch_rcc.calling.protocol import as_codec_model, has_coding_methods, stock_class_of
-from torch_rcc.channels import configure
+from torch_rcc.adapter import ModelAdapter, Rate, RunningModel
+from torch_rcc.adapter.streams import Streams
+from torch_rcc.calling import outline
+from torch_rcc.calling.fitting import Example, is_map
 from torch_rcc.codec import picture_check
-from torch_rcc.codec.arguments import from_file
+from torch_rcc.codec.arguments import Given
 from torch_rcc.codec.canvas import Canvas
 from torch_rcc.codec.container import Container
-from torch_rcc.codec.extras import stored_pixels
-from torch_rcc.codec.model_facts import ModelFacts
 from torch_rcc.codec.offsets import Offsets, moved
-from torch_rcc.codec.rates import Rate, has_quality
 from torch_rcc.codec.tile_coder import TileCoder
 from torch_rcc.codec.tiling import Tile, tiles_of
-from torch_rcc.errors import ModelRefused, RCCError
-from torch_rcc.forward_codec.methods import check_has_layers, with_coding_methods
+from torch_rcc.errors import RCCError
 from torch_rcc.io import terminal
 from torch_rcc.pictures.picture import Picture, Pixels
 from torch_rcc.pictures.planes import planes_of
-from torch_rcc.runtime.devices import on_the_cpu_by_default
 from torch_rcc.runtime.forks import import_late
-from torch_rcc.runtime.full_precision import full_precision
 from torch_rcc.runtime.generators import OwnGenerator
 from torch_rcc.sampling.generator import LARGEST_SEED
 
@@ -43,133 +35,113 @@ class CodedTiles(NamedTuple):
 
 
 class Engine:
-    """Runs a model over a whole picture, one tile at a time.
+    """Runs a model over a picture of one ``size``, one tile at a time, with what was ``given`` beside the picture.
 
-    Pictures are uint8 arrays of shape ``(height, width, planes)``, with as many planes as the model takes. Every call
-    works on a private copy of the model, so threads and forked processes can share an engine, and it needs no lock.
+    Pictures are uint8 arrays of shape ``(height, width, planes)``, with as many planes as the model takes.
     """
 
-    def __init__(self, model: nn.Module) -> None:
-        if not isinstance(model, nn.Module):
-            raise RCCError(f"{type(model).__name__} is not a model; see torch_rcc.load_model")
-        self.model, self._known = unwrapped(model), dict[str, Any]()
-        if not has_coding_methods(self.model):
-            with self._naming_the_model():
-                check_has_layers(model)
+    def __init__(self, adapter: ModelAdapter, given: Given, size: tuple[int, ...]) -> None:
+        self.adapter, self.given, self._size = adapter, given, size
+        self._tiles = tiles_of(size[1], size[0])
 
-    def planes(self, picture: Picture, arguments: Arguments) -> Pixels:
+    @classmethod
+    def for_encoding(cls, adapter: ModelAdapter, picture: Picture, arguments: Any, shared: Any) -> "Engine":
+        height, width = size = picture.pixels.shape[:2]
+        for name, value in adapter.checked(arguments).items():
+            if is_map(value) and (value.shape[2:] != size or len(value) > 1):
+                raise RCCError(
+                    f"the argument {name} has shape {tuple(value.shape)}; a map must be "
+                    f"(1, planes, {height}, {width}), as the picture is"
+                )
+        return cls(adapter, Given.to_encoder(adapter, arguments, shared, (1, adapter.likely_planes, *size)), size)
+
+    @classmethod
+    def for_decoding(cls, adapter: ModelAdapter, container: Container, shared: Mapping[str, Any] | None) -> "Engine":
+        size = container.height, container.width
+        given = Given.to_decoder(adapter, container.extras, shared, size[0] * size[1])
+        if any(is_map(value) and value.shape[2:] != size for value in given.arguments.values()):
+            raise outline.damaged()
+        return cls(adapter, given, size)
+
+    def planes(self, picture: Picture) -> Pixels:
         """Return the picture as an array with as many planes as the model takes."""
-        with self._running(arguments) as coder:
-            count = coder.facts.inputs().planes
+        with self._running() as running:
+            count = running.facts.inputs().planes
         if count == 1 and picture.colour == "colour":
             raise RCCError('this model codes grey pictures, and this one has colour; use image.convert("L") to drop it')
         return planes_of(picture, count)
 
     def compress(
-        self,
-        planes: Pixels,
-        rate: Rate,
-        seed: int,
-        offsets: Sequence[Offsets],
-        settings: dict[str, Any],
-        arguments: Arguments,
+        self, planes: Pixels, rate: Rate, seed: int, offsets: Sequence[Offsets], settings: dict[str, Any]
     ) -> CodedTiles:
         """Code every tile. ``offsets`` is empty or has one item for each tile; ``settings`` go to the channels."""
         tiles, checks = list[list[bytes]](), b""
-        for number, tile in enumerate(_tiles_with_progress(planes.shape[1], planes.shape[0], "coding")):
+        for number, tile in enumerate(self._tiles_with_progress("coding")):
             with self._running(
-                arguments, seed=(seed + number) & LARGEST_SEED, quality=rate.channel_quality, **settings
-            ) as whole:
-                coder, is_outlined = whole.at(tile, arguments), whole.facts.is_outlined()
-                with moved(coder.model, offsets[number] if offsets else {}):
+                seed=(seed + number) & LARGEST_SEED, quality=rate.channel_quality, **settings
+            ) as running:
+                coder = self._coder(running, tile)
+                with moved(coder.running.model, offsets[number] if offsets else {}):
                     streams, check = coder.compress(planes[tile], rate.quality)
-            tiles, checks = [*tiles, streams], checks + check
+            tiles, checks = [*tiles, streams.parts], checks + check
         most = max(map(len, tiles))  # only outlined tiles differ
-        return CodedTiles([streams + [b""] * (most - len(streams)) for streams in tiles], is_outlined, checks)
+        return CodedTiles([parts + [b""] * (most - len(parts)) for parts in tiles], streams.is_outlined, checks)
 
     def decompress(self, container: Container) -> Pixels:
-        """Decode a file's pixels: RGB, and a fourth plane if the alpha was coded with them."""
-        if "pixels" in container.extras:
-            return stored_pixels(container)
-        if not has_quality(self.model, container.quality):
+        """Decode the pixels of a file that is not lossless: RGB, and a fourth plane if the alpha was coded too."""
+        if not self.adapter.rates.has(container.quality):
             raise RCCError(f"the file is damaged: this model has no quality {container.quality}")
-        size, arguments, checks = (
-            (container.width, container.height),
-            from_file(container),
-            container.extras.get("check"),
-        )
-        if checks is not None and len(checks) != picture_check.CHECK_BYTES * len(container.tiles):
+        checks, check_bytes = container.extras.get("check"), picture_check.CHECK_BYTES
+        if checks is not None and len(checks) != check_bytes * len(container.tiles):
             raise RCCError("the file is damaged: it does not hold one check for each tile")
-        canvas = Canvas(*size, container.colour != "colour", 3 + container.has_coded_alpha)
-        with self._running(arguments) as coder:
-            for number, (tile, streams) in enumerate(
-                zip(_tiles_with_progress(*size, "decoding"), container.tiles, strict=True)
-            ):
-                height, width, _ = canvas.pixels[tile].shape
-                levels = coder.at(tile, arguments).decompress(
-                    streams, height, width, container.quality, container.is_outlined
-                )
+        canvas = Canvas(container.width, container.height, container.colour != "colour", 3 + container.has_coded_alpha)
+        streams = [Streams(parts, container.is_outlined) for parts in container.tiles]
+        with self._running(self.adapter.arguments_in(streams[0], container.width * container.height)) as running:
+            for number, tile in enumerate(self._tiles_with_progress("decoding")):
+                levels = self._coder(running, tile).decompress(streams[number], container.quality)
                 if container.has_coded_alpha and levels.shape[2] != 4:
                     raise RCCError("the file is damaged: it takes its alpha from a model that has none")
                 if checks is not None:
-                    picture_check.verify(
-                        levels, checks[picture_check.CHECK_BYTES * number :][: picture_check.CHECK_BYTES]
-                    )
+                    picture_check.verify(levels, checks[check_bytes * number :][:check_bytes])
                 canvas.paint(tile, levels)
         return canvas.pixels
 
-    def simulate(self, planes: Pixels, rate: Rate, seed: int, canvas: Canvas, arguments: Arguments) -> float:
+    def simulate(self, planes: Pixels, rate: Rate, seed: int, canvas: Canvas) -> float:
         """Run the model with training noise, paint its picture on ``canvas``, and return its estimate of the bits."""
         bits = 0.0
-        with self._simulating(rate, seed, arguments) as coder:
-            for tile in tiles_of(planes.shape[1], planes.shape[0]):
-                tile_bits, levels = coder.at(tile, arguments).forward(planes[tile], rate.quality)
+        with self._simulating(rate, seed) as running:
+            for tile in self._tiles:
+                tile_bits, levels = self._coder(running, tile).forward(planes[tile], rate.quality)
                 canvas.paint(tile, levels)
                 bits += tile_bits
         return bits
 
-    def refine(
-        self, planes: Pixels, rate: Rate, seed: int, is_grey: bool, steps: int, arguments: Arguments
-    ) -> list[Offsets]:
+    def refine(self, planes: Pixels, rate: Rate, seed: int, is_grey: bool, steps: int) -> list[Offsets]:
         """Return each tile's latent offsets, found by gradient descent. One tile's graph is in memory at a time."""
-        refine = import_late("torch_rcc.codec.refining").refine  # torch's optimisers are slow to import
-        tiles = tiles_of(planes.shape[1], planes.shape[0])
-        progress = terminal.bar(total=steps * len(tiles), desc="refining", unit="step")
-        with progress, torch.inference_mode(False), self._simulating(rate, seed, arguments) as coder:
-            return [
-                refine(coder.at(tile, arguments), planes[tile], rate.quality, is_grey, steps, progress.update)
-                for tile in tiles
-            ]
+        refining, offsets = import_late("torch_rcc.codec.refining"), []  # torch's optimisers are slow to import
+        progress = terminal.bar(total=steps * len(self._tiles), desc="refining", unit="step")
+        with progress, torch.inference_mode(False), self._simulating(rate, seed) as running:
+            for tile in self._tiles:
+                descent = refining.Descent(
+                    self.adapter, self._coder(running, tile), planes[tile], rate.quality, is_grey
+                )
+                offsets.append(refining.refine(descent, steps, progress.update))
+        return offsets
+
+    def _coder(self, running: RunningModel, tile: Tile) -> TileCoder:
+        return TileCoder(running, self.given, tile, self._size)
 
     @contextmanager
-    def _simulating(self, rate: Rate, seed: int, arguments: Arguments) -> Iterator[TileCoder]:
-        with self._running(arguments, simulate=True, quality=rate.channel_quality) as coder, OwnGenerator(seed):
-            yield coder
+    def _simulating(self, rate: Rate, seed: int) -> Iterator[RunningModel]:
+        with self._running(simulate=True, quality=rate.channel_quality) as running, OwnGenerator(seed):
+            yield running
 
-    @contextmanager
-    def _running(self, arguments: Arguments, **changes: Any) -> Iterator[TileCoder]:
-        """Yield a ``TileCoder`` for a private copy of the model, with its channels configured by ``changes``."""
-        model: Any = without_wrappers(self.model)
-        vars(model)["rcc_arguments"] = as_codec_model(model).rcc_arguments | arguments
-        default_device = nullcontext() if changes.get("simulate") else on_the_cpu_by_default()
-        with self._naming_the_model(), torch.no_grad(), without_autocast(model), full_precision(), default_device:
-            if not has_coding_methods(model):
-                model = with_coding_methods(model, self._known.get("forward_facts"))
-                self._known["forward_facts"] = model.forward_facts
-            configure(model.eval(), **changes)
-            yield TileCoder(model, ModelFacts(model, self._known))
+    def _running(self, more: Mapping[str, Any] | None = None, **changes: Any) -> AbstractContextManager[RunningModel]:
+        shared = self.given.shared
+        example = Example((1, self.adapter.likely_planes, *self._size)) if shared else None
+        return self.adapter.running({**(more or {}), **self.given.values}, shared.keys(), example, **changes)
 
-    @contextmanager
-    def _naming_the_model(self) -> Iterator[None]:
-        try:
-            yield
-        except ModelRefused as error:
-            name = stock_class_of(self.model).__name__
-            raise RCCError(f"{name} cannot code pictures: {error}") from error.__cause__
-
-
-def _tiles_with_progress(width: int, height: int, doing: str) -> Iterator[Tile]:
-    tiles = tiles_of(width, height)
-    if len(tiles) == 1 or not terminal.output_settings().shows_tiles:
-        return iter(tiles)
-    return iter(terminal.bar(tiles, desc=doing, unit="tile"))
+    def _tiles_with_progress(self, doing: str) -> Iterator[Tile]:
+        if len(self._tiles) == 1 or not terminal.output_settings().shows_tiles:
+            return iter(self._tiles)
+        return iter(terminal.bar(self._tiles, desc=doing, unit="tile"))

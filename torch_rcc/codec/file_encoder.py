@@ -8,16 +8,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_rcc.calling.arguments import Arguments
+from torch_rcc.adapter import ModelAdapter, Rate
 from torch_rcc.checkpoints.structure import text_settings
-from torch_rcc.codec.arguments import to_extras
 from torch_rcc.codec.container import Container, least_version
 from torch_rcc.codec.engine import Engine
 from torch_rcc.codec.extras import pack_alpha, pack_extras
 from torch_rcc.codec.fingerprint import fingerprint
 from torch_rcc.codec.lossless import Lossless
-from torch_rcc.codec.offsets import Offsets, metric_of
-from torch_rcc.codec.rates import Rate, choose_rate
+from torch_rcc.codec.offsets import Offsets
 from torch_rcc.codec.tiling import tiles_of
 from torch_rcc.metrics.distortions import as_batch, distortions
 from torch_rcc.pictures.difference import decibels, plane_errors
@@ -54,7 +52,7 @@ class EncodedFile:
 
     def distortion(self) -> float:
         """Return the distortion that the model was made for, over all the planes that it coded."""
-        if self.is_lossless or (metric := metric_of(self._encoder.engine.model)) == "mse":
+        if self.is_lossless or (metric := self._encoder.engine.adapter.metric()) == "mse":
             return float(self._plane_errors().mean())
         original, decoded = self._original_and_decoded()
         if (hidden := self._encoder.hidden) is not None:
@@ -68,13 +66,23 @@ class EncodedFile:
 class LosslessFile:
     """Builds the file that stores a picture's pixels without loss. Only the fingerprint comes from the model."""
 
-    def __init__(self, engine: Engine, picture: Picture, keep_hidden: bool) -> None:
+    def __init__(self, adapter: ModelAdapter, picture: Picture, keep_hidden: bool) -> None:
         has_alpha, (height, width, _) = is_transparent(picture), picture.pixels.shape
         self.pixels = Lossless(planes_of(picture, 3 + has_alpha), keep_hidden)
         extras = pack_extras(picture) | ({} if has_alpha else pack_alpha(picture))
-        fields = fingerprint(engine.model), width, height, 0, picture.colour, 0
-        version = least_version(extras, has_webp=True)
-        self.empty = Container(*fields, [[]], extras, has_coded_alpha=has_alpha, version=version, has_webp=True)
+        self.empty = Container(
+            fingerprint=fingerprint(adapter.model),
+            width=width,
+            height=height,
+            quality=0,
+            colour=picture.colour,
+            seed=0,
+            tiles=[[]],
+            extras=extras,
+            has_coded_alpha=has_alpha,
+            version=least_version(extras, has_webp=True),
+            has_webp=True,
+        )
 
     def holding(self, pixels: bytes) -> Container:
         """Return the file's container, with the packed ``pixels`` in it."""
@@ -86,47 +94,45 @@ class FileEncoder:
 
     Args:
         settings: The channels' settings, such as ``method`` and ``effort``.
-        arguments: The further arguments of the model's methods.
         keep_hidden: Code the pixels whose alpha is 0 as they are, and count their errors.
     """
 
     def __init__(
-        self,
-        engine: Engine,
-        picture: Picture,
-        seed: int,
-        settings: dict[str, Any],
-        arguments: Arguments,
-        keep_hidden: bool,
+        self, engine: Engine, picture: Picture, seed: int, settings: dict[str, Any], keep_hidden: bool
     ) -> None:
-        self.engine, self._seed, self._settings, self._arguments = engine, seed, settings, arguments
-        self._lossless, self._known = LosslessFile(engine, picture, keep_hidden), dict[tuple[Rate, int], EncodedFile]()
-        self.picture, self.planes, self.hidden = as_coded(engine, picture, arguments, keep_hidden)
+        self.engine, self.rates, self._seed, self._settings = engine, engine.adapter.rates, seed, settings
+        self._lossless = LosslessFile(engine.adapter, picture, keep_hidden)
+        self._known: dict[tuple[Rate, int], EncodedFile] = {}
+        self.picture, self.planes, self.hidden = as_coded(engine, picture, keep_hidden)
         self._has_coded_alpha = has_coded_alpha(picture, self.planes)
         self._extras = pack_extras(picture) | ({} if self._has_coded_alpha else pack_alpha(picture))
-        self._extras |= to_extras(engine.model, arguments, self.planes[..., 0].size)
+        self._extras |= engine.given.sections(engine.adapter, self.planes[..., 0].size)
         self._has_webp = bool(self._extras.get("alpha"))
-        self._has_text_settings = bool(text_settings(engine.model))
+        self._has_text_settings = bool(text_settings(engine.adapter.model))
 
     def at(self, rate: Rate, attempt: int = 0, offsets: Sequence[Offsets] = ()) -> EncodedFile:
         """Return the model's file at ``rate``. Each ``attempt`` draws another sample, with the next seed."""
         if not offsets and (rate, attempt) in self._known:
             return self._known[rate, attempt]
-        seed, (height, width, _) = (self._seed + attempt) & LARGEST_SEED, self.planes.shape
-        tiles, is_outlined, checks = self.engine.compress(
-            self.planes, rate, seed, offsets, self._settings, self._arguments
-        )
+        seed = (self._seed + attempt) & LARGEST_SEED
+        tiles, is_outlined, checks = self.engine.compress(self.planes, rate, seed, offsets, self._settings)
         extras = self._extras | ({"check": checks} if checks else {})
-        version = least_version(extras, self._has_webp, self._has_text_settings)
-        flags = is_outlined, self._has_coded_alpha, version, self._has_webp
-        fields = self._lossless.empty.fingerprint, width, height, rate.quality, self.picture.colour, seed, tiles, extras
-        file = EncodedFile(self, rate, Container(*fields, *flags))
+        container = replace(
+            self._lossless.empty,
+            quality=rate.quality,
+            seed=seed,
+            tiles=tiles,
+            extras=extras,
+            is_outlined=is_outlined,
+            has_coded_alpha=self._has_coded_alpha,
+            version=least_version(extras, self._has_webp, self._has_text_settings),
+            has_webp=self._has_webp,
+        )
+        file = EncodedFile(self, rate, container)
         return file if offsets else self._known.setdefault((rate, attempt), file)
 
     def lossless(self) -> EncodedFile:
-        return EncodedFile(
-            self, choose_rate(self.engine.model, None), self._lossless.holding(self._lossless.pixels.smallest)
-        )
+        return EncodedFile(self, self.rates.choose(), self._lossless.holding(self._lossless.pixels.smallest))
 
     def lossless_within(self, most_bytes: int) -> EncodedFile | None:
         """Return the lossless file if it has at most ``most_bytes``. An estimate may rule it out untried."""
@@ -139,17 +145,15 @@ class FileEncoder:
 
     def refine(self, rate: Rate, steps: int) -> list[Offsets]:
         is_grey = self.picture.colour != "colour"
-        return self.engine.refine(self.planes, rate, self._seed, is_grey, steps, self._arguments)
+        return self.engine.refine(self.planes, rate, self._seed, is_grey, steps)
 
 
-def as_coded(
-    engine: Engine, picture: Picture, arguments: Arguments, keep_hidden: bool = False
-) -> tuple[Picture, Pixels, np.ndarray | None]:
+def as_coded(engine: Engine, picture: Picture, keep_hidden: bool = False) -> tuple[Picture, Pixels, np.ndarray | None]:
     """Return the picture that the model is given, its planes, and the mask of any pixels whose errors do not count.
 
     A model that codes the alpha gets the hidden pixels as they are, since its errors may uncover them.
     """
-    planes, hidden = engine.planes(picture, arguments), None if keep_hidden else hidden_pixels(picture)
+    planes, hidden = engine.planes(picture), None if keep_hidden else hidden_pixels(picture)
     if hidden is not None and not has_coded_alpha(picture, planes):
         planes = planes_of(picture := smoothed_where(hidden, picture), planes.shape[2])
     return picture, planes, hidden

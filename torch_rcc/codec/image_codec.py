@@ -7,28 +7,25 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import torch
+import numpy as np
 from PIL import Image
-from torch import nn
+from torch import Tensor, nn
 
-from torch_rcc.calling.copies import copy_of
-from torch_rcc.calling.inputs import a_weight_of
+from torch_rcc.adapter import ModelAdapter
 from torch_rcc.checkpoints.import_paths import Factory
 from torch_rcc.checkpoints.loading import load_model
 from torch_rcc.codec import targets
-from torch_rcc.codec.arguments import for_picture
 from torch_rcc.codec.canvas import Canvas
 from torch_rcc.codec.container import Container
 from torch_rcc.codec.engine import Engine
-from torch_rcc.codec.extras import with_extras
+from torch_rcc.codec.extras import stored_pixels, with_extras
 from torch_rcc.codec.file_encoder import FileEncoder, LosslessFile, as_coded, has_coded_alpha
 from torch_rcc.codec.fingerprint import fingerprint, fingerprint_with_wrappers
-from torch_rcc.codec.offsets import analysis_steps
 from torch_rcc.codec.qualities import at_quality
-from torch_rcc.codec.rates import choose_rate
 from torch_rcc.coding.settings import Method
 from torch_rcc.errors import RCCError
 from torch_rcc.errors.checks import check_integer, check_number
+from torch_rcc.pictures.arrays import image_of_array
 from torch_rcc.pictures.difference import LOSSLESS_DB
 from torch_rcc.pictures.metadata import Metadata
 from torch_rcc.pictures.picture import Picture, Pixels
@@ -38,6 +35,7 @@ from torch_rcc.sampling.generator import LARGEST_SEED
 from torch_rcc.zoo.shipped import DEFAULT_MODEL, FINGERPRINTS
 
 _MOST_STEPS = 1_000_000
+AnyPicture = Image.Image | Picture | np.ndarray | Tensor
 
 
 class Estimate(NamedTuple):
@@ -54,8 +52,12 @@ class ImageCodec:
     """
 
     def __init__(self, model: nn.Module) -> None:
-        self._model, self._engine = model, Engine(model)
-        self._other_shipped: dict[str, Engine] = {}
+        self._model, self._adapter = model, ModelAdapter(model, "code pictures")
+        self._other_shipped: dict[str, ModelAdapter] = {}
+        self._check_model()
+
+    def _check_model(self) -> None:
+        self._adapter.check_writes_files()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.model,)
@@ -81,7 +83,7 @@ class ImageCodec:
     @without_inherited_threads()
     def encode(
         self,
-        image: Image.Image | Picture,
+        image: AnyPicture,
         quality: float | None = None,
         *,
         method: Method | None = None,
@@ -94,6 +96,7 @@ class ImageCodec:
         arguments: Mapping[str, Any] | None = None,
         lossless: bool = False,
         keep_hidden: bool = False,
+        shared: Mapping[str, Any] | None = None,
     ) -> bytes:
         """Encode a picture as a file's bytes. Give at most one of ``quality``, ``max_bytes``, ``psnr``, ``lossless``.
 
@@ -101,6 +104,8 @@ class ImageCodec:
         few colours that the model would ruin.
 
         Args:
+            image: A PIL image, an array of shape ``(height, width, planes)`` or a tensor with the planes first.
+                Their values are uint8, or floats in [0, 1].
             quality: By default 4. ``compact-v2`` and ``visual-v1`` take any number from 1 to 12, and ``compact-v1``
                 whole ones to 8. A calibrated or gated model takes any to 8, and has its own rate at 4. One that was
                 trained for several lambdas takes any up to their number. A model with one rate ignores it.
@@ -117,73 +122,83 @@ class ImageCodec:
                 the picture is.
             lossless: Store every 8-bit pixel exactly, whatever that takes.
             keep_hidden: Code the colour of pixels whose alpha is 0, and count it in ``psnr``.
+            shared: Further arguments that the decoder has too, equal to the bit. They are never stored. Tensors with
+                the picture's height and width are cut and padded as it is.
         """
         target = _target_of(quality, max_bytes, psnr, lossless)
         steps = check_integer("refine", refine, 0, _MOST_STEPS)
-        picture, seed = picture_of(image), check_integer("seed", seed, 0, LARGEST_SEED)
-        rate, engine = choose_rate(self._engine.model, quality), self._in_float32()
+        picture, seed = _picture_of(image), check_integer("seed", seed, 0, LARGEST_SEED)
+        # Samples reach later priors in the model's dtype, so fixing that lets a model of any dtype decode the file.
+        rate, adapter = self._adapter.rates.choose(quality), self._adapter.in_float32()
         if steps:
-            analysis_steps(engine.model)  # refuse before any work is done
+            adapter.analysis_steps()  # refuse before any work is done
         picture = picture if metadata else replace(picture, metadata=Metadata())
         if remark := picture.metadata.remark_on_dropped():
             warnings.warn(remark, stacklevel=3)
         if lossless:
-            file = LosslessFile(engine, picture, keep_hidden=True)
+            file = LosslessFile(adapter, picture, keep_hidden=True)
             return file.holding(file.pixels.smallest).pack()
         settings = {"method": method, "effort": effort}
-        encoder = FileEncoder(engine, picture, seed, settings, self._arguments(arguments, picture), keep_hidden)
+        encoder = FileEncoder(
+            Engine.for_encoding(adapter, picture, arguments, shared), picture, seed, settings, keep_hidden
+        )
         return (targets.on_target(encoder, target, steps) if target else at_quality(encoder, rate, steps)).data
 
     @without_inherited_threads()
-    def decode(self, data: bytes | Container) -> Image.Image:
+    def decode(self, data: bytes | Container, shared: Mapping[str, Any] | None = None) -> Image.Image:
         """Return the picture, in mode RGB, RGBA, L or LA. Raises ``RCCError`` on a bad file."""
         container = data if isinstance(data, Container) else Container.unpack(data)
-        pixels = self._engine_for(container).decompress(container)
+        adapter = self._adapter_for(container)
+        if "pixels" in container.extras:
+            pixels = stored_pixels(container)
+        else:
+            pixels = Engine.for_decoding(adapter, container, shared).decompress(container)
         return _with_pixels(with_extras(pixels, container), pixels).to_image()
 
     @without_inherited_threads()
     def estimate(
         self,
-        image: Image.Image | Picture,
+        image: AnyPicture,
         quality: float | None = None,
         *,
         seed: int = 0,
         arguments: Mapping[str, Any] | None = None,
+        shared: Mapping[str, Any] | None = None,
     ) -> Estimate:
         """Estimate the bits and the decoded picture as training does, with cheap noise and no coding."""
-        picture, rate = replace(picture_of(image), metadata=Metadata()), choose_rate(self._engine.model, quality)
-        picture, planes, _ = as_coded(self._engine, picture, arguments := self._arguments(arguments, picture))
+        picture, rate = replace(_picture_of(image), metadata=Metadata()), self._adapter.rates.choose(quality)
+        engine = Engine.for_encoding(self._adapter, picture, arguments, shared)
+        picture, planes, _ = as_coded(engine, picture)
         height, width, _ = planes.shape
         canvas = Canvas(width, height, picture.colour != "colour", 3 + has_coded_alpha(picture, planes))
-        bits = self._engine.simulate(planes, rate, check_integer("seed", seed, 0, LARGEST_SEED), canvas, arguments)
+        bits = engine.simulate(planes, rate, check_integer("seed", seed, 0, LARGEST_SEED), canvas)
         return Estimate(bits, _with_pixels(picture, canvas.pixels).to_image())
 
-    def _arguments(self, given: Mapping[str, Any] | None, picture: Picture) -> dict[str, Any]:
-        return for_picture(self._engine.model, given, picture.pixels.shape[:2])
-
-    def _in_float32(self) -> Engine:
-        """Return an engine whose model is float32, as files need from version 2 on.
-
-        Samples reach later priors in the model's dtype, so fixing that lets a model of any dtype decode the file.
-        """
-        if all(parameter.dtype == torch.float32 for parameter in self.model.parameters()):
-            return self._engine
-        return Engine(copy_of(self.model).float())
-
-    def _engine_for(self, container: Container) -> Engine:
-        """Return the engine of the model that wrote the file: this one, or another shipped one if this is shipped."""
-        engine = self._engine if container.version == 1 else self._in_float32()
-        theirs, own = container.fingerprint.hex(), fingerprint(engine.model, container.version).hex()
+    def _adapter_for(self, container: Container) -> ModelAdapter:
+        """Return the model that wrote the file: this one, or another shipped one if this is shipped."""
+        adapter = self._adapter if container.version == 1 else self._adapter.in_float32()
+        theirs, own = container.fingerprint.hex(), fingerprint(adapter.model, container.version).hex()
         if theirs in (own, fingerprint_with_wrappers(self.model, container.version)):
-            return engine
+            return adapter
         if own not in FINGERPRINTS or theirs not in FINGERPRINTS:
             raise RCCError(
                 f"wrong model: the file was written by model {FINGERPRINTS.get(theirs, theirs)}, and this is "
                 f"{FINGERPRINTS.get(own, own)}; decode it with the model that encoded it"
             )
         if theirs not in self._other_shipped:
-            self._other_shipped[theirs] = Engine(load_model(FINGERPRINTS[theirs]).to(a_weight_of(self.model).device))
+            self._other_shipped[theirs] = ModelAdapter(load_model(FINGERPRINTS[theirs]).to(adapter.a_weight.device))
         return self._other_shipped[theirs]
+
+
+class Estimator(ImageCodec):
+    """Gives the ``estimate`` of any model with likelihoods, even of one that can write no file."""
+
+    def _check_model(self) -> None:
+        """Accept every model."""
+
+
+def _picture_of(image: AnyPicture) -> Picture:
+    return picture_of(image_of_array(image) if isinstance(image, np.ndarray | Tensor) else image)
 
 
 def _target_of(

@@ -10,7 +10,8 @@ if TYPE_CHECKING:
 
 
 @cache
-def codec_for(model: str, flags: ModelFlags) -> "ImageCodec":
-    from torch_rcc.codec.image_codec import ImageCodec  # late, so that a bad input is refused before torch has loaded
+def codec_for(model: str, flags: ModelFlags, may_only_estimate: bool = False) -> "ImageCodec":
+    # Imported late, so that a bad input is refused before torch has loaded.
+    from torch_rcc.codec.image_codec import Estimator, ImageCodec
 
-    return ImageCodec(flags.load(model))
+    return (Estimator if may_only_estimate else ImageCodec)(flags.load(model))

@@ -1,9 +1,11 @@
-"""A few bytes by which a decoder tells that it has the encoder's picture. ``docs/format.md`` specifies them.
+"""A few bytes by which a decoder tells that it has the encoder's output. ``docs/format.md`` specifies them.
 
 A fingerprint sees weights and layers. A user's model may also depend on attributes, on its code, or on anything else,
 and this check covers all of that. It holds twelve sums of the picture's values under random signs, scaled so that an
 error of so many levels (root mean square) moves each sum by about as much.
 """
+
+import math
 
 import numpy as np
 from torch import Tensor
@@ -13,6 +15,7 @@ from torch_rcc.sampling.generator import uniforms
 
 CHECK_BYTES = 6
 _SUMS, _STEPS, _STEP = 12, 16, 0.5  # each sum is stored in four bits, modulo 8 levels
+_LEVEL_BITS = 7  # a tensor's deviation counts as 64 to 128 levels, as a picture's does
 _TOLERANCE = 0.6  # in levels; storing the sums costs 0.15, and machines differ by far less
 
 
@@ -31,13 +34,29 @@ def check_of(levels: Tensor) -> bytes:
     return bytes((steps[::2] + _STEPS * steps[1::2]).tolist())
 
 
-def verify(levels: Tensor, check: bytes) -> None:
+def verify(levels: Tensor, check: bytes, title: str = "picture") -> None:
     """Raise unless a decoded tile agrees with the stored ``check``, within the tolerance."""
     stored = np.stack(np.divmod(np.frombuffer(check, np.uint8), _STEPS)[::-1], axis=1).ravel()
-    errors_in_steps = (_sums(levels) - stored + _STEPS / 2) % _STEPS - _STEPS / 2
+    errors_in_steps = (_sums(levels)[: len(stored)] - stored + _STEPS / 2) % _STEPS - _STEPS / 2
     if _STEP * np.sqrt(np.mean(errors_in_steps**2)) > _TOLERANCE:
         raise RCCError(
-            "wrong picture: this model has the encoder's weights, but does not decode as the encoder's did. Its code, "
+            f"wrong {title}: this model has the encoder's weights, but does not decode as the encoder's did. Its code, "
             "an option or an attribute differs, or its decompress relies on state that the file does not hold. Build "
             "it as the encoder's was built; save_model stores attributes too"
         )
+
+
+def check_of_tensor(output: Tensor) -> bytes:
+    """Return the four bytes for an output of any range: the size of a level as a power of two, and six sums."""
+    values = _finite(output)
+    spread = max(float(values.std(correction=0)), float(values.square().mean().sqrt()) / 256)
+    power = min(max(math.frexp(spread)[1] - _LEVEL_BITS, -128), 127)
+    return bytes([power + 128]) + check_of(values * 2.0**-power)[:3]
+
+
+def verify_tensor(output: Tensor, check: bytes) -> None:
+    verify(_finite(output) * 2.0 ** (128 - check[0]), check[1:], "output")
+
+
+def _finite(output: Tensor) -> Tensor:
+    return output.cpu().double().nan_to_num(0, 0, 0)

@@ -2,8 +2,8 @@
 
 from PIL import Image
 
+from torch_rcc.adapter import Rate
 from torch_rcc.codec.file_encoder import EncodedFile, FileEncoder
-from torch_rcc.codec.rates import Rate, all_rates, choose_rate
 
 MOST_ATTEMPTS, _REFINED_ATTEMPTS = 12, 4
 SMALL_FILE_BYTES = 4096  # below this, samples differ in size by a good part of what refining gains
@@ -41,7 +41,7 @@ def _ruined_graphic(encoder: FileEncoder) -> EncodedFile | None:
     most_colours = min(_MOST_GRAPHIC_COLOURS, encoder.planes[..., 0].size // _PIXELS_PER_COLOUR)
     if encoder.picture.colour != "colour" or not Image.fromarray(encoder.picture.pixels).getcolors(most_colours):
         return None
-    usual = encoder.at(choose_rate(encoder.engine.model, None))
+    usual = encoder.at(encoder.rates.choose())
     lossless = encoder.lossless_within(max(2 * len(usual), _ALWAYS_CHEAP_BYTES))
     return lossless if lossless and usual.psnr_db < _RUINOUS_DB else None
 
@@ -52,7 +52,7 @@ def _no_worse_than_below(encoder: FileEncoder, rate: Rate) -> EncodedFile:
     A whole quality takes the best file of the whole qualities up to it. A fraction is found by bisection, in which each
     file must lie between those at the two ends, or give way to the nearer one.
     """
-    rates = all_rates(encoder.engine.model)
+    rates = encoder.rates.all()
     place, low = rates.index(rate), 0
     lower = encoder.or_lossless(encoder.at(rates[low]))
     for high in (number for number, each in enumerate(rates) if number and each.quality == int(each.quality)):

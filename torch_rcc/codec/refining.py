@@ -12,9 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_rcc.calling.protocol import as_codec_model
+from torch_rcc.adapter import ModelAdapter
 from torch_rcc.channels.layer import main_channels
-from torch_rcc.codec.offsets import Offsets, analysis_steps, cannot_refine, changing, metric_of
+from torch_rcc.codec.offsets import Offsets, changing
 from torch_rcc.codec.tile_coder import TileCoder
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
 from torch_rcc.metrics.distortions import distortions
@@ -32,15 +32,14 @@ _SHARE_FOR_QUALITY = 0.2  # of the fall in log(bits), which log(distortion) is t
 _FIRST_DRAWS = 2
 
 
-class _Descent:
+class Descent:
     """Holds one tile's ``offsets``, and computes its losses with those added to its latents."""
 
-    def __init__(self, coder: TileCoder, pixels: Pixels, quality: float, is_grey: bool) -> None:
-        self._coder, self._quality, self._is_grey = coder, quality, is_grey
+    def __init__(self, adapter: ModelAdapter, coder: TileCoder, pixels: Pixels, quality: float, is_grey: bool) -> None:
+        self.adapter, self._running, self._quality, self._is_grey = adapter, coder.running, quality, is_grey
         self._x, self._size = coder.padded(pixels), pixels.shape[:2]
-        self._steps, self._latent = analysis_steps(coder.model), None
-        tolerates_half = as_codec_model(coder.model).trained_in_half
-        self._precision = fastest_precision(self._x.device) if tolerates_half else torch.float32
+        self._steps, self._latent = adapter.analysis_steps(), None
+        self._precision = fastest_precision(self._x.device) if adapter.tolerates_half else torch.float32
         self.offsets: Offsets = {}
 
     def _move(self, step: str, method: Callable[..., Any], *arguments: Any, **named: Any) -> Tensor:
@@ -52,7 +51,7 @@ class _Descent:
                     self._latent = method(*arguments, **named)
             latents = self._latent
         if not isinstance(latents, Tensor) or self.offsets.get(step, latents).shape != latents.shape:
-            raise cannot_refine(self._coder.model, f"its {step} does not return one tensor of latents")
+            raise self.adapter.cannot_refine(f"its {step} does not return one tensor of latents")
         if step not in self.offsets:
             self.offsets[step] = torch.zeros_like(latents, dtype=torch.float32, requires_grad=True)
         return latents + self.offsets[step]
@@ -60,27 +59,25 @@ class _Descent:
     def losses(self) -> Tensor:
         """Return the logs of the bits and of the distortion, under one draw of the noise."""
         half = torch.autocast(self._x.device.type, self._precision, enabled=self._precision != torch.float32)
-        with half, changing(self._coder.model, self._steps, self._move):
-            output = self._coder.run(self._x, self._quality)
+        with half, changing(self._running.model, self._steps, self._move):
+            output = self._running.scored(self._x, self._quality)
         bits = -torch.stack([part.float().log2().sum() for part in output["likelihoods"].values()]).sum()
         x, x_hat = (each[..., : self._size[0], : self._size[1]] for each in (self._x, output["x_hat"].float()))
         x_hat = x_hat.clamp(0, 1)
         if self._is_grey and x_hat.shape[1] == 3:
             x_hat = x_hat.mean(1, keepdim=True)
-        return torch.stack([bits + 1, distortions(x, x_hat, metric_of(self._coder.model))[0]]).log()
+        return torch.stack([bits + 1, distortions(x, x_hat, self.adapter.metric())[0]]).log()
 
 
-def refine(
-    coder: TileCoder, pixels: Pixels, quality: float, is_grey: bool, steps: int, tick: Callable[[], object]
-) -> Offsets:
-    """Return offsets for the latents of ``pixels``. The model's channels must be set to simulate."""
+def refine(descent: Descent, steps: int, tick: Callable[[], object]) -> Offsets:
+    """Return offsets for a tile's latents. The model's channels must be set to simulate."""
     import_compiler()
-    descent = _Descent(coder, pixels, quality, is_grey)
+    adapter = descent.adapter
     with torch.no_grad():
         start = [fmean(each) for each in zip(*(descent.losses().tolist() for _ in range(_FIRST_DRAWS)), strict=True)]
     offsets, integral = list(descent.offsets.values()), 0.0
-    unit = getattr(main_channels(coder.model)[0], "noise_scale", ROUNDING_NOISE_SCALE)
-    unit *= _SSIMULACRA2_RATE if metric_of(coder.model) == "ssimulacra2" else 1
+    unit = getattr(main_channels(adapter.model)[0], "noise_scale", ROUNDING_NOISE_SCALE)
+    unit *= _SSIMULACRA2_RATE if adapter.metric() == "ssimulacra2" else 1
     peaks = [
         _LEARNING_RATES[number > 0] * unit * (100 / max(steps, 10)) ** _RATE_POWER for number in range(len(offsets))
     ]
@@ -89,7 +86,7 @@ def refine(
         with torch.enable_grad():
             losses = descent.losses()
             if not offsets or not losses.requires_grad:
-                raise cannot_refine(coder.model, "its loss has no gradient in its latents")
+                raise adapter.cannot_refine("its loss has no gradient in its latents")
             bits_change, change = (now - first for now, first in zip(losses.tolist(), start, strict=True))
             excess = min(max(change - _SHARE_FOR_QUALITY * min(bits_change, 0), -_LARGEST_EXCESS), _LARGEST_EXCESS)
             integral += _INTEGRAL * excess

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
+from torch_rcc.adapter import Rate
 from torch_rcc.codec.file_encoder import EncodedFile, FileEncoder
 from torch_rcc.codec.qualities import MOST_ATTEMPTS, SMALL_FILE_BYTES, is_tiny
-from torch_rcc.codec.rates import Rate, all_rates, choose_rate, is_continuous
 from torch_rcc.errors import RCCError
 
 _MOST_SIZE_RATIO = 1.25  # between two random samples of a small file
@@ -68,9 +68,9 @@ def on_target(encoder: FileEncoder, target: Target, steps: int) -> EncodedFile:
     """Return the best file that meets ``target``, which may be the lossless one. ``steps`` are those of refining."""
     if isinstance(target, SizeTarget) and (lossless := encoder.lossless_within(target.max_bytes)):
         return lossless
-    model = encoder.engine.model
-    search = partial(_search, rates := all_rates(model), is_continuous(model), target)
-    found = [search(choose_rate(model, None), encoder.at)]
+    rates = encoder.rates.all()
+    search = partial(_search, rates, encoder.rates.is_continuous, target)
+    found = [search(encoder.rates.choose(), encoder.at)]
     if steps:  # offsets are in units of the noise, so they still serve a little way along the curve
         found.append(search(found[0].rate, partial(encoder.at, offsets=encoder.refine(found[0].rate, steps))))
     if is_tiny(encoder):

@@ -49,14 +49,14 @@ class Compression:
             outcome.summary += f", PSNR {psnr_db(picture.pixels, decoded, hidden):.2f} dB"
 
     def _check_model(self, model: Any, outcome: Outcome) -> None:
-        from torch_rcc.codec.offsets import analysis_steps  # imported late, like the codec
-        from torch_rcc.codec.rates import choose_rate, highest_quality
+        from torch_rcc.adapter import ModelAdapter  # imported late, like the codec
 
+        adapter = ModelAdapter(model)
         try:
-            choose_rate(model, self.choices["quality"])
+            adapter.rates.choose(self.choices["quality"])
             if self.choices["refine"]:
-                analysis_steps(model)
+                adapter.analysis_steps()
         except RCCError as error:
             raise BadModel(str(error)) from None
-        if self.choices["quality"] is not None and not highest_quality(model):
+        if self.choices["quality"] is not None and not adapter.rates.highest:
             outcome.general_notes.append("the model has one rate, so --quality has no effect")

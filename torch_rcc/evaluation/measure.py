@@ -74,7 +74,7 @@ class BaselinePoint:
 def _warm_up(model: str, flags: ModelFlags, method: Method | None, effort: int | None) -> None:
     """Load the kernels before anything is timed."""
     codec, noise = (
-        codec_for(model, flags),
+        codec_for(model, flags, may_only_estimate=True),
         Image.fromarray(np.random.default_rng(0).integers(0, 256, (64, 64), np.uint8)),
     )
     codec.decode(codec.encode(noise, method=method, effort=effort))
@@ -96,7 +96,7 @@ class ModelPoint:
     suffix = ".rcc"
 
     def measure(self, picture: Picture, metrics: Sequence[str]) -> Measurement:
-        codec, pixels = codec_for(self.model, self.flags), picture.pixels
+        codec, pixels = codec_for(self.model, self.flags, may_only_estimate=True), picture.pixels
         picture = Picture(pixels, picture.colour)  # as for the baselines, no transparency or profile
         estimate = codec.estimate(picture, self.quality, seed=self.seed, arguments=self.arguments)
         rate, shown = estimate.bits / pixels[..., 0].size, np.asarray(estimate.image.convert("RGB"))

@@ -7,16 +7,12 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from torch import nn
-
-from torch_rcc.calling.arguments import checked
+from torch_rcc.adapter import ModelAdapter
 from torch_rcc.channels import GatedChannel, configured
 from torch_rcc.channels.gated import gated_channels
 from torch_rcc.checkpoints.descriptions import description_of
 from torch_rcc.checkpoints.flags import ModelFlags
 from torch_rcc.codec.loading import codec_for
-from torch_rcc.codec.offsets import analysis_steps
-from torch_rcc.codec.rates import all_rates, choose_rate, highest_quality
 from torch_rcc.coding.settings import Method
 from torch_rcc.errors import RCCError
 from torch_rcc.evaluation.baselines import BASELINES
@@ -62,25 +58,29 @@ def plan_models(request: Evaluation) -> Plan:
     plan: Plan = {}
     owners: dict[str, str] = {}
     for source in dict.fromkeys(request.models or [DEFAULT_MODEL, FIRST_MODEL]):
-        model = codec_for(source, request.flags).model
-        description, is_variable, path = description_of(model), _is_variable(request, model), Path(source)
+        model = codec_for(source, request.flags, may_only_estimate=True).model
+        adapter = ModelAdapter(model)
+        only_estimates = request.estimate or not adapter.writes_files
+        if only_estimates and not request.estimate:
+            note(f"{source} has only a forward and writes no file, so its curve is an estimate from its likelihoods")
+        description, is_variable, path = description_of(model), _is_variable(request, adapter), Path(source)
         label = f"{description.architecture.rpartition(':')[2]}, {description.channel}"
         if is_variable:
             label = path.resolve().parent.name if path.stem == "model" else path.stem
             label = label if owners.setdefault(label, source) == source else f"{label} {len(plan) + 1}"
         for arguments in request.points:
-            checked(model, arguments)
+            adapter.checked(arguments)
         if request.refine:
-            analysis_steps(model)  # here and below, refuse now what would fail later
-        qualities, rounds = _qualities(request, source, model), description.channel == "rounding"
+            adapter.analysis_steps()  # here and below, refuse now what would fail later
+        qualities, rounds = _qualities(request, source, adapter), description.channel == "rounding"
         effort = None if rounds else request.effort
         methods: Sequence[Method | None] = (
-            [None] if rounds or request.estimate else [*request.methods] or [description.settings.get("method")]
+            [None] if rounds or only_estimates else [*request.methods] or [description.settings.get("method")]
         )
         for method in dict.fromkeys(methods) if qualities else ():
             with configured(model, method=method, effort=effort, seed=request.seed):
-                coding = method, effort, request.seed, request.refine, request.estimate
-            parts = label, method, "estimate" * request.estimate, f"refine {request.refine}" * bool(request.refine)
+                coding = method, effort, request.seed, request.refine, only_estimates
+            parts = label, method, "estimate" * only_estimates, f"refine {request.refine}" * bool(request.refine)
             points = [
                 ModelPoint(source, request.flags, quality, *coding, arguments)
                 for quality in qualities
@@ -90,23 +90,25 @@ def plan_models(request: Evaluation) -> Plan:
     return plan
 
 
-def _is_variable(request: Evaluation, model: nn.Module) -> bool:
-    """Tell whether ``model`` gets a curve of its own.
+def _is_variable(request: Evaluation, adapter: ModelAdapter) -> bool:
+    """Tell whether the model gets a curve of its own.
 
     A gated model that was trained for one lambda counts as fixed-rate, unless other qualities are asked for.
     """
-    has_one_lambda = any(type(each) is GatedChannel and not each.is_variable_rate for each in gated_channels(model))
-    return len(request.points) > 1 or bool(highest_quality(model) and (request.qualities or not has_one_lambda))
+    has_one_lambda = any(
+        type(each) is GatedChannel and not each.is_variable_rate for each in gated_channels(adapter.model)
+    )
+    return len(request.points) > 1 or bool(adapter.rates.highest and (request.qualities or not has_one_lambda))
 
 
-def _qualities(request: Evaluation, source: str, model: nn.Module) -> list[float] | list[None]:
-    highest = highest_quality(model)
-    if not (highest and _is_variable(request, model)) or (len(request.points) > 1 and not request.qualities):
+def _qualities(request: Evaluation, source: str, adapter: ModelAdapter) -> list[float] | list[None]:
+    highest = adapter.rates.highest
+    if not (highest and _is_variable(request, adapter)) or (len(request.points) > 1 and not request.qualities):
         return [None]
     qualities = sorted(set(request.qualities or range(1, highest + 1)))
     if request.models or source == DEFAULT_MODEL:
-        return list(dict.fromkeys(choose_rate(model, quality).quality for quality in qualities))
-    own = {rate.quality for rate in all_rates(model)}
+        return list(dict.fromkeys(adapter.rates.choose(quality).quality for quality in qualities))
+    own = {rate.quality for rate in adapter.rates.all()}
     if lacking := [f"{quality:g}" for quality in qualities if quality not in own]:
         note(f"{source} has no quality {' or '.join(lacking)}")
     return [quality for quality in qualities if quality in own]

@@ -8,7 +8,8 @@ receiving, run on a picture that has a shape and no values.
 ``unknown.py``      Tensors without values. Nothing is computed from them, so the analysis costs the decoder nothing
 ``coder.py``        Encoding and decoding. An unknown prior or picture shows that data bypassed the channels
 ``dependence.py``   Which weights the priors depend on, and so must run in float64
-``methods.py``      ``compress`` and ``decompress`` for such a model, and the checks before their first use
-``rates.py``        The bits of a ``forward`` that returns no likelihoods
+``derivation.py``   What a message holds beside its strings, and the check that it decodes
+``examination.py``  The checks before a model's first use
+``methods.py``      ``compress`` and ``decompress`` for such a model
 ==================  =================================================================================================
 """

@@ -1,9 +1,10 @@
 """Running a model's ``forward`` as its encoder, and as its decoder."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
+from numbers import Number
 from types import SimpleNamespace
 from typing import Any
 
@@ -14,9 +15,11 @@ from torch_rcc.calling import Inputs, picture_in
 from torch_rcc.calling.arguments import Arguments
 from torch_rcc.calling.copies import private_copy
 from torch_rcc.calling.inputs import a_weight_of
-from torch_rcc.calling.precision import PortablePriors, Suspendable, named_weights, without_autocast
+from torch_rcc.calling.outputs import named_picture
+from torch_rcc.calling.precision import PortablePriors, Suspendable, mapped, named_weights, without_autocast
+from torch_rcc.calling.records import pruned, walk
 from torch_rcc.channels import Channel, configured
-from torch_rcc.channels.layer import CodingLayer
+from torch_rcc.channels.layer import CodingLayer, is_portable
 from torch_rcc.errors import ModelRefused, RCCError
 from torch_rcc.forward_codec.dependence import Dependence
 from torch_rcc.forward_codec.unknown import Place, UnknownValues
@@ -66,13 +69,18 @@ class ForwardCoder(Suspendable):
     """
 
     def __init__(self, model: Any, facts: ForwardFacts) -> None:
-        self._model, self._facts = private_copy(model), facts
+        self._model, self._facts, self._is_portable = private_copy(model), facts, is_portable(model)
         self._layers = _layers_of(self._model)
         self.unknown = UnknownValues(facts.true_at)
         self.numbers_passes = True
 
-    def encode(self, x: Tensor, arguments: Arguments, wants_output: bool) -> tuple[Strings, Any]:
-        """Return the strings, and the result of ``forward``. Unless that is wanted, the synthesis is skipped."""
+    def encode(
+        self, x: Tensor, arguments: Arguments, wants_output: bool, joins_batch: bool = False
+    ) -> tuple[Strings, Any]:
+        """Return the strings, and the result of ``forward``. Unless that is wanted, the synthesis is skipped.
+
+        With ``joins_batch``, each layer writes one string for the whole batch, which saves a header for each item.
+        """
         # Layers that a user built share one label, so each gets a seed of its own, and with it its own noise.
         layers = enumerate(self._layers.items())
         senders = {name: layer.sender((layer.seed + number) & LARGEST_SEED) for number, (name, layer) in layers}
@@ -80,44 +88,69 @@ class ForwardCoder(Suspendable):
         def send(name: str, layer: Any, latents: tuple[Tensor, ...], prior: tuple[Any, ...]) -> Tensor:
             if (latents, prior) in self.unknown:
                 raise Leak(f"what its layer {name} sends depends")
-            return senders[name].send(portable(latents[0]), *latents[1:], *prior)
+            y, rest = portable(latents[0]), (*latents[1:], *prior)
+            if joins_batch and len(y) != 1:
+                return _split(senders[name].send(*mapped(_joined, (y, *rest))))
+            return senders[name].send(y, *rest)
 
         if not wants_output:
             weights = named_weights(self._model)
             self.unknown.add([weights[name] for name in self._facts.synthesis_weights if name in weights])
         output = self._run(x, arguments, send, is_tracked=not wants_output)
-        return [sender.finish() or [b""] * len(x) for sender in senders.values()], output
+        return [sender.finish() or [b""] * (1 if joins_batch else len(x)) for sender in senders.values()], output
 
-    def decode(self, strings: Strings, shape: Sequence[int], arguments: Arguments) -> Tensor:
-        """Return the picture, whose sides are ``shape``. Any of ``arguments`` may have been added to ``unknown``."""
+    def decode(self, strings: Strings, blank: Tensor, arguments: Arguments) -> Any:
+        """Return the parts of the result of ``forward`` that are known, for an input like ``blank``.
+
+        Any of ``arguments`` may have been added to ``unknown``.
+        """
         if len(strings) != len(self._layers):
             raise RCCError(f"there are {len(strings)} streams, and the model has {len(self._layers)} channel layers")
         streams = zip(self._layers.items(), strings, strict=True)
         receivers = {name: layer.receiver(stream) for (name, layer), stream in streams if any(stream)}
+        counts = dict(zip(self._layers, map(len, strings), strict=True))
+
+        def read(name: str, layer: Any, like: Tensor, prior: tuple[Any, ...]) -> Tensor:
+            if isinstance(layer, Channel):
+                scales, means, tables, number = prior
+                return receivers[name].receive(portable(scales), means, tables, number if self.numbers_passes else None)
+            return receivers[name].receive(torch.empty(like.shape, dtype=torch.float64), *prior)
 
         def receive(name: str, layer: Any, latents: tuple[Tensor, ...], prior: tuple[Any, ...]) -> Tensor:
             if prior in self.unknown:
                 raise Leak(f"the prior of its layer {name} depends")
             if name not in receivers:
                 raise RCCError(f"the stream of the layer {name} is empty, and the model reads from it")
-            if isinstance(layer, Channel):
-                scales, means, tables, number = prior
-                return receivers[name].receive(portable(scales), means, tables, number if self.numbers_passes else None)
-            return receivers[name].receive(torch.empty(latents[0].shape, dtype=torch.float64), *prior)
+            if counts[name] == 1 != len(latents[0]):
+                return _split(read(name, layer, _joined(latents[0]), mapped(_joined, prior)))
+            return read(name, layer, latents[0], prior)
 
-        like = a_weight_of(self._model)
-        x = self.unknown.add(like.new_empty(len(strings[0]), self._facts.inputs.planes, *shape))
-        picture = picture_in(self._run(x, arguments, receive, is_tracked=True))
-        if picture in self.unknown:
+        output = self._run(self.unknown.add(blank), arguments, receive, is_tracked=True)
+        picture = picture_in(output, blank.ndim)
+        if picture in self.unknown and (picture is named_picture(output) or picture.shape == blank.shape):
             raise Leak("its picture depends")
+        known = pruned(output, self._if_known)
+        if not any(isinstance(item, Tensor) for _, item in walk(known)):
+            raise Leak("all of its output depends")
         for receiver in receivers.values():
             receiver.finish()
-        return cast_like(picture, like)
+        return known
+
+    def _if_known(self, path: tuple[Any, ...], item: Any) -> Any:
+        """Return an item of the output, in the model's precision, or None if a decoder cannot know it."""
+        is_tensor = isinstance(item, Tensor)
+        is_number = isinstance(item, Number | str) or (is_tensor and item.ndim == 0)
+        if "likelihoods" in path or item in self.unknown or (is_number and self.unknown.has_made_up):
+            return None
+        if is_tensor:
+            return cast_like(item, a_weight_of(self._model))
+        return item if is_number else None
 
     def _run(self, x: Tensor, arguments: Arguments, exchange: Exchange, is_tracked: bool) -> Any:
-        def suspended_exchange(*parts: Any) -> Tensor:
+        def suspended_exchange(name: str, layer: Any, latents: tuple[Tensor, ...], prior: tuple[Any, ...]) -> Tensor:
             with self.suspended():
-                return exchange(*parts)
+                sample = exchange(name, layer, latents, prior)
+                return sample if self._is_portable else cast_like(sample, latents[0])
 
         _reroute(self._layers, suspended_exchange)
         with ExitStack() as stack:
@@ -127,8 +160,19 @@ class ForwardCoder(Suspendable):
                 stack.enter_context(self.unknown.tracking(self.is_suspended))
                 for layer in self._layers.values():  # rates are of no use here
                     vars(layer)["likelihoods"] = lambda y, *_: self.unknown.add(torch.empty_like(y))
-            stack.enter_context(PortablePriors(self._model, self._facts.narrow_weights, self.is_suspended))
+            if self._is_portable:
+                stack.enter_context(PortablePriors(self._model, self._facts.narrow_weights, self.is_suspended))
             return self._model.own_forward(x, **arguments)
+
+
+def _joined(x: Tensor) -> Tensor:
+    """Return a batch as one item, whose dimension 1 still holds the latent channels."""
+    return x.transpose(0, min(1, x.ndim - 1))[None]
+
+
+def _split(x: Tensor) -> Tensor:
+    """Undo ``_joined``."""
+    return x[0].transpose(0, min(1, x.ndim - 2)).contiguous()
 
 
 @torch.no_grad()

@@ -9,6 +9,7 @@ from torch_rcc.errors import RCCError, Truncated
 from torch_rcc.runtime.forks import importing
 
 _LEAST_FOR_LIBDEFLATE = 1 << 12  # bytes
+CHECKSUM_BYTES = 4
 _LONGEST_VARINT = 10  # enough for 64 bits
 
 
@@ -74,3 +75,15 @@ def inflate(data: bytes, limit: int, name: str) -> bytes:
     if not inflater.eof or inflater.unused_data or len(result) > limit:
         raise RCCError(f"the file is damaged: its {name} does not decompress")
     return result
+
+
+def with_checksum(body: bytes) -> bytes:
+    """Return ``body``, and then its CRC-32."""
+    return body + zlib.crc32(body).to_bytes(CHECKSUM_BYTES, "little")
+
+
+def without_checksum(data: bytes, name: str) -> bytes:
+    """Undo ``with_checksum``, or raise. ``name`` is what the error calls ``data``."""
+    if with_checksum(data[:-CHECKSUM_BYTES]) != data:
+        raise RCCError(f"the {name} is damaged or truncated: its checksum fails")
+    return data[:-CHECKSUM_BYTES]

@@ -11,14 +11,15 @@ from typing import Any, Literal, TypeVar
 
 from compressai import latent_codecs, models
 from compressai.entropy_models import EntropyBottleneck, EntropyModel, GaussianConditional, GaussianMixtureConditional
-from torch import nn
+from torch import Tensor, nn
 
 from torch_rcc.calling import ModelRefused
 from torch_rcc.calling.arguments import checked
 from torch_rcc.calling.copies import copy_of, private_copy
-from torch_rcc.calling.protocol import as_codec_model, has_coding_methods, stock_class_of
+from torch_rcc.calling.fitting import Example, example_of, set_arguments
+from torch_rcc.calling.protocol import arguments_of, has_coding_methods, known_inputs, stock_class_of
 from torch_rcc.channels import Channel, GaussianChannel, UniformChannel
-from torch_rcc.channels.layer import CodingLayer
+from torch_rcc.channels.layer import CodingLayer, coding_layers, is_portable
 from torch_rcc.coding.defaults import GAUSSIAN, HYBRID, Default, advise
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
 from torch_rcc.coding.settings import Method
@@ -49,6 +50,7 @@ class _Choice:
     sharpness: float
     intercepts: bool = False
     derives: bool = False
+    portable: bool = True
 
     def make_channel(self) -> Channel:
         if self.channel == "uniform":
@@ -67,6 +69,8 @@ def convert(
     *,
     sharpness: float = 0.0,
     arguments: Mapping[str, Any] | None = None,
+    example: Tensor | None = None,
+    portable: bool | None = None,
 ) -> Model:
     """Return a copy of ``model`` whose main latent goes through a channel. ``model`` is left as it is.
 
@@ -75,7 +79,7 @@ def convert(
     its learned density.
 
     Args:
-        model: A CompressAI image model, or a composition of its latent codecs. A model with its own ``forward``,
+        model: A CompressAI model, or a composition of its latent codecs. A model with its own ``forward``,
             ``compress`` or ``decompress`` is run a few times, to verify that they stay faithful. One that has only a
             ``forward`` gets the other two.
         channel: ``"gated"`` is the one to train through: it adds a few parameters, and beats rounding. ``"gaussian"``
@@ -84,6 +88,9 @@ def convert(
         sharpness: Soft rounding, for the uniform channel.
         arguments: Further arguments of the model's methods, such as the level of a variable-rate model. The copy
             uses them wherever a call gives none.
+        example: An input that the model takes, for one whose shape cannot be guessed. Only its shape is kept.
+        portable: False keeps the priors in the model's own precision, for kernels that lack float64 and GPUs on which
+            it is slow. Another machine may then refuse the files. By default it is true, or as the model had it.
     """
     if channel == "gaussian" and Default in (type(channel), type(method)):
         advise("conversion")
@@ -92,21 +99,26 @@ def convert(
     sample = choice.make_channel()
     if not isinstance(model, nn.Module):
         raise RCCError(f"convert takes a model, not {type(model).__name__}; see torch_rcc.load_model")
+    if example is not None and not (isinstance(example, Tensor) and example.ndim and example.numel()):
+        raise RCCError("example must be a tensor that the model takes, with its batch axis")
     try:
         adopt_copies(converted := private_copy(model))
         converted = copy_of(converted)
         intercepts = needs_interception(converted, sample)
-        choice = replace(
-            choice, intercepts=intercepts, derives=intercepts and not has_coding_methods(stock_class_of(model))
-        )
-        if arguments := checked(converted, arguments):
-            vars(converted)["rcc_arguments"] = as_codec_model(converted).rcc_arguments | arguments
+        derives = intercepts and not has_coding_methods(stock_class_of(model))
+        portable = is_portable(model) if portable is None else bool(portable)
+        choice = replace(choice, intercepts=intercepts, derives=derives, portable=portable)
+        if hasattr(converted, "rcc_portable"):
+            vars(converted)["rcc_portable"] = portable
+        if (arguments := checked(converted, arguments)) or example is not None:
+            given = example_of(converted) if example is None else Example.like(example)
+            set_arguments(converted, {**arguments_of(converted), **arguments}, given)
         original = private_copy(converted)
         if not isinstance(model, latent_codecs.LatentCodec):
             converted.__class__ = _converted_class(stock_class_of(model), choice)
         _convert_parts(converted, choice)
         if intercepts and stock_class_of(model) is type(model):
-            warn_of_other_likelihoods(original, as_codec_model(converted).smallest_input)  # type: ignore[arg-type]
+            warn_of_other_likelihoods(original, known_inputs(converted))  # type: ignore[arg-type]
     except ModelRefused as error:
         raise RCCError(f"cannot convert {stock_class_of(model).__name__}: {error}") from error.__cause__
     return converted
@@ -136,6 +148,8 @@ def _convert_parts(model: Any, choice: _Choice) -> None:
         owner.set_channel(UniformChannel("dither") if is_hyper else choice.make_channel())
         owner.channel.to(next(owner.buffers()).device)
         owner.channel.label, owner.channel.fixed_method = label, is_hyper
+    for layer in coding_layers(model):
+        layer.is_portable = choice.portable
     with OwnGenerator(0), full_precision():
         if choice.derives:
             probe_forward_only(model)

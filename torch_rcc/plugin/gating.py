@@ -11,7 +11,7 @@ from torch import nn
 
 from torch_rcc.calling import Inputs, first_layer, stated_multiple
 from torch_rcc.calling.copies import private_copy
-from torch_rcc.calling.protocol import as_codec_model
+from torch_rcc.calling.protocol import known_inputs
 from torch_rcc.channels import Channel, GatedChannel
 from torch_rcc.channels.calibrated import CalibratedChannel, RoundedHyperChannel
 from torch_rcc.channels.gated import gated_channels
@@ -58,7 +58,7 @@ def install_gates(model: Any, kept: dict[nn.Module, Channel]) -> None:
     if not getattr(getattr(model, "findings", None), "can_gate_hyper_latents", True):
         owners = [owner for owner in owners if not owner.channel.fixed_method or owner in kept]
     channels, multiple = [owner.channel for owner in owners], stated_multiple(model)
-    inputs = as_codec_model(model).smallest_input or Inputs(*first_layer(model), multiple, multiple)
+    inputs = known_inputs(model) or Inputs(*first_layer(model), multiple, multiple)
 
     def run(side: int) -> None:
         if not isinstance(model, LatentCodec):

@@ -21,7 +21,6 @@ from torch_rcc.plugin.bottleneck import RCCEntropyBottleneck
 from torch_rcc.plugin.conditional import RCCGaussianConditional
 from torch_rcc.plugin.portable import follow, masked_convolution, matching
 from torch_rcc.plugin.wavefront import Autoregression, is_causal
-from torch_rcc.runtime.devices import portable
 
 Strings = list[list[bytes]]
 
@@ -94,7 +93,8 @@ class RCCHyperLatentCodec(stock.HyperLatentCodec):
 
     def forward(self, y: Tensor) -> dict[str, Any]:
         z, likelihoods = self.entropy_bottleneck(self.h_a(y))
-        side = follow(self.h_s, z if self.entropy_bottleneck.channel.adds_noise else portable(z))
+        channel = self.entropy_bottleneck.channel
+        side = follow(self.h_s, z if channel.adds_noise else channel.for_priors(z))
         return {"likelihoods": {"z": likelihoods}, "params": side}
 
     def compress(self, y: Tensor) -> dict[str, Any]:
@@ -103,7 +103,8 @@ class RCCHyperLatentCodec(stock.HyperLatentCodec):
         return {"strings": strings, "shape": z.shape[2:], **self.decompress(strings, z.shape[2:])}
 
     def decompress(self, strings: Strings, shape: Sequence[int], **kwargs: Any) -> dict[str, Any]:
-        return {"params": follow(self.h_s, portable(self.entropy_bottleneck.decompress(only_stream(strings), shape)))}
+        z = self.entropy_bottleneck.decompress(only_stream(strings), shape)
+        return {"params": follow(self.h_s, self.entropy_bottleneck.channel.for_priors(z))}
 
 
 class RCCCheckerboardLatentCodec(stock.CheckerboardLatentCodec):

@@ -17,7 +17,6 @@ from torch_rcc.plugin.conditional import RCCGaussianConditional
 from torch_rcc.plugin.padding import advising_to_pad, padding_advice
 from torch_rcc.plugin.portable import follow
 from torch_rcc.plugin.wavefront import Autoregression
-from torch_rcc.runtime.devices import portable
 
 
 def _check_padded(x: Tensor, y: Tensor, side: Tensor) -> None:
@@ -46,7 +45,8 @@ class MeanScaleMethods(nn.Module):
     def forward(self, x: Tensor) -> dict[str, Any]:
         y = self.g_a(x) if self.entropy_bottleneck.channel.adds_noise else self._analyse(x)
         hyper, hyper_likelihoods = self.entropy_bottleneck(self._hyper_latent(y))
-        side = follow(self.h_s, hyper if self.entropy_bottleneck.channel.adds_noise else portable(hyper))
+        channel = self.entropy_bottleneck.channel
+        side = follow(self.h_s, hyper if channel.adds_noise else channel.for_priors(hyper))
         _check_padded(x, y, side)
         z, likelihoods = self._sample(y, side)
         return {"x_hat": self.g_s(z), "likelihoods": {"y": likelihoods, "z": hyper_likelihoods}}
@@ -76,7 +76,8 @@ class MeanScaleMethods(nn.Module):
         return self.h_a(y)
 
     def _side(self, hyper_strings: list[bytes], shape: Sequence[int]) -> Tensor:
-        return follow(self.h_s, portable(self.entropy_bottleneck.decompress(hyper_strings, shape)))
+        bottleneck = self.entropy_bottleneck
+        return follow(self.h_s, bottleneck.channel.for_priors(bottleneck.decompress(hyper_strings, shape)))
 
     def _split(self, side: Tensor) -> tuple[Tensor, Tensor | None]:
         scales, means = side.chunk(2, 1)

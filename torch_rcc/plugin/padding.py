@@ -9,8 +9,8 @@ from torch_rcc.calling import USUAL_MULTIPLE
 from torch_rcc.errors import RCCError, ShapeMismatch
 
 
-def padding_advice(x: Tensor, multiple: int = USUAL_MULTIPLE) -> RCCError:
-    return RCCError(
+def padding_advice(x: Tensor, multiple: int = USUAL_MULTIPLE) -> ShapeMismatch:
+    return ShapeMismatch(
         f"x is {tuple(x.shape[2:])}; pad it to multiples of {multiple}, or use ImageCodec or TensorCodec, which do"
     )
 

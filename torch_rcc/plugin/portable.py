@@ -11,6 +11,8 @@ from compressai.layers import MaskedConv2d
 from torch import Tensor, nn
 
 from torch_rcc.calling.copies import without_wrappers
+from torch_rcc.calling.inputs import a_weight_of
+from torch_rcc.calling.precision import without_float64
 from torch_rcc.runtime.devices import cast_like
 from torch_rcc.runtime.torch_internals import buffer_table, parameter_table
 
@@ -22,11 +24,17 @@ def matching(x: Tensor, side: Tensor) -> Tensor:
 
 def follow(module: nn.Module, x: Tensor) -> Tensor:
     """Return ``module(x)``. If ``x`` is float64, run a float64 copy of the module, which other threads never see."""
-    return (portable_copy(module, x) if x.dtype == torch.float64 else module)(x)
+    if x.dtype != torch.float64:
+        return module(x)
+    try:
+        return portable_copy(module, x)(x)
+    except Exception as error:  # a kernel may raise anything on a dtype that it lacks
+        module(cast_like(x, a_weight_of(module)))  # if this fails too, the dtype is not the cause
+        raise without_float64(error) from error
 
 
 def portable_copy(module: nn.Module, like: Tensor) -> nn.Module:
-    """Return a copy of ``module`` whose weights match ``like``, which is float64."""
+    """Return a copy of ``module`` whose weights match ``like``."""
     module = without_wrappers(module)
     tables = [table for layer in module.modules() for table in (parameter_table(layer), buffer_table(layer))]
     for table in tables:

@@ -45,7 +45,7 @@ class RCCSliceLatentCodec(LatentCodec):
         sender = None if conditional.channel.adds_noise else conditional.channel.sender()
 
         def exchange(number: int, index: Any, scales: Tensor, means: Tensor | None) -> Tensor:
-            part = y[index] if sender is None else portable(y)[index]
+            part = y[index] if sender is None else conditional.channel.for_priors(y)[index]
             z = (conditional.channel.draw if sender is None else sender.send)(part, scales, means, pass_number=number)
             likelihoods.append(conditional.channel.likelihoods(part, z, scales, means, number).flatten(1))
             return z
@@ -54,7 +54,8 @@ class RCCSliceLatentCodec(LatentCodec):
         return {"likelihoods": {"y": torch.cat(likelihoods, dim=1).float().to(y.device)}, "y_hat": y_hat}
 
     def compress(self, y: Tensor, side: Tensor) -> dict[str, Any]:
-        sender, latent = self.gaussian_conditional.channel.sender(), portable(y)
+        channel = self.gaussian_conditional.channel
+        sender, latent = channel.sender(), channel.for_priors(y)
 
         def send(number: int, index: Any, scales: Tensor, means: Tensor | None) -> Tensor:
             return sender.send(latent[index], scales, means, pass_number=number)
@@ -77,15 +78,16 @@ class RCCSliceLatentCodec(LatentCodec):
 
     def _walk(self, side: Tensor, exchange: NumberedExchange, is_coding: bool) -> Tensor:
         conditional, call, passes = self.gaussian_conditional, Suspendable(), 0
+        is_wide = is_coding and conditional.channel.is_portable
 
         def numbered(index: Any, scales: Tensor, means: Tensor | None = None) -> Tensor:
             nonlocal passes
             passes += 1
             with call.suspended():
-                return exchange(passes - 1, index, *conditional.prior(portable(scales) if is_coding else scales, means))
+                return exchange(passes - 1, index, *conditional.prior(portable(scales) if is_wide else scales, means))
 
-        with PortablePriors(self, (), call.is_suspended) if is_coding else nullcontext():
-            y_hat = self.walk(portable(side) if is_coding else side, numbered)
+        with PortablePriors(self, (), call.is_suspended) if is_wide else nullcontext():
+            y_hat = self.walk(portable(side) if is_wide else side, numbered)
         if not passes:
             raise RCCError(f"the walk of {type(self).__name__} never calls exchange, so nothing is sent")
         return conditional.as_model_tensor(y_hat) if is_coding else y_hat

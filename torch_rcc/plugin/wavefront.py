@@ -18,7 +18,6 @@ from torch_rcc.channels import GatedChannel, UniformChannel
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.conditional import RCCGaussianConditional
 from torch_rcc.plugin.portable import follow, masked_convolution, matching, portable_copy
-from torch_rcc.runtime.devices import portable
 
 _ITERATIONS_WITHOUT_GRADIENT = 2
 
@@ -110,19 +109,20 @@ class Autoregression:
 
     @torch.no_grad()
     def walk(self, side: Tensor, exchange: Exchange) -> Tensor:
-        """Return the whole sample, calling ``exchange`` for each wavefront with its prior in float64."""
-        convolution, side = self.context_prediction, portable(side)
+        """Return the whole sample, calling ``exchange`` for each wavefront with its prior, usually in float64."""
+        for_priors = self.conditional.channel.for_priors
+        convolution, side = self.context_prediction, for_priors(side)
         (batch, _, height, width), reach = side.shape, convolution.padding[0]
         tap_rows, tap_columns = convolution.mask.to(side.device).any(0).any(0).nonzero(as_tuple=True)
-        taps = portable(convolution.weight * convolution.mask)[:, :, tap_rows, tap_columns].transpose(1, 2).flatten(1)
-        bias = None if convolution.bias is None else portable(convolution.bias)
+        taps = for_priors(convolution.weight * convolution.mask)[:, :, tap_rows, tap_columns].transpose(1, 2).flatten(1)
+        bias = None if convolution.bias is None else for_priors(convolution.bias)
         entropy_parameters = portable_copy(self.entropy_parameters, side)
         known = side.new_zeros(batch, height + 2 * reach, width + 2 * reach, convolution.in_channels)
         for rows, columns in _wavefronts(height, width, reach, side.device):
             seen = known[:, rows[:, None] + tap_rows, columns[:, None] + tap_columns].flatten(2)
             features = torch.cat([side[:, :, rows, columns], F.linear(seen, taps, bias).transpose(1, 2)], dim=1)
             prior = self.conditional.prior(*entropy_parameters(features[..., None])[..., 0].chunk(2, 1))
-            known[:, rows + reach, columns + reach] = portable(exchange(rows, columns, *prior)).transpose(1, 2)
+            known[:, rows + reach, columns + reach] = for_priors(exchange(rows, columns, *prior)).transpose(1, 2)
         return known[:, reach : reach + height, reach : reach + width].permute(0, 3, 1, 2).contiguous()
 
 

@@ -12,6 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torchvision.transforms.v2.functional import center_crop
 from tqdm import tqdm
 
+from torch_rcc.adapter import ModelAdapter
 from torch_rcc.channels import UniformChannel
 from torch_rcc.channels.layer import main_channels
 from torch_rcc.checkpoints.import_paths import imported
@@ -29,7 +30,7 @@ from torch_rcc.training.photos import Photos, split_paths
 from torch_rcc.training.process import TrainingProcess, join_ranks
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.training.run_folder import Run, RunFolder
-from torch_rcc.training.start import planes_taken_by, starting_model
+from torch_rcc.training.start import starting_model
 from torch_rcc.training.validation import real_bytes, validate
 from torch_rcc.training.weights import running_average
 
@@ -65,7 +66,7 @@ def train(
         folder.check_resumes(recipe, distortion)
     model, recipe = starting_model(recipe, str(folder.state_path) if resume else init, named)
     paths, held_out = split_paths(photo_folder, recipe, note)
-    photos = Photos(paths, recipe.crop_size, planes_taken_by(model), terminal.log, reading)
+    photos = Photos(paths, recipe.crop_size, ModelAdapter(model).likely_planes, terminal.log, reading)
     if recipe.pca_start and not (resume or init):
         _start_linear(model, recipe, photos)
     precision = choose_precision(recipe.precision, process.device, note)

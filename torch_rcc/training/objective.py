@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_rcc.calling.protocol import as_codec_model
+from torch_rcc.adapter import ModelAdapter
 from torch_rcc.channels.gated import gated_channels
 from torch_rcc.checkpoints.import_paths import is_import_path
 from torch_rcc.errors import RCCError
-from torch_rcc.forward_codec.rates import scored_forward
 from torch_rcc.metrics.distortions import perceptual_cost
 from torch_rcc.training.distortions import clipped_cost, ms_ssim_loss
 from torch_rcc.training.recipe import Recipe
@@ -47,10 +46,10 @@ class Objective(nn.Module):
         super().__init__()
         self.model, self.metric, self.precision = model, recipe.metric, precision
         self.distortion, self._layout = distortion, _layout_for(model, recipe)
-        self._is_users = is_import_path(recipe.architecture)
+        self._adapter = adapter = ModelAdapter(model)
         self._straight_through = recipe.straight_through
         self._gates = [channel for channel in gated_channels(model) if channel.is_variable_rate]
-        self.qualities = as_codec_model(model).qualities or (self._gates[0].highest_quality if self._gates else 1)
+        self.qualities = adapter.rates.highest if adapter.takes_quality or self._gates else 1
         if len(recipe.lambdas) != self.qualities:
             advice = '. With channel = "gated", it takes several' * (self.qualities == 1)
             raise RCCError(
@@ -59,7 +58,7 @@ class Objective(nn.Module):
             )
         lambdas = torch.tensor(recipe.lambdas, dtype=torch.float32)
         self.register_buffer("lambdas", lambdas)
-        self.blank_lambda, self.continuous = recipe.blank_lambda, as_codec_model(model).continuous_quality
+        self.blank_lambda, self.continuous = recipe.blank_lambda, adapter.takes_quality and adapter.rates.is_continuous
 
     def quality_indexes_at(self, count: int, turn: int) -> Tensor:
         """Return a batch's quality indexes (qualities less 1), which cover the range evenly as ``turn`` counts up."""
@@ -93,13 +92,11 @@ class Objective(nn.Module):
         """Run the model on uint8 ``crops``, and return its input, in [0, 1], and its output."""
         x = crops.contiguous(memory_format=self._layout) / 255
         with torch.autocast(x.device.type, self.precision, enabled=self.precision != torch.float32):
-            if self.qualities > 1 and not self._gates:
-                return x, self.model(x, quality_indexes + 1)
             if self._straight_through:
                 from torch_rcc.training.straight_through import forward_straight_through  # CompressAI is slow to import
 
                 return x, forward_straight_through(self.model, x)
-            return x, scored_forward(self.model, x) if self._is_users else self.model(x)
+            return x, self._adapter.scored(x, quality_indexes + 1)
 
     def forward(self, crops: Tensor, quality_indexes: Tensor) -> Losses:
         """Return the losses of uint8 ``crops``, of shape ``(batch, planes, H, W)``, each at its quality index."""
@@ -119,7 +116,7 @@ class Objective(nn.Module):
         if self.distortion is None and self.metric == "ssimulacra2":
             cost = perceptual_cost(x_hat, x, lambdas, cost)
         loss = (lambdas / self.lambdas.log().mean().exp()) ** -_RATE_EXPONENT * (rate_bpp + cost)
-        auxiliary = x.new_zeros(()) + as_codec_model(self.model).aux_loss()
+        auxiliary = x.new_zeros(()) + self._adapter.aux_loss()
         psnr_db = -10 * mse.detach().clamp_min(1e-10).log10()  # a flat crop may come back exactly
         return Losses(loss.mean(), rate_bpp.detach().mean(), psnr_db.mean(), auxiliary)
 

@@ -6,8 +6,7 @@ from itertools import pairwise
 import torch
 from torch import nn
 
-from torch_rcc.calling import first_layer, stated_multiple
-from torch_rcc.calling.protocol import as_codec_model
+from torch_rcc.adapter import ModelAdapter
 from torch_rcc.channels import GatedChannel, configured
 from torch_rcc.channels.gate_weights import MOST_LAMBDAS
 from torch_rcc.channels.gated import gated_channels
@@ -17,7 +16,6 @@ from torch_rcc.checkpoints.loading import load_model
 from torch_rcc.checkpoints.state_dicts import split_gates
 from torch_rcc.coding.defaults import Default, advise
 from torch_rcc.errors import RCCError
-from torch_rcc.forward_codec.rates import scored_forward
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.training.weights import freeze
 from torch_rcc.zoo.compact2.growth import grow
@@ -35,7 +33,7 @@ def starting_model(recipe: Recipe, init: str | None = None, named: str | None = 
         model = _description(recipe).build(named=named)
     else:
         model, recipe = _from_weights(recipe, init, named)
-    is_plain = as_codec_model(model).stock_class is not None and not gated_channels(model)
+    is_plain = ModelAdapter(model).is_converted and not gated_channels(model)
     if is_plain and recipe.channel == "gaussian" and Default in (type(recipe.channel), type(recipe.method)):
         advise("conversion")
     _spread_over_lambdas(model, recipe.lambdas)
@@ -51,12 +49,6 @@ def _spread_over_lambdas(model: nn.Module, lambdas: list[float]) -> None:
             if len(lambdas) > MOST_LAMBDAS or any(lower >= upper for lower, upper in pairwise(lambdas)):
                 raise RCCError(f"lambdas must rise, and be at most {MOST_LAMBDAS}, not {lambdas}")
             channel.set_lambdas(lambdas)
-
-
-def planes_taken_by(model: nn.Module) -> int:
-    inputs = as_codec_model(model).smallest_input
-    planes = inputs.planes if inputs else first_layer(model)[0]
-    return planes if planes in (1, 4) else 3
 
 
 def _description(recipe: Recipe, planes: int = 3) -> ModelDescription:
@@ -94,7 +86,8 @@ def _from_weights(recipe: Recipe, init: str, named: str | None) -> tuple[nn.Modu
         weights = split_gates(weights)[0]
     elif split_gates(weights)[1] and found.channel == "gaussian" and found.converts is not False:
         recipe = replace(recipe, method="trellis")  # the method that it was calibrated for
-    description = replace(_description(recipe, found.planes), attributes=found.attributes if found.converts else None)
+    attributes = found.attributes if found.converts else None
+    description = replace(_description(recipe, found.planes), attributes=attributes, portable=found.portable)
     model = description.bare(named)
     if recipe.architecture == COMPACT:  # its rounding channel alone has buffers
         weights = {name: weights.get(name, value) for name, value in model.state_dict().items()}
@@ -106,17 +99,18 @@ def _from_weights(recipe: Recipe, init: str, named: str | None) -> tuple[nn.Modu
 
 def _check_it_trains(model: nn.Module, recipe: Recipe) -> None:
     """Raise unless the model takes crops of the recipe's size. A user's own model is tried on one."""
+    adapter = ModelAdapter(model)
     if not is_import_path(recipe.architecture):
-        if recipe.crop_size % (multiple := stated_multiple(model)):
+        if recipe.crop_size % (multiple := adapter.stated_multiple):
             raise RCCError(
                 f"crop_size must be a multiple of {multiple} for {recipe.architecture}, not {recipe.crop_size}"
             )
         return
-    x = torch.rand(1, planes_taken_by(model), recipe.crop_size, recipe.crop_size)
+    x = torch.rand(1, adapter.likely_planes, recipe.crop_size, recipe.crop_size)
     try:
         with torch.no_grad(), configured(model, simulate=True):
             model.training = True  # a model that cannot be trained says so; its layers keep their statistics
-            output = scored_forward(model, x)
+            output = adapter.scored(x)
         fits = output["x_hat"].shape == x.shape and len(output["likelihoods"])
     except RCCError:
         raise

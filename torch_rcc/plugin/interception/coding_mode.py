@@ -17,8 +17,10 @@ _MOST_PLANES = 4
 
 
 def is_picture(x: Tensor, picture: torch.Size) -> bool:
-    """Tell whether ``x`` looks like a picture rather than a latent: it has the sides of ``picture``, and few planes."""
-    return x.shape[2:] == picture[2:] and x.ndim == len(picture) and x.shape[1] <= max(picture[1], _MOST_PLANES)
+    """Tell whether ``x`` looks like a picture and not a latent: it has the input's sides, and its planes or few."""
+    if not x.ndim == len(picture) > 2 or x.shape[2:] != picture[2:]:
+        return False
+    return x.shape[1] == picture[1] or max(x.shape[1], picture[1]) <= _MOST_PLANES
 
 
 class SavedTensors(torch.autograd.graph.saved_tensors_hooks):

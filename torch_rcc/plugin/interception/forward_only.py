@@ -17,7 +17,8 @@ from torch_rcc.channels.layer import coding_layers
 from torch_rcc.channels.tensors import refuse_tracing
 from torch_rcc.errors import ModelRefused, RCCError
 from torch_rcc.forward_codec.coder import ForwardCoder, Leak
-from torch_rcc.forward_codec.methods import DerivedMethods, examine
+from torch_rcc.forward_codec.examination import examine
+from torch_rcc.forward_codec.methods import DerivedMethods
 from torch_rcc.plugin.interception.forward_call import ForwardCall, Sampling, Scored
 from torch_rcc.plugin.interception.forward_probe import (
     WithoutDropout,
@@ -98,7 +99,9 @@ def _uses_latents_only_to_round(model: Any) -> bool:
 
 def _training_fault(model: Any, x: Tensor) -> str | None:
     try:
-        pictures = [picture_in(_simulated(model, x, ForwardCall(None, model.sampling), mode)) for mode in (True, False)]
+        pictures = [
+            picture_in(_simulated(model, x, ForwardCall(None, model.sampling), mode), x.ndim) for mode in (True, False)
+        ]
     except RCCError as error:
         return str(error)
     return None if are_alike(*pictures) else "in train() mode its forward adds noise or rounds in a way of its own"

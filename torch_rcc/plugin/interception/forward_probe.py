@@ -16,6 +16,7 @@ from torch.overrides import TorchFunctionMode
 
 from torch_rcc.calling import picture_in
 from torch_rcc.calling.copies import copy_of, private_copy, with_detached_weights
+from torch_rcc.calling.fitting import has_tensors
 from torch_rcc.calling.precision import name_of, tensors_in
 from torch_rcc.calling.records import fields_of
 from torch_rcc.calling.side_information import are_alike
@@ -93,9 +94,11 @@ def probe_forward(model: Any, run: ShiftedRun) -> ForwardFindings:
         )
     if not call.layer_calls:
         raise ModelRefused("its forward uses none of its entropy models, so it is not the codec that compress runs")
-    if not isinstance(output, Mapping) or "x_hat" not in output or not isinstance(output.get("likelihoods"), dict):
+    has_likelihoods = isinstance(output, Mapping) and isinstance(output.get("likelihoods"), dict)
+    if not has_likelihoods or not has_tensors([output[name] for name in output if name != "likelihoods"]):
         return ForwardFindings(training_fault='its forward does not return "x_hat" and "likelihoods"')
-    found = ForwardFindings(likelihood_names=_names_in(output["likelihoods"]), has_more_outputs=len(output) > 2)
+    has_more_outputs = output.keys() != {"x_hat", "likelihoods"}
+    found = ForwardFindings(likelihood_names=_names_in(output["likelihoods"]), has_more_outputs=has_more_outputs)
     fault = _difference(model, run, call, output, training=False)
     runs = [(model, run)] if fault else _with_perturbed(model, run)
     fault = fault or next(filter(None, (_training_fault(*each) for each in runs)), None)

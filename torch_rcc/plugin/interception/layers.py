@@ -14,6 +14,7 @@ from torch_rcc.plugin.conditional import RCCGaussianConditional
 from torch_rcc.plugin.interception.coding_call import CURRENT, CodingCall, TransportReader
 from torch_rcc.plugin.interception.forward_call import ForwardCall
 from torch_rcc.plugin.interception.transport import TransportWriter
+from torch_rcc.runtime.devices import cast_like
 
 
 def _plus(x: Tensor, means: Tensor | None) -> Tensor:
@@ -161,4 +162,5 @@ class InterceptingBottleneck(RCCEntropyBottleneck):
             if (known := call.transport.recall(strings)) is not None:
                 return call.handed_out(known[0].sample)
             prior = self._coding_prior((len(strings), self.channels, *size))
-            return call.handed_out(TransportReader(call, self.channel, strings).receive(*prior))
+            z = TransportReader(call, self.channel, strings).receive(*prior)
+            return call.handed_out(z if call.is_portable else cast_like(z, self.quantiles))

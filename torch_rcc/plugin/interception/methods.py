@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from torch_rcc.calling import Inputs
 from torch_rcc.calling.arguments import Arguments, completed, names_of, signature_of
 from torch_rcc.calling.copies import private_copy
+from torch_rcc.calling.fitting import Example, example_of, fitted_arguments, has_tensors, item_of, set_arguments
 from torch_rcc.calling.precision import with_released_precision_as_fallback
-from torch_rcc.calling.protocol import as_codec_model
+from torch_rcc.calling.protocol import arguments_of
 from torch_rcc.channels import GatedChannel, configure
 from torch_rcc.channels.layer import main_channels
 from torch_rcc.channels.tensors import refuse_tracing
@@ -72,7 +73,9 @@ class InterceptedMethods(nn.Module):
             if unshared:  # compress lacks these arguments, so the picture is that of simulated noise
                 return own
             coded = self._through_coding_methods(x, channel.adds_noise, shared)
-            return with_picture(own, coded["x_hat"], self) if forward_matches_coding else {**own, **coded}
+            if forward_matches_coding:
+                return with_picture(own, coded["x_hat"], self)
+            return with_picture(own, coded["x_hat"], self) | {"likelihoods": coded["likelihoods"]} if own else coded
 
     @torch.compiler.disable
     @torch.no_grad()
@@ -113,8 +116,10 @@ class InterceptedMethods(nn.Module):
         names = [*names_of(signature)[1:], *(f"in position {number + 2}" for number in range(len(args)))]
         given = dict(zip(names, args, strict=False)) | kwargs
         usual = {name: each.default for name, each in signature.parameters.items()}
-        usual.update(as_codec_model(self).rcc_arguments)
-        changed = [name for name, value in given.items() if isinstance(value, Tensor) or value != usual.get(name)]
+        usual.update(arguments_of(self))
+        changed = [
+            name for name, value in given.items() if has_tensors([value, usual.get(name)]) or value != usual.get(name)
+        ]
         given = completed(self, "forward", (x, *args), kwargs) | given
         return {name: given[name] for name in given if name in known}, [name for name in changed if name not in known]
 
@@ -123,8 +128,8 @@ class InterceptedMethods(nn.Module):
         pictures, likelihoods = [], []
         for items in [slice(None)] if self.findings.takes_batches else (slice(n, n + 1) for n in range(len(x))):
             model = copy.copy(self)  # the runner makes its own private copy
-            theirs = {name: value[items] if _is_per_item(value, x) else value for name, value in arguments.items()}
-            vars(model)["rcc_arguments"] = as_codec_model(self).rcc_arguments | theirs
+            given = item_of(fitted_arguments(self, x.shape) | dict(arguments), items, len(x))
+            set_arguments(model, given, example_of(self) and Example.like(x[items]))
             transport = SimulatedTransport(scored=True) if simulated else Transport(scored=True)
             runner = MethodRunner(model, transport, None if simulated else self.findings.narrow_weights)
             if simulated:
@@ -140,7 +145,3 @@ class InterceptedMethods(nn.Module):
         for is_hyper, likelihoods in transport.likelihoods or ():
             parts.setdefault(self.findings.likelihood_names[is_hyper], []).append(likelihoods.reshape(batch, -1))
         return {name: torch.cat(part, dim=1) for name, part in parts.items()}
-
-
-def _is_per_item(value: Any, x: Tensor) -> bool:
-    return isinstance(value, Tensor) and value.shape[:1] == x.shape[:1]

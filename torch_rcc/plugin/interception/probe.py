@@ -13,9 +13,10 @@ from torch import Tensor, nn
 from torch_rcc.calling import Inputs, smallest_input
 from torch_rcc.calling.arguments import completed
 from torch_rcc.calling.copies import private_copy
-from torch_rcc.calling.precision import without_autocast
+from torch_rcc.calling.precision import without_autocast, without_float64
 from torch_rcc.calling.side_information import unused_parts
 from torch_rcc.channels import configured
+from torch_rcc.channels.layer import is_portable
 from torch_rcc.errors import ModelRefused, RCCError
 from torch_rcc.errors.causes import described
 from torch_rcc.plugin.interception.coding_call import CodingCall
@@ -56,7 +57,8 @@ def probe(model: Any) -> Findings:
 
     with configured(model, method="dither"), without_autocast(model):
         completed(model, "compress", [None], {})
-        inputs, run = smallest_input(model, round_trip), runs[0]
+        inputs = smallest_input(model, round_trip)
+        run = runs[0] if runs[0].x.shape == inputs.shape() else ShiftedRun(model, inputs.example(model))
         if not run.picture.isfinite().all():
             raise ModelRefused("it decodes to NaN: its weights are not finite, or it uses symbols before their scales")
         run.effect_of_fractions()
@@ -79,9 +81,9 @@ def _check_real_strings(model: nn.Module, run: ShiftedRun) -> None:
             "predict from the decoded latents, as its decompress does"
         ) from error
     except Exception as error:
-        raise ModelRefused(
-            f"its priors cannot be computed in float64, which other machines need ({described(error)})"
-        ) from error
+        if is_portable(model):
+            raise without_float64(error) from error
+        raise ModelRefused(f"it fails once its samples are real: {described(error)}") from error
     for ours, theirs in zip(_priors(encoding), _priors(runner.call), strict=True):
         if not have_same_values(ours, theirs, _PORTABLE_TOLERANCE):
             raise ModelRefused("its compress and decompress compute different priors, so its files would not decode")

@@ -11,12 +11,15 @@ from compressai.entropy_models import EntropyModel
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torch_rcc.calling.arguments import completed, fitted_to
+from torch_rcc.calling.arguments import completed
+from torch_rcc.calling.fitting import fitted_to
 from torch_rcc.calling.inputs import a_weight_of
-from torch_rcc.calling.methods import decompress_arguments, picture_in
-from torch_rcc.calling.precision import PortablePriors, mapped, without_autocast
-from torch_rcc.calling.protocol import as_codec_model
-from torch_rcc.calling.records import fields_of, with_fields
+from torch_rcc.calling.methods import decompress_arguments
+from torch_rcc.calling.outputs import picture_in
+from torch_rcc.calling.precision import PortablePriors, without_autocast
+from torch_rcc.calling.protocol import arguments_of
+from torch_rcc.calling.records import pruned
+from torch_rcc.channels.layer import is_portable
 from torch_rcc.plugin.interception import rans
 from torch_rcc.plugin.interception.coding_call import CURRENT, CodingCall, as_current
 from torch_rcc.plugin.interception.coding_mode import CodingMode, SavedTensors
@@ -73,7 +76,7 @@ class MethodRunner:
     call: CodingCall
 
     def __init__(self, model: Any, transport: Transport, narrow: Collection[str] | None) -> None:
-        self._model, self.transport, self._narrow = model, transport, narrow
+        self._model, self.transport, self._narrow = model, transport, narrow if is_portable(model) else None
         self.copy = rebound_copy(model, (*rans.STAND_INS, *WITHOUT_A_GPU), model.stock_class)
         rans.replace_autoregressive_loop(self.copy)
         for module in self.copy.modules():
@@ -84,7 +87,7 @@ class MethodRunner:
 
     def compress(self, x: Tensor, *args: Any, **kwargs: Any) -> Any:
         self.picture = x.shape
-        if as_codec_model(self._model).rcc_arguments:
+        if arguments_of(self._model):
             self._model = fitted_to(self._model, x)
         return self._run("compress", x, *args, **kwargs)
 
@@ -101,8 +104,10 @@ class MethodRunner:
         call = self.call = CodingCall(self.transport, self._narrow is not None, name == "compress")
         contexts: list[AbstractContextManager[Any]] = []
         saved = SavedTensors() if not self.transport.is_real and torch.is_grad_enabled() else None
+        if self.transport.is_real:
+            contexts.append(without_autocast(self.copy))
         if self._narrow is not None:
-            contexts += [without_autocast(self.copy), PortablePriors(self.copy, self._narrow, call.is_suspended)]
+            contexts.append(PortablePriors(self.copy, self._narrow, call.is_suspended))
         contexts += [*([saved] if saved else []), CodingMode(call, self.picture, saved), *self.observers]
         method = inspect.unwrap(getattr(type(self.copy), name), stop=lambda each: not _is_inference_mode_wrapper(each))
         with _during(call, *contexts):
@@ -114,12 +119,7 @@ class MethodRunner:
 def with_picture(output: Any, picture: Tensor, model: nn.Module) -> Any:
     """Return ``output`` with ``picture`` in place of its own, in the dtype and on the device of ``model``."""
     like, old = a_weight_of(model), picture_in(output)
-
-    def replaced(value: Tensor) -> Tensor:
-        return cast_like(picture, like) if value is old else value
-
-    fields = fields_of(output)
-    return mapped(replaced, output) if fields is None else with_fields(output, mapped(replaced, fields))
+    return pruned(output, lambda path, item: cast_like(picture, like) if item is old else item)
 
 
 def _is_inference_mode_wrapper(function: Any) -> bool:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_rcc.errors import RCCError
+from torch_rcc.errors import RCCError, ShapeMismatch
 from torch_rcc.runtime.torch_internals import assert_in_graph
 from torch_rcc.zoo.shared.layers import cosine_basis
 
@@ -13,7 +13,7 @@ MEAN_PIXEL = 0.45
 
 def check_input(x: Tensor, multiple: int) -> None:
     if x.ndim != 4 or x.shape[1] != 3 or any(side % multiple for side in x.shape[2:]):
-        raise RCCError(
+        raise ShapeMismatch(
             f"x has shape {tuple(x.shape)}; it must be (batch, 3, H, W), with H and W multiples of "
             f"{multiple}. ImageCodec takes any size"
         )

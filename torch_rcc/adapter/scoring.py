@@ -39,7 +39,7 @@ def scored_forward(model: nn.Module, x: Tensor, *quality: Any) -> Mapping[str, A
     if not (parts := parts or noted):
         raise RCCError(f'the forward of {type(model).__name__} returns no "likelihoods", and calls no channel layer')
     likelihoods = {str(number): part.reshape(len(x), -1) for number, part in enumerate(parts)}
-    return {"x_hat": calling.picture_in(output), "likelihoods": likelihoods}
+    return {"x_hat": calling.picture_in(output, x.ndim), "likelihoods": likelihoods}
 
 
 def _as_likelihoods(bits: Tensor) -> Tensor:

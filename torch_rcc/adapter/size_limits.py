@@ -59,6 +59,12 @@ def largest_side(coded: Any) -> float:
     return max((max(map(abs, value)) for _, value in walk(coded) if _is_shape(value)), default=0)
 
 
+def largest_volume(shapes: Any) -> float:
+    """Return the most values in a tensor of any shape that is nested in ``shapes``."""
+    sizes = [value for _, value in walk(shapes) if isinstance(value, Real) or _is_shape(value)]
+    return max((abs(math.prod(size) if isinstance(size, Sequence) else float(size)) for size in sizes), default=0)
+
+
 def _is_shape(value: Any) -> bool:
     return isinstance(value, Sequence) and 1 < len(value) <= _MOST_SIDES and all(type(item) is int for item in value)
 

@@ -1,0 +1,41 @@
+"""The ways in which a model reaches the channel. Each decides stored bytes, so none can be merged with another."""
+
+from enum import Enum, auto
+
+from torch import nn
+
+from torch_rcc.calling.protocol import has_coding_methods, stock_class_of, takes_quality
+from torch_rcc.channels.layer import coding_layers
+
+
+class Route(Enum):
+    """How a model is coded. ``docs/architecture.md`` has a table of these."""
+
+    OUR_ARCHITECTURE = auto()  # its own methods take a quality
+    STOCK = auto()  # converted, with CompressAI's methods replaced by ours
+    INTERCEPTED = auto()  # converted, and its own methods run under interception
+    CONVERTED_FORWARD = auto()  # converted, with coding methods derived from its forward
+    FORWARD = auto()  # built on our layers, with coding methods derived from its forward
+    OWN_METHODS = auto()  # built on our layers, with its own methods
+    ROUNDING = auto()  # it has no channel, and codes as its author wrote
+    NONE = auto()  # it has neither channels nor coding methods, and gives only estimates
+
+    @property
+    def is_derived(self) -> bool:
+        return self in (Route.CONVERTED_FORWARD, Route.FORWARD)
+
+    @property
+    def is_converted(self) -> bool:
+        return self in (Route.STOCK, Route.INTERCEPTED, Route.CONVERTED_FORWARD)
+
+
+def route_of(model: nn.Module) -> Route:
+    if takes_quality(model):
+        return Route.OUR_ARCHITECTURE
+    if stock_class_of(model) is not type(model):
+        if "forward_facts" in vars(model):
+            return Route.CONVERTED_FORWARD
+        return Route.INTERCEPTED if "findings" in vars(model) else Route.STOCK
+    if coding_layers(model):
+        return Route.OWN_METHODS if has_coding_methods(model) else Route.FORWARD
+    return Route.ROUNDING if has_coding_methods(model) else Route.NONE

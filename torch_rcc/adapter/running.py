@@ -1,0 +1,159 @@
+"""Running a model by whichever route it takes."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from copy import copy
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torch_rcc import calling
+from torch_rcc.adapter import streams as stored
+from torch_rcc.adapter.clamps import Clamps
+from torch_rcc.adapter.facts import ModelFacts
+from torch_rcc.adapter.routes import Route
+from torch_rcc.adapter.scoring import scored_forward
+from torch_rcc.adapter.streams import Streams
+from torch_rcc.calling import outline
+from torch_rcc.calling.copies import private_copy
+from torch_rcc.calling.fitting import Example, fitted_to, has_tensors, set_arguments
+from torch_rcc.calling.methods import round_trip, whole_output
+from torch_rcc.calling.protocol import arguments_of
+from torch_rcc.calling.records import fields_of, pruned
+from torch_rcc.calling.side_information import trimmed
+from torch_rcc.channels import configure
+from torch_rcc.errors import RCCError
+from torch_rcc.errors.causes import described, is_out_of_memory
+from torch_rcc.forward_codec.derivation import Derivation
+
+
+class CodedPicture(NamedTuple):
+    """A tile's streams. If the model's own code could make another decoder differ, also the decoded picture."""
+
+    streams: Streams
+    picture: Tensor | None
+
+
+class RunningModel:
+    """Runs ``model``, a private copy in ``eval()`` mode. Only ``ModelAdapter.running`` makes one.
+
+    A picture's streams have the layout of released files, and its output is as ``decompress`` gives it. Any other
+    tensor decodes to what ``forward`` returns.
+
+    Args:
+        shared: The names of the model's arguments that the decoder has too.
+    """
+
+    def __init__(self, model: Any, facts: ModelFacts, shared: Collection[str]) -> None:
+        self.model, self.facts, self._shared = model, facts, shared
+
+    def given(self, arguments: Mapping[str, Any], example: Example | None = None) -> "RunningModel":
+        """Return one with its own state and exactly these ``arguments``, which go with an input like ``example``."""
+        if self.facts.route is Route.OUR_ARCHITECTURE:
+            return self
+        other = copy(self)
+        other.model = private_copy(self.model)
+        set_arguments(other.model, arguments, example)
+        return other
+
+    def with_seed(self, seed: int) -> "RunningModel":
+        configure(self.model, seed=seed)
+        return self
+
+    @property
+    def takes_whole_batches(self) -> bool:
+        """Whether a batch is one message. Many a ``compress`` takes one item alone."""
+        return self.facts.route.is_derived or self.facts.smallest().shape()[0] != 1
+
+    def scored(self, x: Tensor, quality: float) -> Mapping[str, Any]:
+        """Return the output of ``forward``, with ``x_hat`` and ``likelihoods``."""
+        with reporting_failure_as("the model's forward fails"):
+            output = scored_forward(self.model, x, *self.facts.as_arguments(quality))
+        if not isinstance(output, Mapping) or not {"x_hat", "likelihoods"} <= output.keys():
+            raise RCCError('the model\'s forward does not return "x_hat" and "likelihoods", so it gives no estimate')
+        return output
+
+    def size_and_picture(self, x: Tensor) -> tuple[int, Tensor]:
+        """Code ``x`` with the stored arguments. Return the bytes of its bare strings, and the decoded picture."""
+        coded, picture = round_trip(fitted_to(self.model, x), x)
+        return sum(map(len, calling.strings_in(coded))), picture
+
+    def compress_picture(self, x: Tensor, quality: float, height: int, width: int) -> CodedPicture:
+        """Code a tile of ``height`` and ``width``, which is padded to ``x``."""
+        needs_check, unused, picture = self.facts.needs_check(), self.facts.unused_parts(), None
+        with reporting_failure_as(f"the model fails on a picture of {width} x {height}"):
+            if self.facts.route.is_derived:
+                coded = self._derivation(for_any_tensor=False).compress(x, {})
+                picture = calling.decompress(self.model, coded) if needs_check else None
+            elif needs_check:
+                coded, picture = round_trip(self.model, x)
+            else:
+                coded = calling.compress(self.model, x, *self.facts.as_arguments(quality))
+        return CodedPicture(stored.picture_streams(self._trimmed(coded, unused), self.facts, height, width), picture)
+
+    def decompress_picture(self, streams: Streams, quality: float, height: int, width: int) -> Tensor:
+        """Return the padded picture of a tile."""
+        if streams.is_outlined and self.facts.route is Route.OUR_ARCHITECTURE:
+            raise outline.damaged()
+        with reporting_failure_as(f"the file's {len(streams.parts)} streams do not fit the model"):
+            coded = stored.from_picture_streams(streams, self.facts, height, width)
+            return calling.decompress(self.model, coded, *self.facts.as_arguments(quality))
+
+    def compress(self, x: Tensor, quality: float) -> Streams:
+        """Code any input that the model takes. The model's own errors pass through."""
+        if self.facts.route.is_derived:
+            coded = self._derivation(for_any_tensor=True).compress(x, {})
+        else:
+            unused = self.facts.unused_parts()
+            coded = self._trimmed(calling.compress(self.model, x, *self.facts.as_arguments(quality)), unused)
+        return stored.tensor_streams(coded, self.facts, x.numel())
+
+    def decompress(self, streams: Streams, quality: float, x: Example) -> Any:
+        """Return what ``forward`` returns for an input like ``x``, as far as a decoder can know it."""
+        with reporting_failure_as(f"the message's {len(streams.parts)} streams do not fit the model"):
+            coded = stored.from_tensor_streams(streams, self.facts, x.size)
+            if self.facts.route.is_derived:
+                return self._derivation(for_any_tensor=True).decompress(coded, x)
+            if (usual := self.facts.forward_example()) is None:
+                return whole_output(self.model, coded, *self.facts.as_arguments(quality))
+            with Clamps(x.shape, most=usual.clamps):
+                output = whole_output(self.model, coded, *self.facts.as_arguments(quality))
+            return _in_the_form_of(usual.output, output, x.shape)
+
+    def _trimmed(self, coded: Any, unused: Collection[Any]) -> Any:
+        if self.facts.route is Route.OUR_ARCHITECTURE:
+            return {name: coded[name] for name in ("strings", "shape")}
+        return trimmed(self.model, coded, unused)
+
+    def _derivation(self, for_any_tensor: bool) -> Derivation:
+        arguments = arguments_of(self.model).items()
+        in_the_file = {name for name, value in arguments if has_tensors(value) and not isinstance(value, Tensor)}
+        return Derivation(self.model, self.model.forward_facts, {*self._shared, *in_the_file}, for_any_tensor)
+
+
+def _in_the_form_of(usual: Any, decoded: Any, shape: Sequence[int]) -> Any:
+    """Return the result of ``decompress`` in the structure of ``usual``, a result of ``forward``."""
+    main, named = calling.picture_in(usual, len(shape)), fields_of(decoded) or {}
+
+    def counterpart(path: tuple[Any, ...], item: Any) -> Any:
+        if item is main:
+            return calling.picture_in(decoded, main.ndim)
+        return named.get(path[0]) if len(path) == 1 else None
+
+    return pruned(usual, counterpart)
+
+
+@contextmanager
+def reporting_failure_as(cause: str) -> Iterator[None]:
+    """Report a model's exception as an ``RCCError`` that starts with ``cause``. Out of memory is a ``MemoryError``.
+
+    A user's model may raise anything at all on a wrong count, size or argument.
+    """
+    try:
+        yield
+    except (RCCError, MemoryError):
+        raise
+    except Exception as error:
+        if is_out_of_memory(error):
+            raise MemoryError(str(error)) from error
+        raise RCCError(f"{cause} ({described(error)})") from error
