@@ -90,6 +90,19 @@ def test_the_vae_example_sends_its_latents(capsys):
     assert sent_db == pytest.approx(trained_db, abs=0.2)
 
 
+def test_the_sound_example_compresses(capsys):
+    runpy.run_path(str(ROOT / "examples" / "sound.py"))["main"](steps=200)
+    _, bits_per_sample, snr_db = map(float, re.findall(r"\d[\d.]*", capsys.readouterr().out))
+    assert bits_per_sample < 1 and snr_db > 18
+
+
+def test_the_video_example_gains_from_its_last_frame(tmp_path, capsys):
+    scene(100, 70).save(tmp_path / "a.png")
+    runpy.run_path(str(ROOT / "examples" / "video.py"))["main"](tmp_path / "a.png", steps=200)
+    alone, alone_db, predicted, predicted_db = map(float, re.findall(r"\d[\d.]*", capsys.readouterr().out))
+    assert predicted < 0.7 * alone and predicted_db > alone_db - 0.5 > 25
+
+
 def test_any_prefix_of_the_diffusion_example_decodes(tmp_path, capsys):
     scene(128, 128).save(tmp_path / "a.png")
     runpy.run_path(str(ROOT / "examples" / "diffusion.py"))["main"](tmp_path / "a.png")

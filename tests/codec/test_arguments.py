@@ -1,6 +1,8 @@
 """Variable-rate models, whose methods take more than the picture."""
 
 import json
+from collections import defaultdict
+from http import HTTPStatus
 
 import numpy as np
 import pytest
@@ -10,7 +12,7 @@ from PIL import Image
 import torch_rcc as rcc
 from tests import habits
 from tests.habits import RIGHT_DB, NeedsLevel, combined, received_db
-from tests.helpers import scene
+from tests.helpers import scene, scene_tensor
 from torch_rcc.cli import main
 from torch_rcc.codec.container import Container
 
@@ -114,3 +116,36 @@ def test_the_commands_take_arguments_and_decompress_needs_none(photos, tmp_path,
     assert Container.unpack(rcc.ImageCodec.pretrained(tuned, architecture=NeedsLevel).encode(scene())).arguments == {
         "level": 1
     }
+
+
+class Notes(habits.OnlyForward):
+    seen = None
+
+    def forward(self, x, note=None):
+        Notes.seen = note
+        return super().forward(x)
+
+
+@pytest.mark.parametrize("kind", [rcc.ImageCodec, rcc.TensorCodec], ids=lambda kind: kind.__name__)
+def test_arguments_reach_the_decoder_as_they_were_given(kind):
+    codec = kind(rcc.convert(Notes(), "uniform"))
+    for note in ({0: 4, (1, 2): [None, True]}, (1, 2.5), [{"a": (1,)}], float("inf"), 10**30, [torch.ones(2), "b"]):
+        data = codec.encode(scene_tensor(), arguments={"note": note})
+        Notes.seen = None
+        codec.decode(data)
+        assert repr(Notes.seen) == repr(note)
+
+
+@pytest.mark.parametrize(
+    "note",
+    [{1, 2}, [range(3)], defaultdict(int), HTTPStatus.OK, np.array(["a"]), np.array([None]), np.zeros(2, np.uint32)],
+    ids=repr,
+)
+def test_an_argument_that_would_change_on_its_way_is_refused(note):
+    with pytest.raises(rcc.RCCError, match="the argument note"):
+        rcc.convert(Notes(), "uniform", arguments={"note": note})
+
+
+def test_an_array_of_any_strides_and_byte_order_becomes_a_tensor():
+    rcc.convert(Notes(), "uniform", arguments={"note": np.arange(3, dtype=">f4")[::-1]})
+    assert Notes.seen.tolist() == [2, 1, 0]

@@ -197,3 +197,29 @@ def test_damage_behind_a_valid_checksum_is_refused_or_harmless(codec, file, edit
 def test_bad_arguments_are_named(codec, arguments, message):
     with pytest.raises(rcc.RCCError, match=message):
         codec.encode(*arguments)
+
+
+def test_an_array_or_a_tensor_gives_the_file_of_its_picture(codec):
+    for image in (scene(40, 24), scene(40, 24).convert("L"), scene(3, 4).convert("RGBA")):
+        array, wanted = np.array(image), codec.encode(image)
+        tensor = torch.tensor(np.atleast_3d(array)).permute(2, 0, 1)
+        for each in (array, array / 255, tensor, tensor[None] / 255, (tensor / 255).requires_grad_()):
+            assert codec.encode(each) == wanted
+    assert codec.encode(np.array(scene(40, 24)).transpose(2, 0, 1)) == codec.encode(scene(40, 24))
+
+
+@pytest.mark.parametrize(
+    ("array", "cause"),
+    [
+        (np.full((9, 9, 3), 255.0), r"in \[0, 1\]"),
+        (torch.full((3, 9, 9), torch.nan), r"in \[0, 1\]"),
+        (np.zeros((9, 9), np.int64), "uint8"),
+        (torch.zeros(2, 3, 9, 9), "TensorCodec"),
+        (np.zeros((9, 9, 9)), "1 to 4 planes"),
+        (np.zeros((0, 9)), "shape"),
+    ],
+    ids=lambda each: each if isinstance(each, str) else "",
+)
+def test_an_array_that_is_no_picture_is_refused(codec, array, cause):
+    with pytest.raises(rcc.RCCError, match=cause):
+        codec.encode(array)

@@ -196,3 +196,14 @@ def test_the_example_writes_what_training_promises(tmp_path, capsys):
     size, psnr, promised = map(float, re.findall(r"\d[\d.]*", capsys.readouterr().out))
     assert size == (tmp_path / "a.rcc").stat().st_size == pytest.approx(promised, rel=0.2)
     assert psnr > 22
+
+
+def test_eval_estimates_the_rounding_of_a_model_that_has_only_a_forward(photos, tmp_path):
+    torch.save((model := OnlyForward().eval()).state_dict(), tmp_path / "model.pth")
+    named = ["--model", str(tmp_path / "model.pth"), "--architecture", "tests.habits:OnlyForward"]
+    assert main(["eval", str(photos), "-o", str(tmp_path / "out"), *named, "--channel", "rounding", "--baselines"]) == 0
+    (curve,) = (json.loads(path.read_text()) for path in (tmp_path / "out").glob("*.json"))
+    x = F.pad(scene_tensor(96, 64, batch=3), (0, 32, 0, 0), "replicate")
+    bits = -sum(float(part.detach().log2().sum()) for part in model(x)["likelihoods"].values())
+    assert curve["name"] == "OnlyForward, rounding, estimate"
+    assert curve["results"]["bpp"] == [pytest.approx(bits / (3 * 96 * 64), rel=1e-3)]

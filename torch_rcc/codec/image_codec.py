@@ -152,7 +152,9 @@ class ImageCodec:
         if "pixels" in container.extras:
             pixels = stored_pixels(container)
         else:
-            pixels = Engine.for_decoding(adapter, container, shared).decompress(container)
+            engine = Engine.for_decoding(adapter, container, shared)
+            with adapter.decoding():
+                pixels = engine.decompress(container)
         return _with_pixels(with_extras(pixels, container), pixels).to_image()
 
     @without_inherited_threads()

@@ -113,7 +113,7 @@ class TensorCodec:
         stored = adapter.arguments_in(Streams(message.items[0], message.is_outlined), example.size)
         stored = _cropped(stored, message)
         arguments = adapter.default_arguments(message.shape) | stored | given.values
-        with adapter.running(arguments, given.shared.keys(), example) as running:
+        with adapter.running(arguments, given.shared.keys(), example) as running, adapter.decoding():
             output = _decompress(running, given, message)
         if "check" in message.sections:
             picture_check.verify_tensor(picture_in(output, len(message.shape)), message.sections["check"])
