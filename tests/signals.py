@@ -1,4 +1,4 @@
-"""Small codecs of things other than one picture. They need no training, and return their input with an error of 0.05."""
+"""Small codecs of things other than one picture. Untrained, they return their input with an error of 0.05."""
 
 import torch
 from torch import nn

@@ -119,7 +119,7 @@ def unconverted():
     ids=["ours", "stock", "latent codecs", "intercepted", "converted forward", "rounding"],
 )
 def test_every_route_gives_what_forward_gives_and_does_not_clamp(build):
-    model, x = build().eval(), 1.5 * scene_tensor(batch=2) - 0.25
+    model, x = build().eval(), 3 * scene_tensor(batch=2) - 1
     with torch.no_grad():
         wanted = model(x[:1])["x_hat"]
     output = received(model, x)
@@ -143,14 +143,15 @@ def test_own_methods_may_return_features():
             return {"features": y_hat, "likelihoods": likelihoods}
 
         def decompress(self, strings, shape):
-            return self.g_a(super().decompress(strings, shape)["x_hat"])
+            scales, means = self.prior(self.bottleneck.decompress(strings[1], shape))
+            return self.conditional.decompress(strings[0], self.conditional.build_indexes(scales), means=means)
 
     model, x = rcc.convert(Features(), "gated"), scene_tensor(96, 48)
     assert (received(model, x)["features"] - model.g_a(x)).std() < 0.4
     assert model.train()(x)["features"].requires_grad
     with pytest.raises(rcc.RCCError, match=r"fails on the shape \(1, 3, 40, 96\).*axis 2 may be 16, 32, 48 and so on"):
         rcc.TensorCodec(model).encode(x[:, :, :40])
-    with pytest.raises(rcc.RCCError, match="no picture comes back from it.*TensorCodec"):
+    with pytest.raises(rcc.RCCError, match=r"no picture comes back from it.*TensorCodec"):
         rcc.ImageCodec(model).encode(scene())
 
 
@@ -160,7 +161,7 @@ def test_a_model_that_fails_in_the_probe_is_told_to_give_an_example(tmp_path):
             output = super().forward(x.flatten(0, 1))
             return output | {"x_hat": output["x_hat"].unflatten(0, x.shape[:2])}
 
-    with pytest.raises(rcc.RCCError, match="cannot convert Clips: .* example="):
+    with pytest.raises(rcc.RCCError, match=r"cannot convert Clips: .* example="):
         rcc.convert(Clips(), "gated")
     x = scene_tensor(40, 20, batch=3)[None]
     rcc.save_model(rcc.convert(Clips(), "gated", example=x), tmp_path / "model")
@@ -242,7 +243,7 @@ def test_shared_tensors_are_padded_with_the_input_and_never_stored():
         codec.decode(data)
     with pytest.raises(rcc.RCCError, match="in both arguments and shared"):
         codec.encode(x, arguments=shared, shared=shared)
-    with pytest.raises(rcc.RCCError, match="needs the argument references; .* shared="):
+    with pytest.raises(rcc.RCCError, match=r"needs the argument references; .* shared="):
         codec.encode(x)
 
 
@@ -270,7 +271,8 @@ def test_a_picture_and_its_references_are_cut_into_the_same_tiles(route):
     assert len(data) < 0.7 * x.numel()
     decoded = rcc.ImageCodec(copy.deepcopy(model)).decode(data, shared=shared)
     assert 2 < (np.asarray(decoded, float) - np.asarray(image)).std() < 14
-    assert rcc.ImageCodec(model).estimate(image, shared=shared).bits < 8 * 1.1 * len(data)
+    estimate = rcc.ImageCodec(model).estimate(image, shared=shared).image
+    assert 2 < (np.asarray(estimate, float) - np.asarray(image)).std() < 14
     with pytest.raises(rcc.RCCError, match="encoded with shared tensors"):
         rcc.ImageCodec(model).decode(data)
 

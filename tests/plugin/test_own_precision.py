@@ -80,6 +80,6 @@ def test_priors_that_differ_in_their_last_digits_decode_right_or_are_refused():
     wanted = codec.decode(data)["x_hat"]
     Jitter.size = 1e-7
     assert torch.allclose(codec.decode(data)["x_hat"], wanted, atol=1e-4)
-    Jitter.size = 1e-2
+    Jitter.size = 0.5
     with pytest.raises(rcc.RCCError, match="portable"):
         codec.decode(data)

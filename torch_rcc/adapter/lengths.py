@@ -62,7 +62,8 @@ def _lengths(returned: Callable[[int], int | None], tried: int) -> Lengths | Non
     divisors = {each for whole in (tried, start) for each in range(1, whole + 1) if whole % each == 0}
     for step in sorted(divisors | {start << doublings for doublings in range(1, 7) if start << doublings <= 512}):
         rest = start % step if step <= start else 0
-        if works(rest + max(3, _SURE_LENGTH // step | 1) * step):  # even multiples prove nothing
+        counts = start // step + 1, max(3, _SURE_LENGTH // step | 1)  # an even multiple alone would prove nothing
+        if all(works(rest + count * step) for count in counts):
             shorter = range(rest or step, start, step)[:_MOST_SHORT_TRIALS]
             return Lengths(next(filter(works, shorter), max(start, step)), step, is_kept)
     return None

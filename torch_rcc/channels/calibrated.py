@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_rcc.channels.channel import Channel
 from torch_rcc.channels.gate import KNOTS, LOG_SCALE_KNOTS
-from torch_rcc.channels.gate_weights import Layout, entries_under, layout_of
+from torch_rcc.channels.gate_weights import GateLayout, entries_under, layout_of
 from torch_rcc.channels.gated import GatedChannel
 from torch_rcc.channels.uniform import UniformChannel
 from torch_rcc.errors import RCCError
@@ -21,7 +21,7 @@ _EFFORT = 2  # 1% larger than the usual effort, and about as fast as CompressAI'
 class CalibratedChannel(GatedChannel):
     """A gated channel as ``calibrate`` stores it: fitted to one rate, with its parameters unscaled."""
 
-    layout = Layout.CALIBRATED
+    layout = GateLayout.CALIBRATED
 
     def __init__(self, pass_widths: Sequence[int]) -> None:
         super().__init__(list(pass_widths), effort=_EFFORT)
@@ -70,6 +70,6 @@ def channel_for(weights: Mapping[str, Tensor], prefix: str, present: Channel) ->
         return present  # these are only some of its weights
     if offsets is None or min(widths, default=0) < 1 or offsets.shape != (2, sum(widths)):
         raise RCCError("the calibration in these weights is damaged: its offsets do not fit its passes")
-    is_calibrated = layout_of(stored) is Layout.CALIBRATED and type(present) is not GatedChannel
+    is_calibrated = layout_of(stored) is GateLayout.CALIBRATED and type(present) is not GatedChannel
     kind = CalibratedChannel if is_calibrated else GatedChannel
     return present if type(present) is kind and present.pass_widths == widths else kind(widths)

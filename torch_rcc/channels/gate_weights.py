@@ -17,7 +17,7 @@ PARAMETERS = (*CURVES, "offsets", "level", "offset_slopes")
 LAYOUT_KEY = "layout_4"  # an empty tensor that marks the current layout, which came with version 4 of the checkpoint
 
 
-class Layout(Enum):
+class GateLayout(Enum):
     """The value of each layout is the factor on its curves, and the factor on its other parameters.
 
     Adam moves a parameter by about its learning rate a step, so a factor is how much faster than the model a gate
@@ -35,26 +35,26 @@ class Layout(Enum):
         return on_curves if name in CURVES else on_others
 
 
-def layout_of(stored: Mapping[str, Tensor]) -> Layout:
+def layout_of(stored: Mapping[str, Tensor]) -> GateLayout:
     """Return the layout of one gate's entries. Parameters that come alone are from a live model, and so current."""
     if LAYOUT_KEY in stored or "pass_widths" not in stored:
-        return Layout.CURRENT
-    return Layout.VERSION_3 if "log_noises" in stored else Layout.CALIBRATED
+        return GateLayout.CURRENT
+    return GateLayout.VERSION_3 if "log_noises" in stored else GateLayout.CALIBRATED
 
 
-def in_layout(stored: Mapping[str, Tensor], layout: Layout) -> dict[str, Tensor]:
+def in_layout(stored: Mapping[str, Tensor], layout: GateLayout) -> dict[str, Tensor]:
     """Return one gate's entries in another ``layout``, which is not the calibrated one."""
     present, entries = layout_of(stored), dict(stored)
     if present is layout:
         return entries
-    if present is Layout.CALIBRATED and "offsets" in stored:
+    if present is GateLayout.CALIBRATED and "offsets" in stored:
         slopes = torch.zeros_like(stored["offsets"])
         entries |= {"offset_slopes": slopes, "first_level": torch.tensor(-1.0), "log_noises": torch.zeros(0)}
     for name in entries.keys() & PARAMETERS:
         single = entries[name].to(torch.promote_types(entries[name].dtype, torch.float32))
         entries[name] = single * (present.factor_on(name) / layout.factor_on(name))
     entries.pop(LAYOUT_KEY, None)
-    if layout is Layout.CURRENT:
+    if layout is GateLayout.CURRENT:
         entries[LAYOUT_KEY] = torch.zeros(0)
     return entries
 
@@ -68,7 +68,7 @@ def with_gates_of_version_3(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Return a model's weights with its gates in the layout of version 3, which is what fingerprints cover."""
     result = {name: value for name, value in weights.items() if not name.endswith(LAYOUT_KEY)}
     for prefix in (name.removesuffix(LAYOUT_KEY) for name in weights if name.endswith(LAYOUT_KEY)):
-        entries = in_layout(entries_under(weights, prefix), Layout.VERSION_3)
+        entries = in_layout(entries_under(weights, prefix), GateLayout.VERSION_3)
         result.update({prefix + name: value for name, value in entries.items()})
     return result
 

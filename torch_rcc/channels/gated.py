@@ -29,7 +29,7 @@ from torch_rcc.channels.gate import (
     Gate,
     curves_at,
 )
-from torch_rcc.channels.gate_weights import LAYOUT_KEY, Layout, checked_log_noises, entries_under, in_layout
+from torch_rcc.channels.gate_weights import LAYOUT_KEY, GateLayout, checked_log_noises, entries_under, in_layout
 from torch_rcc.channels.gaussian import GaussianChannel
 from torch_rcc.channels.tensors import at_least_single
 from torch_rcc.coding.arithmetic.kernels import Floats
@@ -63,7 +63,7 @@ class GatedChannel(GaussianChannel):
         effort: As for ``GaussianChannel``.
     """
 
-    layout = Layout.CURRENT
+    layout = GateLayout.CURRENT
     pass_number: int | None = None  # serves calls that give none
 
     def __init__(self, latent_channels: int | Sequence[int], *, effort: int = Settings.effort) -> None:
@@ -243,7 +243,7 @@ class GatedChannel(GaussianChannel):
     def _constants(self) -> dict[str, Tensor]:
         """Return what the ``state_dict`` holds beside the parameters. As buffers, an average would blur them."""
         constants = {"pass_widths": torch.tensor(self.pass_widths)}
-        if self.layout is Layout.CURRENT:
+        if self.layout is GateLayout.CURRENT:
             floats = {"first_level": self._first_level, "log_noises": self._log_noises, LAYOUT_KEY: []}
             constants |= {name: torch.tensor(value, dtype=torch.float32) for name, value in floats.items()}
         return {name: value.to(self.level.device) for name, value in constants.items()}
@@ -257,8 +257,8 @@ class GatedChannel(GaussianChannel):
         stored = entries_under(state_dict, prefix)
         if not stored and not any(parameter.any() for parameter in self.parameters()):
             return
-        if self.layout is Layout.CURRENT:
-            stored = in_layout(stored, Layout.CURRENT)
+        if self.layout is GateLayout.CURRENT:
+            stored = in_layout(stored, GateLayout.CURRENT)
             self._set_log_noises(checked_log_noises(stored.get("log_noises", torch.tensor(self._log_noises))))
             self._first_level = float(stored.get("first_level", self._first_level))
         parameters = {prefix + name: value for name, value in stored.items() if name not in self._constants()}

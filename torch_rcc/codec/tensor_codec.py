@@ -89,9 +89,7 @@ class TensorCodec:
                 sections=given.sections(adapter, x.numel()),
             )
             if running.facts.needs_check():
-                output = picture_in(_decompress(running, given, message), x.ndim)
-                if output.is_floating_point():  # whole numbers, such as a class, may differ between machines
-                    message.sections["check"] = picture_check.check_of_tensor(output)
+                message.sections.update(_check_of(running, given, message))
         return message.pack()
 
     @without_inherited_threads()
@@ -169,6 +167,16 @@ def _wrong_shape(running: RunningModel, shape: tuple[int, ...], cause: str) -> R
     return RCCError(
         f"the model fails on the shape {shape} ({cause}). It takes the shape {running.facts.smallest().shape()}{rules}"
     )
+
+
+def _check_of(running: RunningModel, given: Given, message: Message) -> dict[str, bytes]:
+    """Decode a new message, and return the section by which another decoder tells that it has the same output."""
+    output = picture_in(_decompress(running, given, message), len(message.shape))
+    for axis, lengths in running.facts.lengths().items():
+        if lengths.is_kept and output.shape[axis] != message.shape[axis]:
+            raise _wrong_shape(running, message.shape, f"it returns the shape {tuple(output.shape)}")
+    # Whole numbers, such as a class, may differ between machines.
+    return {"check": picture_check.check_of_tensor(output)} if output.is_floating_point() else {}
 
 
 def _decompress(running: RunningModel, given: Given, message: Message) -> Any:

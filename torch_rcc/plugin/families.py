@@ -21,7 +21,6 @@ from torch_rcc.plugin.models import (
     StockMethods,
 )
 from torch_rcc.plugin.slices import RCCSliceLatentCodec
-from torch_rcc.plugin.stock import check_layout
 from torch_rcc.plugin.wavefront import is_causal, refuse_soft_rounding
 
 _METHODS_BY_FAMILY: dict[type, type] = {
@@ -59,12 +58,13 @@ def _is_coding_module(module: nn.Module) -> bool:
 
 
 def _is_known(module: nn.Module) -> bool:
+    if type(module) is latent_codecs.HyperpriorLatentCodec:  # after CompressAI 1.2.8 it runs h_s itself
+        return hasattr(module, "hyper") and not hasattr(module, "h_s")
     return type(module) in (*REPLACEMENTS, *REPLACEMENTS.values()) or isinstance(module, RCCSliceLatentCodec)
 
 
 def needs_interception(model: nn.Module, channel: Channel) -> bool:
     """Tell whether a model has methods or parts that are not CompressAI's. Raise if it cannot be converted."""
-    check_layout(model)
     for name, module in model.named_modules():
         if (_is_coding_module(module) or module is model) and any(entry in vars(module) for entry in _ENTRY_POINTS):
             raise ModelRefused(

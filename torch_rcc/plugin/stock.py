@@ -3,11 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from compressai.latent_codecs import LatentCodec
 from compressai.registry import MODELS
 from torch import Tensor, nn
 
-from torch_rcc.calling import ModelRefused
 from torch_rcc.errors import RCCError
 
 _NAMES = (
@@ -74,7 +72,6 @@ def build(architecture: str, options: Mapping[str, Any], planes: int) -> nn.Modu
     CompressAI's classes are all for RGB, so for other ``planes`` the outermost convolutions are replaced.
     """
     model = ARCHITECTURES[architecture](**options)
-    check_layout(model)
     if planes == 3:
         return model
     convolutions = nn.Conv2d | nn.ConvTranspose2d
@@ -90,15 +87,3 @@ def build(architecture: str, options: Mapping[str, Any], planes: int) -> nn.Modu
         more = {"output_padding": layer.output_padding} if layer.transposed else {}
         model.set_submodule(name, kind(inputs, outputs, layer.kernel_size, layer.stride, layer.padding, **more))
     return model
-
-
-def check_layout(model: nn.Module) -> None:
-    """Refuse a hyperprior in the layout of CompressAI after 1.2.8, which holds ``h_a``, ``h_s`` and ``z`` itself."""
-    for name, module in model.named_modules():
-        is_hyperprior = any(kind.__name__ == "HyperpriorLatentCodec" for kind in type(module).__mro__)
-        has_new_parts = isinstance(module, LatentCodec) and all(hasattr(module, part) for part in ("h_a", "h_s", "z"))
-        if has_new_parts or (is_hyperprior and (hasattr(module, "h_s") or not hasattr(module, "hyper"))):
-            raise ModelRefused(
-                f"{name or 'it'} is a {type(module).__name__} in the layout of a CompressAI after 1.2.8, with h_a and "
-                "h_s outside a HyperLatentCodec. Install compressai==1.2.8; load_model reads weights of both layouts"
-            )
