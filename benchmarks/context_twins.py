@@ -4,7 +4,7 @@
 
 The function returns the hyperprior. The stages keep their weights in ``RUNS``, and resume from there:
 
-    context     adds ten passes (five channel groups, each a checkerboard), and trains them alone, for rounding
+    context     adds ten passes (five channel groups, each a checkerboard), and trains them alone, on latents
     rounding    fine-tunes all of that model, straight through
     gated       fine-tunes it through the gated channel instead, on the same crops
     measure     writes and decodes real files of the test pictures, with each of those models
@@ -14,6 +14,7 @@ import argparse
 import json
 import pkgutil
 import time
+from collections.abc import Callable
 from functools import partial
 from itertools import accumulate
 from pathlib import Path
@@ -28,6 +29,7 @@ from compressai.models import SimpleVAECompressionModel
 from compressai.ops import quantize_ste
 from torch import Tensor, nn
 from torchvision.transforms.functional import pil_to_tensor, to_pil_image
+from torchvision.transforms.v2 import RandomCrop
 
 import torch_rcc as rcc
 from torch_rcc.calibration.baselines import RoundingBaseline
@@ -37,13 +39,14 @@ from torch_rcc.training.data import Batches
 from torch_rcc.training.photos import Photos
 from torch_rcc.training.recipe import Recipe
 
-GROUP_SHARES = (1, 1, 2, 4, 8)  # sixteenths of the latent channels
-CONTEXT_WIDTH = 96
+GROUP_SHARES = (1, 2, 4, 13, 44)  # of the latent channels, in order of falling rate; most of the last are dead
+FEATURES = 32
+BITS_PER_SQUARED_ERROR = 6 / np.log(2)  # of a latent: the slope of a quantiser with steps of 1
 # Steps, learning rate and seed. The twins share a seed, and so their crops.
-STAGES = {"context": (1500, 5e-4, 1), "rounding": (2000, 5e-5, 2), "gated": (2000, 5e-5, 2)}
+STAGES = {"context": (4000, 2e-3, 1), "rounding": (1600, 3e-5, 2), "gated": (1600, 3e-5, 2)}
 RIVALS = {"context": "hyperprior", "gated": "rounding"}
 NOISE_SHARES = {"context": 0.0, "rounding": 1.0}
-BATCH_SIZE, CROP_SIZE = 3, 256
+BATCH_SIZE, CROP_SIZE, LATENT_CROP_SIZE = 3, 256, 16
 
 
 class Reorder(nn.Module):
@@ -57,34 +60,56 @@ class Reorder(nn.Module):
         return x[:, self.order]
 
 
-class WithMagnitudes(nn.Module):
-    """Appends the magnitudes of its input, from which scales are easier to predict."""
+class Context(nn.Module):
+    """Predicts a group linearly from known latents, and describes their magnitudes. A last plane of ones marks it."""
 
-    def forward(self, x: Tensor) -> Tensor:
-        return torch.cat([x, x.abs()], 1)
+    def __init__(self, convolution: type, inputs: int, size: int, reach: int) -> None:
+        super().__init__()
+        self.linear = convolution(inputs, size, 2 * reach + 1, padding=reach, bias=False)
+        self.magnitudes, self.out_channels = convolution(inputs, FEATURES, 3, padding=1), size + FEATURES + 1
+        nn.init.zeros_(self.linear.weight)
+
+    def forward(self, y: Tensor) -> Tensor:
+        return torch.cat([self.linear(y), self.magnitudes(y.abs().log1p()), torch.ones_like(y[:, :1])], 1)
+
+
+class ContextOfMeans(nn.Module):
+    """Appends what each context would predict from the hyperprior's means, so that it can predict their errors."""
+
+    def __init__(self, spatial: list[Context], earlier: list[Context], sizes: list[int]) -> None:
+        super().__init__()
+        self.spatial, self.earlier, self.sizes = nn.ModuleList(spatial), nn.ModuleList(earlier), sizes
+
+    def forward(self, side: Tensor) -> Tensor:
+        means = side.chunk(2, 1)[1]
+        spatial = [each.linear(part) for each, part in zip(self.spatial, means.split(self.sizes, 1), strict=True)]
+        earlier = [each.linear(means[:, : each.linear.in_channels]) for each in self.earlier]
+        return torch.cat([side, *spatial, torch.zeros_like(spatial[0]), *earlier], 1)
 
 
 class Correction(nn.Module):
-    """Corrects one group's scales and means by its context. Before training it leaves the hyperprior's as they are."""
+    """Corrects one group's scales and means by its contexts. Before training it leaves the hyperprior's as they are."""
 
-    def __init__(self, context_width: int, width: int, start: int, size: int) -> None:
+    def __init__(self, width: int, start: int, size: int, live: int) -> None:
         super().__init__()
-        self.parts, self.group = (context_width, width, width), slice(start, start + size)
+        self.contexts, self.width, self.live = 2 if start else 1, width, live
+        self.size, self.group = size, slice(start, start + size)
         self.layers = nn.Sequential(
-            nn.Conv2d(context_width + 2 * width, 2 * CONTEXT_WIDTH, 1),
-            nn.GELU(),
-            nn.Conv2d(2 * CONTEXT_WIDTH, CONTEXT_WIDTH, 1),
-            nn.GELU(),
-            nn.Conv2d(CONTEXT_WIDTH, 2 * size, 1),
+            nn.Conv2d(self.contexts * FEATURES + live, 3 * FEATURES, 1), nn.GELU(), nn.Conv2d(3 * FEATURES, 2 * size, 1)
         )
         nn.init.zeros_(self.layers[-1].weight)
         nn.init.zeros_(self.layers[-1].bias)
 
     def forward(self, x: Tensor) -> Tensor:
-        context, scales, means = x.split(self.parts, 1)
-        log_factors, shifts = self.layers(torch.cat([context, scales.log1p(), means], 1)).chunk(2, 1)
+        scales, means, *of_means = x[:, -4 * self.width :].chunk(4, 1)
+        shifts, features = 0, [(scales[:, : self.live] + 0.1).log()]
+        for context, expected in zip(x[:, : -4 * self.width].chunk(self.contexts, 1), of_means, strict=False):
+            predicted, magnitudes, is_known = context.split((self.size, FEATURES, 1), 1)
+            shifts = shifts + is_known * (predicted - expected[:, self.group])
+            features.append(magnitudes)
+        log_factors, gains = self.layers(torch.cat(features, 1)).chunk(2, 1)
         scales, means = scales[:, self.group], means[:, self.group]
-        return torch.cat([scales * log_factors.clamp(-4, 4).exp(), means + scales * shifts], 1)
+        return torch.cat([scales * log_factors.clamp(-4, 4).exp(), means + (1 + gains) * shifts], 1)
 
 
 class WithContext(SimpleVAECompressionModel):
@@ -94,21 +119,23 @@ class WithContext(SimpleVAECompressionModel):
         super().__init__()
         width, back = len(order), order.argsort()
         sizes = [width * share // sum(GROUP_SHARES) for share in GROUP_SHARES]
-        groups, contexts = {}, {}
-        for number, (start, size) in enumerate(zip(accumulate(sizes[:-1], initial=0), sizes, strict=True)):
-            if number:
-                contexts[f"y{number}"] = nn.Sequential(
-                    WithMagnitudes(), nn.Conv2d(2 * start, CONTEXT_WIDTH, 3, padding=1), nn.GELU()
-                )
-            groups[f"y{number}"] = codecs.CheckerboardLatentCodec(
+        starts = list(accumulate(sizes[:-1], initial=0))
+        spatial = [Context(CheckerboardMaskedConv2d, size, size, 2 if size < FEATURES else 1) for size in sizes]
+        earlier = [Context(nn.Conv2d, start, size, 1) for start, size in zip(starts[1:], sizes[1:], strict=True)]
+        contexts = {f"y{number}": context for number, context in enumerate(earlier, 1)}
+        groups = {
+            f"y{number}": codecs.CheckerboardLatentCodec(
                 latent_codec={"y": codecs.GaussianConditionalLatentCodec(quantizer="ste")},
-                context_prediction=CheckerboardMaskedConv2d(size, CONTEXT_WIDTH, 5, padding=2),
-                entropy_parameters=Correction(CONTEXT_WIDTH * (2 if number else 1), width, start, size),
+                context_prediction=spatial[number],
+                entropy_parameters=Correction(width, starts[number], size, live=starts[-1]),
             )
+            for number, size in enumerate(sizes)
+        }
+        side = nn.Sequential(hyperprior.h_s, Reorder(torch.cat([order, order + width])))
         hyper = codecs.HyperLatentCodec(
             hyperprior.entropy_bottleneck,
             h_a=nn.Sequential(Reorder(back), hyperprior.h_a),
-            h_s=nn.Sequential(hyperprior.h_s, Reorder(torch.cat([order, order + width]))),
+            h_s=nn.Sequential(side, ContextOfMeans(spatial, earlier, sizes)),
             quantizer="ste",
         )
         self.g_a = nn.Sequential(hyperprior.g_a, Reorder(order))
@@ -124,7 +151,7 @@ def rounded_checkerboard(codec: Any, noise_share: float, y: Tensor, side: Tensor
     A latent that rounds to 0 decodes to its mean, so that mean gets the distortion's gradient. Under CompressAI's it
     gets none, and drifts. ``noise_share`` of the rate is that under uniform noise, and the rest that of the symbols.
     """
-    y_hat, log_likelihoods, context = 0, 0, y.new_zeros(len(y), CONTEXT_WIDTH, *y.shape[2:])
+    y_hat, log_likelihoods, context = 0, 0, y.new_zeros(len(y), codec.context_prediction.out_channels, *y.shape[2:])
     likelihood = codec.y.gaussian_conditional._likelihood
     for half in ("anchor", "non_anchor"):
         if half == "non_anchor":
@@ -159,7 +186,32 @@ def model_of(stage: str, hyperprior: nn.Module, crops: Batches, runs: Path) -> n
     return rcc.convert(model, "gated") if stage == "gated" else model
 
 
-def train(stage: str, model: nn.Module, crops: Batches, lambda_: float, path: Path) -> None:
+@torch.no_grad()
+def latents_of(model: Any, photos: Photos) -> list[Tensor]:
+    """Return each photo's latents, followed by the hyperprior's scales and means."""
+    hyper, found = model.eval().latent_codec.hyper, []
+    for x in map(photos.at, range(len(photos.paths))):
+        y = model.g_a(x[None, :, : min(512, x.shape[1] // 64 * 64), : min(512, x.shape[2] // 64 * 64)] / 255)
+        found.append(torch.cat([y, hyper.h_s[0](hyper.entropy_bottleneck(hyper.h_a(y))[0])], 1)[0])
+    return found
+
+
+def context_loss(model: Any, latents: list[Tensor], step: int) -> Tensor:
+    """Return the bits a pixel of some cropped latents, with their errors charged as bits too."""
+    torch.manual_seed(step)
+    crops = torch.stack([RandomCrop(LATENT_CROP_SIZE)(latents[each]) for each in torch.randint(len(latents), (4,))])
+    y, side = crops.tensor_split([crops.shape[1] // 3], 1)
+    output = model.latent_codec.y(y, model.latent_codec.hyper.h_s[1](side))
+    bits = BITS_PER_SQUARED_ERROR * (output["y_hat"] - y).square().sum() - output["likelihoods"]["y"].log2().sum()
+    return bits / (len(crops) * CROP_SIZE**2)
+
+
+def picture_loss(model: nn.Module, crops: Batches, lambda_: float, step: int) -> Tensor:
+    x = crops[step] / 255
+    return RateDistortionLoss(lambda_)(model(x), x)["loss"]
+
+
+def train(stage: str, model: nn.Module, loss_at: Callable[[int], Tensor], path: Path) -> None:
     """Train in the plain loop that a user has: Adam, with one learning rate for every parameter."""
     steps, rate, _ = STAGES[stage]
     for codec in model.modules():
@@ -174,10 +226,9 @@ def train(stage: str, model: nn.Module, crops: Batches, lambda_: float, path: Pa
         first, seconds = state["step"], state["seconds"]
     start = time.process_time() - seconds
     for step in range(first + 1, steps + 1):
-        x = crops[step] / 255
         optimiser.param_groups[0]["lr"] = rate * min(step / 50, 1, 2 - 2 * (step - 1) / steps)
         optimiser.zero_grad()
-        loss = RateDistortionLoss(lambda_)(model(x), x)["loss"]
+        loss = loss_at(step)
         loss.backward()
         nn.utils.clip_grad_norm_(learned, 1.0)
         optimiser.step()
@@ -256,7 +307,12 @@ def main() -> None:
             measure_all(args, planes)
             continue
         crops = crops_of(args.photos, planes, STAGES[stage][2])
-        train(stage, model_of(stage, args.model(), crops, args.runs), crops, args.lambda_, args.runs / f"{stage}.pt")
+        model = model_of(stage, args.model(), crops, args.runs)
+        loss_at = partial(picture_loss, model, crops, args.lambda_)
+        if stage == "context":
+            photos = Photos(find_files(args.photos), CROP_SIZE, planes, print)
+            loss_at = partial(context_loss, model, latents_of(model, photos))
+        train(stage, model, loss_at, args.runs / f"{stage}.pt")
 
 
 if __name__ == "__main__":
