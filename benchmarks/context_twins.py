@@ -39,9 +39,11 @@ from torch_rcc.training.data import Batches
 from torch_rcc.training.photos import Photos
 from torch_rcc.training.recipe import Recipe
 
-GROUP_SHARES = (1, 2, 4, 13, 44)  # of the latent channels, in order of falling rate; most of the last are dead
+# Of the latent channels, in order of falling rate. The last group is dead. Its means are all that the synthesis
+# knows of it, so they are left as they are.
+GROUP_SHARES = (1, 2, 4, 11, 46)
 FEATURES = 32
-BITS_PER_SQUARED_ERROR = 6 / np.log(2)  # of a latent: the slope of a quantiser with steps of 1
+BITS_PER_SQUARED_ERROR = 12  # of a live latent: what moving it does to the picture's loss, measured on a training photo
 # Steps, learning rate and seed. The twins share a seed, and so their crops.
 STAGES = {"context": (4000, 2e-3, 1), "rounding": (1600, 3e-5, 2), "gated": (1600, 3e-5, 2)}
 RIVALS = {"context": "hyperprior", "gated": "rounding"}
@@ -109,7 +111,9 @@ class Correction(nn.Module):
             features.append(magnitudes)
         log_factors, gains = self.layers(torch.cat(features, 1)).chunk(2, 1)
         scales, means = scales[:, self.group], means[:, self.group]
-        return torch.cat([scales * log_factors.clamp(-4, 4).exp(), means + (1 + gains) * shifts], 1)
+        if self.group.start < self.live:
+            means = means + (1 + gains) * shifts
+        return torch.cat([scales * log_factors.clamp(-4, 4).exp(), means], 1)
 
 
 class WithContext(SimpleVAECompressionModel):
@@ -120,8 +124,10 @@ class WithContext(SimpleVAECompressionModel):
         width, back = len(order), order.argsort()
         sizes = [width * share // sum(GROUP_SHARES) for share in GROUP_SHARES]
         starts = list(accumulate(sizes[:-1], initial=0))
-        spatial = [Context(CheckerboardMaskedConv2d, size, size, 2 if size < FEATURES else 1) for size in sizes]
-        earlier = [Context(nn.Conv2d, start, size, 1) for start, size in zip(starts[1:], sizes[1:], strict=True)]
+        spatial = [Context(CheckerboardMaskedConv2d, size, size, 2 if size < FEATURES else 0) for size in sizes]
+        earlier = [
+            Context(nn.Conv2d, starts[n], sizes[n], 1 if sizes[n] < FEATURES else 0) for n in range(1, len(sizes))
+        ]
         contexts = {f"y{number}": context for number, context in enumerate(earlier, 1)}
         groups = {
             f"y{number}": codecs.CheckerboardLatentCodec(
@@ -202,7 +208,8 @@ def context_loss(model: Any, latents: list[Tensor], step: int) -> Tensor:
     crops = torch.stack([RandomCrop(LATENT_CROP_SIZE)(latents[each]) for each in torch.randint(len(latents), (4,))])
     y, side = crops.tensor_split([crops.shape[1] // 3], 1)
     output = model.latent_codec.y(y, model.latent_codec.hyper.h_s[1](side))
-    bits = BITS_PER_SQUARED_ERROR * (output["y_hat"] - y).square().sum() - output["likelihoods"]["y"].log2().sum()
+    errors = (output["y_hat"] - y)[:, : -model.latent_codec.y.groups[-1]]
+    bits = BITS_PER_SQUARED_ERROR * errors.square().sum() - output["likelihoods"]["y"].log2().sum()
     return bits / (len(crops) * CROP_SIZE**2)
 
 
