@@ -96,8 +96,8 @@ def test_the_sample_decoded_is_the_sample_scored_and_seen_as_context(architectur
     model, x = rcc.convert(small_model(architecture), "uniform").eval(), scene_tensor()
     samples, send = [], rcc.channels.channel.Sender.send
 
-    def recording(self, *arguments):
-        samples.append(send(self, *arguments))
+    def recording(self, *arguments, **named):
+        samples.append(send(self, *arguments, **named))
         return samples[-1]
 
     monkeypatch.setattr(rcc.channels.channel.Sender, "send", recording)

@@ -6,10 +6,11 @@ import warnings
 import pytest
 import torch
 from compressai import latent_codecs
+from torch import nn
 
 import torch_rcc as rcc
 from examples import slices
-from tests import idioms
+from tests import habits, idioms
 from tests.helpers import factorized_in, looks_normal, scene, scene_tensor, small_model
 from torch_rcc import plugin
 
@@ -103,11 +104,42 @@ def test_an_unpadded_size_gets_advice(name, training):
             method(scene_tensor(100, 80))
 
 
-def test_the_next_compressais_layout_is_refused_by_name():
-    model = small_model("cheng2020-anchor-checkerboard")
+def next_hyperprior(codec, y=None, strings=None, shape=None):
+    """Does the work of the hyperprior codec in CompressAI's next layout, which holds h_a, h_s and z itself."""
+    if strings is not None:
+        side = codec.h_s(codec.z.decompress(strings[-1:], shape["z"])["y_hat"])
+        return codec.y.decompress(strings[:-1], shape["y"], side)
+    hyper = codec.z.compress(codec.h_a(y))
+    main = codec.y.compress(y, codec.h_s(hyper["y_hat"]))
+    return {"strings": main["strings"] + hyper["strings"], "shape": {"y": main["shape"], "z": hyper["shape"]}}
+
+
+def next_forward(codec, y):
+    hyper = codec.z(codec.h_a(y))
+    main = codec.y(y, codec.h_s(hyper["y_hat"]))
+    return {"y_hat": main["y_hat"], "likelihoods": {"y": main["likelihoods"]["y"], "z": hyper["likelihoods"]["y"]}}
+
+
+@pytest.mark.usefixtures("never_lossless")
+def test_a_latent_codec_in_the_next_compressais_layout_takes_the_general_route(monkeypatch):
+    kind, model = latent_codecs.HyperpriorLatentCodec, small_model("cheng2020-anchor-checkerboard")
+    monkeypatch.setattr(kind, "forward", next_forward)
+    monkeypatch.setattr(kind, "compress", next_hyperprior)
+    monkeypatch.setattr(kind, "decompress", lambda codec, strings, shape: next_hyperprior(codec, None, strings, shape))
     codec = model.latent_codec
     codec.h_a, codec.h_s = codec.hyper.h_a, codec.hyper.h_s
     codec.z = latent_codecs.EntropyBottleneckLatentCodec(codec.hyper.entropy_bottleneck)
-    del codec.hyper
-    with pytest.raises(rcc.RCCError, match=r"HyperpriorLatentCodec in the layout of a CompressAI after 1\.2\.8"):
-        rcc.convert(model)
+    del codec.hyper, codec.latent_codec
+    converted, x = rcc.convert(model, "gated"), scene_tensor()
+    converted(x)["x_hat"].sum().backward()
+    assert converted.latent_codec.h_s[0].weight.grad.any()
+    tensors = rcc.TensorCodec(converted)
+    assert torch.allclose(tensors.decode(tensors.encode(x))["x_hat"], converted.eval()(x)["x_hat"], atol=1e-5)
+
+
+def test_a_function_that_closes_over_a_weight_follows_the_converted_copy():
+    model = habits.Coding()
+    model.shift = nn.Parameter(torch.zeros(()))
+    model.offset = lambda x: model.shift
+    converted = rcc.convert(model, "uniform")
+    assert converted.offset(None) is converted.shift is not model.shift

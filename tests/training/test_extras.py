@@ -154,4 +154,4 @@ def test_a_stored_training_state_resumes(version, photos, tmp_path):
     loop.train(photos, Recipe(**stored["recipe"] | {"steps": 3}), tmp_path, resume=True)
     resumed = torch.load(tmp_path / "state.pt")
     assert (stored["version"], stored["step"], resumed["step"]) == (version, 2, 3)
-    assert resumed["optimisers"]["moments"][0][0]["step"] == 3
+    assert {int(each["step"]) for each in resumed["optimisers"]["moments"].values() if "step" in each} == {3}

@@ -35,8 +35,8 @@ ROUTES = {
 }
 
 
-def untrained():
-    torch.manual_seed(0)
+def untrained(seed=0):
+    torch.manual_seed(seed)
     model = models.MeanScaleHyperprior(4, 12)
     model.g_a, model.g_s = nn.Conv2d(3, 12, 4, 4), nn.ConvTranspose2d(12, 3, 4, 4)
     return rcc.convert(model, "gated")
@@ -59,9 +59,13 @@ def with_trained_gates(model):
 
 
 def test_the_gate_helps_at_the_highest_learning_rate():
-    frozen = untrained()
-    networks = [parameter for name, parameter in frozen.named_parameters() if ".channel." not in name]
-    assert last_losses(untrained(), 200, 5e-3) < last_losses(frozen, 200, 5e-3, networks)
+    """At this rate single runs are chaotic, so three seeds are added up."""
+    learned, frozen = 0, 0
+    for seed in range(3):
+        learned += last_losses(untrained(seed), 120, 5e-3)
+        model = untrained(seed)
+        frozen += last_losses(model, 120, 5e-3, [p for name, p in model.named_parameters() if ".channel." not in name])
+    assert learned < frozen
 
 
 def test_an_average_of_parameters_or_of_the_state_dict_is_the_same_model():
@@ -181,7 +185,8 @@ def test_wrappers_make_no_difference_to_a_file():
 
 
 @pytest.mark.parametrize("kind", [habits.Coding, habits.OnlyForward], ids=lambda kind: kind.__name__)
-def test_cudnns_defaults_refuse_no_model_and_lose_no_check(kind):
+def test_cudnns_defaults_refuse_no_model_and_lose_no_check(kind, monkeypatch):
+    monkeypatch.setattr(torch.backends.cudnn, "deterministic", False)  # importing CompressAI's eval_model sets it
     stock = habits.combined(kind)
     stock.g_s = nn.Sequential(stock.g_s, nn.Conv2d(3, 3, 1, bias=False))
     stock.g_s[1].weight.data = torch.tensor([[41.3, -40.3, 0], [0, 41.3, -40.3], [0, 0, 1]]).view(3, 3, 1, 1)

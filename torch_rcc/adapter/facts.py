@@ -198,7 +198,10 @@ class ModelFacts:
             for sides in ((least, least), (longer, least), (least, longer))
         ]
         results = (calling.compress(fitted_to(self._model, x), x) for x in blanks)
-        return size_limits.limits_from(*results)
+        try:
+            return size_limits.limits_from(*results)
+        except Exception:  # a model may raise anything on a shape that it cannot take
+            return None
 
     @_remembered
     def _whole_example(self) -> Any:

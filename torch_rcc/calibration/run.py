@@ -118,7 +118,8 @@ class _Calibration:
             self._inputs = running.facts.signals()
 
     def run(self, source: Any, steps: int) -> Report:
-        photos = self._usable(gather(source, self._inputs))
+        with OwnGenerator(1):  # a data loader draws numbers too, which must not change the fit
+            photos = self._usable(gather(source, self._inputs))
         count = max(2, steps // 6)  # of the photos on which the quality is matched
         held_out = photos[1::_HOLD_OUT_EVERY][: max(1, count // 2)]
         fitted = [photo for photo in photos if not any(photo is other for other in held_out)]

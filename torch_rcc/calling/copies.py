@@ -1,9 +1,11 @@
 """Copying a model. A *private copy* shares the weights, and a call may change the rest without affecting others."""
 
 import copy
+import operator
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from types import MethodType
+from contextlib import suppress
+from types import CellType, FunctionType, MethodType
 from typing import Any, TypeVar
 
 import torch
@@ -18,12 +20,35 @@ Model = TypeVar("Model", bound=nn.Module)
 def copy_of(model: Model) -> Model:
     """Return a deep copy. ``deepcopy`` alone refuses the activations that some models keep from a training step."""
     kept = (value for module in model.modules() for value in vars(module).values() if isinstance(value, torch.Tensor))
+    copies: dict[int, Any] = {id(value): value.detach() for value in kept if not value.is_leaf}
     try:
-        return copy.deepcopy(model, {id(value): value.detach() for value in kept if not value.is_leaf})
+        copied = copy.deepcopy(model, copies)
     except TypeError as error:
         raise ModelRefused(
             f"it holds an object that cannot be copied ({error}); make that object where it is used"
         ) from None
+    for state in map(vars, copied.modules()):
+        state.update(
+            {name: _closed_over(copies, value) for name, value in state.items() if type(value) is FunctionType}
+        )
+    return copied
+
+
+def _closed_over(copies: dict[int, Any], function: Any) -> Any:
+    """Return ``function`` with the copies of any layers and weights in its closure. ``deepcopy`` keeps the originals."""
+
+    def copied(cell: CellType) -> CellType:
+        with suppress(ValueError, KeyError):  # the cell is empty, or holds nothing that was copied
+            if isinstance(cell.cell_contents, nn.Module | torch.Tensor):
+                return CellType(copies[id(cell.cell_contents)])
+        return cell
+
+    cells = tuple(map(copied, function.__closure__ or ()))
+    if all(map(operator.is_, cells, function.__closure__ or ())):
+        return function
+    other = FunctionType(function.__code__, function.__globals__, function.__name__, function.__defaults__, cells)
+    other.__kwdefaults__ = function.__kwdefaults__
+    return other
 
 
 def private_copy(model: Model, class_for: Callable[[nn.Module], type] = type) -> Model:

@@ -35,8 +35,10 @@ class Optimisers:
         for name, parameter in model.named_parameters():
             if parameter.requires_grad:
                 leaf = name.rpartition(".")[2]
-                is_matrix = parameter in hidden and recipe.matrix_learning_rate
-                self._kinds[parameter] = "matrix" if is_matrix else leaf if leaf in rates else "other"
+                if recipe.matrix_learning_rate and (parameter in hidden or leaf == "matrix"):
+                    self._kinds[parameter] = "matrix"
+                else:
+                    self._kinds[parameter] = leaf if leaf in rates else "other"
         self._clipped = [parameter for parameter, kind in self._kinds.items() if kind != "quantiles"]
 
         groups = _grouped(self._kinds)
