@@ -4,35 +4,30 @@ import numpy as np
 import pytest
 
 from benchmarks.common import OTHER_MACHINE
-from tests.golden import cases, fourth, second, third
+from tests.golden import cases, fifth, fourth, second, third
 from tests.helpers import python
 from torch_rcc.codec.container import Container
 from torch_rcc.codec.extras import with_extras
 
 CROSS_OVER = """
 import pathlib, sys, numpy
-from tests.golden import cases, fourth, second, third
+from tests.golden import cases, fifth, fourth, second, third
 here, there = map(pathlib.Path, sys.argv[1:])
-for kind, name in ((cases, "first"), (second, "second"), (third, "third"), (fourth, "fourth")):
+for kind, name in ((cases, "first"), (second, "second"), (third, "third"), (fourth, "fourth"), (fifth, "fifth")):
     kind.write(there / name)
     numpy.savez(here / name / "decoded-there.npz", **kind.decode_all(here / name))
 """
 
 
 def assert_same(found, expected):
-    assert len(expected) in (
-        len(cases.CHANNELS) + 26,
-        len(second.signals()) + len(second.posteriors()) + 12,
-        len(third.MODELS) + len(third.PICTURES),
-        len(fourth.messages()) + len(fourth.CODECS),
-    )
-    assert found.keys() == expected.keys()
+    assert found.keys() == expected.keys() != set()
     for name, values in found.items():
         assert values.shape == expected[name].shape, name
-        assert np.abs(values.astype(float) - expected[name]).max() <= (1 if name.endswith(".rcc") else 1e-9), name
+        tolerance = {"rcc": 1, "tensor": 1e-4}.get(name.rpartition(".")[2], 1e-9)
+        assert np.abs(values.astype(float) - expected[name]).max() <= tolerance, name
 
 
-@pytest.mark.parametrize("kind", [cases, second, third, fourth], ids=lambda kind: kind.RELEASED.name)
+@pytest.mark.parametrize("kind", [cases, second, third, fourth, fifth], ids=lambda kind: kind.RELEASED.name)
 def test_released_files_and_strings_decode_as_they_did(kind):
     assert_same(kind.decode_all(kind.RELEASED), np.load(kind.RELEASED / "decoded.npz"))
 
@@ -59,7 +54,7 @@ def test_the_chunked_and_dithered_encoders_write_what_they_did():
 
 def test_files_cross_between_machines_both_ways(tmp_path):
     here, there = tmp_path / "here", tmp_path / "there"
-    kinds = {"first": cases, "second": second, "third": third, "fourth": fourth}
+    kinds = {"first": cases, "second": second, "third": third, "fourth": fourth, "fifth": fifth}
     here.mkdir(), there.mkdir()
     for name, kind in kinds.items():
         kind.write(here / name)

@@ -12,8 +12,9 @@ import torch
 import torch_rcc as rcc
 from tests.golden import cases, fourth, second
 from tests.helpers import ROOT
-from tests.plain_decoder.files import ChannelString, read_container
+from tests.plain_decoder.files import ChannelString, read_container, read_message
 from torch_rcc.codec.container import Container
+from torch_rcc.codec.message import Message
 
 STRINGS = sorted(path for path in Path(__file__).parent.glob("v[12]/*.string") if path.stem != "uniform-orc")
 
@@ -64,6 +65,13 @@ def test_it_reads_every_golden_container():
     assert len(paths) > 30
     for path in paths:
         assert read_container(path.read_bytes()) == asdict(Container.unpack(path.read_bytes())), path
+
+
+def test_it_reads_every_golden_tensor():
+    paths = list(Path(__file__).parent.glob("v*/*.tensor"))
+    assert len(paths) > 5
+    for path in paths:
+        assert read_message(path.read_bytes()) == asdict(Message.unpack(path.read_bytes())), path
 
 
 def test_it_imports_only_the_standard_library():

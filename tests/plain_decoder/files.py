@@ -1,4 +1,4 @@
-"""The sections "The file" and "A channel string"."""
+"""The sections "The file", "An encoded tensor" and "A channel string"."""
 
 import io
 import math
@@ -10,7 +10,7 @@ from .numerics import bin_of, derived
 from .symbols import RangeSymbols, Symbols
 
 SECTIONS = {2: "alpha", 3: "profile", 4: "png_colour", 5: "pixels", 8: "signal", 9: "exif", 10: "xmp", 11: "resolution"}
-SECTIONS |= {12: "arguments", 13: "tensors", 14: "check", 16: "records"}
+SECTIONS |= {12: "arguments", 13: "tensors", 14: "check", 16: "records", 17: "shared"}
 
 
 def varint(file):
@@ -48,6 +48,33 @@ def read_container(data):
         "tiles": [
             [file.read(varint(file)) for _ in range(streams)] for _ in range(tile_count(width) * tile_count(height))
         ],
+    }
+
+
+def read_message(data):
+    """Return the fields of an encoded tensor."""
+    if data[:2] != b"\x8a\1" or zlib.crc32(data[:-4]) != int.from_bytes(data[-4:], "little"):
+        raise ValueError("the signature or the checksum is wrong")
+    file = io.BytesIO(data[2:-4])
+    fingerprint, flags, kind = struct.unpack("4sBB", file.read(6))
+    shape, padded_shape = [], []
+    for _ in range(kind % 16):
+        shape.append((number := varint(file)) // 2)
+        padded_shape.append(shape[-1] + (varint(file) if number % 2 else 0))
+    quality = file.read(1)[0] / 20 if flags & 1 else 0
+    sections = {name: file.read(4) for bit, name in ((1, "check"), (2, "shared")) if flags >> bit & 1}
+    sections |= {name: file.read(varint(file)) for bit, name in ((3, "arguments"), (4, "tensors")) if flags >> bit & 1}
+    count, items = varint(file), shape[0] if flags & 64 else 1
+    streams = [file.read(varint(file)) for _ in range(count * items - 1)] + [file.read()]
+    return {
+        "fingerprint": fingerprint,
+        "shape": tuple(shape),
+        "padded_shape": tuple(padded_shape),
+        "dtype": (None, "int64", "int32", "int16", "int8", "uint8", "bool", "complex64")[kind // 16],
+        "quality": quality,
+        "items": [streams[count * item :][:count] for item in range(items)],
+        "is_outlined": bool(flags & 32),
+        "sections": sections,
     }
 
 

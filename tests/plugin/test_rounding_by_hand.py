@@ -122,7 +122,7 @@ def next_forward(codec, y):
 
 @pytest.mark.usefixtures("never_lossless")
 def test_a_latent_codec_in_the_next_compressais_layout_takes_the_general_route(monkeypatch):
-    kind, model = latent_codecs.HyperpriorLatentCodec, small_model("cheng2020-anchor-checkerboard")
+    kind, model = latent_codecs.HyperpriorLatentCodec, small_model("elic2022-official")
     monkeypatch.setattr(kind, "forward", next_forward)
     monkeypatch.setattr(kind, "compress", next_hyperprior)
     monkeypatch.setattr(kind, "decompress", lambda codec, strings, shape: next_hyperprior(codec, None, strings, shape))

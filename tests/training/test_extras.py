@@ -147,7 +147,7 @@ def test_init_takes_weights_of_another_channel(twin):
     assert all(map(torch.equal, model.g_s.parameters(), rcc.load_model("compact-v1").g_s.parameters()))
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_stored_training_state_resumes(version, photos, tmp_path):
     shutil.copy(ROOT / "tests" / "golden" / "states" / f"v{version}.pt", tmp_path / "state.pt")
     stored = torch.load(tmp_path / "state.pt")

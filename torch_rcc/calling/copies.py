@@ -35,7 +35,7 @@ def copy_of(model: Model) -> Model:
 
 
 def _closed_over(copies: dict[int, Any], function: Any) -> Any:
-    """Return ``function`` with the copies of any layers and weights in its closure. ``deepcopy`` keeps the originals."""
+    """Return ``function`` with copies of the layers and weights in its closure, which ``deepcopy`` leaves."""
 
     def copied(cell: CellType) -> CellType:
         with suppress(ValueError, KeyError):  # the cell is empty, or holds nothing that was copied

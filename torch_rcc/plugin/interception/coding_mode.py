@@ -1,5 +1,6 @@
 """Keeping a model's coding methods from casting or rounding samples, which they take for whole numbers."""
 
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torch_rcc.runtime.torch_internals import SET_GRAD_MODE, storage_key
 
 ROUNDINGS = frozenset({"round", "round_"})
 _CLIPS = frozenset({"clamp", "clamp_", "clip", "clip_"})
+_SPLITS = frozenset({"split", "chunk"})
 _MOST_PLANES = 4
 
 
@@ -71,6 +73,15 @@ class CodingMode(TorchFunctionMode):
             return first if name != "type" or len(args) + len(kwargs) > 1 else function(first)
         if self._saved and changes_in_place(name) and isinstance(first, Tensor):
             self._saved.before_writing(first)
+            _ = first.grad_fn  # reading it updates a view whose base has come to need a gradient
+        if self._saved and name in _SPLITS:  # autograd lets nothing be written into their parts, but into plain views
+            parts = function(*args, **kwargs)
+            axis = args[2] if len(args) > 2 else kwargs.get("dim", 0)
+            lengths = [part.shape[axis] for part in parts]
+            return tuple(
+                first.narrow(axis, end - length, length)
+                for end, length in zip(accumulate(lengths), lengths, strict=True)
+            )
         if name == "numpy":
             return function(first.detach(), *args[1:], **kwargs)
         if name in ROUNDINGS and (sample := self._in_place_of_rounding(first)) is not None:
