@@ -6,7 +6,6 @@ The function returns the hyperprior. The stages keep their weights in ``RUNS``, 
 
     context     adds ten passes (five channel groups, each a checkerboard), and trains them alone, on latents
     joint       trains the context and the networks together, straight through
-    control     trains the hyperprior alone in the same way, which shows how much of that gain is the context's
     rounding    fine-tunes all of the joint model, straight through
     gated       fine-tunes it through the gated channel instead, on the same crops
     measure     writes and decodes real files of the test pictures, with each of those models
@@ -47,9 +46,9 @@ GROUP_SHARES = (1, 2, 4, 11, 46)
 FEATURES = 32
 BITS_PER_SQUARED_ERROR = 12  # of a live latent: what moving it does to the picture's loss, measured on a training photo
 # Steps, learning rate and seed. The twins share a seed, and so their crops.
-STAGES = {"context": (4000, 2e-3, 1), "joint": (600, 3e-5, 3), "control": (600, 3e-5, 3)}
-STAGES |= {"rounding": (1600, 3e-5, 2), "gated": (1600, 3e-5, 2)}
-RIVALS = {"context": ["hyperprior"], "joint": ["hyperprior", "control"], "gated": ["rounding"]}
+STAGES = {"context": (4000, 2e-3, 1), "joint": (600, 3e-5, 3)}
+STAGES |= {"rounding": (1050, 3e-5, 2), "gated": (1050, 3e-5, 2)}
+RIVALS = {"context": "hyperprior", "joint": "hyperprior", "gated": "rounding"}
 BATCH_SIZE, CROP_SIZE, LATENT_CROP_SIZE = 3, 256, 16
 
 
@@ -190,9 +189,6 @@ def model_of(stage: str, hyperprior: nn.Module, crops: Batches, runs: Path) -> n
     if stage == "context":
         model.requires_grad_(False).latent_codec.y.requires_grad_(True)
         return model
-    if stage == "control":
-        model.latent_codec.y.requires_grad_(False)
-        return model
     model.load_state_dict(torch.load(runs / ("context.pt" if stage == "joint" else "joint.pt"))["model"])
     return rcc.convert(model, "gated") if stage == "gated" else model
 
@@ -301,10 +297,8 @@ def measure_all(args: argparse.Namespace, planes: int) -> None:
             path.write_text(json.dumps(measure(model, pictures)))
         results[stage] = json.loads(path.read_text())
         print(stage, {name: round(value, 4) for name, value in results[stage].items()}, flush=True)
-    for stage, rivals in RIVALS.items():
-        for rival in rivals:
-            if stage in results and rival in results:
-                compare(f"{stage} against {rival}", results[stage], results[rival], args.lambda_)
+        if RIVALS.get(stage) in results:
+            compare(f"{stage} against {RIVALS[stage]}", results[stage], results[RIVALS[stage]], args.lambda_)
 
 
 def main() -> None:

@@ -16,9 +16,11 @@ if TYPE_CHECKING:
     from torch_rcc.checkpoints.saving import save_model
     from torch_rcc.codec.image_codec import ImageCodec
     from torch_rcc.codec.tensor_codec import TensorCodec
+    from torch_rcc.diffusion.codec import DiffusionCodec
     from torch_rcc.plugin import convert
 
 __all__ = [
+    "DiffusionCodec",
     "GatedChannel",
     "GaussianChannel",
     "ImageCodec",
@@ -46,6 +48,7 @@ _HOMES = {
     "convert": "plugin",
     "ImageCodec": "codec.image_codec",
     "TensorCodec": "codec.tensor_codec",
+    "DiffusionCodec": "diffusion.codec",
     "load_model": "checkpoints.loading",
     "save_model": "checkpoints.saving",
 }

@@ -40,6 +40,11 @@ class _Inert:
     def __setstate__(self, state: Any) -> None: ...
 
 
+def can_read_pickles_safely() -> bool:
+    """Tell whether this torch has mended CVE-2026-24747, by which a forged file runs code despite ``weights_only``."""
+    return torch.__version__ >= "2.10"
+
+
 def read_torch_file(path: Path) -> Any:
     """Return the contents of a file from ``torch.save``. Nothing that the file names is imported or called."""
     try:

@@ -13,7 +13,7 @@ from torch_rcc.zoo.shipped import STEPS_PER_QUALITY
 
 COLOURS: tuple[Colour, ...] = get_args(Colour)
 
-MAGIC, TENSOR_MAGIC = b"\x89RCC", b"\x8a"
+MAGIC, TENSOR_MAGIC, DIFFUSION_MAGIC = b"\x89RCC", b"\x8a", b"\x8b"
 VERSION = 4
 FINGERPRINT_BYTES = 4
 # Each optional section's flag bit, in the file's order. ``_FLAG_BITS`` says how many bits each version has.
@@ -168,6 +168,8 @@ def check_signature(start: bytes) -> None:
         raise RCCError("the file is empty")
     if start.startswith(TENSOR_MAGIC):
         raise RCCError("not an .rcc picture: it starts as the bytes of TensorCodec do, which only that decodes")
+    if start.startswith(DIFFUSION_MAGIC):
+        raise RCCError("it starts as a diffusion model's file does; name that model, as in --model diffusers:NAME")
     if not MAGIC.startswith(start[: len(MAGIC)]):
         raise RCCError("not an .rcc file: it does not start with the RCC signature")
     if len(start) > len(MAGIC) and (version := start[len(MAGIC)]) not in _FLAG_BITS:

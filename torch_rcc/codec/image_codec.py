@@ -127,7 +127,7 @@ class ImageCodec:
         """
         target = _target_of(quality, max_bytes, psnr, lossless)
         steps = check_integer("refine", refine, 0, _MOST_STEPS)
-        picture, seed = _picture_of(image), check_integer("seed", seed, 0, LARGEST_SEED)
+        picture, seed = as_picture(image), check_integer("seed", seed, 0, LARGEST_SEED)
         # Samples reach later priors in the model's dtype, so fixing that lets a model of any dtype decode the file.
         rate, adapter = self._adapter.rates.choose(quality), self._adapter.in_float32()
         if steps:
@@ -168,7 +168,7 @@ class ImageCodec:
         shared: Mapping[str, Any] | None = None,
     ) -> Estimate:
         """Estimate the bits and the decoded picture as training does, with cheap noise and no coding."""
-        picture, rate = replace(_picture_of(image), metadata=Metadata()), self._adapter.rates.choose(quality)
+        picture, rate = replace(as_picture(image), metadata=Metadata()), self._adapter.rates.choose(quality)
         engine = Engine.for_encoding(self._adapter, picture, arguments, shared)
         picture, planes, _ = as_coded(engine, picture)
         height, width, _ = planes.shape
@@ -199,7 +199,7 @@ class Estimator(ImageCodec):
         """Accept every model."""
 
 
-def _picture_of(image: AnyPicture) -> Picture:
+def as_picture(image: AnyPicture) -> Picture:
     return picture_of(image_of_array(image) if isinstance(image, np.ndarray | Tensor) else image)
 
 

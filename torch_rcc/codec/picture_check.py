@@ -34,11 +34,15 @@ def check_of(levels: Tensor) -> bytes:
     return bytes((steps[::2] + _STEPS * steps[1::2]).tolist())
 
 
-def verify(levels: Tensor, check: bytes, title: str = "picture") -> None:
-    """Raise unless a decoded tile agrees with the stored ``check``, within the tolerance."""
+def agrees(levels: Tensor, check: bytes) -> bool:
+    """Tell whether decoded values agree with a stored ``check``, or with its first bytes, within the tolerance."""
     stored = np.stack(np.divmod(np.frombuffer(check, np.uint8), _STEPS)[::-1], axis=1).ravel()
     errors_in_steps = (_sums(levels)[: len(stored)] - stored + _STEPS / 2) % _STEPS - _STEPS / 2
-    if _STEP * np.sqrt(np.mean(errors_in_steps**2)) > _TOLERANCE:
+    return bool(_STEP * np.sqrt(np.mean(errors_in_steps**2)) <= _TOLERANCE)
+
+
+def verify(levels: Tensor, check: bytes, title: str = "picture") -> None:
+    if not agrees(levels, check):
         raise RCCError(
             f"wrong {title}: this model has the encoder's weights, but does not decode as the encoder's did. Its code, "
             "an option or an attribute differs, or its decompress relies on state that the file does not hold. Build "
