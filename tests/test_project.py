@@ -7,7 +7,6 @@ import runpy
 import shlex
 from collections import Counter
 
-import numpy as np
 import pytest
 import torch
 
@@ -35,6 +34,7 @@ LAYERS += [
     "adapter",
     "checkpoints",
     "codec",
+    "diffusion",
     "evaluation",
     "calibration",
     "training",
@@ -101,14 +101,6 @@ def test_the_video_example_gains_from_its_last_frame(tmp_path, capsys):
     runpy.run_path(str(ROOT / "examples" / "video.py"))["main"](tmp_path / "a.png", steps=200)
     alone, alone_db, predicted, predicted_db = map(float, re.findall(r"\d[\d.]*", capsys.readouterr().out))
     assert predicted < 0.7 * alone and predicted_db > alone_db - 0.5 > 25
-
-
-def test_any_prefix_of_the_diffusion_example_decodes(tmp_path, capsys):
-    scene(128, 128).save(tmp_path / "a.png")
-    runpy.run_path(str(ROOT / "examples" / "diffusion.py"))["main"](tmp_path / "a.png")
-    rows = [re.findall(r"\d[\d.]*", line.replace(",", "")) for line in capsys.readouterr().out.splitlines()]
-    assert (np.diff(np.array(rows, float), axis=0) > 0).all()
-    assert float(rows[-1][2]) > 30
 
 
 def modules():

@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 from torch_rcc.checkpoints.flags import ModelFlags
 from torch_rcc.codec.loading import codec_for
 from torch_rcc.commands.arguments import parser
+from torch_rcc.diffusion.loading import diffusion_codec_for
 from torch_rcc.errors import RCCError
 from torch_rcc.errors.causes import cause_of, is_out_of_memory
 from torch_rcc.io import terminal
@@ -66,7 +67,7 @@ def _decompress(args: Namespace) -> bool:
 def _info(args: Namespace) -> bool:
     from torch_rcc.commands.info import describe_files
 
-    return describe_files(args.inputs, args.json)
+    return describe_files(args.inputs, args.json, args.model)
 
 
 def _train(args: Namespace) -> bool:
@@ -125,7 +126,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     advice.setLevel(logging.ERROR if args.quiet else level)
     try:
         with terminal.using_settings(
-            terminal.OutputSettings(args.quiet, shows_tiles=args.command in ("compress", "decompress"))
+            terminal.OutputSettings(args.quiet, shows_progress=args.command in ("compress", "decompress", "eval"))
         ):
             return 0 if _COMMANDS[args.command](args) else 1
     except KeyboardInterrupt:
@@ -139,6 +140,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     finally:
         codec_for.cache_clear()
+        diffusion_codec_for.cache_clear()
         advice.setLevel(level)
 
 

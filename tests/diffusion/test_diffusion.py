@@ -86,11 +86,11 @@ def test_another_precision_decodes_and_another_model_or_a_far_drift_is_refused(w
 
 
 @pytest.mark.parametrize("rate", [{"quality": 6}, {"max_bytes": 500}], ids=str)
-def test_fewer_steps_take_fewer_runs(rate, wiener):
+def test_fewer_steps_take_fewer_runs(rate):
     codec = codec_of(denoiser := Wiener())
     image = codec.decode(codec.encode(IMAGE, steps=4, **rate))
     assert denoiser.runs <= 8
-    assert psnr_db(image) > psnr_db(wiener.decode(wiener.encode(IMAGE, **rate))) - 3
+    assert psnr_db(image) > 30
 
 
 def test_the_sharp_picture_has_more_of_the_detail(wiener):

@@ -177,7 +177,8 @@ def check_signature(start: bytes) -> None:
         raise RCCError(f"the file has format version {version}, and this release reads up to {VERSION}; {advice}")
 
 
-def read_container(file: BinaryIO) -> Container:
-    """Unpack a file, without reading all of one that is of another kind."""
-    check_signature(start := file.read(len(MAGIC) + 1))
+def read_container(file: BinaryIO, start: bytes = b"") -> Container:
+    """Unpack a file whose ``start`` was already read, without reading all of one that is of another kind."""
+    start += file.read(len(MAGIC) + 1 - len(start))
+    check_signature(start)
     return Container.unpack(start + file.read())

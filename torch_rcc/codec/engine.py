@@ -142,6 +142,6 @@ class Engine:
         return self.adapter.running({**(more or {}), **self.given.values}, shared.keys(), example, **changes)
 
     def _tiles_with_progress(self, doing: str) -> Iterator[Tile]:
-        if len(self._tiles) == 1 or not terminal.output_settings().shows_tiles:
+        if len(self._tiles) == 1 or not terminal.output_settings().shows_progress:
             return iter(self._tiles)
         return iter(terminal.bar(self._tiles, desc=doing, unit="tile"))

@@ -23,7 +23,7 @@ from torch_rcc.codec.file_encoder import FileEncoder, LosslessFile, as_coded, ha
 from torch_rcc.codec.fingerprint import fingerprint, fingerprint_with_wrappers
 from torch_rcc.codec.qualities import at_quality
 from torch_rcc.coding.settings import Method
-from torch_rcc.errors import RCCError
+from torch_rcc.errors import RCCError, Remark
 from torch_rcc.errors.checks import check_integer, check_number
 from torch_rcc.pictures.arrays import image_of_array
 from torch_rcc.pictures.difference import LOSSLESS_DB
@@ -134,7 +134,7 @@ class ImageCodec:
             adapter.analysis_steps()  # refuse before any work is done
         picture = picture if metadata else replace(picture, metadata=Metadata())
         if remark := picture.metadata.remark_on_dropped():
-            warnings.warn(remark, stacklevel=3)
+            warnings.warn(remark, Remark, stacklevel=3)
         if lossless:
             file = LosslessFile(adapter, picture, keep_hidden=True)
             return file.holding(file.pixels.smallest).pack()

@@ -15,6 +15,7 @@ _MODEL_HELP = (
     f"a checkpoint file, a shipped model ({', '.join(FINGERPRINTS.values())}), "
     "or a CompressAI zoo name and quality such as mbt2018-mean:3"
 )
+_CODING_MODEL_HELP = f"{_MODEL_HELP}; or diffusers:NAME for a diffusion model"
 _ARGUMENTS_HELP = """further arguments of the model's methods, such as '{"level": 2}'"""
 _HIGHEST_QUALITY = 12  # of any architecture; each model checks its own range
 # An abbreviation of just one of these flags means that flag, even if other flags start in the same way.
@@ -37,6 +38,8 @@ class _Parser(argparse.ArgumentParser):
 
     def parse_known_args(self, args: Sequence[str] | None = None, namespace: Any = None) -> Any:  # type: ignore[override]
         own = [flag for flag in _PREFERRED_FLAGS if flag in self._option_string_actions]
+        if "--sharp" in self._option_string_actions:
+            own.append("--skip-existing")
 
         def in_full(word: str) -> str:
             start, sign, value = word.partition("=")
@@ -131,6 +134,7 @@ def _add_coding(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--effort", type=int, choices=efforts, help="of trellis: higher is smaller and slower")
     parser.add_argument("--seed", type=int, default=0, help="of the shared randomness (default: 0)")
     steps = _number(int, 0, 10**6)
+    parser.add_argument("--steps", type=_number(int, 1, 255), metavar="N", help="of a diffusion model: at most so many")
     parser.add_argument("--refine", type=steps, default=0, metavar="STEPS", help="of descent on each picture's latents")
     parser.add_argument("--distortion", metavar="MODULE:FUNCTION", help="for --refine, if the model was trained for it")
 
@@ -166,7 +170,7 @@ def _add_files(parser: argparse.ArgumentParser, default_model: str) -> None:
         metavar="OUT",
         help="a folder; for one input also a file, or -",
     )
-    parser.add_argument("--model", help=f"{_MODEL_HELP} (default: {default_model})")
+    parser.add_argument("--model", help=f"{_CODING_MODEL_HELP} (default: {default_model})")
     parser.add_argument("--device", help="for the networks (default: cpu)")
     _add_channel(parser)
     _add_jobs(parser)
@@ -200,12 +204,15 @@ def _add_decompression(parser: argparse.ArgumentParser) -> None:
     _add_files(parser, "the shipped model that wrote each file")
     formats = ("png", "tiff", "webp", "ppm", "pgm", "jpeg")
     parser.add_argument("--format", choices=formats, help="where OUT has no extension (default: png)")
+    parser.add_argument("--partial", action="store_true", help="of a diffusion model: take a prefix of a file too")
+    parser.add_argument("--sharp", action="store_true", help="of a diffusion model: a sharp picture, with a lower PSNR")
     _add_limit(parser)
 
 
 def _add_info(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", metavar="IN", help="files, folders, or - for standard input")
     parser.add_argument("--json", action="store_true", help="print a list with one object per file")
+    parser.add_argument("--model", help="diffusers:NAME, to check a diffusion file against its model and find its size")
 
 
 def _add_training(parser: argparse.ArgumentParser) -> None:
@@ -238,7 +245,9 @@ def _add_evaluation(parser: argparse.ArgumentParser) -> None:
     many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     parser.add_argument("photos", type=_path, help="a folder of photos")
     parser.add_argument("-o", "--output", required=True, type=_path, help="the folder for the results")
-    parser.add_argument("--model", dest="models", help=f"each {_MODEL_HELP} (default: both compact ones)", **many)
+    parser.add_argument(
+        "--model", dest="models", help=f"each {_CODING_MODEL_HELP} (default: both compact ones)", **many
+    )
     parser.add_argument("--method", dest="methods", choices=METHODS, help="one curve each (default: its own)", **many)
     parser.add_argument("--quality", dest="qualities", type=_quality, help="(default: every whole one)", **many)
     parser.add_argument("--compare", type=Path, metavar="FILE.json", help="curves in CompressAI's schema", **many)

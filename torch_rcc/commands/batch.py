@@ -2,13 +2,11 @@
 
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING
 
-from torch_rcc.checkpoints.flags import ModelFlags
-from torch_rcc.codec.loading import codec_for
 from torch_rcc.commands.jobs import STANDARD_STREAM, FileKind, Job, find_inputs, is_folder, plan_jobs
 from torch_rcc.commands.workers import KILLED, spread
 from torch_rcc.errors import RCCError
@@ -16,9 +14,6 @@ from torch_rcc.errors.causes import cause_of
 from torch_rcc.io import terminal
 from torch_rcc.io.files import is_stream, is_taken, refuse_existing, write_atomically
 from torch_rcc.runtime.ranks import Ranks
-
-if TYPE_CHECKING:
-    from torch_rcc.codec.image_codec import ImageCodec
 
 
 @dataclass(frozen=True)
@@ -58,9 +53,11 @@ class BadModel(Exception):
     """An error of the model. It stops the whole batch, since every file would fail alike."""
 
 
-def load_codec(model: str, flags: ModelFlags) -> "ImageCodec":
+@contextmanager
+def blaming_the_model() -> Iterator[None]:
+    """Return a context in which an error stops the whole batch."""
     try:
-        return codec_for(model, flags)
+        yield
     except RCCError as error:
         raise BadModel(str(error)) from None
 

@@ -1,15 +1,18 @@
 """``torch-rcc compress``: pictures in, one ``.rcc`` file each out."""
 
-from dataclasses import dataclass, replace
+import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from torch_rcc.checkpoints.flags import ModelFlags
 from torch_rcc.codec.container import Container
-from torch_rcc.commands.batch import BadModel, Batch, Outcome, load_codec, run_batch
+from torch_rcc.codec.loading import codec_for
+from torch_rcc.commands.batch import Batch, Outcome, blaming_the_model, run_batch
 from torch_rcc.commands.jobs import PICTURES, Job
-from torch_rcc.errors import RCCError
+from torch_rcc.diffusion.loading import diffusion_codec_for, is_diffusion, refuse_flags
+from torch_rcc.errors import RCCError, Remark
 from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.pictures.hidden import hidden_pixels
 from torch_rcc.pictures.limits import Reading
@@ -26,6 +29,7 @@ class Compression:
     reading: Reading
     choices: dict[str, Any]
     print_psnr: bool
+    steps: int | None
 
     def run(self, batch: Batch) -> bool:
         return run_batch(batch, PICTURES, ".rcc", self)
@@ -33,30 +37,42 @@ class Compression:
     def __call__(self, job: Job, outcome: Outcome) -> None:
         picture = read_picture(job.source.open(), self.reading)
         outcome.notes += picture.notes
-        codec = load_codec(self.model or DEFAULT_MODEL, self.flags)
-        self._check_model(codec.model, outcome)
+        with blaming_the_model():
+            codec, choices = self._diffusion_codec() if is_diffusion(self.model) else self._image_codec(outcome)
         if any(picture.metadata) and not self.choices["metadata"]:
-            outcome.general_notes.append("EXIF, XMP, IPTC, text and resolution are dropped; --metadata keeps them")
-        elif remark := picture.metadata.remark_on_dropped():
-            outcome.notes.append(remark)
-            picture = replace(picture, metadata=picture.metadata._replace(dropped=()))
-        outcome.data = data = codec.encode(picture, **self.choices)
+            advice = "" if is_diffusion(self.model) else "; --metadata keeps them"
+            outcome.general_notes.append(f"EXIF, XMP, IPTC, text and resolution are dropped{advice}")
+        with warnings.catch_warnings(record=True) as remarks:
+            warnings.simplefilter("always", Remark)
+            outcome.data = data = codec.encode(picture, **choices)
+        for remark in remarks:
+            if remark.category is Remark:
+                outcome.notes.append(str(remark.message))
+            else:
+                warnings.warn_explicit(remark.message, remark.category, remark.filename, remark.lineno)
         outcome.summary = f"{len(data):,} bytes, {8 * len(data) / picture.pixels[..., 0].size:.3f} bpp"
-        outcome.summary += ", lossless" * ("pixels" in Container.unpack(data).extras)
+        if not is_diffusion(self.model) and "pixels" in Container.unpack(data).extras:
+            outcome.summary += ", lossless"
         if self.print_psnr or self.choices["psnr"] is not None:
             decoded = np.asarray(codec.decode(data).convert("RGB"))
             hidden = None if self.choices["keep_hidden"] else hidden_pixels(picture)
             outcome.summary += f", PSNR {psnr_db(picture.pixels, decoded, hidden):.2f} dB"
 
-    def _check_model(self, model: Any, outcome: Outcome) -> None:
+    def _diffusion_codec(self) -> tuple[Any, dict[str, Any]]:
+        taken = {name: self.choices[name] for name in ("quality", "max_bytes", "psnr")}
+        refuse_flags(**{name: value for name, value in self.choices.items() if name not in taken})
+        return diffusion_codec_for(self.model, self.flags), taken | {"steps": self.steps}
+
+    def _image_codec(self, outcome: Outcome) -> tuple[Any, dict[str, Any]]:
         from torch_rcc.adapter import ModelAdapter  # imported late, like the codec
 
-        adapter = ModelAdapter(model)
-        try:
-            adapter.rates.choose(self.choices["quality"])
-            if self.choices["refine"]:
-                adapter.analysis_steps()
-        except RCCError as error:
-            raise BadModel(str(error)) from None
+        if self.steps:
+            raise RCCError("--steps applies only to a diffusion model")
+        codec = codec_for(self.model or DEFAULT_MODEL, self.flags)
+        adapter = ModelAdapter(codec.model)
+        adapter.rates.choose(self.choices["quality"])
+        if self.choices["refine"]:
+            adapter.analysis_steps()
         if self.choices["quality"] is not None and not adapter.rates.highest:
             outcome.general_notes.append("the model has one rate, so --quality has no effect")
+        return codec, self.choices

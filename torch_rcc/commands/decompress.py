@@ -2,11 +2,17 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import BinaryIO
+
+from PIL import Image
 
 from torch_rcc.checkpoints.flags import ModelFlags
 from torch_rcc.codec.container import read_container
-from torch_rcc.commands.batch import Batch, Outcome, load_codec, run_batch
+from torch_rcc.codec.loading import codec_for
+from torch_rcc.commands.batch import Batch, Outcome, blaming_the_model, run_batch
 from torch_rcc.commands.jobs import RCC_FILES, Job
+from torch_rcc.diffusion.file import DiffusionHeader
+from torch_rcc.diffusion.loading import diffusion_codec_for, is_diffusion
 from torch_rcc.errors import RCCError
 from torch_rcc.pictures.limits import check_size
 from torch_rcc.pictures.writing import image_bytes, output_format
@@ -21,8 +27,12 @@ class Decompression:
     flags: ModelFlags
     max_pixels: int
     format: str | None
+    partial: bool
+    sharp: bool
 
     def run(self, batch: Batch) -> bool:
+        if (self.partial or self.sharp) and not is_diffusion(self.model):
+            raise RCCError("--partial and --sharp apply only to a diffusion model; name it with --model diffusers:NAME")
         return run_batch(batch, RCC_FILES, self._suffix, self)
 
     @property
@@ -32,16 +42,27 @@ class Decompression:
     def __call__(self, job: Job, outcome: Outcome) -> None:
         file_format = self._format_of(job.target)
         with job.source.open() as file:
-            container = read_container(file)
-        check_size(container.width, container.height, self.max_pixels)
-        model = self.model or FINGERPRINTS.get(container.fingerprint.hex(), DEFAULT_MODEL)
-        image = load_codec(
-            model, replace(self.flags, arguments=container.arguments if self.flags.architecture else None)
-        ).decode(container)
+            image = self._by_diffusion(file.read()) if is_diffusion(self.model) else self._by_image_codec(file)
         outcome.data = image_bytes(image, file_format, outcome.notes.append)
         outcome.summary = f"{image.width} x {image.height}"
         if file_format == "jpeg":
             outcome.general_notes.append("JPEG compresses a picture a second time; the other formats lose nothing")
+
+    def _by_image_codec(self, file: BinaryIO) -> Image.Image:
+        container = read_container(file)
+        check_size(container.width, container.height, self.max_pixels)
+        model = self.model or FINGERPRINTS.get(container.fingerprint.hex(), DEFAULT_MODEL)
+        flags = replace(self.flags, arguments=container.arguments if self.flags.architecture else None)
+        with blaming_the_model():
+            codec = codec_for(model, flags)
+        return codec.decode(container)
+
+    def _by_diffusion(self, data: bytes) -> Image.Image:
+        header, _ = DiffusionHeader.split(data)
+        with blaming_the_model():
+            codec = diffusion_codec_for(self.model, self.flags)
+        check_size(*codec.size_in(header), self.max_pixels)
+        return codec.decode(data, partial=self.partial, sharp=self.sharp)
 
     def _format_of(self, target: Path | None) -> str:
         asked = output_format(Path(f"any{self._suffix}"))

@@ -97,7 +97,11 @@ def _write_results(
     write(_TABLE, figures_csv(plan, images, request.metrics))
     curves, averages = {}, Averages(images, request.metrics)
     for name, stem in file_stems(plan).items():
-        origin = "estimated by the training channel, with no file written" if request.estimate and name in own else None
+        origin = (
+            "estimated by the training channel, with no file written"
+            if name in own and name.endswith("estimate")
+            else None
+        )
         description = f"Means over {len(images)} image{'s' * (len(images) > 1)}, {origin or 'from real files'}"
         curves[name] = Curve(
             name, ". ".join([description, *(each.rstrip(".") for each in averages.remarks)]), averages.of(name)

@@ -1,11 +1,16 @@
-"""``torch-rcc info``: describing files from their headers. Nothing here imports torch, so the answer is quick."""
+"""``torch-rcc info``: describing files from their headers. Without ``--model``, torch is not imported."""
 
 import json
+import math
 from typing import Any
 
-from torch_rcc.codec.container import Container, read_container
+from torch_rcc.checkpoints.flags import ModelFlags
+from torch_rcc.codec.container import DIFFUSION_MAGIC, Container, read_container
 from torch_rcc.coding.header import Header
 from torch_rcc.commands.jobs import RCC_FILES, STANDARD_STREAM, find_inputs
+from torch_rcc.diffusion.file import DiffusionHeader
+from torch_rcc.diffusion.loading import diffusion_codec_for, is_diffusion
+from torch_rcc.diffusion.schedule import snr_of
 from torch_rcc.errors import RCCError
 from torch_rcc.errors.causes import cause_of
 from torch_rcc.io import terminal
@@ -52,7 +57,37 @@ def describe(container: Container) -> dict[str, Any]:
     }
 
 
+def describe_diffusion(data: bytes, model: str | None) -> dict[str, Any]:
+    """Describe a diffusion file. Its size is None if that is the model's own, and no ``model`` is named."""
+    header, _ = DiffusionHeader.split(data)
+    size = diffusion_codec_for(model, ModelFlags()).size_in(header) if model else header.size
+    return {
+        "version": 1,
+        "width": size[0] if size else None,
+        "height": size[1] if size else None,
+        "colour": "grey" if header.is_grey else "colour",
+        "model": model,
+        "steps": len(header.levels),
+        "snr_db": round(10 * math.log10(snr_of(header.last_level)), 2),
+        "bytes": len(data),
+        "bpp": 8 * len(data) / math.prod(size) if size else None,
+    }
+
+
+def _lines_of_diffusion(file: dict[str, Any]) -> list[str]:
+    size = f"{file['width']} x {file['height']}" if file["width"] else "of the model's own size"
+    return [
+        f"format    diffusion, version {file['version']}",
+        f"picture   {size}, {file['colour']}",
+        f"model     {file['model'] or 'a diffusion model, which the file does not name'}",
+        f"steps     {file['steps']} in the whole file, to an SNR of {file['snr_db']} dB",
+        f"size      {file['bytes']} bytes" + (f", {file['bpp']:.4f} bpp" if file["bpp"] else ""),
+    ]
+
+
 def _lines_of(file: dict[str, Any]) -> list[str]:
+    if "steps" in file:
+        return _lines_of_diffusion(file)
     lines = [
         f"format    version {file['version']}",
         f"picture   {file['width']} x {file['height']}, {file['colour']}, tiles: {file['tiles']}",
@@ -74,8 +109,10 @@ def _lines_of(file: dict[str, Any]) -> list[str]:
     return [*lines, f"overhead  {file['bytes'] - payload} bytes"]
 
 
-def describe_files(arguments: list[str], as_json: bool) -> bool:
+def describe_files(arguments: list[str], as_json: bool, model: str | None = None) -> bool:
     """Print a description of each file, and return whether all could be read."""
+    if model and not is_diffusion(model):
+        raise RCCError("info takes --model only as diffusers:NAME; any other file describes itself")
     inputs, described = find_inputs(arguments, RCC_FILES), []
     for remark in inputs.remarks:
         terminal.note(remark)
@@ -84,7 +121,12 @@ def describe_files(arguments: list[str], as_json: bool) -> bool:
     for source in inputs.files:
         try:
             with source.open() as file:
-                described.append({"path": str(source.path or STANDARD_STREAM), **describe(read_container(file))})
+                start = file.read(len(DIFFUSION_MAGIC))
+                if start == DIFFUSION_MAGIC:
+                    fields = describe_diffusion(start + file.read(), model)
+                else:
+                    fields = describe(read_container(file, start))
+            described.append({"path": str(source.path or STANDARD_STREAM), **fields})
         except (RCCError, OSError, MemoryError) as error:
             terminal.fail(f"{source}: {cause_of(error)}")
             continue

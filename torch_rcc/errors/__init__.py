@@ -1,4 +1,4 @@
-"""The exceptions that the package raises. All are an ``RCCError``."""
+"""The exceptions that the package raises. All are an ``RCCError``, but for one kind of warning."""
 
 
 class RCCError(ValueError):
@@ -31,3 +31,7 @@ class ArgumentsRefused(ModelRefused):
 
 class NotFinite(RCCError):
     """A training run has met NaN or infinity."""
+
+
+class Remark(UserWarning):
+    """A file was written, and lacks something of its picture. The commands print it as a note."""

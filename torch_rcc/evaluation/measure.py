@@ -14,6 +14,7 @@ from PIL import Image
 from torch_rcc.checkpoints.flags import ModelFlags
 from torch_rcc.codec.loading import codec_for
 from torch_rcc.coding.settings import Method
+from torch_rcc.diffusion.loading import diffusion_codec_for
 from torch_rcc.evaluation import curves
 from torch_rcc.evaluation.baselines import Baseline
 from torch_rcc.evaluation.metrics import metric_named
@@ -68,6 +69,23 @@ class BaselinePoint:
         image = Image.fromarray(picture.pixels if picture.colour == "colour" else picture.pixels[..., 0])
         encode = partial(self.baseline.encode, image, self.quality)
         return _round_trip(picture.pixels, encode, self.baseline.decode, metrics)
+
+
+@dataclass(frozen=True)
+class DiffusionPoint:
+    """One point of a diffusion model's curve."""
+
+    model: str
+    flags: ModelFlags
+    quality: float
+    steps: int | None
+    suffix = ".rcc"
+    arguments = None
+
+    def measure(self, picture: Picture, metrics: Sequence[str]) -> Measurement:
+        codec, picture = diffusion_codec_for(self.model, self.flags), Picture(picture.pixels, picture.colour)
+        encode = partial(codec.encode, picture, self.quality, steps=self.steps)
+        return _round_trip(picture.pixels, encode, codec.decode, metrics)
 
 
 @cache

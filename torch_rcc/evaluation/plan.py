@@ -14,14 +14,16 @@ from torch_rcc.checkpoints.descriptions import description_of
 from torch_rcc.checkpoints.flags import ModelFlags
 from torch_rcc.codec.loading import codec_for
 from torch_rcc.coding.settings import Method
+from torch_rcc.diffusion.codec import HIGHEST_QUALITY
+from torch_rcc.diffusion.loading import PREFIX, diffusion_codec_for, is_diffusion, refuse_flags
 from torch_rcc.errors import RCCError
 from torch_rcc.evaluation.baselines import BASELINES
-from torch_rcc.evaluation.measure import BaselinePoint, ModelPoint
+from torch_rcc.evaluation.measure import BaselinePoint, DiffusionPoint, ModelPoint
 from torch_rcc.io.terminal import note
 from torch_rcc.pictures.limits import Reading
 from torch_rcc.zoo.shipped import DEFAULT_MODEL, FIRST_MODEL
 
-Plan = dict[str, list[ModelPoint | BaselinePoint]]  # the points of each curve
+Plan = dict[str, list[ModelPoint | DiffusionPoint | BaselinePoint]]  # the points of each curve
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Evaluation:
     compare: list[Path]
     effort: int | None
     seed: int
+    steps: int | None
     refine: int
     estimate: bool
     keep: bool
@@ -55,9 +58,14 @@ def plan_models(request: Evaluation) -> Plan:
     """
     if request.estimate and request.refine:
         raise RCCError("--refine changes real files, and --estimate writes none; give only one of them")
+    if request.steps and not any(map(is_diffusion, request.models)):
+        raise RCCError("--steps applies only to a diffusion model")
     plan: Plan = {}
     owners: dict[str, str] = {}
     for source in dict.fromkeys(request.models or [DEFAULT_MODEL, FIRST_MODEL]):
+        if is_diffusion(source):
+            plan[unused(Path(source.removeprefix(PREFIX)).name, plan)] = [*_diffusion_points(request, source)]
+            continue
         model = codec_for(source, request.flags, may_only_estimate=True).model
         adapter = ModelAdapter(model)
         only_estimates = request.estimate or not adapter.writes_files
@@ -88,6 +96,14 @@ def plan_models(request: Evaluation) -> Plan:
             ]
             plan.setdefault(", ".join(filter(None, parts)), []).extend(points)
     return plan
+
+
+def _diffusion_points(request: Evaluation, source: str) -> list[DiffusionPoint]:
+    refuse_flags(estimate=request.estimate, refine=request.refine)
+    flags = ModelFlags(device=request.flags.device)  # the other flags are for any other models
+    diffusion_codec_for(source, flags)  # refuse now what would fail later
+    qualities = sorted(set(request.qualities or range(1, HIGHEST_QUALITY + 1)))
+    return [DiffusionPoint(source, flags, quality, request.steps) for quality in qualities]
 
 
 def _is_variable(request: Evaluation, adapter: ModelAdapter) -> bool:

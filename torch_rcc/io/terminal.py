@@ -21,7 +21,7 @@ class OutputSettings:
     """How much this process prints. The default suits a library."""
 
     quiet: bool = False
-    shows_tiles: bool = False
+    shows_progress: bool = False
 
 
 _settings_stack = [OutputSettings()]
@@ -42,7 +42,7 @@ def using_settings(how: OutputSettings) -> Iterator[None]:
 
 def ignore_library_warnings() -> None:
     """Hide libraries' warnings in a process that we own. We have our own notes for the odd pictures they warn of."""
-    warnings.filterwarnings("ignore", module="PIL|pillow|tifffile")
+    warnings.filterwarnings("ignore", module="PIL|pillow|tifffile|huggingface_hub|diffusers")
     warnings.filterwarnings("ignore", "`torch.jit.script`")  # from importing CompressAI; users cannot act on it
 
 
