@@ -14,7 +14,7 @@ from torch import nn
 import torch_rcc as rcc
 from tests import habits, signals
 from tests.helpers import factorized_in, scene, scene_tensor, small_model
-from tests.signals import Direct, Framed, Predicted, RawSound, Rows
+from tests.signals import GAIN, Direct, Framed, Predicted, RawSound, Rows
 from torch_rcc.adapter import model as adapter
 from torch_rcc.codec.message import Message
 
@@ -245,6 +245,48 @@ def test_shared_tensors_are_padded_with_the_input_and_never_stored():
         codec.encode(x, arguments=shared, shared=shared)
     with pytest.raises(rcc.RCCError, match=r"needs the argument references; .* shared="):
         codec.encode(x)
+
+
+def test_a_latent_of_the_padded_input_is_shared_with_a_converted_model():
+    class Conditioned(habits.OnlyForward):
+        def forward(self, x, previous):
+            y_hat = self.conditional(self.g_a(x), torch.ones_like(previous), previous)[0]
+            return {"x_hat": self.g_s(y_hat), "latent": y_hat}
+
+    model, x = (
+        rcc.convert(Conditioned(), "gated", arguments={"previous": torch.zeros(1, 48, 8, 12)}),
+        scene_tensor(47, 30),
+    )
+    first = received(model, x, {"previous": torch.zeros(1, 48, 8, 12)})
+    assert 0.005 < (received(model, x, {"previous": first["latent"]})["x_hat"] - x).std() < 0.03
+
+
+def test_recurrent_layers_may_analyse_predict_and_synthesise():
+    class Recurrent(Direct):
+        def __init__(self):
+            super().__init__()
+            self.layers = nn.ModuleList(kind(5, 5, batch_first=True) for kind in (nn.LSTM, nn.LSTM, nn.GRU))
+
+        def forward(self, x):
+            first = self.send(self.layers[0](x)[0])[0]
+            second = self.channel(GAIN * x, 1 + GAIN * self.layers[1](first)[0].abs())[0] / GAIN
+            return second, self.layers[2](second)[0]
+
+    x = torch.randn(2, 40, 5)
+    x_hat, features = received(model := Recurrent(), x)
+    assert_right(x_hat, x)
+    assert torch.allclose(features, model.layers[2](x_hat)[0], atol=1e-5)
+
+
+def test_a_classifier_of_a_usual_fixed_size_converts():
+    class Classifier(habits.OnlyForward):
+        def forward(self, x):
+            return self.quantised(self.g_a(x))[0].flatten(1) @ torch.eye(48 * 8 * 8)[:, :10]
+
+    x = scene_tensor(32, 32, batch=2)
+    assert (
+        received(model := rcc.convert(Classifier(), "gated"), x) - model.g_a(x).flatten(1)[:, :10]
+    ).abs().max() < 1.5
 
 
 def test_a_shared_latent_and_a_stored_tensor():

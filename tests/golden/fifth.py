@@ -1,4 +1,4 @@
-"""What the golden tensors, shared references and checkpoints of version 4 hold.
+"""What the golden tensors, shared references, diffusion files and checkpoints of version 4 hold.
 
 ``python -m tests.golden.fifth FOLDER`` writes a set of them. A released set is never written again.
 """
@@ -11,12 +11,15 @@ import torch
 
 import torch_rcc as rcc
 from tests import habits, signals
+from tests.diffusion.models import Wiener, codec_of
 from tests.golden.second import about_normal
 from tests.helpers import never_lossless, scene, scene_tensor, small_model
 from torch_rcc.calling import picture_in
 from torch_rcc.channels.gated import gated_channels
 
 RELEASED = Path(__file__).parent / "v5"
+# The picture and the options of each diffusion file.
+DIFFUSION = {"colour": (scene(32, 32), {"max_bytes": 200}), "grey": (scene(27, 30).convert("L"), {"steps": 3})}
 
 
 def references():
@@ -42,6 +45,10 @@ def decode_all(folder):
         output = rcc.TensorCodec(model).decode((folder / f"{name}.tensor").read_bytes(), options.get("shared"))
         found[f"{name}.tensor"] = picture_in(output).numpy()
     picture = rcc.ImageCodec(signals.Predicted()).decode((folder / "shared.rcc").read_bytes(), references())
+    for name in DIFFUSION:
+        data = (folder / f"{name}.diffusion").read_bytes()
+        found[f"{name}.rcc"] = np.asarray(codec_of(Wiener()).decode(data))
+        found[f"{name}.prefix.rcc"] = np.asarray(codec_of(Wiener()).decode(data[:50], partial=True))
     return found | {"shared.rcc": np.asarray(picture)}
 
 
@@ -59,6 +66,8 @@ def write(folder):
         (folder / f"{name}.tensor").write_bytes(rcc.TensorCodec(model).encode(x, **options))
     data = rcc.ImageCodec(signals.Predicted()).encode(scene(40, 24).convert("L"), shared=references())
     (folder / "shared.rcc").write_bytes(data)
+    for name, (image, options) in DIFFUSION.items():
+        (folder / f"{name}.diffusion").write_bytes(codec_of(Wiener()).encode(image, **options))
     np.savez_compressed(folder / "decoded.npz", **decode_all(folder))
 
 

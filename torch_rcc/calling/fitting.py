@@ -101,8 +101,10 @@ def _in_proportion(value: Tensor, old_shape: Sequence[int], new_shape: Sequence[
         return value
     for axis, other in paired_axes(value, old_shape).items():
         own, old, new = value.shape[axis], old_shape[other], new_shape[other]
-        is_fraction = axis > 0 and value.ndim == len(old_shape) and own > 1 and old % own == 0
+        ratios = [each for each in (2, 4, 8, 16, 32, 64) if own > 1 and -(-old // each) == own]  # the input is padded
+        ratios += [old // own] if own and old % own == 0 else []
+        is_fraction = axis > 0 and value.ndim == len(old_shape) and own > 1 and bool(ratios)
         if old != new and (own == old or is_fraction):
-            length = max(1, new * own // old)
+            length = max(1, new // ratios[-1])
             value = value.index_select(axis, torch.arange(length, device=value.device) * own // length)
     return value

@@ -1,31 +1,31 @@
 """Finding by trial the layout and the sizes of the inputs that a model takes, since few models state them."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_rcc.calling.fitting import example_of, fitted_to
+from torch_rcc.calling.copies import private_copy
+from torch_rcc.calling.fitting import Example, example_of, fitted_to, is_map, set_arguments
 from torch_rcc.calling.inputs import CONVOLUTIONS, Inputs
-from torch_rcc.calling.methods import round_trip
+from torch_rcc.calling.methods import forward, round_trip
+from torch_rcc.calling.precision import tensors_in
 from torch_rcc.calling.protocol import known_inputs
-from torch_rcc.errors import ModelRefused, RCCError
+from torch_rcc.errors import ModelRefused, NoInputWorks, RCCError
 from torch_rcc.errors.causes import described
 from torch_rcc.runtime.torch_internals import child_table
 
 USUAL_MULTIPLE = 64
 _SIDES = (64, 128, 256, 192, 384, 320, 512, 448)  # every multiple of 64 up to 512, the common ones first
 _SMALL_SIDES = (8, 16, 32)  # features and volumes are often no larger
+_FIXED_SIDES = (32, 28, 224)  # of the usual classifiers, which may take no other
 _SAFEST_SIDE = 256  # nearly every model takes it, so an error there is seldom about the size
 _PLANES = (3, 1, 4)
-_LONGEST_FRAME = 1 << 16
-_ADVICE = (
-    "Give convert one real input as example=. If its forward has further inputs, give those as arguments=, in the "
-    "shapes that go with that example; a codec takes them as arguments= or shared="
-)
+_LONGEST_FRAME, _MOST_GUESSED_VALUES = 1 << 16, 1 << 23
 
 Trial = Callable[[Tensor], Tensor]  # runs the model, and returns its main output
 
@@ -59,10 +59,35 @@ def smallest_input(model: nn.Module, trial: Trial) -> Inputs:
             break
     if working:
         return working
-    inputs = next((each for each in errors if each.least == _SAFEST_SIDE), next(iter(errors)))
-    raise ModelRefused(
-        f"it runs on no input that was tried. On the shape {inputs.shape()}, {described(errors[inputs])}. {_ADVICE}"
+    if example := example_of(model):
+        inputs = next(each for each in errors if each.shape() == example.shape)
+        advice = "Check that input's shape, and that any further inputs have the shapes that go with it"
+    else:
+        inputs = next((each for each in errors if each.least == _SAFEST_SIDE), next(iter(errors)))
+        advice = "Give convert a real input as example=, and any further inputs as arguments=; or use TensorCodec"
+    raise NoInputWorks(
+        f"it runs on no input that was tried. {advice}. On the shape {inputs.shape()} the cause is "
+        f"{described(errors[inputs])}"
     ) from errors[inputs]
+
+
+@torch.no_grad()
+def example_for_maps(model: nn.Module, arguments: Mapping[str, Any]) -> Tensor | None:
+    """Return an input that goes with ``arguments`` as they are, if their largest map has the size of a latent."""
+    planes, dimensions = first_layer(model)
+    maps = [value for value in tensors_in(dict(arguments)) if is_map(value, dimensions + 2)]
+    if not maps:
+        return None
+    batch, _, *sides = max(maps, key=lambda value: value.shape[2:].numel()).shape
+    for factor in (1, 2, 4, 8, 16, 32, 64):
+        shape = (batch, planes, *(factor * side for side in sides))
+        if math.prod(shape) <= _MOST_GUESSED_VALUES:
+            x, copy = Inputs(planes, dimensions, 1, 1).example_of(model, shape), private_copy(model).eval()
+            set_arguments(copy, arguments, Example.like(x))
+            with suppress(Exception):  # a model may raise anything on a size that it cannot take
+                forward(copy, x)
+                return x
+    return None
 
 
 def _fits(shape: Sequence[int], inputs: Inputs) -> bool:
@@ -105,6 +130,8 @@ def _sides_for(model: nn.Module, layout: Inputs) -> list[int]:
         sides[1:1] = [2 * frame for frame in frames if frame <= _LONGEST_FRAME and USUAL_MULTIPLE % frame]
     elif example_of(model):
         sides[:0] = _SMALL_SIDES
+    elif layout.dimensions == 2:
+        sides += _FIXED_SIDES
     return list(dict.fromkeys(sides))
 
 

@@ -65,6 +65,13 @@ def without_autocast(model: nn.Module) -> Iterator[None]:
         yield
 
 
+def allow_any_dtype(model: nn.Module) -> None:
+    """Stop the recurrent layers of a private copy from refusing an input before it can be cast to their dtype."""
+    for layer in model.modules():
+        if isinstance(layer, nn.RNNBase):
+            vars(layer)["check_input"] = lambda *inputs: None
+
+
 def without_float64(error: Exception) -> ModelRefused:
     """Return the refusal of a model whose priors raised ``error`` in float64."""
     return ModelRefused(

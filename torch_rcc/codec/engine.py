@@ -47,13 +47,14 @@ class Engine:
     @classmethod
     def for_encoding(cls, adapter: ModelAdapter, picture: Picture, arguments: Any, shared: Any) -> "Engine":
         height, width = size = picture.pixels.shape[:2]
-        for name, value in adapter.checked(arguments).items():
+        given = Given.to_encoder(adapter, arguments, shared, (1, adapter.likely_planes, *size))
+        for name, value in given.arguments.items():
             if is_map(value) and (value.shape[2:] != size or len(value) > 1):
                 raise RCCError(
                     f"the argument {name} has shape {tuple(value.shape)}; a map must be "
                     f"(1, planes, {height}, {width}), as the picture is"
                 )
-        return cls(adapter, Given.to_encoder(adapter, arguments, shared, (1, adapter.likely_planes, *size)), size)
+        return cls(adapter, given, size)
 
     @classmethod
     def for_decoding(cls, adapter: ModelAdapter, container: Container, shared: Mapping[str, Any] | None) -> "Engine":

@@ -25,6 +25,10 @@ class ModelRefused(RCCError):
     """The model has a fault that no other input would cure."""
 
 
+class NoInputWorks(ModelRefused):
+    """The model has failed on every input that was tried."""
+
+
 class ArgumentsRefused(ModelRefused):
     """A model lacks one of its arguments, or is given one that it cannot take."""
 

@@ -16,7 +16,14 @@ from torch_rcc.calling.arguments import Arguments
 from torch_rcc.calling.copies import private_copy
 from torch_rcc.calling.inputs import a_weight_of
 from torch_rcc.calling.outputs import named_picture
-from torch_rcc.calling.precision import PortablePriors, Suspendable, mapped, named_weights, without_autocast
+from torch_rcc.calling.precision import (
+    PortablePriors,
+    Suspendable,
+    allow_any_dtype,
+    mapped,
+    named_weights,
+    without_autocast,
+)
 from torch_rcc.calling.records import pruned, walk
 from torch_rcc.channels import Channel, configured
 from torch_rcc.channels.layer import CodingLayer, is_portable
@@ -71,6 +78,7 @@ class ForwardCoder(Suspendable):
     def __init__(self, model: Any, facts: ForwardFacts) -> None:
         self._model, self._facts, self._is_portable = private_copy(model), facts, is_portable(model)
         self._layers = _layers_of(self._model)
+        allow_any_dtype(self._model)
         self.unknown = UnknownValues(facts.true_at)
         self.numbers_passes = True
 

@@ -17,13 +17,14 @@ from torch_rcc.calling import ModelRefused
 from torch_rcc.calling.arguments import checked
 from torch_rcc.calling.copies import copy_of, private_copy
 from torch_rcc.calling.fitting import Example, example_of, set_arguments
+from torch_rcc.calling.input_search import example_for_maps
 from torch_rcc.calling.protocol import arguments_of, has_coding_methods, known_inputs, stock_class_of
 from torch_rcc.channels import Channel, GaussianChannel, UniformChannel
 from torch_rcc.channels.layer import CodingLayer, coding_layers, is_portable
 from torch_rcc.coding.defaults import GAUSSIAN, HYBRID, Default, advise
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
 from torch_rcc.coding.settings import Method
-from torch_rcc.errors import RCCError
+from torch_rcc.errors import NoInputWorks, RCCError
 from torch_rcc.plugin.adoption import adopt_copies
 from torch_rcc.plugin.base import ChannelOwner
 from torch_rcc.plugin.families import REPLACEMENTS, methods_for, needs_interception
@@ -120,6 +121,12 @@ def convert(
         if intercepts and stock_class_of(model) is type(model):
             warn_of_other_likelihoods(original, known_inputs(converted))  # type: ignore[arg-type]
     except ModelRefused as error:
+        if isinstance(error, NoInputWorks) and example is None:
+            with OwnGenerator(0):
+                example = example_for_maps(model, arguments or {})
+            if example is not None:
+                options: Any = {"sharpness": sharpness, "arguments": arguments, "portable": portable}
+                return convert(model, channel, method, example=example, **options)
         raise RCCError(f"cannot convert {stock_class_of(model).__name__}: {error}") from error.__cause__
     return converted
 

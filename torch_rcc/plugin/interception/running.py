@@ -16,7 +16,7 @@ from torch_rcc.calling.fitting import fitted_to
 from torch_rcc.calling.inputs import a_weight_of
 from torch_rcc.calling.methods import decompress_arguments
 from torch_rcc.calling.outputs import picture_in
-from torch_rcc.calling.precision import PortablePriors, without_autocast
+from torch_rcc.calling.precision import PortablePriors, allow_any_dtype, without_autocast
 from torch_rcc.calling.protocol import arguments_of
 from torch_rcc.calling.records import pruned
 from torch_rcc.channels.layer import is_portable
@@ -78,6 +78,7 @@ class MethodRunner:
     def __init__(self, model: Any, transport: Transport, narrow: Collection[str] | None) -> None:
         self._model, self.transport, self._narrow = model, transport, narrow if is_portable(model) else None
         self.copy = rebound_copy(model, (*rans.STAND_INS, *WITHOUT_A_GPU), model.stock_class)
+        allow_any_dtype(self.copy)
         rans.replace_autoregressive_loop(self.copy)
         for module in self.copy.modules():
             if isinstance(module, EntropyModel):
