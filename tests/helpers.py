@@ -16,6 +16,7 @@ from PIL import Image
 from scipy import fft, stats
 from torch import nn
 
+from benchmarks.common import OTHER_MACHINE
 from benchmarks.latents import synthetic_latents
 from torch_rcc.codec.file_encoder import FileEncoder
 from torch_rcc.plugin.stock import ARCHITECTURES
@@ -23,6 +24,7 @@ from torch_rcc.plugin.stock import ARCHITECTURES
 ROOT = Path(__file__).parent.parent
 METHODS = ("dither", "orc", "hybrid", "trellis")
 CHANNELS_AND_METHODS = [("gaussian", m) for m in METHODS] + [("uniform", m) for m in METHODS[:3]]
+OTHER_NETWORKS = {name: value for name, value in OTHER_MACHINE.items() if not name.startswith("NUMBA")}
 SMALL_COMPACT = {"width": 8, "depths": [1, 1], "context_width": 8, "groups": [4, 8]}
 
 

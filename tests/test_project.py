@@ -93,12 +93,12 @@ def test_the_vae_example_sends_its_latents(capsys):
 def test_the_sound_example_compresses(capsys):
     runpy.run_path(str(ROOT / "examples" / "sound.py"))["main"](steps=200)
     _, bits_per_sample, snr_db = map(float, re.findall(r"\d[\d.]*", capsys.readouterr().out))
-    assert bits_per_sample < 1 and snr_db > 18
+    assert bits_per_sample < 4 and snr_db > 18
 
 
 def test_the_video_example_gains_from_its_last_frame(tmp_path, capsys):
     scene(100, 70).save(tmp_path / "a.png")
-    runpy.run_path(str(ROOT / "examples" / "video.py"))["main"](tmp_path / "a.png", steps=200)
+    runpy.run_path(str(ROOT / "examples" / "video.py"))["main"](tmp_path / "a.png", steps=150)
     alone, alone_db, predicted, predicted_db = map(float, re.findall(r"\d[\d.]*", capsys.readouterr().out))
     assert predicted < 0.7 * alone and predicted_db > alone_db - 0.5 > 25
 

@@ -121,7 +121,7 @@ def test_each_cause_is_named(codec, file):
         (b"", "empty"),
         (b"\x89PNG\r\n\x1a\n", "not an .rcc file"),
         (file[:100], "truncated"),
-        (file[:4] + b"\x04" + file[5:], "format version 4.*upgrade"),
+        (file[:4] + b"\x05" + file[5:], "format version 5.*upgrade"),
         (replace(container, fingerprint=b"abcd").pack(), "wrong model"),
         (replace(container, width=30_000, height=30_000).pack(), "past the limit"),
         (replace(container, quality=12.5).pack(), "no quality 12.5"),
@@ -201,11 +201,11 @@ def test_bad_arguments_are_named(codec, arguments, message):
 
 def test_an_array_or_a_tensor_gives_the_file_of_its_picture(codec):
     for image in (scene(40, 24), scene(40, 24).convert("L"), scene(3, 4).convert("RGBA")):
-        array, wanted = np.array(image), codec.encode(image)
+        array, wanted = np.array(image), codec.encode(image, lossless=True)
         tensor = torch.tensor(np.atleast_3d(array)).permute(2, 0, 1)
         for each in (array, array / 255, tensor, tensor[None] / 255, (tensor / 255).requires_grad_()):
-            assert codec.encode(each) == wanted
-    assert codec.encode(np.array(scene(40, 24)).transpose(2, 0, 1)) == codec.encode(scene(40, 24))
+            assert codec.encode(each, lossless=True) == wanted
+    assert codec.encode(np.array(scene()).transpose(2, 0, 1)) == codec.encode(scene())
 
 
 @pytest.mark.parametrize(

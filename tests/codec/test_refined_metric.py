@@ -18,10 +18,14 @@ def red_error(x_hat, x):
     return (x_hat - x)[:, 0].square().mean((1, 2))
 
 
+@pytest.fixture(scope="module")
+def plain_and_refined(codec):
+    return codec.encode(IMAGE), codec.encode(IMAGE, refine=20)
+
+
 @pytest.mark.parametrize("metric", ["ms-ssim", "ssimulacra2", red_error])
-def test_refining_for_a_metric_lowers_the_size_and_holds_that_metric(metric):
-    codec = rcc.ImageCodec.pretrained()
-    plain, by_mse = codec.encode(IMAGE), codec.encode(IMAGE, refine=20)
+def test_refining_for_a_metric_lowers_the_size_and_holds_that_metric(metric, plain_and_refined):
+    codec, (plain, by_mse) = rcc.ImageCodec.pretrained(), plain_and_refined
     codec.model.rcc_metric = metric
     by_own = codec.encode(IMAGE, refine=20)
     x, *decoded = (to_tensor(image)[None] for image in (IMAGE, *map(codec.decode, (plain, by_own))))

@@ -158,8 +158,9 @@ def test_own_methods_may_return_features():
 def test_a_model_that_fails_in_the_probe_is_told_to_give_an_example(tmp_path):
     class Clips(habits.OnlyForward):
         def forward(self, x):
-            output = super().forward(x.flatten(0, 1))
-            return output | {"x_hat": output["x_hat"].unflatten(0, x.shape[:2])}
+            batch, frames, planes, height, width = x.shape
+            output = super().forward(x.reshape(batch * frames, planes, height, width))
+            return output | {"x_hat": output["x_hat"].unflatten(0, (batch, frames))}
 
     with pytest.raises(rcc.RCCError, match=r"cannot convert Clips: .* example="):
         rcc.convert(Clips(), "gated")

@@ -5,17 +5,17 @@ import pytest
 
 from benchmarks.common import OTHER_MACHINE
 from tests.golden import cases, fifth, fourth, second, third
-from tests.helpers import python
+from tests.helpers import OTHER_NETWORKS, python
 from torch_rcc.codec.container import Container
 from torch_rcc.codec.extras import with_extras
 
-CROSS_OVER = """
-import pathlib, sys, numpy
-from tests.golden import cases, fifth, fourth, second, third
-here, there = map(pathlib.Path, sys.argv[1:])
-for kind, name in ((cases, "first"), (second, "second"), (third, "third"), (fourth, "fourth"), (fifth, "fifth")):
-    kind.write(there / name)
-    numpy.savez(here / name / "decoded-there.npz", **kind.decode_all(here / name))
+KINDS = {"cases": cases, "second": second, "third": third, "fourth": fourth, "fifth": fifth}
+ELSEWHERE = """
+import importlib, pathlib, sys, numpy
+task, folder, *names = sys.argv[1:]
+for name in names:
+    kind, place = importlib.import_module(f"tests.golden.{name}"), pathlib.Path(folder, name)
+    kind.write(place) if task == "write" else numpy.savez(place / "decoded-there.npz", **kind.decode_all(place))
 """
 
 
@@ -54,11 +54,12 @@ def test_the_chunked_and_dithered_encoders_write_what_they_did():
 
 def test_files_cross_between_machines_both_ways(tmp_path):
     here, there = tmp_path / "here", tmp_path / "there"
-    kinds = {"first": cases, "second": second, "third": third, "fourth": fourth, "fifth": fifth}
     here.mkdir(), there.mkdir()
-    for name, kind in kinds.items():
+    for name, kind in KINDS.items():
         kind.write(here / name)
-    python("-c", CROSS_OVER, here, there, env=OTHER_MACHINE)
-    for name, kind in kinds.items():
+    python("-c", ELSEWHERE, "decode", here, *KINDS, env=OTHER_MACHINE)
+    # An encoder's search decides no decoded value, so it is not compiled for the other CPU too.
+    python("-c", ELSEWHERE, "write", there, *KINDS, env=OTHER_NETWORKS)
+    for name, kind in KINDS.items():
         assert_same(np.load(here / name / "decoded-there.npz"), np.load(here / name / "decoded.npz"))
         assert_same(kind.decode_all(there / name), np.load(there / name / "decoded.npz"))

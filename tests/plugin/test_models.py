@@ -27,8 +27,12 @@ def watch(model):
     return sent, received
 
 
-@every_model
-@pytest.mark.parametrize(("channel", "method"), CHANNELS_AND_METHODS)
+# A method sees only passes, so one architecture of each family meets them all, and the others meet two.
+CODINGS = [(name, *each) for name in FAMILIES for each in CHANNELS_AND_METHODS]
+CODINGS += [(name, *each) for name in ARCHITECTURES if name not in FAMILIES for each in CHANNELS_AND_METHODS[3:5]]
+
+
+@pytest.mark.parametrize(("architecture", "channel", "method"), CODINGS)
 def test_the_decoder_gets_the_encoders_sample(architecture, channel, method):
     model, x = rcc.convert(small_model(architecture), channel, method).eval(), scene_tensor(128, 64, batch=2)
     sent, received = watch(model)

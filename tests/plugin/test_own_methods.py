@@ -11,9 +11,8 @@ from compressai.entropy_models import GaussianConditional
 from compressai.losses import RateDistortionLoss
 
 import torch_rcc as rcc
-from benchmarks.common import OTHER_MACHINE
 from tests import idioms
-from tests.helpers import looks_normal, python, scene, scene_tensor, small_model, uncorrelated
+from tests.helpers import OTHER_NETWORKS, looks_normal, python, scene, scene_tensor, small_model, uncorrelated
 from tests.idioms import TRAINABLE, UNTRAINABLE, Slices, Strings, built
 from torch_rcc.calling import decompress, strings_in
 
@@ -152,7 +151,7 @@ def test_files_cross_between_machines(tmp_path):
     for name, codec in codecs.items():
         rcc.save_model(codec.model, tmp_path / f"{name}.model")
         (tmp_path / f"{name}.here").write_bytes(codec.encode(scene(300, 200)))
-    python("-c", CROSS_OVER, tmp_path, env=OTHER_MACHINE)
+    python("-c", CROSS_OVER, tmp_path, env=OTHER_NETWORKS)
     from PIL import Image
 
     for name, codec in codecs.items():

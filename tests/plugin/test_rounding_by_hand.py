@@ -134,7 +134,9 @@ def test_a_latent_codec_in_the_next_compressais_layout_takes_the_general_route(m
     converted(x)["x_hat"].sum().backward()
     assert converted.latent_codec.h_s[0].weight.grad.any()
     tensors = rcc.TensorCodec(converted)
-    assert torch.allclose(tensors.decode(tensors.encode(x))["x_hat"], converted.eval()(x)["x_hat"], atol=1e-5)
+    assert torch.allclose(
+        tensors.decode(tensors.encode(x))["x_hat"].clamp(0, 1), converted.eval()(x)["x_hat"], atol=1e-5
+    )
 
 
 def test_a_function_that_closes_over_a_weight_follows_the_converted_copy():

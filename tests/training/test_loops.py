@@ -113,9 +113,9 @@ def test_a_strict_load_that_fails_keeps_the_gate():
 
 @pytest.mark.parametrize("is_rounded", [False, True])
 def test_a_calibration_survives_conversion_saving_and_a_gated_recipe(is_rounded, tmp_path, monkeypatch):
-    def choose(model, *arguments):
+    def choose(adapter, *arguments):
         if is_rounded:
-            model.entropy_bottleneck.channel = RoundedHyperChannel()
+            adapter.model.entropy_bottleneck.channel = RoundedHyperChannel()
 
     monkeypatch.setattr("torch_rcc.calibration.run.choose_hyper_channel", choose)
     tuned = rcc.calibrate(small_model("mbt2018-mean"), [scene(64, 64, seed) for seed in range(3)], steps=6, quiet=True)

@@ -8,7 +8,7 @@ from torch_rcc.calling import Inputs
 
 Shape = tuple[int, ...]
 ShapeTrial = Callable[[Shape], Shape | None]  # gives the shape of the main output, or None if the model fails
-_SURE_LENGTH = 256  # shorter lengths may work by luck
+_SURE_LENGTH = 255  # shorter lengths may work by luck, and so may those just past a power of two
 _MOST_SHORT_TRIALS = 4
 
 

@@ -69,7 +69,7 @@ def private_copy(model: Model, class_for: Callable[[nn.Module], type] = type) ->
     def copied_item(value: Any) -> Any:
         if type(value) is MethodType and id(value.__self__) in copies:
             return MethodType(value.__func__, copies[id(value.__self__)])
-        return copies.get(id(value), value)
+        return _closed_over(copies, value) if type(value) is FunctionType else copies.get(id(value), value)
 
     for key, module in modules.items():
         vars(copies[key]).update({name: copied(value) for name, value in vars(module).copy().items()})

@@ -58,7 +58,7 @@ def picture_of(image: Image.Image | Picture) -> Picture:
         picture = to_picture(image, info, source)
     for text in picture.notes:
         if COLLAPSE_NOTE in text:
-            warnings.warn(f"{text.removeprefix('warning: ').partition(';')[0]}; scale them first", stacklevel=4)
+            warnings.warn(f"{text.removeprefix('warning: ').partition(';')[0]}; scale them first", stacklevel=5)
     return picture
 
 
