@@ -47,7 +47,7 @@ for name in ARCHITECTURES:
         RECIPES[f"{name} {channel}"] = replace(
             COMPACT, architecture=name, options=options, lambdas=[0.01], channel=channel
         )
-RECIPES["mbt2018 several lambdas"] = replace(RECIPES["mbt2018 gated"], lambdas=[0.01, 0.1])
+RECIPES["mbt2018 gated"] = replace(RECIPES["mbt2018 gated"], lambdas=[0.01, 0.1])
 RECIPES["mbt2018-mean soft"] = replace(RECIPES["mbt2018-mean uniform"], sharpness=[1, 5])
 RECIPES["mbt2018-mean rounding"] = replace(RECIPES["mbt2018-mean uniform"], channel="rounding")
 
@@ -65,6 +65,7 @@ def check_codes_as_on_the_cpu(model):
     assert there.estimate(image).bits == pytest.approx(here.estimate(image).bits, rel=0.1)
     for data in {here.encode(image), there.encode(image)}:
         assert np.abs(np.asarray(here.decode(data), int) - np.asarray(there.decode(data))).max() <= 1
+    return there
 
 
 def test_the_device_refuses_what_real_ones_do():
@@ -122,8 +123,7 @@ def test_priors_stay_on_a_device_that_has_float64(name, monkeypatch, request):
     monkeypatch.setattr(elsewhere, "has_float64", True)
     prior_device.cache_clear()
     request.addfinalizer(prior_device.cache_clear)
-    check_codes_as_on_the_cpu(model := WITH_PRIORS[name]())
-    codec = rcc.ImageCodec(model.to(DEVICE))
+    codec = check_codes_as_on_the_cpu(WITH_PRIORS[name]())
     with WideConvolutions() as seen:
         codec.decode(codec.encode(scene(64, 64)))
     assert seen.devices == {NAME}

@@ -15,7 +15,7 @@ import importlib, pathlib, sys, numpy
 task, folder, *names = sys.argv[1:]
 for name in names:
     kind, place = importlib.import_module(f"tests.golden.{name}"), pathlib.Path(folder, name)
-    kind.write(place) if task == "write" else numpy.savez(place / "decoded-there.npz", **kind.decode_all(place))
+    kind.write(place) if task == "write" else numpy.savez(place, **kind.decode_all(kind.RELEASED))
 """
 
 
@@ -53,13 +53,9 @@ def test_the_chunked_and_dithered_encoders_write_what_they_did():
 
 
 def test_files_cross_between_machines_both_ways(tmp_path):
-    here, there = tmp_path / "here", tmp_path / "there"
-    here.mkdir(), there.mkdir()
-    for name, kind in KINDS.items():
-        kind.write(here / name)
-    python("-c", ELSEWHERE, "decode", here, *KINDS, env=OTHER_MACHINE)
+    python("-c", ELSEWHERE, "decode", tmp_path, *KINDS, env=OTHER_MACHINE)
     # An encoder's search decides no decoded value, so it is not compiled for the other CPU too.
-    python("-c", ELSEWHERE, "write", there, *KINDS, env=OTHER_NETWORKS)
+    python("-c", ELSEWHERE, "write", tmp_path, *KINDS, env=OTHER_NETWORKS)
     for name, kind in KINDS.items():
-        assert_same(np.load(here / name / "decoded-there.npz"), np.load(here / name / "decoded.npz"))
-        assert_same(kind.decode_all(there / name), np.load(there / name / "decoded.npz"))
+        assert_same(np.load(tmp_path / f"{name}.npz"), np.load(kind.RELEASED / "decoded.npz"))
+        assert_same(kind.decode_all(tmp_path / name), np.load(tmp_path / name / "decoded.npz"))

@@ -169,9 +169,7 @@ def check_signature(start: bytes) -> None:
     if start.startswith(TENSOR_MAGIC):
         raise RCCError("not an .rcc picture: it starts as the bytes of TensorCodec do, which only that decodes")
     if start.startswith(DIFFUSION_MAGIC):
-        raise RCCError(
-            "not an .rcc file of this kind: if a diffusion model wrote it, name that model, as in --model diffusers:NAME"
-        )
+        raise RCCError("not an .rcc file of this kind; if a diffusion model wrote it, give --model diffusers:NAME")
     if not MAGIC.startswith(start[: len(MAGIC)]):
         raise RCCError("not an .rcc file: it does not start with the RCC signature")
     if len(start) > len(MAGIC) and (version := start[len(MAGIC)]) not in _FLAG_BITS:
