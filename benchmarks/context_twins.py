@@ -47,7 +47,7 @@ FEATURES = 32
 BITS_PER_SQUARED_ERROR = 12  # of a live latent: what moving it does to the picture's loss, measured on a training photo
 # Steps, learning rate and seed. The twins share a seed, and so their crops.
 STAGES = {"context": (4000, 2e-3, 1), "joint": (600, 3e-5, 3)}
-STAGES |= {"rounding": (820, 3e-5, 2), "gated": (820, 3e-5, 2)}
+STAGES |= {"rounding": (1000, 3e-5, 2), "gated": (1000, 3e-5, 2)}
 RIVALS = {"context": "hyperprior", "joint": "hyperprior", "gated": "rounding"}
 BATCH_SIZE, CROP_SIZE, LATENT_CROP_SIZE = 3, 256, 16
 
