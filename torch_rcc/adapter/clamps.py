@@ -6,9 +6,8 @@ from typing import Any
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torch_rcc.calling.precision import name_of
+from torch_rcc.calling.precision import CLAMPS, name_of
 
-_NAMES = ("clamp", "clamp_", "clip", "clip_")
 _RANGES = ((0, 1), (-1, 1), (0, 255))
 
 
@@ -21,7 +20,7 @@ class Clamps(TorchFunctionMode):
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if name_of(function) in _NAMES and args and self._is_like_input(args[0]):
+        if name_of(function) in CLAMPS and args and self._is_like_input(args[0]):
             bounds = (*args[1:], *(kwargs[name] for name in ("min", "max") if name in kwargs))
             if not any(isinstance(bound, Tensor) for bound in bounds) and bounds in _RANGES:
                 self.count += 1

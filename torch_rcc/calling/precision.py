@@ -27,6 +27,7 @@ from torch_rcc.runtime.devices import cast_like, prior_device
 from torch_rcc.runtime.torch_internals import SET_GRAD_MODE
 
 Result = TypeVar("Result")
+CLAMPS = frozenset({"clamp", "clamp_", "clip", "clip_"})  # as ``name_of`` gives them
 CASTS = frozenset({"to", "type", "type_as", "float", "half", "bfloat16", "cuda", "int", "long", "short"})
 _COPIES = frozenset({"clone", "pad", "zeros_like", "ones_like", "empty_like", "full_like"})
 _READS_NO_VALUES = frozenset({"__get__", "size", "dim", "numel", "__len__", "__hash__", SET_GRAD_MODE})

@@ -8,12 +8,11 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torch_rcc.calling import ModelRefused
-from torch_rcc.calling.precision import CASTS, changes_in_place, name_of
+from torch_rcc.calling.precision import CASTS, CLAMPS, changes_in_place, name_of
 from torch_rcc.plugin.interception.coding_call import CodingCall
 from torch_rcc.runtime.torch_internals import SET_GRAD_MODE, storage_key
 
 ROUNDINGS = frozenset({"round", "round_"})
-_CLIPS = frozenset({"clamp", "clamp_", "clip", "clip_"})
 _SPLITS = frozenset({"split", "chunk"})
 _MOST_PLANES = 4
 
@@ -86,7 +85,7 @@ class CodingMode(TorchFunctionMode):
             return function(first.detach(), *args[1:], **kwargs)
         if name in ROUNDINGS and (sample := self._in_place_of_rounding(first)) is not None:
             return first.copy_(sample) if name.endswith("_") else sample
-        if name in _CLIPS and not call.transport.is_real and self._picture and is_picture(first, self._picture):
+        if name in CLAMPS and not call.transport.is_real and self._picture and is_picture(first, self._picture):
             return first  # as in forward, so that pixels out of range keep their gradient
         return function(*args, **kwargs)
 
