@@ -28,7 +28,7 @@ from torch_rcc.evaluation.baselines import BASELINES, Baseline
 from torch_rcc.evaluation.bd_rates import bd_rate_percent
 from torch_rcc.evaluation.curve_files import load_curve
 from torch_rcc.evaluation.curves import RATE, Curve
-from torch_rcc.evaluation.metrics import PSNR
+from torch_rcc.metrics.table import PSNR
 
 OURS = "visual-v1", "compact-v2"
 RESULTS = MODELS / "visual-v1" / "kodak"

@@ -20,7 +20,7 @@ from benchmarks.figures import MODELS, stored
 from torch_rcc.calibration.baselines import RoundingBaseline
 from torch_rcc.evaluation import curves, plots, report
 from torch_rcc.evaluation.curves import Curve
-from torch_rcc.evaluation.metrics import PSNR
+from torch_rcc.metrics.table import PSNR
 from torch_rcc.pictures.finding import find_files
 
 FOLDERS = ("stock-rounding", "stock-gated", "stock-variable")

@@ -19,7 +19,7 @@ from torch import nn
 from benchmarks.common import OTHER_MACHINE
 from benchmarks.latents import synthetic_latents
 from torch_rcc.codec.file_encoder import FileEncoder
-from torch_rcc.plugin.stock import ARCHITECTURES
+from torch_rcc.plugin.stock import STOCK_CLASSES
 
 ROOT = Path(__file__).parent.parent
 METHODS = ("dither", "orc", "hybrid", "trellis")
@@ -67,7 +67,7 @@ def small_model(architecture):
     """An untrained CompressAI model whose latents and scales are large enough to hold bits."""
     torch.manual_seed(0)
     options = {"N": 8} if architecture.startswith("cheng") else {"N": 8, "M": 12}
-    model = ARCHITECTURES[architecture](**options, **({"groups": [2, 4, 6]} if "elic" in architecture else {}))
+    model = STOCK_CLASSES[architecture](**options, **({"groups": [2, 4, 6]} if "elic" in architecture else {}))
     for name, module in model.named_modules():
         if isinstance(module, nn.Conv2d | nn.ConvTranspose2d) and not name.startswith("g_"):
             nn.init.kaiming_normal_(module.weight)

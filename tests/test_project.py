@@ -16,32 +16,10 @@ from torch_rcc.commands.arguments import parser
 PAGES = sorted(
     page for under in (".", "docs", "models", "torch_rcc/zoo/weights") for page in (ROOT / under).glob("*.md")
 )
-LAYERS = [
-    "errors",
-    "runtime",
-    "io",
-    "calling",
-    "pictures",
-    "metrics",
-    "sampling",
-    "coding",
-    "channels",
-    "forward_codec",
-]
-LAYERS += [
-    "plugin",
-    "zoo",
-    "adapter",
-    "checkpoints",
-    "codec",
-    "diffusion",
-    "evaluation",
-    "calibration",
-    "training",
-    "commands",
-    "cli",
-]
-LAYERS += ["__init__", "__main__"]
+LAYERS = """
+    errors runtime io calling pictures metrics sampling coding channels forward_codec architectures plugin zoo adapter
+    checkpoints codec diffusion evaluation calibration training commands cli __init__ __main__
+""".split()  # noqa: SIM905
 
 
 def blocks(page, language):

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from torch_rcc.checkpoints.loading import load_model
     from torch_rcc.checkpoints.saving import save_model
     from torch_rcc.codec.image_codec import ImageCodec
+    from torch_rcc.codec.pillow_plugin import register_pillow
     from torch_rcc.codec.tensor_codec import TensorCodec
     from torch_rcc.diffusion.codec import DiffusionCodec
     from torch_rcc.plugin import convert
@@ -34,6 +35,7 @@ __all__ = [
     "convert",
     "load_model",
     "plugin",
+    "register_pillow",
     "sampling",
     "save_model",
 ]
@@ -48,6 +50,7 @@ _HOMES = {
     "convert": "plugin",
     "ImageCodec": "codec.image_codec",
     "TensorCodec": "codec.tensor_codec",
+    "register_pillow": "codec.pillow_plugin",
     "DiffusionCodec": "diffusion.codec",
     "load_model": "checkpoints.loading",
     "save_model": "checkpoints.saving",

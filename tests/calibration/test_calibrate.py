@@ -18,9 +18,9 @@ from torch_rcc.calibration.baselines import RoundingBaseline
 from torch_rcc.calibration.report import Report
 from torch_rcc.calling import decompress, strings_in
 from torch_rcc.cli import main
-from torch_rcc.evaluation.metrics import ms_ssim
+from torch_rcc.metrics.ms_ssim import figure as ms_ssim
 from torch_rcc.pictures.difference import psnr_db
-from torch_rcc.plugin.stock import ARCHITECTURES
+from torch_rcc.plugin.stock import STOCK_CLASSES
 
 pytestmark = pytest.mark.usefixtures("never_lossless")
 PHOTOS = [scene(192, 192, seed) for seed in range(10)]
@@ -117,7 +117,7 @@ def assert_calibrates(model, photos=SMALL_PHOTOS, x=None):
 
 
 @may_not_gain
-@pytest.mark.parametrize("architecture", ARCHITECTURES)
+@pytest.mark.parametrize("architecture", STOCK_CLASSES)
 def test_every_architecture_calibrates_and_is_saved_whole(architecture, tmp_path):
     tuned, x = assert_calibrates(small_model(architecture)), scene_tensor()
     rcc.save_model(tuned, tmp_path / "a")

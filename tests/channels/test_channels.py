@@ -188,7 +188,7 @@ def test_bad_tensors_are_named(kind, call, arguments, message):
         (lambda: rcc.GaussianChannel(method="round"), "unknown method"),
         (lambda: rcc.GaussianChannel(chunk_bits=14, extra_bits=12), "extra_bits"),
         (lambda: rcc.GaussianChannel(effort=6), "effort"),
-        (lambda: rcc.UniformChannel("trellis"), "Gaussian channel only"),
+        (lambda: rcc.UniformChannel("trellis"), "cannot code the uniform channel; choose from dither"),
         (lambda: rcc.UniformChannel("orc", sharpness=2), "use dither"),
         (lambda: rcc.configure(rcc.GaussianChannel(), efort=2), "unknown setting"),
         (lambda: rcc.GaussianChannel().compress(ONES, ONES, seed=-1), "seed"),

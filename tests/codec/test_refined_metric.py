@@ -1,5 +1,6 @@
 """Refining descends the distortion that a model was made for, and checkpoints remember it."""
 
+import numpy as np
 import pytest
 import torch
 from torchvision.transforms.functional import to_tensor
@@ -7,7 +8,9 @@ from torchvision.transforms.functional import to_tensor
 import torch_rcc as rcc
 from tests.helpers import SMALL_COMPACT, cosine_model, scene, small_model
 from torch_rcc.checkpoints.flags import ModelFlags
+from torch_rcc.codec.container import Container
 from torch_rcc.metrics.distortions import distortions
+from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.training.loop import train
 from torch_rcc.training.recipe import Recipe
 
@@ -16,6 +19,11 @@ IMAGE = scene(176, 176)
 
 def red_error(x_hat, x):
     return (x_hat - x)[:, 0].square().mean((1, 2))
+
+
+def same_shapes(x_hat, x):
+    assert x_hat.shape == x.shape
+    return (x_hat - x).square()
 
 
 @pytest.fixture(scope="module")
@@ -31,6 +39,16 @@ def test_refining_for_a_metric_lowers_the_size_and_holds_that_metric(metric, pla
     x, *decoded = (to_tensor(image)[None] for image in (IMAGE, *map(codec.decode, (plain, by_own))))
     assert len(by_own) < len(plain) and by_own != by_mse
     assert distortions(x, decoded[1], metric) <= distortions(x, decoded[0], metric)
+
+
+@pytest.mark.parametrize("planes", [1, 3, 4])
+@pytest.mark.parametrize("metric", ["ms-ssim", "ssimulacra2", same_shapes])
+def test_a_grey_picture_is_refined_for_any_metric(metric, planes):
+    (model := rcc.convert(cosine_model(planes), "gaussian", "dither")).rcc_metric = metric
+    codec, image = rcc.ImageCodec(model), IMAGE.convert("L")
+    plain, refined = codec.encode(image), codec.encode(image, refine=2)
+    assert not Container.unpack(refined).is_lossless and len(refined) <= len(plain)
+    assert psnr_db(np.asarray(image), np.asarray(codec.decode(refined))) > 30
 
 
 @pytest.mark.filterwarnings("ignore:calibration gains nothing")

@@ -82,6 +82,7 @@ def test_another_model_is_needed_to_decode_its_files(run, photos):
         ("compress photos/0.png -o a.rcc --max-pixels 100", "limit of 100 pixels"),
         ("compress photos/0.png -o photos/1.png/a.rcc", "cannot write photos/1.png/a.rcc"),
         ("decompress photos/0.png -o a.png --format ppm", "names another"),
+        ("eval missing.png -o out", "there is no picture or folder"),
         ("eval photos -o photos/0.png", "is a file"),
         ("eval photos -o out --estimate --refine 5", "only one"),
         ("info photos/0.png", "not an .rcc file"),
@@ -94,6 +95,15 @@ def test_an_error_is_one_line_and_writes_nothing(run, photos, tmp_path, argument
     (line,) = run(*arguments.split(), status=1).splitlines()
     assert message in line
     assert len(names(tmp_path)) == 3
+
+
+def test_eval_takes_one_picture_and_fails_if_it_skips_any(run, photos, tmp_path):
+    flags = "--model", DEFAULT_MODEL, "--quality", 2, "--baselines"
+    run("eval", photos / "0.png", "-o", "one", *flags)
+    assert (tmp_path / "one" / "images.csv").read_text().splitlines()[1].startswith("0.png,96,64,")
+    (photos / "1.png").write_text("text")
+    assert "leave out 1 of 3 images" in run("eval", photos, "-o", "all", *flags, status=1)
+    assert len((tmp_path / "all" / "images.csv").read_text().splitlines()) == 3
 
 
 def test_the_demo_can_run_twice(run, tmp_path):

@@ -16,7 +16,7 @@ from tests.devices import elsewhere
 from tests.devices.elsewhere import DEVICE, NAME, Away, Everywhere
 from tests.helpers import SMALL_COMPACT, cosine_model, scene, scene_tensor, small_model
 from torch_rcc.cli import main
-from torch_rcc.plugin.stock import ARCHITECTURES
+from torch_rcc.plugin.stock import STOCK_CLASSES
 from torch_rcc.runtime.devices import prior_device
 from torch_rcc.training import loop, process
 from torch_rcc.training.recipe import Recipe
@@ -40,7 +40,7 @@ CHANNELS_OF = {
     "cheng2020-anchor-checkerboard": ("uniform",),
     "elic2022-official": ("gated",),
 }
-for name in ARCHITECTURES:
+for name in STOCK_CLASSES:
     options = {"N": 8} if name.startswith("cheng") else {"N": 8, "M": 12}
     options |= {"groups": [4, 8]} if "elic" in name else {}
     for channel in CHANNELS_OF.get(name, ()):

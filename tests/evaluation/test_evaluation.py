@@ -13,7 +13,8 @@ from torch_rcc.evaluation import plots
 from torch_rcc.evaluation.bd_rates import bd_rate_percent
 from torch_rcc.evaluation.curve_files import load_curve
 from torch_rcc.evaluation.curves import Curve
-from torch_rcc.evaluation.metrics import ms_ssim
+from torch_rcc.evaluation.metrics import figure_of
+from torch_rcc.metrics.ms_ssim import figure as ms_ssim
 from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.zoo.shipped import DEFAULT_MODEL
 
@@ -35,7 +36,7 @@ def test_metrics():
     picture = np.asarray(scene(200, 200))
     assert ms_ssim(picture, picture) == pytest.approx(1)
     assert ms_ssim(picture, picture & 0xC0) < 0.95
-    assert ms_ssim(picture[:100], picture[:100]) is None
+    assert figure_of("ms-ssim-rgb", picture[:100], picture[:100]) is None
 
 
 def test_bd_rate():

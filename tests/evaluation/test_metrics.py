@@ -20,7 +20,9 @@ from torch_rcc.evaluation.curve_files import load_curve
 from torch_rcc.evaluation.curves import Curve
 from torch_rcc.evaluation.images import ImageResult
 from torch_rcc.evaluation.measure import BaselinePoint
-from torch_rcc.evaluation.metrics import MS_SSIM, PSNR, psnr_y, psnr_yuv
+from torch_rcc.metrics.psnr_y import figure as psnr_y
+from torch_rcc.metrics.psnr_yuv import figure as psnr_yuv
+from torch_rcc.metrics.table import MS_SSIM, PSNR
 from torch_rcc.pictures.picture import Picture
 
 OWN = "torch.nn.functional:l1_loss"

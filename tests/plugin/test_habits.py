@@ -119,6 +119,14 @@ def test_attributes_and_options_survive_saving_and_caches_do_not(tmp_path):
         rcc.load_model(tmp_path / "model", architecture=Optioned, options={"gain": 3.0})
 
 
+def test_text_that_torch_would_take_for_a_device_is_saved_and_a_device_is_not(tmp_path):
+    model, settings = rcc.convert(Optioned(), "uniform"), {"mode": "lazy", "head": "meta", "layout": "hip"}
+    vars(model).update(settings, device="xla", home="cuda:1", where="cpu")
+    rcc.save_model(model, tmp_path / "model")
+    loaded = vars(rcc.load_model(tmp_path / "model", architecture=Optioned))
+    assert settings.items() <= loaded.items() and not {"device", "home", "where"} & loaded.keys()
+
+
 @pytest.mark.parametrize(
     "layers",
     [(nn.GELU(), nn.GELU("tanh")), (nn.Upsample(None, 1), nn.Upsample(None, 1, "bicubic"))],

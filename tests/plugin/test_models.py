@@ -12,9 +12,9 @@ import torch_rcc as rcc
 from tests.helpers import CHANNELS_AND_METHODS, python, scene_tensor, small_model
 from torch_rcc.coding.header import Header
 from torch_rcc.io.binary import Cursor
-from torch_rcc.plugin.stock import ARCHITECTURES
+from torch_rcc.plugin.stock import STOCK_CLASSES
 
-every_model = pytest.mark.parametrize("architecture", ARCHITECTURES)
+every_model = pytest.mark.parametrize("architecture", STOCK_CLASSES)
 both_channels = pytest.mark.parametrize("channel", ["gaussian", "uniform"])
 FAMILIES = ["bmshj2018-factorized", "mbt2018-mean", "mbt2018", "elic2022-chandelier"]
 
@@ -29,7 +29,7 @@ def watch(model):
 
 # A method sees only passes, so one architecture of each family meets them all, and the others meet two.
 CODINGS = [(name, *each) for name in FAMILIES for each in CHANNELS_AND_METHODS]
-CODINGS += [(name, *each) for name in ARCHITECTURES if name not in FAMILIES for each in CHANNELS_AND_METHODS[3:5]]
+CODINGS += [(name, *each) for name in STOCK_CLASSES if name not in FAMILIES for each in CHANNELS_AND_METHODS[3:5]]
 
 
 @pytest.mark.parametrize(("architecture", "channel", "method"), CODINGS)
@@ -60,7 +60,7 @@ for path, coded, latent in pickle.load(open(sys.argv[1], "rb")):
 @torch.no_grad()
 def test_a_fresh_process_decodes_the_encoders_own_latent(tmp_path):
     jobs, x = [], scene_tensor()
-    for architecture in ARCHITECTURES:
+    for architecture in STOCK_CLASSES:
         for channel, method in (("gaussian", "trellis"), ("uniform", "hybrid")):
             model = rcc.convert(small_model(architecture), channel, method).eval()
             rcc.save_model(model, path := tmp_path / f"{architecture}-{channel}")

@@ -14,7 +14,7 @@ from tests.training.test_training import SMALL, STOCK, digest
 from torch_rcc.training import loop
 from torch_rcc.training import photos as photo_module
 from torch_rcc.training.data import Batches
-from torch_rcc.training.photos import Photos, split_paths
+from torch_rcc.training.photos import Photos
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.training.start import starting_model
 
@@ -102,16 +102,6 @@ def test_a_run_logs_pictures_and_prints_real_bytes(photos, tmp_path, capsys):
     assert {"validation/original", "validation/decoded/quality1", "validation/decoded/quality8"} <= set(tags)
     sizes = re.findall(r"([\d,]+) bytes", capsys.readouterr().err)
     assert sizes == [f"{len(codec.encode(scene())):,}", f"{codec.estimate(scene()).bits / 8:,.0f}"]
-
-
-@pytest.mark.parametrize("others", [["test"], ["valid"], ["Val", "test"]])
-def test_a_split_dataset_is_trained_and_validated_as_split(others, photos, tmp_path):
-    for name in ("train", *others):
-        shutil.copytree(photos, tmp_path / "set" / name)
-    notes = []
-    parts = split_paths(tmp_path / "set", STOCK, notes.append)
-    assert [[path.parent.name for path in part] for part in parts] == [["train"] * 3, [others[0]] * 3]
-    assert others[0] in notes[0]
 
 
 def test_photos_that_outgrow_the_cache_are_seldom_decoded_and_all_used(tmp_path, monkeypatch):

@@ -19,7 +19,7 @@ from tests.helpers import cosine_model, scene, scene_tensor, small_model, torchr
 from torch_rcc.calling import decompress, strings_in
 from torch_rcc.cli import main
 from torch_rcc.coding.defaults import advise
-from torch_rcc.plugin.stock import ARCHITECTURES
+from torch_rcc.plugin.stock import STOCK_CLASSES
 from torch_rcc.training import loop
 from torch_rcc.training.principal_components import start_from_principal_components
 from torch_rcc.training.recipe import Recipe
@@ -28,7 +28,7 @@ from torch_rcc.training.straight_through import forward_straight_through
 pytestmark = pytest.mark.usefixtures("never_lossless")
 OPTIMISERS = {"net": {"type": "Adam", "lr": 1e-4}, "aux": {"type": "Adam", "lr": 1e-3}}
 RECIPE = Recipe("mbt2018-mean", {"N": 8, "M": 12}, channel="gated", steps=2, batch_size=2, crop_size=64)
-BUILDERS = {name: lambda name=name: small_model(name) for name in ARCHITECTURES}
+BUILDERS = {name: lambda name=name: small_model(name) for name in STOCK_CLASSES}
 BUILDERS |= {kind.__name__: lambda kind=kind: idioms.built(kind) for kind in idioms.TRAINABLE}
 
 

@@ -10,9 +10,9 @@ from torch import nn
 import torch_rcc as rcc
 from tests.helpers import python, scene, scene_tensor
 from tests.training.test_training import STOCK
+from torch_rcc.metrics.ms_ssim import cost
 from torch_rcc.runtime import half_precision
 from torch_rcc.training import loop
-from torch_rcc.training.distortions import ms_ssim_loss
 from torch_rcc.training.muon import Muon
 
 CPU = torch.device("cpu")
@@ -52,14 +52,14 @@ def test_an_emulated_precision_gets_a_note_and_the_fast_path(name, has_halves, e
 
 REAL_WIDTH_STEPS = """
 import torch
-from torch_rcc.plugin.stock import ARCHITECTURES
+from torch_rcc.plugin.stock import STOCK_CLASSES
 from torch_rcc.training.objective import Objective
 from torch_rcc.training.optimisers import Optimisers
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.training.start import starting_model
 
 crops = torch.randint(256, (2, 64, 64, 3), dtype=torch.uint8).permute(0, 3, 1, 2)
-for name in ARCHITECTURES:
+for name in STOCK_CLASSES:
     options = {"N": 128} if name.startswith("cheng") else {} if "elic" in name else {"N": 128, "M": 192}
     model, recipe = starting_model(Recipe(name, options, crop_size=64))
     objective, gradients = Objective(model, recipe), []
@@ -81,9 +81,9 @@ def test_every_architecture_takes_a_right_step_at_its_real_width_on_avx2():
 def test_a_colour_with_no_ms_ssim_still_has_a_gradient():
     x = scene_tensor(176, 176)
     x_hat = (x + 0.02 * torch.randn_like(x)).requires_grad_()
-    assert ms_ssim_loss(x_hat, x).item() == pytest.approx(1 - ms_ssim(x_hat, x, 1).item(), abs=1e-5)
+    assert cost(x_hat, x, 1, None).item() == pytest.approx(1 - ms_ssim(x_hat, x, 1).item(), abs=1e-5)
     x_hat = torch.cat([x[:, :2], 1 - x[:, 2:]], dim=1).requires_grad_()
-    ms_ssim_loss(x_hat, x).backward()
+    cost(x_hat, x, 1, None).backward()
     assert (x_hat.grad * (x_hat - x))[:, 2].sum() > 0.01
 
 

@@ -1,4 +1,3 @@
-import math
 import os
 from dataclasses import replace
 
@@ -71,20 +70,6 @@ def test_a_run_stopped_during_any_write_resumes_to_the_same_weights(write, photo
         loop.train(photos, recipe, tmp_path / "stopped")
     loop.train(photos, recipe, tmp_path / "stopped", resume=True)
     assert digest(tmp_path / "stopped") == digest(tmp_path / "whole")
-
-
-@pytest.mark.parametrize("steps", [8, 100])
-def test_a_loss_that_is_not_finite_keeps_the_last_checkpoint(steps, photos, tmp_path, monkeypatch):
-    loop.train(photos, SMALL, tmp_path / "run")
-    before, forward = (tmp_path / "run" / "state.pt").read_bytes(), Objective.forward
-    monkeypatch.setattr(
-        Objective, "forward", lambda *args: (found := forward(*args))._replace(loss=found.loss * math.nan)
-    )
-    with pytest.raises(rcc.RCCError, match=f"not finite .*; the checkpoint of step {SMALL.steps} is kept"):
-        loop.train(photos, replace(SMALL, steps=steps), tmp_path / "run", resume=True)
-    assert (tmp_path / "run" / "state.pt").read_bytes() == before
-    with pytest.raises(rcc.RCCError, match="no checkpoint was written"):
-        loop.train(photos, replace(SMALL, checkpoint_every=100), tmp_path / "run", force=True)
 
 
 def test_a_run_is_not_replaced_by_accident(photos, tmp_path):
@@ -182,6 +167,9 @@ def test_a_recipe_saved_on_windows_loads(tmp_path, encoding):
         ("options = { breadth = 3 }", "breadth"),
         ("crop_size = 100", "multiple of 32"),
         ("lambdas = [0.01]", "needs 8 lambdas"),
+        ('metric = "lpips"', "metric must be one of mse, ms-ssim, ssimulacra2"),
+        ('method = "trelis"', "unknown method"),
+        ("options = { width = 1979-05-27 }", "no checkpoint can store"),
     ],
 )
 def test_a_bad_recipe_is_named(photos, tmp_path, text, message):

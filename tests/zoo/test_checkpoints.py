@@ -6,7 +6,7 @@ import torch_rcc as rcc
 from tests.helpers import SMALL_COMPACT, scene, scene_tensor, small_model
 from torch_rcc.checkpoints.descriptions import ModelDescription, description_of
 from torch_rcc.codec.fingerprint import fingerprint
-from torch_rcc.plugin.stock import ARCHITECTURES
+from torch_rcc.plugin.stock import STOCK_CLASSES
 from torch_rcc.zoo.shipped import FINGERPRINTS, WEIGHTS_FOLDER
 
 pytestmark = pytest.mark.usefixtures("never_lossless")
@@ -19,7 +19,7 @@ def test_shipped_weights_are_small_and_unchanged(digest, name):
     assert fingerprint(rcc.load_model(name)).hex() == digest
 
 
-@pytest.mark.parametrize("architecture", ARCHITECTURES)
+@pytest.mark.parametrize("architecture", STOCK_CLASSES)
 def test_a_compressai_checkpoint_is_recognised(architecture, tmp_path):
     stock = small_model(architecture)
     wrapped = {f"module.{name}": value for name, value in stock.state_dict().items()}

@@ -12,6 +12,7 @@ from torch import nn
 import torch_rcc as rcc
 from tests import idioms
 from tests.helpers import SMALL_COMPACT, scene, scene_tensor, small_model
+from torch_rcc.architectures import ARCHITECTURES
 from torch_rcc.checkpoints.descriptions import ModelDescription
 from torch_rcc.codec.fingerprint import fingerprint
 from torch_rcc.plugin import stock
@@ -131,7 +132,7 @@ def test_a_class_of_ones_own_loads_only_as_it_was_saved_and_only_when_named(tmp_
     "architecture", ["bmshj2018-factorized", "mbt2018-mean", "cheng2020-attn", "elic2022-official"]
 )
 def test_models_of_other_planes_save_and_load(architecture, planes, tmp_path):
-    options = stock.options_of(architecture, small_model(architecture).state_dict())
+    options = ARCHITECTURES[architecture].options_of(small_model(architecture).state_dict())
     model, image = rcc.convert(stock.build(architecture, options, planes)), scene().convert("L")
     rcc.save_model(model, tmp_path / "a")
     torch.save(model.state_dict(), tmp_path / "b")
@@ -195,3 +196,13 @@ def test_a_tensor_cannot_claim_more_values_than_the_file_holds(tmp_path):
     torch.save({name: torch.ones(()).expand(value.shape) for name, value in shapes.items()}, tmp_path / "a")
     with pytest.raises(rcc.RCCError, match="does not hold that many values"):
         rcc.load_model(tmp_path / "a")
+
+
+def test_a_torch_that_can_be_made_to_run_code_reads_no_pickle(tmp_path, monkeypatch):
+    torch.save(small_model("mbt2018-mean").state_dict(), tmp_path / "a.pth")
+    monkeypatch.setattr(torch, "__version__", "2.9.1+cpu")
+    monkeypatch.setattr(torch, "load", lambda *arguments, **options: pytest.fail("the file was read"))
+    for source in (tmp_path / "a.pth", "mbt2018-mean:3"):
+        with pytest.raises(rcc.RCCError, match=r"CVE-2026-24747.*2\.10"):
+            rcc.load_model(source)
+    assert rcc.load_model("compact-v1").qualities == 8

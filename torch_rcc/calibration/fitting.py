@@ -12,7 +12,6 @@ import torch
 from torch import Tensor, nn
 
 from torch_rcc.adapter import ModelAdapter
-from torch_rcc.calibration.report import Metric
 from torch_rcc.channels import GaussianChannel, configured
 from torch_rcc.channels.calibrated import CalibratedChannel, RoundedHyperChannel
 from torch_rcc.channels.gated import gated_channels
@@ -45,7 +44,7 @@ def install_channels(adapter: ModelAdapter, crops: Tensor, other_size: Tensor) -
 
 
 @torch.no_grad()
-def choose_hyper_channel(adapter: ModelAdapter, crops: Tensor, metric: Metric) -> None:
+def choose_hyper_channel(adapter: ModelAdapter, crops: Tensor, metric: str) -> None:
     """Round the hyper-latents if that does better than noise, which depends on how the model was trained."""
     model = adapter.model
 
@@ -70,7 +69,7 @@ def _bits(output: Mapping[str, Any]) -> Tensor:
 
 
 def fit(
-    adapter: ModelAdapter, crops: Tensor, targets: Tensor, metric: Metric, steps: int, advance: Callable[[], object]
+    adapter: ModelAdapter, crops: Tensor, targets: Tensor, metric: str, steps: int, advance: Callable[[], object]
 ) -> None:
     """Fit the gated channels to spend the fewest bits on ``crops`` at ``targets``, their baseline distortions.
 

@@ -1,9 +1,8 @@
 """What a calibration achieved."""
 
 from dataclasses import dataclass
-from typing import Literal
 
-Metric = Literal["mse", "ms-ssim"]
+from torch_rcc.metrics.table import METRIC_OF_LOSS
 
 _LEAST_GAIN = 0.005
 _SIZE_PER_DB = 0.18  # the usual slope of a learned codec's curve, to tell a gain from a move along it
@@ -20,7 +19,7 @@ class Report:
         was_rounding: Whether the original rounds. If it was made for a channel, ``ideal_bpp`` is just its own size.
     """
 
-    metric: Metric
+    metric: str
     photos: int
     original_bpp: float
     original_db: float
@@ -37,7 +36,7 @@ class Report:
         )
 
     def __str__(self) -> str:
-        name = "PSNR" if self.metric == "mse" else "MS-SSIM"
+        name = METRIC_OF_LOSS[self.metric].title
         change, ideal = (100 * (bpp / self.original_bpp - 1) for bpp in (self.bpp, self.ideal_bpp))
         lines = [
             f"On {self.photos} held-out photo{'s' * (self.photos > 1)}:",

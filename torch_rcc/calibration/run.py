@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from statistics import fmean, median
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar
 
 import torch
 from compressai.entropy_models import EntropyModel
@@ -16,14 +16,15 @@ from torch_rcc.adapter import ModelAdapter
 from torch_rcc.calibration.baselines import ChannelBaseline, RoundingBaseline
 from torch_rcc.calibration.fitting import BATCH, choose_hyper_channel, fit, install_channels
 from torch_rcc.calibration.photos import centre, gather, random_crop
-from torch_rcc.calibration.report import Metric, Report
+from torch_rcc.calibration.report import Report
 from torch_rcc.calling.copies import copy_of
 from torch_rcc.channels import configure
 from torch_rcc.channels.gated import gated_channels
 from torch_rcc.channels.layer import coding_layers
 from torch_rcc.errors import ModelRefused, RCCError
 from torch_rcc.errors.checks import check_integer
-from torch_rcc.metrics.distortions import SMALLEST_SIDES, distortions, quality_db
+from torch_rcc.metrics.distortions import distortions, quality_db
+from torch_rcc.metrics.table import CALIBRATED_LOSSES, METRIC_OF_LOSS, MSE
 from torch_rcc.plugin import convert
 from torch_rcc.runtime.generators import OwnGenerator
 
@@ -41,7 +42,7 @@ def calibrate(
     model: Model,
     photos: Any,
     *,
-    metric: Metric = "mse",
+    metric: str = MSE,
     steps: int = STEPS,
     quiet: bool = False,
     arguments: Mapping[str, Any] | None = None,
@@ -62,8 +63,8 @@ def calibrate(
         quiet: Prints neither progress nor the figures.
         arguments: Further arguments of the model's methods, as for ``convert``.
     """
-    if metric not in get_args(Metric):
-        raise RCCError(f"unknown metric {metric!r}; choose mse, which holds the PSNR, or ms-ssim")
+    if metric not in CALIBRATED_LOSSES:
+        raise RCCError(f"unknown metric {metric!r}; choose from {', '.join(CALIBRATED_LOSSES)}; {MSE} holds the PSNR")
     check_integer("steps", steps, 1, 10**6)
     if not isinstance(model, nn.Module):
         raise RCCError(f"calibrate takes a model, not {type(model).__name__}; see torch_rcc.load_model")
@@ -108,9 +109,7 @@ def _prepared(model: Any, arguments: Mapping[str, Any] | None) -> tuple[Any, Rou
 class _Calibration:
     """The steps of one calibration, which change ``model`` in place."""
 
-    def __init__(
-        self, model: Any, baseline: RoundingBaseline | ChannelBaseline, metric: Metric, progress: tqdm
-    ) -> None:
+    def __init__(self, model: Any, baseline: RoundingBaseline | ChannelBaseline, metric: str, progress: tqdm) -> None:
         self._model, self._baseline, self._metric, self._progress = model, baseline, metric, progress
         self._adapter = ModelAdapter(model, "be calibrated")
         self._like = self._adapter.a_weight
@@ -142,14 +141,10 @@ class _Calibration:
         return Report(self._metric, len(held_out), original_bpp, original_db, ideal_bpp, bpp, db, was_rounding)
 
     def _usable(self, photos: list[Tensor]) -> list[Tensor]:
-        if self._metric == "ms-ssim":
-            photos = [
-                photo for photo in photos if photo.ndim == 3 and min(photo.shape[1:]) >= SMALLEST_SIDES["ms-ssim"]
-            ]
+        if (least := METRIC_OF_LOSS[self._metric].smallest_side) > 1:
+            photos = [photo for photo in photos if photo.ndim == 3 and min(photo.shape[1:]) >= least]
             if len(photos) < 2:
-                raise RCCError(
-                    f"ms-ssim needs at least 2 pictures of at least {SMALLEST_SIDES['ms-ssim']} pixels a side"
-                )
+                raise RCCError(f"{self._metric} needs at least 2 pictures of at least {least} pixels a side")
         return photos
 
     def _crops(self, photos: list[Tensor], count: int) -> Tensor:

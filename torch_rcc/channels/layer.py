@@ -62,6 +62,9 @@ class CodingLayer(nn.Module):
 
     def check_settings(self, settings: Settings) -> None:
         """Raise if this layer cannot code with ``settings``."""
+        if self.kind not in TABLE[settings.method].kinds:
+            usable = ", ".join(name for name, entry in TABLE.items() if self.kind in entry.kinds)
+            raise RCCError(f"{settings.method} cannot code the {self.kind} channel; choose from {usable}")
 
     def check_quality(self, quality: float) -> None:
         """Raise if this layer, which has a quality, cannot take that one."""

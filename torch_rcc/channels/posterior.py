@@ -56,10 +56,7 @@ class PosteriorChannel(CodingLayer):
         super().__init__(Settings(method, chunk_bits, extra_bits, effort))
 
     def check_settings(self, settings: Settings) -> None:
-        if settings.method not in ("trellis", "orc", "hybrid"):
-            raise RCCError(
-                f"{settings.method} needs noise of a scale that the decoder knows; use trellis, orc or hybrid"
-            )
+        super().check_settings(settings)
         if settings.method == "hybrid" and self.max_scale is None:
             raise RCCError("hybrid needs max_scale, a bound on scales / prior_scales; without one, use trellis or orc")
 

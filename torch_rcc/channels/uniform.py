@@ -80,12 +80,11 @@ class UniformChannel(Channel):
         self._sharpness_tensor.fill_(value)
 
     def check_settings(self, settings: Settings) -> None:
+        super().check_settings(settings)
         self._check_method(settings.method, self.rounds_softly)
 
     @staticmethod
     def _check_method(method: Method, rounds_softly: bool) -> None:
-        if method == "trellis":
-            raise RCCError("trellis codes the Gaussian channel only; for the uniform one, dither is exact")
         if method == "orc" and rounds_softly:
             raise RCCError("orc cannot code soft rounding; use dither, which is exact")
 

@@ -5,6 +5,7 @@ then given.
 """
 
 import base64
+import re
 import warnings
 import zlib
 from collections.abc import Collection, Iterator
@@ -89,18 +90,30 @@ def _settings_of(module: nn.Module, with_channels: bool) -> Iterator[tuple[str, 
             and key not in _NOT_SETTINGS
             and not (is_torchs and key[0] == "_")
             and _is_plain(value)
+            and not _names_a_device(key, value)
         ):
             yield key, value
 
 
+def _names_a_device(key: str, value: Any) -> bool:
+    """Tell whether an attribute says where the model runs, which is no setting.
+
+    Torch also takes plain words such as "lazy" and "meta" for devices. Those count only under a name such as "device".
+    """
+    if not isinstance(value, str):
+        return False
+    try:
+        kind = torch.device(value).type
+    except RuntimeError:
+        return False
+    return hasattr(getattr(torch, kind, None), "is_available") or bool(re.search(r"device|(^|_)dev$", key.lower()))
+
+
 def _is_plain(value: Any) -> bool:
-    """Tell whether ``value`` is small and made of numbers, text and tensors. The name of a device is no setting."""
+    """Tell whether ``value`` is small and made of numbers, text and tensors."""
     parts = [part for _, part in walk(value)]
     if any(isinstance(part, bytes | nn.Parameter) or getattr(part, "grad_fn", None) for part in parts):
         return False
-    if isinstance(value, str):
-        with suppress(RuntimeError):
-            return not torch.device(value)
     try:
         is_small = sum(part.numel() if isinstance(part, Tensor) else 1 for part in parts) <= _MOST_VALUES
         return is_small and len(outline.to_streams(value)[0]) <= 16 * _MOST_VALUES

@@ -1,6 +1,5 @@
 """Describing a model for its checkpoint, and building a model from such a description."""
 
-import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +7,7 @@ import torch
 from torch import nn
 
 from torch_rcc.adapter import ModelAdapter
+from torch_rcc.architectures import ARCHITECTURES, Architecture, architecture_named, name_of_class, name_of_weights
 from torch_rcc.calling.arguments import Arguments, checked
 from torch_rcc.calling.protocol import has_coding_methods, stock_class_of, takes_quality
 from torch_rcc.channels import Channel, GatedChannel, UniformChannel, configure
@@ -21,10 +21,7 @@ from torch_rcc.coding.defaults import HYBRID, Default
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
 from torch_rcc.errors import RCCError
 from torch_rcc.errors.checks import check_integer
-from torch_rcc.zoo.compact.model import CompactModel
-from torch_rcc.zoo.compact2.model import Compact2Model
-
-COMPACT, COMPACT2 = "compact", "compact2"
+from torch_rcc.metrics.table import MSE
 
 
 @dataclass(frozen=True)
@@ -53,7 +50,7 @@ class ModelDescription:
     layers: list[str] | None = None
     converts: bool | None = None
     attributes: str | None = None
-    metric: str = "mse"
+    metric: str = MSE
     portable: bool = True
 
     def build(
@@ -71,8 +68,9 @@ class ModelDescription:
                 f"its model is a {self.architecture!r}, and code that a file names is never imported. If you trust "
                 "that class, name it yourself, with --architecture and --options, or with load_model's arguments"
             )
+        architecture = architecture_named(self.architecture)
         try:
-            return self._compact() if self.architecture in (COMPACT, COMPACT2) else self._compressai()
+            return self._one_of_ours(architecture) if architecture.is_ours else self._compressai()
         except (TypeError, AssertionError, IndexError, RuntimeError, ZeroDivisionError) as error:
             raise RCCError(f"the options {self.options} do not suit {self.architecture}: {error}") from None
 
@@ -108,7 +106,7 @@ class ModelDescription:
         if self.layers is not None and (odd := sorted(set(self.layers) ^ set(layer_descriptions(model)))):
             side = "the saved model" if odd[0] in self.layers else "this architecture"
             raise RCCError(f"it was saved from a model of other layers: only {side} has {odd[0]!r}")
-        if self.metric != "mse":
+        if self.metric != MSE:
             vars(model)["rcc_metric"] = str(self.metric)
         return model
 
@@ -126,17 +124,17 @@ class ModelDescription:
                 replace_layer(model, layer, channel)
         nn.Module.load_state_dict(model, split_gates(model.state_dict())[0] | gates)
 
-    def _compact(self) -> nn.Module:
+    def _one_of_ours(self, architecture: Architecture) -> nn.Module:
         if self.channel == "gated":
             raise RCCError(
                 f'{self.architecture} predicts a gate of its own, so its channel is "gaussian". '
                 "The gated channel is for other architectures, such as mbt2018-mean"
             )
-        if self.architecture == COMPACT2:
-            if self.channel != "gaussian":
-                raise RCCError(f"{COMPACT2} has the gaussian channel only, not the {self.channel} one")
-            return Compact2Model(**self.options)
-        model = CompactModel(self.channel, **self.options)  # type: ignore[arg-type]
+        if self.channel not in architecture.channels:
+            own = " or ".join(architecture.channels)
+            raise RCCError(f"{self.architecture} has the {own} channel only, not the {self.channel} one")
+        choice = [self.channel] if len(architecture.channels) > 1 else []
+        model = architecture.model_class()(*choice, **self.options)
         if self.sharpness:
             model.channel.sharpness = self.sharpness
         return model
@@ -144,9 +142,6 @@ class ModelDescription:
     def _compressai(self) -> nn.Module:
         from torch_rcc.plugin import stock
 
-        if self.architecture not in stock.ARCHITECTURES:
-            known = ", ".join((COMPACT, COMPACT2, *stock.ARCHITECTURES))
-            raise RCCError(f"unknown architecture {self.architecture!r}; choose from {known}")
         return stock.build(self.architecture, self.options, check_integer("planes", self.planes, 1, 1 << 16))
 
 
@@ -165,7 +160,7 @@ def description_of(model: nn.Module) -> ModelDescription:
         sharpness = channels[0].sharpness if isinstance(channels[0], UniformChannel) else 0.0
         kind = "gated" if type(channels[0]) is GatedChannel else channels[0].kind
         coding = {"channel": kind, "settings": vars(channels[0].settings) | quality, "sharpness": sharpness}
-    metric: Any = getattr(model, "rcc_metric", "mse")
+    metric: Any = getattr(model, "rcc_metric", MSE)
     if not isinstance(metric, str):
         function = metric if hasattr(metric, "__qualname__") else type(metric)
         metric = getattr(metric, "name", None) or f"{function.__module__}:{function.__qualname__}"
@@ -179,27 +174,24 @@ def description_of(model: nn.Module) -> ModelDescription:
         attributes = packed_settings(model, with_channels=not is_converted)
         own: dict[str, Any] = {"layers": layer_descriptions(model), "converts": is_converted, "attributes": attributes}
         return ModelDescription(import_path_of(model), **own, **coding, metric=metric)
-    is_compact = known["architecture"] in (COMPACT, COMPACT2)
-    usual_noise = 1.0 if is_compact else ROUNDING_NOISE_SCALE
-    made_by_hand = channels and not (is_compact or is_converted)
+    is_ours = ARCHITECTURES[known["architecture"]].is_ours
+    usual_noise = 1.0 if is_ours else ROUNDING_NOISE_SCALE
+    made_by_hand = channels and not (is_ours or is_converted)
     if made_by_hand or any(getattr(channel, "noise_scale", usual_noise) != usual_noise for channel in channels):
         raise RCCError("this model's channels were set by hand, which a checkpoint cannot record; save its state_dict")
     return ModelDescription(**known, **coding, metric=metric)
 
 
 def _known_architecture(model: nn.Module) -> dict[str, Any] | None:
-    if getattr(model, "is_named_by_user", False):
+    if getattr(model, "is_named_by_user", False) or (architecture := name_of_class(stock_class_of(model))) is None:
         return None
-    if type(model) in (CompactModel, Compact2Model):
-        return {"architecture": COMPACT if type(model) is CompactModel else COMPACT2, "options": model.options}
+    if ARCHITECTURES[architecture].is_ours:
+        return {"architecture": architecture, "options": model.options}
     from torch_rcc.plugin import stock
 
-    names = {kind: name for name, kind in stock.ARCHITECTURES.items()}
-    if (architecture := names.get(stock_class_of(model))) is None:
-        return None
     weights = model.state_dict()
     try:
-        options = stock.options_of(architecture, weights)
+        options = ARCHITECTURES[architecture].options_of(weights)
         return {"architecture": architecture, "options": options, "planes": stock.planes_of(weights)}
     except (KeyError, IndexError):
         raise changed_model(architecture, "its layers are not that architecture's") from None
@@ -215,23 +207,11 @@ def changed_model(architecture: str, how: str) -> RCCError:
 
 def guess_description(weights: Weights, channel: str | None) -> ModelDescription:
     """Infer a known architecture and its options from the names and shapes of its weights."""
-    if "g_a.linear_path" in weights:
-        is_second = "g_a.fine_head.bias" in weights
-        heads = [len(weights[f"context.heads.{n}.bias"]) // 3 for n in range(_count(weights, "context.heads"))]
-        options = {
-            "width": len(weights["g_a.stem.bias"]),
-            "depths": [_count(weights, f"{transform}.blocks") for transform in ("g_a", "g_s")],
-            "context_width": len(weights["context.hyper_block.project.bias"]),
-            "groups": heads[1:-2:2] if is_second else heads[::2],
-        }
+    architecture = name_of_weights(weights)
+    options = ARCHITECTURES[architecture].options_of(weights)
+    if ARCHITECTURES[architecture].is_ours:
         usual = "rounding" if any(name.startswith("channel.scorer") for name in weights) else "gaussian"
-        return ModelDescription(COMPACT2 if is_second else COMPACT, options, channel or usual)
+        return ModelDescription(architecture, options, channel or usual)
     from torch_rcc.plugin import stock
 
-    architecture = stock.guess_architecture(weights)
-    options = stock.options_of(architecture, weights)
     return ModelDescription(architecture, options, channel or "gaussian", planes=stock.planes_of(weights))
-
-
-def _count(weights: Weights, sequence: str) -> int:
-    return len({match[1] for name in weights if (match := re.match(rf"{sequence}\.(\d+)\.", name))})

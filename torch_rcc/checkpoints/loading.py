@@ -20,6 +20,7 @@ from torch_rcc.checkpoints.shape_check import check_shapes
 from torch_rcc.checkpoints.state_dicts import Weights
 from torch_rcc.coding.defaults import HYBRID
 from torch_rcc.errors import RCCError
+from torch_rcc.metrics.table import MSE
 from torch_rcc.runtime.generators import OwnGenerator
 from torch_rcc.zoo.shipped import FINGERPRINTS, FIRST_MODEL, WEIGHTS_FOLDER
 
@@ -48,10 +49,12 @@ def load_model(
     if options is not None and architecture is None:
         raise RCCError("options are the arguments of an architecture, and none is named")
     path = WEIGHTS_FOLDER / f"{source}.safetensors" if source in FINGERPRINTS.values() else Path(source)
+    zoo_metric = MSE
     if path.is_file():
         description, weights = _read(path)
     elif zoo_name := re.fullmatch(r"([\w-]{2,}):(\d+)(?::([\w-]+))?", str(source)):
-        description, weights = None, _download(zoo_name[1], int(zoo_name[2]), zoo_name[3] or "mse")
+        zoo_metric = zoo_name[3] or MSE
+        description, weights = None, _download(zoo_name[1], int(zoo_name[2]), zoo_metric)
     else:
         raise RCCError(
             f"there is no model {str(source)!r}: give a checkpoint file, a shipped model "
@@ -73,8 +76,8 @@ def load_model(
         raise RCCError(f"cannot load {source}: {' '.join(str(error).split())[:800]}") from error.__cause__
     if (description.channel if description else channel) == "rounding" and hasattr(model, "update"):
         model.update(force=True)  # type: ignore[operator]
-    if not path.is_file() and str(source).endswith(":ms-ssim"):
-        vars(model)["rcc_metric"] = "ms-ssim"
+    if zoo_metric != MSE:
+        vars(model)["rcc_metric"] = zoo_metric
     return model.eval()
 
 
@@ -133,7 +136,7 @@ def _read_pickled(path: Path) -> tuple[ModelDescription | None, Weights]:
     contents = state_dicts.read_torch_file(path)
     if isinstance(contents, dict) and {"version", "step", "recipe", "model", "optimisers"} <= contents.keys():
         try:
-            metric = contents.get("distortion") or contents["recipe"].get("metric", "mse")
+            metric = contents.get("distortion") or contents["recipe"].get("metric", MSE)
             description = replace(_description_of_run(contents["recipe"], contents["step"]), metric=metric)
             return description, state_dicts.flattened(contents["model"])
         except (AttributeError, KeyError, TypeError, ValueError, ZeroDivisionError) as error:
@@ -160,6 +163,7 @@ def _download(name: str, quality: int, metric: str) -> Weights:
         raise RCCError(
             f"CompressAI's zoo has no {name} of quality {quality} for {metric}; it has {', '.join(image.model_urls)}"
         )
+    state_dicts.check_can_read_pickles(f"{name}:{quality}")
     try:
         return state_dicts.flattened(torch.hub.load_state_dict_from_url(url, map_location="cpu", weights_only=True))
     except OSError as error:

@@ -40,6 +40,8 @@ def save_model(model: nn.Module, path: str | Path, *, half: bool = False, overwr
     if description.layers is None:
         _check_it_rebuilds(model, description)
     weights = state_dicts.halved(model) if half else model.state_dict()
+    if others := [name for name, value in weights.items() if not isinstance(value, torch.Tensor)]:
+        raise RCCError(f"a checkpoint holds only tensors, and {others[0]} in the model's state_dict is none")
     weights = {name: value.cpu().contiguous().clone() for name, value in weights.items()}
     fields, usual = asdict(description), ModelDescription("")
     needed = [since for name, since in _FIRST_VERSIONS.items() if fields[name] != getattr(usual, name)]

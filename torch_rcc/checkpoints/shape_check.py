@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torch_rcc.checkpoints.descriptions import COMPACT, COMPACT2, ModelDescription
+from torch_rcc.architectures import architecture_named
+from torch_rcc.checkpoints.descriptions import ModelDescription
 from torch_rcc.checkpoints.state_dicts import Weights, fitted_to, split_gates
 from torch_rcc.errors import RCCError
 
@@ -41,11 +42,11 @@ def check_shapes(description: ModelDescription, weights: Weights) -> None:
         for number in value if isinstance(value, list) else [value]:
             if isinstance(number, int | float) and number > (len(weights) if name == "depths" else widest):
                 raise RCCError(f"it gives {name} as {number}, and holds no weights of that shape")
-    # The rounding channel's tables have a fixed size, so they need no check.
-    if (description.architecture, description.channel) == (COMPACT, "rounding"):
+    is_ours = architecture_named(description.architecture).is_ours
+    if is_ours and description.channel == "rounding":  # its tables have a fixed size, so they need no check
         description = replace(description, channel="gaussian")
         weights = {name: value for name, value in weights.items() if not name.startswith("channel.")}
-    if description.architecture not in (COMPACT, COMPACT2):
+    if not is_ours:
         import_module("torch_rcc.plugin")  # tensors that CompressAI makes on import must not be meta tensors
     with _LargeTensorsTakeNoMemory():
         meta_model = description.bare()

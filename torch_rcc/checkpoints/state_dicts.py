@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.torch_version import TorchVersion
 
 from torch_rcc.errors import RCCError
 
@@ -42,11 +43,21 @@ class _Inert:
 
 def can_read_pickles_safely() -> bool:
     """Tell whether this torch has mended CVE-2026-24747, by which a forged file runs code despite ``weights_only``."""
-    return torch.__version__ >= "2.10"
+    return TorchVersion(torch.__version__) >= "2.10"
+
+
+def check_can_read_pickles(source: object) -> None:
+    """Raise if torch is too old. The package requires a newer one, but installing another package can replace it."""
+    if not can_read_pickles_safely():
+        raise RCCError(
+            f"{source} is a pickled file, and torch {torch.__version__} can be made to run code from one "
+            "(CVE-2026-24747); upgrade torch to 2.10 or later, or use a .safetensors checkpoint"
+        )
 
 
 def read_torch_file(path: Path) -> Any:
     """Return the contents of a file from ``torch.save``. Nothing that the file names is imported or called."""
+    check_can_read_pickles(path)
     try:
         try:
             return torch.load(path, map_location="cpu", weights_only=True)

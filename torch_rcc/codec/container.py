@@ -55,6 +55,11 @@ class Container:
         """The numbers and text that the encoder gave the model's methods."""
         return json_arguments(self.extras)
 
+    @property
+    def is_lossless(self) -> bool:
+        """Whether it stores its pixels, and so needs no model."""
+        return "pixels" in self.extras
+
     def pack(self) -> bytes:
         """Return the bytes of the file, which end in a checksum."""
         flags = sum(1 << EXTRAS[name] for name in self.extras) | COLOURS.index(self.colour)

@@ -5,6 +5,7 @@ import struct
 import zlib
 
 import numpy as np
+from PIL import Image
 
 from torch_rcc.codec import lossless
 from torch_rcc.codec.container import Container
@@ -94,8 +95,17 @@ def _resolution_in(extras: dict[str, bytes]) -> tuple[float, float] | None:
     return across, down
 
 
-def stored_pixels(container: Container) -> Pixels:
-    """Return the pixels of a lossless file: RGB, or RGBA if the alpha is stored with them."""
+def decoded_image(pixels: Pixels, container: Container) -> Image.Image:
+    """Return a file's image, given its ``pixels``: RGB, or RGBA if the alpha was coded with them."""
+    return with_extras(pixels, container).with_planes(pixels).to_image()
+
+
+def lossless_image(container: Container) -> Image.Image:
+    """Decode a lossless file, which takes no model."""
+    return decoded_image(_stored_pixels(container), container)
+
+
+def _stored_pixels(container: Container) -> Pixels:
     data, size = container.extras["pixels"], (container.height, container.width)
     if container.has_webp:
         return lossless.unpacked(data, *size, "picture")[..., : 3 + container.has_coded_alpha]

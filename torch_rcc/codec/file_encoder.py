@@ -18,6 +18,7 @@ from torch_rcc.codec.lossless import Lossless
 from torch_rcc.codec.offsets import Offsets
 from torch_rcc.codec.tiling import tiles_of
 from torch_rcc.metrics.distortions import as_batch, distortions
+from torch_rcc.metrics.table import MSE
 from torch_rcc.pictures.difference import decibels, plane_errors
 from torch_rcc.pictures.hidden import hidden_pixels, smoothed_where
 from torch_rcc.pictures.picture import Picture, Pixels
@@ -30,20 +31,24 @@ class EncodedFile:
 
     def __init__(self, encoder: "FileEncoder", rate: Rate, container: Container) -> None:
         self._encoder, self.rate, self._container, self.data = encoder, rate, container, container.pack()
-        self.is_lossless = "pixels" in container.extras
+        self.is_lossless = container.is_lossless
         self._errors: np.ndarray | None = np.zeros(3) if self.is_lossless else None
 
     def __len__(self) -> int:
         return len(self.data)
 
-    def _original_and_decoded(self) -> tuple[Pixels, Pixels]:
+    def original_and_decoded(self) -> tuple[Pixels, Pixels]:
+        """Return the planes that the model coded, before and after. Hidden pixels have the same colour in both."""
         encoder = self._encoder
         original = encoder.planes if self._container.has_coded_alpha else encoder.picture.pixels
-        return original, encoder.engine.decompress(self._container)
+        decoded = encoder.engine.decompress(self._container)
+        if encoder.hidden is not None:
+            decoded[encoder.hidden, :3] = original[encoder.hidden, :3]
+        return original, decoded
 
     def _plane_errors(self) -> np.ndarray:
         if self._errors is None:
-            self._errors = plane_errors(*self._original_and_decoded(), self._encoder.hidden)
+            self._errors = plane_errors(*self.original_and_decoded(), self._encoder.hidden)
         return self._errors
 
     @property
@@ -52,11 +57,9 @@ class EncodedFile:
 
     def distortion(self) -> float:
         """Return the distortion that the model was made for, over all the planes that it coded."""
-        if self.is_lossless or (metric := self._encoder.engine.adapter.metric()) == "mse":
+        if self.is_lossless or (metric := self._encoder.engine.adapter.metric()) == MSE:
             return float(self._plane_errors().mean())
-        original, decoded = self._original_and_decoded()
-        if (hidden := self._encoder.hidden) is not None:
-            decoded = np.where(hidden[..., None], original, decoded)
+        original, decoded = self.original_and_decoded()
         tiles = tiles_of(self._container.width, self._container.height)
         pairs = ([as_batch(each[tile]) for each in (original, decoded)] for tile in tiles)
         with torch.no_grad():

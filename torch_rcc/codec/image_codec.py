@@ -1,7 +1,6 @@
 """One image to the bytes of one ``.rcc`` file, and back."""
 
 import sys
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -18,17 +17,18 @@ from torch_rcc.codec import targets
 from torch_rcc.codec.canvas import Canvas
 from torch_rcc.codec.container import Container
 from torch_rcc.codec.engine import Engine
-from torch_rcc.codec.extras import stored_pixels, with_extras
+from torch_rcc.codec.extras import decoded_image, lossless_image
 from torch_rcc.codec.file_encoder import FileEncoder, LosslessFile, as_coded, has_coded_alpha
 from torch_rcc.codec.fingerprint import fingerprint, fingerprint_with_wrappers
-from torch_rcc.codec.qualities import at_quality
-from torch_rcc.coding.settings import Method
-from torch_rcc.errors import RCCError, Remark
+from torch_rcc.codec.qualities import at_quality, remark_on_far_off_part
+from torch_rcc.codec.remarks import remark
+from torch_rcc.coding.settings import Method, Settings
+from torch_rcc.errors import RCCError
 from torch_rcc.errors.checks import check_integer, check_number
-from torch_rcc.pictures.arrays import image_of_array
+from torch_rcc.pictures.arrays import picture_of_array
 from torch_rcc.pictures.difference import LOSSLESS_DB
 from torch_rcc.pictures.metadata import Metadata
-from torch_rcc.pictures.picture import Picture, Pixels
+from torch_rcc.pictures.picture import Picture
 from torch_rcc.pictures.reading import picture_of
 from torch_rcc.runtime.forks import without_inherited_threads
 from torch_rcc.sampling.generator import LARGEST_SEED
@@ -101,7 +101,7 @@ class ImageCodec:
         """Encode a picture as a file's bytes. Give at most one of ``quality``, ``max_bytes``, ``psnr``, ``lossless``.
 
         The file is lossless where that is smaller than the model's or fits ``max_bytes``, and for a small graphic of
-        few colours that the model would ruin.
+        few colours that the model would ruin. From quality 10 on, a warning tells of any part that is far off.
 
         Args:
             image: A PIL image, an array of shape ``(height, width, planes)`` or a tensor with the planes first.
@@ -120,7 +120,7 @@ class ImageCodec:
             arguments: Further arguments of the model's methods, over those that it was converted with. The file holds
                 what the decoder needs of them. A tensor of shape ``(1, planes, height, width)`` is cut and padded as
                 the picture is.
-            lossless: Store every 8-bit pixel exactly, whatever that takes.
+            lossless: Store every 8-bit pixel exactly, whatever that takes. A source that holds more gets a warning.
             keep_hidden: Code the colour of pixels whose alpha is 0, and count it in ``psnr``.
             shared: Further arguments that the decoder has too, equal to the bit. They are never stored. Tensors with
                 the picture's height and width are cut and padded as it is.
@@ -130,32 +130,38 @@ class ImageCodec:
         picture, seed = as_picture(image), check_integer("seed", seed, 0, LARGEST_SEED)
         # Samples reach later priors in the model's dtype, so fixing that lets a model of any dtype decode the file.
         rate, adapter = self._adapter.rates.choose(quality), self._adapter.in_float32()
+        # A file that turns out lossless never uses these, so they are checked first.
+        settings: dict[str, Any] = {"method": method, "effort": effort}
+        Settings(**{name: value for name, value in settings.items() if value is not None})
+        adapter.checked(arguments)
+        adapter.checked(shared, "shared")
         if steps:
-            adapter.analysis_steps()  # refuse before any work is done
+            adapter.analysis_steps()
         picture = picture if metadata else replace(picture, metadata=Metadata())
-        if remark := picture.metadata.remark_on_dropped():
-            warnings.warn(remark, Remark, stacklevel=3)
+        remark(picture.metadata.remark_on_dropped())
         if lossless:
-            file = LosslessFile(adapter, picture, keep_hidden=True)
-            return file.holding(file.pixels.smallest).pack()
-        settings = {"method": method, "effort": effort}
+            remark(picture.remark_on_losses())
+            stored = LosslessFile(adapter, picture, keep_hidden=True)
+            return stored.holding(stored.pixels.smallest).pack()
         encoder = FileEncoder(
             Engine.for_encoding(adapter, picture, arguments, shared), picture, seed, settings, keep_hidden
         )
-        return (targets.on_target(encoder, target, steps) if target else at_quality(encoder, rate, steps)).data
+        file = targets.on_target(encoder, target, steps) if target else at_quality(encoder, rate, steps)
+        if adapter.takes_quality:
+            remark(remark_on_far_off_part(file))
+        return file.data
 
     @without_inherited_threads()
     def decode(self, data: bytes | Container, shared: Mapping[str, Any] | None = None) -> Image.Image:
-        """Return the picture, in mode RGB, RGBA, L or LA. Raises ``RCCError`` on a bad file."""
+        """Return the picture, in mode RGB, RGBA, L or LA. Any model opens a lossless file. A bad one is refused."""
         container = data if isinstance(data, Container) else Container.unpack(data)
+        if container.is_lossless:
+            return lossless_image(container)
         adapter = self._adapter_for(container)
-        if "pixels" in container.extras:
-            pixels = stored_pixels(container)
-        else:
-            engine = Engine.for_decoding(adapter, container, shared)
-            with adapter.decoding():
-                pixels = engine.decompress(container)
-        return _with_pixels(with_extras(pixels, container), pixels).to_image()
+        engine = Engine.for_decoding(adapter, container, shared)
+        with adapter.decoding():
+            pixels = engine.decompress(container)
+        return decoded_image(pixels, container)
 
     @without_inherited_threads()
     def estimate(
@@ -174,7 +180,7 @@ class ImageCodec:
         height, width, _ = planes.shape
         canvas = Canvas(width, height, picture.colour != "colour", 3 + has_coded_alpha(picture, planes))
         bits = engine.simulate(planes, rate, check_integer("seed", seed, 0, LARGEST_SEED), canvas)
-        return Estimate(bits, _with_pixels(picture, canvas.pixels).to_image())
+        return Estimate(bits, picture.with_planes(canvas.pixels).to_image())
 
     def _adapter_for(self, container: Container) -> ModelAdapter:
         """Return the model that wrote the file: this one, or another shipped one if this is shipped."""
@@ -200,7 +206,7 @@ class Estimator(ImageCodec):
 
 
 def as_picture(image: AnyPicture) -> Picture:
-    return picture_of(image_of_array(image) if isinstance(image, np.ndarray | Tensor) else image)
+    return picture_of_array(image) if isinstance(image, np.ndarray | Tensor) else picture_of(image)
 
 
 def _target_of(
@@ -212,7 +218,3 @@ def _target_of(
     if max_bytes is not None:
         return targets.SizeTarget(check_integer("max_bytes", max_bytes, 1, sys.maxsize))
     return None if psnr is None else targets.PsnrTarget(check_number("psnr", psnr, 1, LOSSLESS_DB))
-
-
-def _with_pixels(picture: Picture, pixels: Pixels) -> Picture:
-    return replace(picture, pixels=pixels[..., :3], alpha=pixels[..., 3] if pixels.shape[2] == 4 else picture.alpha)

@@ -16,7 +16,8 @@ from torch_rcc.sampling.generator import uniforms
 CHECK_BYTES = 6
 _SUMS, _STEPS, _STEP = 12, 16, 0.5  # each sum is stored in four bits, modulo 8 levels
 _LEVEL_BITS = 7  # a tensor's deviation counts as 64 to 128 levels, as a picture's does
-_TOLERANCE = 0.6  # in levels; storing the sums costs 0.15, and machines differ by far less
+# In levels. Storing the sums costs 0.15, and machines differ by far less. Diffusion files scale their sums by it.
+TOLERANCE = 0.6
 
 
 def _sums(levels: Tensor) -> np.ndarray:
@@ -38,7 +39,7 @@ def agrees(levels: Tensor, check: bytes) -> bool:
     """Tell whether decoded values agree with a stored ``check``, or with its first bytes, within the tolerance."""
     stored = np.stack(np.divmod(np.frombuffer(check, np.uint8), _STEPS)[::-1], axis=1).ravel()
     errors_in_steps = (_sums(levels)[: len(stored)] - stored + _STEPS / 2) % _STEPS - _STEPS / 2
-    return bool(_STEP * np.sqrt(np.mean(errors_in_steps**2)) <= _TOLERANCE)
+    return bool(_STEP * np.sqrt(np.mean(errors_in_steps**2)) <= TOLERANCE)
 
 
 def verify(levels: Tensor, check: bytes, title: str = "picture") -> None:

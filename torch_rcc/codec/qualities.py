@@ -4,6 +4,7 @@ from PIL import Image
 
 from torch_rcc.adapter import Rate
 from torch_rcc.codec.file_encoder import EncodedFile, FileEncoder
+from torch_rcc.pictures.difference import worst_part
 
 MOST_ATTEMPTS, _REFINED_ATTEMPTS = 12, 4
 SMALL_FILE_BYTES = 4096  # below this, samples differ in size by a good part of what refining gains
@@ -12,6 +13,9 @@ _MOST_GRAPHIC_COLOURS = 256
 _PIXELS_PER_COLOUR = 4  # at the least, in a graphic; any tiny photo has few colours
 _ALWAYS_CHEAP_BYTES = 1024
 _RUINOUS_DB = 27
+# From this quality on, a file of the shipped models is meant to look lossless. In 144 of their training photos, the
+# worst part then has 32.6 dB.
+_LOOKS_LOSSLESS, _FAR_OFF_DB = 10, 30
 
 
 def at_quality(encoder: FileEncoder, rate: Rate, steps: int) -> EncodedFile:
@@ -66,3 +70,16 @@ def _no_worse_than_below(encoder: FileEncoder, rate: Rate) -> EncodedFile:
         if high <= place:
             low, lower = high, upper
     return lower
+
+
+def remark_on_far_off_part(file: EncodedFile) -> str | None:
+    """Return a remark if a file that is meant to look lossless does not. That takes a decoding."""
+    if file.is_lossless or file.rate.quality < _LOOKS_LOSSLESS:
+        return None
+    part = worst_part(*file.original_and_decoded())
+    if part.psnr_db >= _FAR_OFF_DB:
+        return None
+    return (
+        f"the model fails on a part of this picture: around x = {part.x}, y = {part.y} it comes back at only "
+        f"{part.psnr_db:.1f} dB. --lossless, or lossless=True, keeps it"
+    )

@@ -18,6 +18,7 @@ from torch_rcc.codec.offsets import Offsets, changing
 from torch_rcc.codec.tile_coder import TileCoder
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
 from torch_rcc.metrics.distortions import distortions
+from torch_rcc.metrics.table import LOSSES
 from torch_rcc.pictures.picture import Pixels
 from torch_rcc.runtime.half_precision import fastest_precision
 from torch_rcc.runtime.torch_internals import import_compiler
@@ -25,7 +26,6 @@ from torch_rcc.runtime.torch_internals import import_compiler
 # Chosen on photos that were held out of the shipped models' training.
 _LEARNING_RATES = (0.2, 0.1)  # of the latent and of the hyper-latent, in units of the noise, for 100 steps
 _RATE_POWER = 0.4  # a shorter descent takes longer steps
-_SSIMULACRA2_RATE = 0.4  # of those rates: that metric's gradient is noisier
 _BETAS = (0.6, 0.99)
 _FIRST_WEIGHT, _PROPORTIONAL, _INTEGRAL, _LARGEST_EXCESS = 0.8, 4.0, 1.0, 0.15
 _SHARE_FOR_QUALITY = 0.2  # of the fall in log(bits), which log(distortion) is to fall too: a margin for luck
@@ -64,8 +64,9 @@ class Descent:
         bits = -torch.stack([part.float().log2().sum() for part in output["likelihoods"].values()]).sum()
         x, x_hat = (each[..., : self._size[0], : self._size[1]] for each in (self._x, output["x_hat"].float()))
         x_hat = x_hat.clamp(0, 1)
-        if self._is_grey and x_hat.shape[1] == 3:
-            x_hat = x_hat.mean(1, keepdim=True)
+        if self._is_grey:  # as the decoder averages the colours
+            colours = x_hat[:, :3]
+            x_hat = torch.cat([colours.mean(1, keepdim=True).expand_as(colours), x_hat[:, 3:]], 1)
         return torch.stack([bits + 1, distortions(x, x_hat, self.adapter.metric())[0]]).log()
 
 
@@ -77,7 +78,8 @@ def refine(descent: Descent, steps: int, tick: Callable[[], object]) -> Offsets:
         start = [fmean(each) for each in zip(*(descent.losses().tolist() for _ in range(_FIRST_DRAWS)), strict=True)]
     offsets, integral = list(descent.offsets.values()), 0.0
     unit = getattr(main_channels(adapter.model)[0], "noise_scale", ROUNDING_NOISE_SCALE)
-    unit *= _SSIMULACRA2_RATE if adapter.metric() == "ssimulacra2" else 1
+    if isinstance(metric := adapter.metric(), str):
+        unit *= LOSSES[metric].refining_rate
     peaks = [
         _LEARNING_RATES[number > 0] * unit * (100 / max(steps, 10)) ** _RATE_POWER for number in range(len(offsets))
     ]

@@ -2,11 +2,11 @@
 
 import math
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, get_args
 
 from torch_rcc.coding.settings import HIGHEST_EFFORT, Settings
-from torch_rcc.coding.table import TABLE
+from torch_rcc.coding.table import CHUNK_SETTINGS, TABLE
 from torch_rcc.errors import RCCError
 from torch_rcc.io.binary import Cursor, varint
 
@@ -83,6 +83,14 @@ class Header:
             packed += _FLOATS[start.parameter_code].pack(self.parameter)
         return packed + (varint(self.seed) if has_seed else b"") + varint(self.stream_number)
 
+    def checksummed(self) -> bytes:
+        """Return the bytes with which a string's checksum starts.
+
+        A method of version 1 may change to version 3 at a flush, so both versions count its header as version 1 has it.
+        """
+        is_as_first = self.version == VERSION and self.settings.method in _VERSION_1_METHODS
+        return (replace(self, version=1) if is_as_first else self).pack()
+
     def _parameter_code(self) -> int:
         if self.parameter in _COMMON_PARAMETERS:
             return _COMMON_PARAMETERS.index(self.parameter)
@@ -102,8 +110,8 @@ class Header:
         low, high = PARAMETER_RANGES[kind]
         if not (low <= parameter <= high or (parameter == 0 and kind != "gaussian")):
             raise _not_a_channel_string(f"its channel parameter is {parameter}")
-        if settings.method == "trellis" and (kind == "uniform" or (kind, version) == ("posterior", 1)):
-            raise _not_a_channel_string(f"a {kind} string of version {version} cannot be coded by trellis")
+        if kind not in TABLE[settings.method].kinds or (settings.method, kind, version) == ("trellis", "posterior", 1):
+            raise _not_a_channel_string(f"a {kind} string of version {version} cannot be coded by {settings.method}")
         seed = cursor.varint() if version < VERSION or bits & _HAS_SEED else 0
         return cls(kind, settings, parameter, seed, cursor.varint(), version)
 
@@ -119,28 +127,26 @@ def _not_a_channel_string(sign: str) -> RCCError:
     )
 
 
-def _settings_byte(settings: Settings) -> bytes:
-    """Return the settings that the method uses."""
-    if settings.method == "dither":
-        return b""
-    return bytes([settings.effort if settings.method == "trellis" else 16 * settings.chunk_bits + settings.extra_bits])
+def _packed_settings(settings: Settings) -> bytes:
+    """Return the settings that the method's entry in the table lists."""
+    names = TABLE[settings.method].settings
+    if names == CHUNK_SETTINGS:
+        return bytes([16 * settings.chunk_bits + settings.extra_bits])
+    return bytes(getattr(settings, name) for name in names)
 
 
 def _read_settings(method: str, cursor: Cursor) -> Settings:
-    if method == "dither":
-        return Settings(method)
-    byte = cursor.byte()
+    names = TABLE[method].settings
+    values = divmod(cursor.byte(), 16) if names == CHUNK_SETTINGS else cursor.take(len(names))
     try:
-        if method == "trellis":
-            return Settings(method, effort=byte)
-        return Settings(method, chunk_bits=byte >> 4, extra_bits=byte & 15)
+        return Settings(method, **dict(zip(names, values, strict=True)))
     except RCCError as error:
         raise RCCError(f"the channel string is damaged: {error}") from None
 
 
 def _pack_version_1(start: _Start) -> bytes:
     kind, method = KINDS.index(start.kind), _VERSION_1_METHODS.index(start.settings.method)
-    return bytes([1 << 6 | kind << 4 | method << 2 | start.parameter_code]) + _settings_byte(start.settings)
+    return bytes([1 << 6 | kind << 4 | method << 2 | start.parameter_code]) + _packed_settings(start.settings)
 
 
 def _read_version_1(bits: int, cursor: Cursor) -> _Start:
@@ -160,10 +166,10 @@ def _read_version_2(bits: int, cursor: Cursor) -> _Start:
 
 
 def _pack_version_3(start: _Start, has_seed: bool) -> bytes:
-    first, settings = VERSION << 6 | _HAS_SEED * has_seed, _settings_byte(start.settings)
+    first, settings = VERSION << 6 | _HAS_SEED * has_seed, _packed_settings(start.settings)
     for number, (kind, other, code) in enumerate(_SHORT_STARTS):
         is_same = (kind, other.method, code) == (start.kind, start.settings.method, start.parameter_code)
-        if is_same and _settings_byte(other) == settings:
+        if is_same and _packed_settings(other) == settings:
             return bytes([first | number])
     fields = start.parameter_code + 8 * (KINDS.index(start.kind) + 4 * TABLE[start.settings.method].code)
     return bytes([first | _LONG_START]) + varint(fields) + settings

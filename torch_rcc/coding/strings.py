@@ -30,8 +30,7 @@ class _String:
     def __init__(self, header: Header) -> None:
         self.header = header
         self._passes = 0
-        # Version 3 sums the header as version 1 has it, since a string changes from one to the other at a flush.
-        self._checksum = crc32((replace(header, version=1) if header.version == VERSION else header).pack())
+        self._checksum = crc32(header.checksummed())
         self._key = subkey(np.uint64(header.seed), header.stream_number)
 
     @property

@@ -15,17 +15,23 @@ class MethodEntry(NamedTuple):
     Attributes:
         code: Its number in a header of version 3. It never changes.
         version: Of the strings that it writes whole. Packets are always of version 3.
+        settings: The fields of ``Settings`` that its headers record, so all that its decoder may read. By default
+            there is one byte for each. They never change either.
+        kinds: The channels that it codes.
     """
 
     code: int
     version: int = 3
+    settings: tuple[str, ...] = ("chunk_bits", "extra_bits", "effort")
+    kinds: tuple[str, ...] = ("gaussian",)
 
 
+CHUNK_SETTINGS = ("chunk_bits", "extra_bits")  # these two alone share a byte
 TABLE = {
-    "dither": MethodEntry(1, version=1),
-    "orc": MethodEntry(2, version=1),
-    "hybrid": MethodEntry(3, version=1),
-    "trellis": MethodEntry(0),
+    "dither": MethodEntry(1, version=1, settings=(), kinds=("gaussian", "uniform")),
+    "orc": MethodEntry(2, version=1, settings=CHUNK_SETTINGS, kinds=("gaussian", "uniform", "posterior")),
+    "hybrid": MethodEntry(3, version=1, settings=CHUNK_SETTINGS, kinds=("gaussian", "uniform", "posterior")),
+    "trellis": MethodEntry(0, settings=("effort",), kinds=("gaussian", "posterior")),
 }
 
 

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 from torch_rcc.coding.settings import HIGHEST_EFFORT, METHODS
 from torch_rcc.io.terminal import printable
+from torch_rcc.metrics.table import CALIBRATED_LOSSES, METRICS, MS_SSIM, PSNR
 from torch_rcc.pictures.limits import MAX_PIXELS
 from torch_rcc.zoo.shipped import DEFAULT_MODEL, FINGERPRINTS
 
@@ -190,7 +191,7 @@ def _add_compression(parser: argparse.ArgumentParser) -> None:
     rate.add_argument("-q", "--quality", type=_quality, help=_QUALITY_HELP)
     rate.add_argument("--max-bytes", type=_number(int, 1, 10**12), metavar="N", help="the best quality that fits")
     rate.add_argument("--psnr", type=_number(float, 1, 100), metavar="DB", help="the smallest file that reaches this")
-    rate.add_argument("--lossless", action="store_true", help="store every pixel exactly")
+    rate.add_argument("--lossless", action="store_true", help="store every 8-bit pixel exactly")
     parser.add_argument("--keep-hidden", action="store_true", help="code the colour of pixels whose alpha is 0")
     parser.add_argument("--method", choices=METHODS, help="(default: the model's own)")
     _add_coding(parser)
@@ -233,7 +234,7 @@ def _add_calibration(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("checkpoint", help="a checkpoint file, or a CompressAI zoo name such as mbt2018-mean:3")
     parser.add_argument("photos", type=_path, help="a folder of photos like those to be coded")
     parser.add_argument("-o", "--output", required=True, type=_path, help="the checkpoint to write, for --model")
-    parser.add_argument("--metric", choices=("mse", "ms-ssim"), help="what to hold (default: mse, for PSNR)")
+    parser.add_argument("--metric", choices=CALIBRATED_LOSSES, help="what to hold (default: mse, for PSNR)")
     parser.add_argument("--steps", type=int, help="of the fit; the time is about proportional (default: 150)")
     _add_arguments(parser)
     _add_architecture(parser)
@@ -243,7 +244,7 @@ def _add_calibration(parser: argparse.ArgumentParser) -> None:
 
 def _add_evaluation(parser: argparse.ArgumentParser) -> None:
     many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
-    parser.add_argument("photos", type=_path, help="a folder of photos")
+    parser.add_argument("photos", type=_path, help="a folder of photos, or one photo")
     parser.add_argument("-o", "--output", required=True, type=_path, help="the folder for the results")
     parser.add_argument(
         "--model", dest="models", help=f"each {_CODING_MODEL_HELP} (default: both compact ones)", **many
@@ -261,7 +262,8 @@ def _add_evaluation(parser: argparse.ArgumentParser) -> None:
     )
     usual, more = ["jpeg", "webp", "avif"], ["avif-tuned", "avif-visual", "jxl"]
     parser.add_argument("--baselines", nargs="*", choices=usual + more, default=usual, help="(default: jpeg webp avif)")
-    metrics = "beside PSNR and MS-SSIM: ssimulacra2, psnr-y, psnr-yuv, or a MODULE:FUNCTION of (x_hat, x)"
+    further = ", ".join(key for key in METRICS if key not in (PSNR, MS_SSIM))
+    metrics = f"beside PSNR and MS-SSIM: {further}, or a MODULE:FUNCTION of (x_hat, x)"
     parser.add_argument("--metrics", metavar="METRIC", help=metrics, **many)
     parser.add_argument("--estimate", action="store_true", help="quick: the training channel, with no files coded")
     parser.add_argument("--keep", action="store_true", help="keep every coded file and decoded picture")

@@ -1,6 +1,5 @@
 """``torch-rcc compress``: pictures in, one ``.rcc`` file each out."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +8,11 @@ import numpy as np
 from torch_rcc.checkpoints.flags import ModelFlags
 from torch_rcc.codec.container import Container
 from torch_rcc.codec.loading import codec_for
+from torch_rcc.codec.remarks import reporting_to
 from torch_rcc.commands.batch import Batch, Outcome, blaming_the_model, run_batch
 from torch_rcc.commands.jobs import PICTURES, Job
 from torch_rcc.diffusion.loading import diffusion_codec_for, is_diffusion, refuse_flags
-from torch_rcc.errors import RCCError, Remark
+from torch_rcc.errors import RCCError
 from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.pictures.hidden import hidden_pixels
 from torch_rcc.pictures.limits import Reading
@@ -42,17 +42,15 @@ class Compression:
         if any(picture.metadata) and not self.choices["metadata"]:
             advice = "" if is_diffusion(self.model) else "; --metadata keeps them"
             outcome.general_notes.append(f"EXIF, XMP, IPTC, text and resolution are dropped{advice}")
-        with warnings.catch_warnings(record=True) as remarks:
-            warnings.simplefilter("always", Remark)
+        with reporting_to(outcome.notes.append):
             outcome.data = data = codec.encode(picture, **choices)
-        for remark in remarks:
-            if remark.category is Remark:
-                outcome.notes.append(str(remark.message))
-            else:
-                warnings.warn_explicit(remark.message, remark.category, remark.filename, remark.lineno)
+        if picture.source_bytes is not None and len(data) > picture.source_bytes:
+            outcome.notes.append(
+                f"the file is larger than its source: {len(data):,} bytes, from {picture.source_bytes:,}"
+            )
         outcome.summary = f"{len(data):,} bytes, {8 * len(data) / picture.pixels[..., 0].size:.3f} bpp"
-        if not is_diffusion(self.model) and "pixels" in Container.unpack(data).extras:
-            outcome.summary += ", lossless"
+        if not is_diffusion(self.model) and Container.unpack(data).is_lossless:
+            outcome.summary += ", 8-bit pixels stored as they were read" if picture.losses else ", lossless"
         if self.print_psnr or self.choices["psnr"] is not None:
             decoded = np.asarray(codec.decode(data).convert("RGB"))
             hidden = None if self.choices["keep_hidden"] else hidden_pixels(picture)

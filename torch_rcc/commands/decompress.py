@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import BinaryIO
 
 from PIL import Image
 
 from torch_rcc.checkpoints.flags import ModelFlags
-from torch_rcc.codec.container import read_container
+from torch_rcc.codec.container import MAGIC, Container, read_container
+from torch_rcc.codec.extras import lossless_image
 from torch_rcc.codec.loading import codec_for
 from torch_rcc.commands.batch import Batch, Outcome, blaming_the_model, run_batch
 from torch_rcc.commands.jobs import RCC_FILES, Job
@@ -42,15 +42,22 @@ class Decompression:
     def __call__(self, job: Job, outcome: Outcome) -> None:
         file_format = self._format_of(job.target)
         with job.source.open() as file:
-            image = self._by_diffusion(file.read()) if is_diffusion(self.model) else self._by_image_codec(file)
+            start = file.read(len(MAGIC))
+            if is_diffusion(self.model) and start != MAGIC:
+                image = self._by_diffusion(start + file.read())
+            else:
+                image = self._by_image_codec(read_container(file, start))
         outcome.data = image_bytes(image, file_format, outcome.notes.append)
         outcome.summary = f"{image.width} x {image.height}"
         if file_format == "jpeg":
             outcome.general_notes.append("JPEG compresses a picture a second time; the other formats lose nothing")
 
-    def _by_image_codec(self, file: BinaryIO) -> Image.Image:
-        container = read_container(file)
+    def _by_image_codec(self, container: Container) -> Image.Image:
         check_size(container.width, container.height, self.max_pixels)
+        if container.is_lossless:
+            return lossless_image(container)
+        if is_diffusion(self.model):
+            raise RCCError("not a diffusion file: an image codec wrote it, so name that as --model, or none")
         model = self.model or FINGERPRINTS.get(container.fingerprint.hex(), DEFAULT_MODEL)
         flags = replace(self.flags, arguments=container.arguments if self.flags.architecture else None)
         with blaming_the_model():

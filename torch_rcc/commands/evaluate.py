@@ -20,7 +20,7 @@ from torch_rcc.evaluation.metrics import metric_named
 from torch_rcc.evaluation.plan import Evaluation, Plan, file_stems, plan_baselines, plan_models, unused
 from torch_rcc.io import terminal
 from torch_rcc.io.files import refuse_existing, write_atomically
-from torch_rcc.pictures.finding import find_files
+from torch_rcc.pictures.finding import Listing, list_pictures
 from torch_rcc.runtime.devices import usable_device
 from torch_rcc.runtime.ranks import Ranks
 
@@ -28,14 +28,14 @@ _REPORT, _TABLE, _BD_RATES, _KEPT = "report.md", "images.csv", "bd-rates.csv", "
 
 
 def evaluate(request: Evaluation) -> bool:
-    """Measure every curve on every image, and write the results. Return whether all were written."""
+    """Measure every curve on every image, and write the results. Return whether all were measured and written."""
     ranks = Ranks.of_launcher()
     request = replace(request, flags=replace(request.flags, device=ranks.device(request.flags.device)))
     with terminal.using_settings(
         terminal.output_settings() if ranks.number == 0 else terminal.OutputSettings(quiet=True)
     ):
         plot_names = [metric_named(key).plot_name for key in request.metrics]
-        paths, published = find_files(request.photos), _load_curves(request.compare, request.metrics)
+        listing, published = _listing_of(request.photos), _load_curves(request.compare, request.metrics)
         usable_device(request.flags.device or "cpu")
         own_plan = plan_models(request)
         plan = own_plan | plan_baselines(request.baselines, own_plan)
@@ -45,12 +45,22 @@ def evaluate(request: Evaluation) -> bool:
     if any(folder.is_file() for folder in (request.output, *request.output.parents)):
         raise RCCError(f"{request.output} is a file, or lies in one; -o names the folder for the results")
     with ranks.joined() as gather:
-        images = gather(list(_measure_all(request, plan, ranks.share(paths), shows_progress=ranks.number == 0)))
+        images = gather(list(_measure_all(request, plan, ranks.share(listing.files), shows_progress=ranks.number == 0)))
     if not images:
         raise RCCError(f"none of the images in {request.photos} can be measured")
-    return ranks.number > 0 or _write_results(
-        request, plan, own_plan, sorted(images, key=lambda each: each.name), published
-    )
+    if ranks.number > 0:
+        return True
+    is_written = _write_results(request, plan, own_plan, sorted(images, key=lambda each: each.name), published)
+    if skipped := len(listing.files) - len(images):
+        terminal.fail(f"the results leave out {skipped} of {len(listing.files)} images, which could not be measured")
+    return is_written and not skipped and not listing.unreadable
+
+
+def _listing_of(photos: Path) -> Listing:
+    """Return the pictures under a folder, or the one picture that ``photos`` is."""
+    if not photos.exists():
+        raise RCCError(f"there is no picture or folder {photos}")
+    return list_pictures(photos) if photos.is_dir() else Listing(photos.parent, [photos])
 
 
 def _load_curves(paths: list[Path], metrics: list[str]) -> dict[Path, Curve]:
@@ -99,7 +109,7 @@ def _write_results(
     for name, stem in file_stems(plan).items():
         origin = (
             "estimated by the training channel, with no file written"
-            if name in own and name.endswith("estimate")
+            if any(point.only_estimates for point in plan[name])
             else None
         )
         description = f"Means over {len(images)} image{'s' * (len(images) > 1)}, {origin or 'from real files'}"

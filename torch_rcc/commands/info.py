@@ -7,6 +7,7 @@ from typing import Any
 from torch_rcc.checkpoints.flags import ModelFlags
 from torch_rcc.codec.container import DIFFUSION_MAGIC, Container, read_container
 from torch_rcc.coding.header import Header
+from torch_rcc.coding.table import TABLE
 from torch_rcc.commands.jobs import RCC_FILES, STANDARD_STREAM, find_inputs
 from torch_rcc.diffusion.file import DiffusionHeader
 from torch_rcc.diffusion.loading import diffusion_codec_for, is_diffusion
@@ -17,16 +18,13 @@ from torch_rcc.io import terminal
 from torch_rcc.io.binary import Cursor
 from torch_rcc.zoo.shipped import FINGERPRINTS
 
-_SETTINGS_BY_METHOD = {"dither": (), "trellis": ("effort",)}
-
 
 def _coding_of(stream: bytes) -> dict[str, Any]:
     try:
         header = Header.read(Cursor(stream, "stream"))
     except RCCError:
         return {}
-    names = _SETTINGS_BY_METHOD.get(header.settings.method, ("chunk_bits", "extra_bits"))
-    settings = {name: vars(header.settings)[name] for name in names}
+    settings = {name: vars(header.settings)[name] for name in TABLE[header.settings.method].settings}
     return {"channel": header.kind, "method": header.settings.method, "settings": settings}
 
 
@@ -88,10 +86,11 @@ def _lines_of_diffusion(file: dict[str, Any]) -> list[str]:
 def _lines_of(file: dict[str, Any]) -> list[str]:
     if "steps" in file:
         return _lines_of_diffusion(file)
+    model = f"{file['model'] or 'not a shipped one'}, fingerprint {file['fingerprint']}"
     lines = [
         f"format    version {file['version']}",
         f"picture   {file['width']} x {file['height']}, {file['colour']}, tiles: {file['tiles']}",
-        f"model     {file['model'] or 'not a shipped one'}, fingerprint {file['fingerprint']}",
+        f"model     {'none is needed' if 'pixels' in file['extras'] else model}",
         f"quality   {'lossless' if 'pixels' in file['extras'] else file['quality'] or 'fixed by the model'}",
         f"seed      {file['seed']}",
         f"size      {file['bytes']} bytes, {file['bpp']:.4f} bpp",

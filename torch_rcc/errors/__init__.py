@@ -38,4 +38,4 @@ class NotFinite(RCCError):
 
 
 class Remark(UserWarning):
-    """A file was written, and lacks something of its picture. The commands print it as a note."""
+    """A file is written, and lacks something of its picture. The commands print it as a note."""

@@ -6,7 +6,8 @@ from statistics import fmean
 from torch_rcc.evaluation.curves import ESTIMATED_PSNR, ESTIMATED_RATE, RATE, rate_key
 from torch_rcc.evaluation.images import ImageResult
 from torch_rcc.evaluation.measure import BYTES
-from torch_rcc.evaluation.metrics import EXACT_DB, PSNR, metric_named
+from torch_rcc.evaluation.metrics import metric_named
+from torch_rcc.metrics.table import EXACT_DB, PSNR
 from torch_rcc.pictures.difference import decibels
 
 

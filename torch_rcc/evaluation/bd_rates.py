@@ -9,11 +9,11 @@ import bjontegaard
 from scipy import stats
 
 from torch_rcc.evaluation.curves import Curve, Point
-from torch_rcc.evaluation.metrics import EXACT_DB, MS_SSIM, PSNR, metric_named
+from torch_rcc.evaluation.metrics import metric_named
+from torch_rcc.metrics.table import PSNR
 
 _LEAST_SHARE_OF_NARROWER, _LEAST_SHARE_OF_BOTH = 0.5, 0.1  # of their ranges, for an overlap to be trusted
 _CONFIDENCE = 0.95
-_EXACT_SCORES = {MS_SSIM: 70.0, "ssimulacra2": 99.99}  # the first in dB
 
 
 class BDRate(NamedTuple):
@@ -58,7 +58,6 @@ def _pareto_front(points: list[Point], key: str) -> list[Point]:
     metric, front = metric_named(key), list[Point]()
     signed = [(rate, -value if metric.lower_is_better else value) for rate, value in points]
     for rate, quality in sorted(signed, key=lambda point: (point[0], -point[1])):
-        is_exact = quality >= (EXACT_DB if metric.is_psnr else _EXACT_SCORES.get(key, math.inf))
-        if rate > 0 and not is_exact and (not front or quality > front[-1][1]):
+        if rate > 0 and quality < metric.exact and (not front or quality > front[-1][1]):
             front.append((rate, quality))
     return front

@@ -9,14 +9,15 @@ from typing import Any
 
 from torch_rcc.errors import RCCError
 from torch_rcc.evaluation.curves import RATE, Curve, rate_key
-from torch_rcc.evaluation.metrics import BUILT_IN, MS_SSIM, PSNR
 from torch_rcc.io.terminal import note
+from torch_rcc.metrics.table import METRICS, MS_SSIM, PSNR
 
-_KEYS = {PSNR: (PSNR, "psnr"), MS_SSIM: (MS_SSIM, "ms-ssim")}  # CompressAI's, and its older ones
-_RANGES = {RATE: (1e-12, math.inf, "above 0"), PSNR: (-math.inf, math.inf, "finite"), MS_SSIM: (0, 1, "from 0 to 1")}
+_KEYS = {key: (key, metric.short_key) for key, metric in METRICS.items() if metric.short_key}
+_RANGES = {key: (0.0, 1.0, "from 0 to 1") for key, metric in METRICS.items() if metric.is_similarity}
+_RANGES |= {RATE: (1e-12, math.inf, "above 0"), PSNR: (-math.inf, math.inf, "finite")}
 
 
-def load_curve(path: Path, metrics: Collection[str] = BUILT_IN) -> Curve:
+def load_curve(path: Path, metrics: Collection[str] = METRICS) -> Curve:
     """Return the curve, with those of ``metrics`` that it has."""
     try:
         data = path.read_bytes()

@@ -4,7 +4,7 @@ import json
 import math
 from dataclasses import asdict, dataclass
 
-from torch_rcc.evaluation.metrics import MS_SSIM, PSNR
+from torch_rcc.metrics.table import METRICS, PSNR
 
 RATE = "bpp"
 ENCODING_TIME, DECODING_TIME = "encoding_time", "decoding_time"
@@ -33,8 +33,9 @@ class Curve:
         if metric not in self.results:
             return []
         values = self.results[metric]
-        decibels = [-10 * math.log10(max(1 - value, 1e-10)) for value in values] if metric == MS_SSIM else values
-        return sorted(zip(self.results.get(rate_key(metric), self.results[RATE]), decibels, strict=True))
+        if metric in METRICS and METRICS[metric].is_similarity:
+            values = [-10 * math.log10(max(1 - value, 1e-10)) for value in values]
+        return sorted(zip(self.results.get(rate_key(metric), self.results[RATE]), values, strict=True))
 
     def estimate(self) -> "Curve":
         """Return the curve of the rates and PSNRs that the training channel estimates."""

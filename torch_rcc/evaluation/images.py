@@ -10,13 +10,14 @@ from typing import Any
 
 from PIL import Image
 
+from torch_rcc.codec.remarks import reporting_to
 from torch_rcc.errors.causes import cause_of
 from torch_rcc.evaluation import curves
 from torch_rcc.evaluation.bd_rates import EachBDRate, bd_rate
 from torch_rcc.evaluation.measure import BYTES, Figures
-from torch_rcc.evaluation.metrics import MS_SSIM, PSNR
 from torch_rcc.evaluation.plan import Evaluation, Plan, file_stems
 from torch_rcc.io.terminal import printable
+from torch_rcc.metrics.table import MS_SSIM, PSNR
 from torch_rcc.pictures.reading import read_picture
 from torch_rcc.pictures.writing import image_bytes
 
@@ -46,13 +47,14 @@ class ImageResult:
 
 def measure_image(request: Evaluation, plan: Plan, path: Path) -> ImageResult:
     """Measure one image at every point of ``plan``. A failure is not raised, but put in the result's ``error``."""
-    result = ImageResult(path.relative_to(request.photos))
+    result = ImageResult(Path(path.name) if path == request.photos else path.relative_to(request.photos))
     try:
         picture = read_picture(path, request.reading)
         result.size, result.notes = (picture.pixels.shape[1], picture.pixels.shape[0]), picture.notes
         for name, stem in file_stems(plan).items():
             for number, point in enumerate(plan[name], 1):
-                figures, file, decoded = point.measure(picture, request.metrics)
+                with reporting_to(lambda remark: None):  # the figures say how far off a picture is
+                    figures, file, decoded = point.measure(picture, request.metrics)
                 result.figures.setdefault(name, []).append(figures)
                 kept = Path(
                     stem,

@@ -17,7 +17,7 @@ from torch_rcc.coding.settings import Method
 from torch_rcc.diffusion.loading import diffusion_codec_for
 from torch_rcc.evaluation import curves
 from torch_rcc.evaluation.baselines import Baseline
-from torch_rcc.evaluation.metrics import metric_named
+from torch_rcc.evaluation.metrics import figure_of
 from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.pictures.picture import Picture, Pixels
 
@@ -34,7 +34,7 @@ class Measurement(NamedTuple):
 
 
 def _metric_figures(pixels: Pixels, decoded: Pixels, metrics: Sequence[str]) -> Figures:
-    return {key: metric_named(key).measure(pixels, decoded) for key in metrics}
+    return {key: figure_of(key, pixels, decoded) for key in metrics}
 
 
 def _round_trip(
@@ -60,6 +60,7 @@ class BaselinePoint:
     quality: float
     model = ""
     arguments = None
+    only_estimates = False
 
     @property
     def suffix(self) -> str:
@@ -81,6 +82,7 @@ class DiffusionPoint:
     steps: int | None
     suffix = ".rcc"
     arguments = None
+    only_estimates = False
 
     def measure(self, picture: Picture, metrics: Sequence[str]) -> Measurement:
         codec, picture = diffusion_codec_for(self.model, self.flags), Picture(picture.pixels, picture.colour)

@@ -9,8 +9,9 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from torch_rcc.evaluation.curves import Curve
-from torch_rcc.evaluation.metrics import PSNR, metric_named
+from torch_rcc.evaluation.metrics import metric_named
 from torch_rcc.io.terminal import printable
+from torch_rcc.metrics.table import PSNR
 
 _LONGEST_LABEL = 60
 

@@ -6,8 +6,9 @@ from collections.abc import Iterable, Sequence
 from torch_rcc.evaluation import curves
 from torch_rcc.evaluation.bd_rates import BDRate, EachBDRate, bd_rate, mean_and_margin
 from torch_rcc.evaluation.curves import Curve
-from torch_rcc.evaluation.metrics import BUILT_IN, PSNR, metric_named
+from torch_rcc.evaluation.metrics import metric_named
 from torch_rcc.io.terminal import printable
+from torch_rcc.metrics.table import METRICS, PSNR
 
 _FIRST_COLUMNS = {
     curves.RATE: ("bpp", ".4f"),
@@ -27,7 +28,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in cells)
 
 
-def points_table(curve: Curve, metrics: Iterable[str] = BUILT_IN) -> str:
+def points_table(curve: Curve, metrics: Iterable[str] = METRICS) -> str:
     columns = dict(_FIRST_COLUMNS)
     for key in metrics:
         title = as_text(metric_named(key).title)

@@ -1,1 +1,1 @@
-"""Measures of how much two pictures differ, written in torch so that they can also be descended."""
+"""Measures of how much two pictures differ. Each is a module here, and a record in ``table.py``."""

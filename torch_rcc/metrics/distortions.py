@@ -1,43 +1,22 @@
-"""The distortions that a model can be trained, calibrated and refined for."""
+"""Applying the distortion that a model is made for: one of the table's, or a function of the user's."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-import pytorch_msssim
 import torch
 from torch import Tensor, nn
 
 from torch_rcc.errors import RCCError
-from torch_rcc.metrics import ssimulacra2
+from torch_rcc.metrics.table import METRIC_OF_LOSS, MSE
 from torch_rcc.pictures.picture import Pixels
-from torch_rcc.runtime.full_precision import in_full_precision
 
 Distortion = str | Callable[[Tensor, Tensor], Tensor]  # a name, or a function of (x_hat, x)
-SMALLEST_SIDES = {"mse": 1, "ms-ssim": 161, "ssimulacra2": ssimulacra2.SMALLEST_SIDE}  # 161: five scales of 11 pixels
 _LEAST_DISTORTION = 1e-7  # keeps the logarithm finite for a photo that comes back exactly
-_MSE_SHARE = 0.42  # SSIMULACRA2 all but ignores fine colour detail, and the MSE keeps that faithful
-# The weight of SSIMULACRA2's error at a lambda of 0.0033, and its power in lambda. With these, a lambda gives files of
-# about the size that it gives for the MSE.
-_ERROR_WEIGHT, _ERROR_LAMBDA, _ERROR_POWER = 0.011, 0.0033, 1.158
-_USUAL_LAMBDA = 0.015  # the blend changes little with lambda, so this serves where none is known
 
 
 def as_batch(pixels: Pixels) -> Tensor:
     """Return 8-bit pixels as a batch of one, in float32 from 0 to 1."""
     return torch.tensor(pixels, device="cpu").permute(2, 0, 1)[None].float() / 255
-
-
-def ms_ssim(x_hat: Tensor, x: Tensor) -> Tensor:
-    """Return the MS-SSIM of each picture, whose values are from 0 to 1."""
-    return in_full_precision(partial(pytorch_msssim.ms_ssim, data_range=1, size_average=False), x_hat, x)
-
-
-def perceptual_cost(x_hat: Tensor, x: Tensor, lambdas: Tensor | float, mse_cost: Tensor) -> Tensor:
-    """Return a blend of ``mse_cost``, which is lambda times the MSE, and SSIMULACRA2's error."""
-    weights = _ERROR_WEIGHT * (lambdas / _ERROR_LAMBDA) ** _ERROR_POWER
-    errors = in_full_precision(ssimulacra2.ssimulacra2_error, x_hat[:, :3], x[:, :3])
-    return _MSE_SHARE * mse_cost + (1 - _MSE_SHARE) * weights * errors
 
 
 def distortions(x: Tensor, x_hat: Tensor, metric: Distortion) -> Tensor:
@@ -48,12 +27,8 @@ def distortions(x: Tensor, x_hat: Tensor, metric: Distortion) -> Tensor:
         if not (values := own.to(x.device)(x_hat, x)).ge(0).all():
             raise RCCError(f"the distortion {own.name} is negative or NaN; refining needs one that falls towards 0")
         return values + _LEAST_DISTORTION
-    mse = (x_hat - x).square().flatten(1).mean(1)
-    if metric == "mse" or min(x.shape[2:]) < SMALLEST_SIDES[metric]:
-        return mse + _LEAST_DISTORTION
-    if metric == "ms-ssim":
-        return 1 - ms_ssim(x_hat, x) + _LEAST_DISTORTION
-    return perceptual_cost(x_hat, x, _USUAL_LAMBDA, _USUAL_LAMBDA * 255**2 * mse) + _LEAST_DISTORTION
+    name = metric if min(x.shape[2:]) >= METRIC_OF_LOSS[metric].smallest_side else MSE
+    return METRIC_OF_LOSS[name].module.distortion(x_hat, x) + _LEAST_DISTORTION
 
 
 def quality_db(x: Tensor, x_hat: Tensor, metric: str) -> float:

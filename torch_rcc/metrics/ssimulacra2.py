@@ -11,8 +11,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-SMALLEST_SIDE = 8
-_SCALES = 6
+from torch_rcc.metrics import mse
+from torch_rcc.metrics.distortions import as_batch
+from torch_rcc.pictures.picture import Pixels
+from torch_rcc.runtime.full_precision import in_full_precision
+
+_SCALES, _SMALLEST_HALVED_SIDE = 6, 8
 _STABILISER = 0.0009  # SSIM's second constant
 _CONE_MIXTURES = ((0.30, 0.622, 0.078), (0.23, 0.692, 0.078), (0.24342269, 0.20476744, 0.55180987))
 _CONE_BIAS = 0.0037930733
@@ -43,12 +47,32 @@ _WEIGHTS = (
 )
 _NEGLIGIBLE_WEIGHT = 0.01  # the loss skips a plane whose weights are all smaller, which halves its time
 _TINY = 1e-20  # keeps the gradient of a 4-norm finite where a map is 0
+_MSE_SHARE = 0.42  # of the cost. The metric all but ignores fine colour detail, and the MSE keeps that faithful
+# The weight of the error at a lambda of 0.0033, and its power in lambda. With these, a lambda gives files of about the
+# size that it gives for the MSE.
+_ERROR_WEIGHT, _ERROR_LAMBDA, _ERROR_POWER = 0.011, 0.0033, 1.158
+_USUAL_LAMBDA = 0.015  # the blend changes little with lambda, so this serves where none is known
+
+
+def figure(original: Pixels, decoded: Pixels) -> float:
+    return float(ssimulacra2_score(as_batch(decoded), as_batch(original)))
+
+
+def distortion(x_hat: Tensor, x: Tensor) -> Tensor:
+    return cost(x_hat, x, _USUAL_LAMBDA, _USUAL_LAMBDA * 255**2 * mse.distortion(x_hat, x))
+
+
+def cost(x_hat: Tensor, x: Tensor, lambdas: Tensor | float, mse_cost: Tensor) -> Tensor:
+    """Return a blend of ``mse_cost`` and this metric's error."""
+    weights = _ERROR_WEIGHT * (lambdas / _ERROR_LAMBDA) ** _ERROR_POWER
+    errors = in_full_precision(ssimulacra2_error, x_hat[:, :3], x[:, :3])
+    return _MSE_SHARE * mse_cost + (1 - _MSE_SHARE) * weights * errors
 
 
 def ssimulacra2_score(x_hat: Tensor, x: Tensor) -> Tensor:
     """Return the score of each picture: 100 if exact, 90 if visually lossless, 70 for high and 50 for medium quality.
 
-    Both tensors are sRGB in [0, 1], of shape ``(batch, 1 or 3, H, W)``, with sides of at least ``SMALLEST_SIDE``.
+    Both tensors are sRGB in [0, 1], of shape ``(batch, 1 or 3, H, W)``, with sides of at least 8.
     """
     pairs = zip(_pyramid(x_hat), _pyramid(x), strict=True)
     norms = torch.stack([_norms(decoded, original, black_border=True) for decoded, original in pairs], 2).flatten(1)
@@ -81,7 +105,7 @@ def _pyramid(picture: Tensor) -> Iterator[Tensor]:
     for _ in range(_SCALES):
         responses = (cones.log() / 3).exp() - _CONE_BIAS ** (1 / 3)
         yield _mixed(responses, _CONES_TO_XYB) + responses.new_tensor(_XYB_OFFSETS).view(3, 1, 1)
-        if min(cones.shape[2:]) < SMALLEST_SIDE:
+        if min(cones.shape[2:]) < _SMALLEST_HALVED_SIDE:
             return
         cones = F.avg_pool2d(cones, 2, ceil_mode=True)
 

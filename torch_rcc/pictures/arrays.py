@@ -1,5 +1,6 @@
 """Reading a picture from an array or a tensor."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,16 @@ from PIL import Image
 
 from torch_rcc.errors import RCCError
 from torch_rcc.pictures.limits import check_size
+from torch_rcc.pictures.picture import Picture
+from torch_rcc.pictures.reading import picture_of
+from torch_rcc.pictures.source import DEPTH_NOTE
 
 _MOST_PLANES = 4
 _SLACK = 0.5 / 255  # beyond [0, 1], for the errors of floating point
+_FLOAT_ERROR = 1e-6  # by which an 8-bit value may be off as a float
 
 
-def image_of_array(array: Any) -> Image.Image:
+def picture_of_array(array: Any) -> Picture:
     """Return the picture in an array of shape ``(height, width, planes)``, or a tensor of ``(planes, height, width)``.
 
     A grey picture may lack the planes, and any may be a batch of one. Where only the other order can be right, that is
@@ -30,10 +35,13 @@ def image_of_array(array: Any) -> Image.Image:
         )
     height, width = sides[-2:] if planes_come_first else sides[:2]
     check_size(width, height)
-    values = _levels(_as_numpy(array).reshape(sides))
+    given = _as_numpy(array).reshape(sides)
+    values = _levels(given)
+    is_rounded = given.dtype.kind == "f" and np.abs(given - values / np.float32(255)).max() > _FLOAT_ERROR
     if values.ndim == 3:
         values = values.transpose(1, 2, 0) if planes_come_first else values
-    return Image.fromarray(np.ascontiguousarray(values[..., 0] if values.shape[2:] == (1,) else values))
+    picture = picture_of(Image.fromarray(np.ascontiguousarray(values[..., 0] if values.shape[2:] == (1,) else values)))
+    return replace(picture, losses=(DEPTH_NOTE,)) if is_rounded else picture
 
 
 def _as_numpy(array: Any) -> np.ndarray:

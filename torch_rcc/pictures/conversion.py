@@ -12,6 +12,8 @@ from torch_rcc.pictures.picture import Picture
 from torch_rcc.pictures.samples import ALPHA_BAND, eight_bit, with_colour_key
 from torch_rcc.pictures.source import Source
 
+_OTHER_SPACES = {"CMYK": "CMYK", "LAB": "Lab", "YCbCr": "YCbCr", "HSV": "HSV"}
+_OTHER_SPACES |= dict.fromkeys(("La", "RGBa"), "premultiplied colour")
 _TRANSPOSES = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
     3: Image.Transpose.ROTATE_180,
@@ -26,6 +28,9 @@ _TRANSPOSES = {
 def to_picture(image: Image.Image, info: dict[Any, Any], source: Source) -> Picture:
     """Return ``image`` as an upright 8-bit picture. ``info`` is used in place of the image's own."""
     image = _to_eight_bit(image, info.get("transparency"), source)
+    losses = list(source.losses)
+    if image.mode in _OTHER_SPACES:
+        losses.append(f"its {_OTHER_SPACES[image.mode]} is converted")
     is_palette, is_grey = image.mode in ("P", "PA"), image.mode in ("1", "L", "LA", "La")
     orientation, metadata = take_orientation(info, source.notes)
     band = info.get(ALPHA_BAND)
@@ -40,12 +45,15 @@ def to_picture(image: Image.Image, info: dict[Any, Any], source: Source) -> Pict
     profile, signal = info.get("icc_profile") or b"", signal_of(info)
     chunks = b"" if profile else png_colour(info)
     if profile and "cICP" not in signal:  # code points override a profile, and describe the pixels as they are
-        image, profile = resolve_profile(image, profile, source.notes)
+        before, (image, profile) = image, resolve_profile(image, profile, source.notes)
+        if image is not before:
+            losses.append("its colour profile is applied to the pixels")
     pixels = np.asarray(image.convert("RGB"))
     colour: Colour = "colour"
     if is_grey or (np.array_equal(pixels[..., 0], pixels[..., 1]) and np.array_equal(pixels[..., 1], pixels[..., 2])):
         colour = "grey" if is_grey or (is_palette and not profile) else "grey as RGB"
-    return Picture(pixels, colour, alpha, profile, chunks, signal, metadata, tuple(dict.fromkeys(source.notes)))
+    notes, lost = (tuple(dict.fromkeys(each)) for each in (source.notes, losses))
+    return Picture(pixels, colour, alpha, profile, chunks, signal, metadata, notes, lost)
 
 
 def _to_eight_bit(image: Image.Image, key: Any, source: Source) -> Image.Image:

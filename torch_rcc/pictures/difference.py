@@ -1,6 +1,7 @@
 """The MSE and PSNR between two 8-bit pictures."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,15 @@ from torch_rcc.pictures.picture import Pixels
 
 LOSSLESS_DB = 100.0  # stands in for infinity, which JSON cannot hold
 _ROWS_AT_ONCE = 256
+_BLOCK = 8
+
+
+class Part(NamedTuple):
+    """The middle of a part of a picture, in pixels, and its PSNR."""
+
+    x: int
+    y: int
+    psnr_db: float
 
 
 def plane_errors(original: Pixels, decoded: Pixels, hidden: np.ndarray | None = None) -> np.ndarray:
@@ -31,3 +41,17 @@ def decibels(mse: float) -> float:
 
 def psnr_db(original: Pixels, decoded: Pixels, hidden: np.ndarray | None = None) -> float:
     return decibels(float(plane_errors(original, decoded, hidden).mean()))
+
+
+def worst_part(original: Pixels, decoded: Pixels) -> Part:
+    """Return the square of 16 x 16 pixels with the largest MSE, among those that start at a multiple of 8."""
+    height, width, planes = original.shape
+    tops, lefts = np.arange(0, height, _BLOCK), np.arange(0, width, _BLOCK)
+    strips = (original[top : top + _BLOCK].astype(np.int32) - decoded[top : top + _BLOCK] for top in tops)
+    sums = np.stack([np.add.reduceat(np.square(strip).sum((0, 2)), lefts) for strip in strips])
+    counts = planes * np.outer(np.diff(tops, append=height), np.diff(lefts, append=width))
+    window = min(2, len(tops)), min(2, len(lefts))
+    sums, counts = (np.lib.stride_tricks.sliding_window_view(each, window).sum((2, 3)) for each in (sums, counts))
+    row, column = np.unravel_index((errors := sums / counts).argmax(), errors.shape)
+    x, y = min(_BLOCK * (int(column) + 1), width - 1), min(_BLOCK * (int(row) + 1), height - 1)
+    return Part(x, y, decibels(float(errors[row, column])))

@@ -22,6 +22,7 @@ USUAL_SUFFIXES = _suffixes(
 _RARE_SUFFIXES = _suffixes("hif j2c j2k jpx jxl qoi")
 _RAW_SUFFIXES = _suffixes("3fr arw cr2 cr3 dcr dng erf iiq kdc mef mos nef nrw orf pef raf rw2 sr2 srf srw")
 _MOST_NAMED = 20
+NOT_A_PICTURE = "not a picture"
 
 
 @dataclass
@@ -93,14 +94,19 @@ def why_no_picture(path: Path) -> str | None:
     from torch_rcc.pictures.formats.table import is_picture  # late: importing Pillow would slow ``torch-rcc info``
 
     try:
-        return None if is_picture(path) else "not a picture"
+        return None if is_picture(path) else NOT_A_PICTURE
     except OSError as error:
         return cause_of(error)
 
 
-def find_files(folder: Path, report: Callable[[str], None] = note) -> list[Path]:
-    """Return the pictures under ``folder``."""
+def list_pictures(folder: Path, report: Callable[[str], None] = note) -> Listing:
+    """List the pictures under ``folder``, and report what is passed over."""
     listing = list_folder(folder, "images", why_no_picture)
     for remark in (*listing.remarks(), *(f"passed over {path}: {why}" for path, why in listing.unreadable.items())):
         report(remark)
-    return listing.files
+    return listing
+
+
+def find_files(folder: Path) -> list[Path]:
+    """Return the pictures under ``folder``."""
+    return list_pictures(folder).files

@@ -1,6 +1,6 @@
 """A picture in memory: the 8-bit pixels that a viewer shows, with their alpha, colour information and metadata."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +24,8 @@ class Picture:
         png_colour: A PNG's gamma and chromaticities, or nothing.
         signal: Code points and HDR levels, as the bodies of PNG's chunks, by name.
         notes: What was changed or ignored on reading.
+        losses: How the pixels differ from the source's samples, so that no file of them is lossless.
+        source_bytes: The size of the file that ``read_picture`` read, or None.
     """
 
     pixels: Pixels
@@ -34,6 +36,17 @@ class Picture:
     signal: dict[str, bytes] = field(default_factory=dict)
     metadata: Metadata = field(default_factory=Metadata)
     notes: tuple[str, ...] = ()
+    losses: tuple[str, ...] = ()
+    source_bytes: int | None = None
+
+    def with_planes(self, planes: Pixels) -> "Picture":
+        """Return this picture with other pixels, and with another alpha if ``planes`` has a fourth."""
+        return replace(self, pixels=planes[..., :3], alpha=planes[..., 3] if planes.shape[2] == 4 else self.alpha)
+
+    def remark_on_losses(self) -> str | None:
+        if not self.losses:
+            return None
+        return f"the file is not a lossless copy of its source, so keep the original: {'; '.join(self.losses)}"
 
     def to_image(self) -> Image.Image:
         image = Image.fromarray(self.pixels[..., 0] if self.colour == "grey" else self.pixels)

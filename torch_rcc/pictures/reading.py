@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -32,9 +33,10 @@ def read_picture(file: Path | BinaryIO, reading: Reading | None = None) -> Pictu
     """Read a picture from a path or an open file, which is then closed. A bad file raises ``RCCError``."""
     with _as_rcc_errors(), file.open("rb") if isinstance(file, Path) else file as opened:
         source = Source(opened if opened.seekable() else io.BytesIO(opened.read()), reading or Reading())
+        source_bytes = source.file.seek(0, os.SEEK_END)
         image = table.open_image(source)
         image.load()
-        return to_picture(image, image.info, source)
+        return replace(to_picture(image, image.info, source), source_bytes=source_bytes)
 
 
 def print_notes(name: object, picture: Picture) -> None:

@@ -27,8 +27,10 @@ def eight_bit(values: NDArray[Any], white: float, mode: str, source: Source, inv
     if colours < len(mode) and values[..., -1].max() <= whites[0]:  # alpha may share the smaller depth, or not
         whites[-1] = whites[0]
     if white > 255 or values.dtype.kind == "f":
-        source.notes.append(DEPTH_NOTE)
+        source.note_loss(DEPTH_NOTE)
     is_premultiplied = mode.endswith("a")
+    if is_premultiplied:
+        source.losses.append("its premultiplied colour is converted")
     if colours > 1 and (whites == 65535).all() and not is_premultiplied:
         levels = (values >> 8).astype(np.uint8)  # as libpng and Pillow show 16-bit colour
     else:

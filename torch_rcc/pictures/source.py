@@ -20,12 +20,17 @@ UNNAMED_BAND_NOTE = "the file does not say what its last band is; it is kept as 
 class Source:
     """An open picture file, the options for reading it, and the notes for the user that reading collects.
 
-    ``file`` can seek, and the picture starts at its first byte.
+    ``file`` can seek, and the picture starts at its first byte. ``losses`` tell of samples that are changed or dropped.
     """
 
     file: BinaryIO
     reading: Reading = field(default_factory=Reading)
     notes: list[str] = field(default_factory=list)
+    losses: list[str] = field(default_factory=list)
+
+    def note_loss(self, text: str) -> None:
+        self.notes.append(text)
+        self.losses.append(text)
 
     def read(self, start: int = 0, count: int = -1) -> bytes:
         self.file.seek(start)
@@ -52,9 +57,9 @@ def opened_by_pillow(file: BinaryIO, formats: Sequence[str] | None = None) -> Im
         for name in [name for name in Image.ID if formats is None or name in formats]:
             factory, accepts = Image.OPEN[name]
             file.seek(0)
-            if accepts is None or ((verdict := accepts(file.read(16))) and not isinstance(verdict, str)):
-                file.seek(0)
-                with suppress(SyntaxError, IndexError, TypeError, struct.error):  # each says "not of my format"
+            with suppress(SyntaxError, IndexError, TypeError, struct.error):  # each says "not of my format"
+                if accepts is None or ((verdict := accepts(file.read(16))) and not isinstance(verdict, str)):
+                    file.seek(0)
                     return factory(file, "")
     raise UnidentifiedImageError
 

@@ -6,10 +6,11 @@ from typing import Any
 from compressai import zoo
 from torch import Tensor, nn
 
+from torch_rcc.architectures import ARCHITECTURES
 from torch_rcc.coding.defaults import GAUSSIAN, HYBRID
 from torch_rcc.coding.settings import Method
 from torch_rcc.plugin.conversion import ChannelName, convert
-from torch_rcc.plugin.stock import ARCHITECTURES, options_of
+from torch_rcc.plugin.stock import STOCK_CLASSES
 
 
 @dataclass(frozen=True)
@@ -22,11 +23,11 @@ class _RegisteredArchitecture:
     sharpness: float
 
     def __call__(self, *args: Any, **kwargs: Any) -> nn.Module:
-        build = zoo.image_models.get(self.architecture, ARCHITECTURES[self.architecture])
+        build = zoo.image_models.get(self.architecture, STOCK_CLASSES[self.architecture])
         return convert(build(*args, **kwargs), self.channel, self.method, sharpness=self.sharpness)
 
     def from_state_dict(self, state_dict: dict[str, Tensor]) -> nn.Module:
-        stock = ARCHITECTURES[self.architecture](**options_of(self.architecture, state_dict))
+        stock = STOCK_CLASSES[self.architecture](**ARCHITECTURES[self.architecture].options_of(state_dict))
         model = convert(stock, self.channel, self.method, sharpness=self.sharpness)
         model.load_state_dict(state_dict)
         return model
@@ -34,6 +35,6 @@ class _RegisteredArchitecture:
 
 def register(channel: ChannelName = GAUSSIAN, method: Method = HYBRID, *, sharpness: float = 0.0) -> None:
     """Add ``rcc-NAME`` to CompressAI's zoo for each architecture ``NAME``, converted with these arguments."""
-    for name in ARCHITECTURES:
+    for name in STOCK_CLASSES:
         entry = _RegisteredArchitecture(name, channel, method, sharpness)
         zoo.image_models[f"rcc-{name}"] = zoo.image.model_architectures[f"rcc-{name}"] = entry

@@ -21,7 +21,7 @@ def usable_device(name: str) -> torch.device:
 
 
 def missing_operation(device: torch.device) -> str | None:
-    """Return an operation that training may need and ``device`` lacks, as Apple's does under torch 2.6; or None."""
+    """Return an operation that training may need and ``device`` lacks, as Apple's may; or None."""
     x, first = torch.ones(2, device=device, requires_grad=True), torch.zeros(1, dtype=torch.int64, device=device)
     for name, operation in {"erfc": x.erfc, "index_copy": lambda: x.index_copy(0, first, x[:1])}.items():
         try:

@@ -12,29 +12,29 @@ from torch.utils.tensorboard import SummaryWriter
 from torchvision.transforms.v2.functional import center_crop
 from tqdm import tqdm
 
-from torch_rcc.adapter import ModelAdapter
 from torch_rcc.channels import UniformChannel
 from torch_rcc.channels.layer import main_channels
 from torch_rcc.checkpoints.import_paths import imported
-from torch_rcc.checkpoints.loading import load_model
 from torch_rcc.errors import NotFinite, RCCError
 from torch_rcc.io import terminal
 from torch_rcc.metrics.distortions import OwnDistortion
 from torch_rcc.pictures.limits import Reading
 from torch_rcc.runtime.half_precision import choose_precision
 from torch_rcc.sampling.generator import derive
+from torch_rcc.training.advice import advice_on_recipe
 from torch_rcc.training.data import Batches
 from torch_rcc.training.objective import Losses, Objective
 from torch_rcc.training.optimisers import Optimisers
-from torch_rcc.training.photos import Photos, split_paths
+from torch_rcc.training.photos import Photos
 from torch_rcc.training.process import TrainingProcess, join_ranks
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.training.run_folder import Run, RunFolder
-from torch_rcc.training.start import starting_model
-from torch_rcc.training.validation import real_bytes, validate
+from torch_rcc.training.skipping import SkippedSteps
+from torch_rcc.training.splits import split_photos
+from torch_rcc.training.start import planes_taken_by, starting_model
+from torch_rcc.training.validation import real_bytes, saved_model, try_checkpoint, validate
 from torch_rcc.training.weights import running_average
 
-_MOST_BAD_STEPS = 25  # in a row; loss scaling alone skips about 16 at the start
 _LOG_EVERY = 20
 _PCA_PIXELS = 1 << 22
 _CODED_AT_THE_END = 4
@@ -58,25 +58,34 @@ def train(
     ``init`` names weights to start from. ``named`` and ``distortion`` are import paths of the user's own code.
     """
     process, folder = join_ranks(device), RunFolder(output)
-    note = terminal.log if process.number == 0 else lambda message: None
-    resume = resume and folder.state_path.exists()
-    if not (resume or force):
-        folder.check_is_free()
+    log = terminal.log if process.number == 0 else lambda message: None
+    if resume and not folder.state_path.exists():
+        log(f"note: there is nothing to resume, since {folder.state_path} does not exist")
+        resume = False
     if resume:
         folder.check_resumes(recipe, distortion)
+    elif not force:
+        folder.check_is_free()
     model, recipe = starting_model(recipe, str(folder.state_path) if resume else init, named)
-    paths, held_out = split_paths(photo_folder, recipe, note)
-    photos = Photos(paths, recipe.crop_size, ModelAdapter(model).likely_planes, terminal.log, reading)
+    for line in advice_on_recipe(recipe, has_distortion=bool(distortion), has_init=bool(init)):
+        log(line)
+    paths, held_out = split_photos(photo_folder, recipe, lambda remark: log(f"note: {remark}"))
+    photos = Photos(paths, recipe.crop_size, planes_taken_by(model, recipe), terminal.log, reading)
     if recipe.pca_start and not (resume or init):
         _start_linear(model, recipe, photos)
-    precision = choose_precision(recipe.precision, process.device, note)
+    precision = choose_precision(recipe.precision, process.device, log)
     own = None if distortion is None else OwnDistortion(imported(distortion), distortion)
     vars(model)["rcc_metric"] = distortion or recipe.metric
-    objective = Objective(model, recipe, precision, own).to(process.device)
+    objective = Objective(model, recipe, precision, own)
+    if not (writes_files := try_checkpoint(model, recipe, named)):
+        log("note: this model rounds and has only a forward, so it will give estimates and write no files")
+    objective.to(process.device)
     average = running_average(model, recipe.ema_decay).to(process.device) if recipe.ema_decay else None
-    run = Run(model, average, Optimisers(model, recipe, process.device, precision), recipe, distortion)
+    skipped = SkippedSteps(distortion or recipe.metric, scales_loss=precision == torch.float16)
+    run = Run(model, average, Optimisers(model, recipe, process.device, precision), recipe, distortion, skipped)
     if resume:
         folder.restore(run)
+        log(f"note: resuming after step {run.step:,}; the recipe ends at step {recipe.steps:,}")
     _anneal(run)
     batches, writer = Batches(photos, recipe, process.number), None
     if process.number == 0:
@@ -90,10 +99,11 @@ def train(
             if folder.saved_step is None
             else f"the checkpoint of step {folder.saved_step} is kept"
         )
-        raise RCCError(f"{error}; {kept if writer else 'the run stops'}. Lower the learning rate") from None
+        raise RCCError(f"{error}; {kept if writer else 'the run stops'}") from None
     process.finish()
     if writer is not None:
         writer.log.close()
+    if writer is not None and writes_files:
         samples = [photo for photo in map(photos.read, held_out[:_CODED_AT_THE_END]) if photo is not None]
         _report_real_bytes(folder.model_path, recipe, named, samples or [photos.at(0)])
     return folder.model_path
@@ -115,20 +125,25 @@ class _ProgressWriter:
     def __init__(self, run: Run, folder: RunFolder, objective: Objective, held_out: list[Tensor]) -> None:
         self._run, self._folder, self._objective, self._held_out = run, folder, objective, held_out
         self.log = SummaryWriter(str(folder.log_path), purge_step=run.step + 1)
+        self._reported_skips = 0
         folder.save_if_best(run)  # the run may have been stopped just before that write
 
     def checkpoint(self) -> None:
         run = self._run
         if self._held_out:
             loss = validate(self._objective, torch.stack(self._held_out), run.recipe, self.log, run.step, terminal.log)
-            run.best = min((loss, run.step), run.best or (loss, run.step))
+            if math.isfinite(loss):
+                run.best = min((loss, run.step), run.best or (loss, run.step))
         self._folder.save(run)
+        if run.skipped.count > self._reported_skips:
+            terminal.log(f"warning: {run.skipped.summary(run.step)}")
+            self._reported_skips = run.skipped.count
 
 
 def _run_steps(
     run: Run, objective: Objective, batches: Batches, process: TrainingProcess, writer: _ProgressWriter | None
 ) -> None:
-    recipe, bad_steps = run.recipe, 0
+    recipe, is_checkpoint_due = run.recipe, False
     losses_of: Callable[[Tensor, Tensor], Losses] = process.prepare(objective)
     losses_of = torch.compile(losses_of) if recipe.compile else losses_of
     loader = DataLoader(batches, None, sampler=range(run.step, recipe.steps), num_workers=recipe.workers)
@@ -139,28 +154,30 @@ def _run_steps(
         quality_indexes = objective.quality_indexes_at(len(crops), run.step + process.number)
         with objective.at(quality_indexes):
             losses = losses_of(crops.to(process.device), quality_indexes.to(process.device))
-            bad_steps = 0 if run.optimisers.update(losses.loss + losses.auxiliary, run.step) else bad_steps + 1
+            is_taken = run.optimisers.update(losses.loss + losses.auxiliary, run.step)
         run.step += 1
+        run.skipped.record(is_taken, losses, run.step, recipe.steps)
         is_last = run.step == recipe.steps
-        if bad_steps >= _MOST_BAD_STEPS or (bad_steps and is_last and objective.precision != torch.float16):
-            raise NotFinite(f"the loss is not finite at step {run.step}")
         if run.average is not None:
             run.average.update_parameters(run.model)
         _anneal(run)
         if writer is not None and (run.step % _LOG_EVERY == 0 or is_last):
             figures = {name: value.item() for name, value in losses._asdict().items()}
             progress.set_postfix({name: f"{figures[name]:.3f}" for name in Losses._fields[:3]}, refresh=False)
-            for name, value in figures.items():
+            for name, value in (figures | {"skipped_steps": run.skipped.count}).items():
                 writer.log.add_scalar(f"train/{name}", value, run.step)
-        if writer is not None and run.step % recipe.checkpoint_every == 0 and not (is_last or bad_steps):
+        # A run that skips steps may have diverged, so its last good checkpoint stays until a step is taken.
+        is_checkpoint_due = is_checkpoint_due or run.step % recipe.checkpoint_every == 0
+        if writer is not None and is_checkpoint_due and is_taken and not is_last:
             writer.checkpoint()
+            is_checkpoint_due = False
     if writer is not None:
         writer.checkpoint()
 
 
 def _report_real_bytes(path: Path, recipe: Recipe, named: str | None, photos: list[Tensor]) -> None:
     try:
-        model = load_model(path, architecture=named, options=recipe.options if named else None)
+        model = saved_model(path, recipe, named)
         terminal.log(f"mean of {len(photos)} photo{'s' * (len(photos) > 1)}, {real_bytes(model, photos)}")
     except RCCError as error:
         terminal.log(f"warning: the checkpoint is written, but coding with it fails: {error}")

@@ -11,8 +11,8 @@ from torch_rcc.adapter import ModelAdapter
 from torch_rcc.channels.gated import gated_channels
 from torch_rcc.checkpoints.import_paths import is_import_path
 from torch_rcc.errors import RCCError
-from torch_rcc.metrics.distortions import perceptual_cost
-from torch_rcc.training.distortions import clipped_cost, ms_ssim_loss
+from torch_rcc.metrics.table import METRIC_OF_LOSS
+from torch_rcc.training.blank_areas import clipped_cost
 from torch_rcc.training.recipe import Recipe
 
 # Rate grows as about this power of lambda. Dividing by it makes a 1% gain count alike at every quality.
@@ -30,6 +30,10 @@ class Losses(NamedTuple):
     psnr_db: Tensor
     auxiliary: Tensor
 
+    def is_model_finite(self) -> bool:
+        """Tell whether the model's picture and rate are finite, whatever the distortion makes of them."""
+        return bool((self.rate_bpp + self.psnr_db).isfinite())
+
 
 class Objective(nn.Module):
     """Computes ``bpp + lambda * distortion``, with lambda on CompressAI's scale, and one lambda per quality."""
@@ -44,7 +48,7 @@ class Objective(nn.Module):
         distortion: nn.Module | None = None,
     ) -> None:
         super().__init__()
-        self.model, self.metric, self.precision = model, recipe.metric, precision
+        self.model, self.precision, self._cost = model, precision, METRIC_OF_LOSS[recipe.metric].module.cost
         self.distortion, self._layout = distortion, _layout_for(model, recipe)
         self._adapter = adapter = ModelAdapter(model)
         self._straight_through = recipe.straight_through
@@ -107,14 +111,10 @@ class Objective(nn.Module):
         lambdas = self._lambdas_at(quality_indexes)
         if self.distortion is not None:
             cost = lambdas * self.distortion(x_hat, x)
-        elif self.metric == "ms-ssim":
-            cost = lambdas * ms_ssim_loss(x_hat, x)
         elif self.blank_lambda:
-            cost = 255**2 * clipped_cost(x_hat, x, lambdas, self.blank_lambda)
+            cost = self._cost(x_hat, x, lambdas, 255**2 * clipped_cost(x_hat, x, lambdas, self.blank_lambda))
         else:
-            cost = lambdas * 255**2 * mse
-        if self.distortion is None and self.metric == "ssimulacra2":
-            cost = perceptual_cost(x_hat, x, lambdas, cost)
+            cost = self._cost(x_hat, x, lambdas, lambdas * 255**2 * mse)
         loss = (lambdas / self.lambdas.log().mean().exp()) ** -_RATE_EXPONENT * (rate_bpp + cost)
         auxiliary = x.new_zeros(()) + self._adapter.aux_loss()
         psnr_db = -10 * mse.detach().clamp_min(1e-10).log10()  # a flat crop may come back exactly

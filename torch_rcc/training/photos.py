@@ -1,4 +1,4 @@
-"""The photos of a run: which train and which validate, and keeping enough of them decoded."""
+"""Reading the photos of a run, and keeping enough of them decoded."""
 
 from collections import OrderedDict
 from collections.abc import Callable
@@ -10,16 +10,12 @@ from torch import Tensor
 
 from torch_rcc.errors import RCCError
 from torch_rcc.errors.causes import cause_of
-from torch_rcc.pictures.finding import find_files
 from torch_rcc.pictures.limits import Reading
 from torch_rcc.pictures.planes import planes_of
 from torch_rcc.pictures.reading import print_notes, read_picture
-from torch_rcc.training.recipe import Recipe
 
 CACHE_BYTES = 1 << 30  # of decoded photos, per process
-_MOST_HELD_OUT = 64
 _SIZE_SAMPLE = 16
-_VALIDATION_FOLDERS = ("valid", "val", "validation", "test")  # the first that is there
 
 
 class Photos:
@@ -77,24 +73,3 @@ class Photos:
         """Return the mean decoded size of a few evenly spaced photos."""
         count = len(self.paths)
         return fmean(self.at(number).numel() for number in range(0, count, -(-count // _SIZE_SAMPLE)))
-
-
-def split_paths(folder: Path, recipe: Recipe, report: Callable[[str], None]) -> tuple[list[Path], list[Path]]:
-    """Return the photos to train on, and those held out for validation."""
-
-    def find(under: Path) -> list[Path]:
-        return find_files(under, lambda remark: report(f"note: {remark}"))
-
-    parts = {path.name.lower(): path for path in sorted(folder.iterdir()) if path.is_dir()} if folder.is_dir() else {}
-    other = next((parts[name] for name in _VALIDATION_FOLDERS if name in parts), None)
-    if "train" in parts and other is not None:
-        paths, held_out = find(parts["train"]), find(other)
-        held_out = held_out[:: -(-len(held_out) // _MOST_HELD_OUT)]
-        report(
-            f"note: training on the {len(paths)} photos in {parts['train']}, "
-            f"and validating on {len(held_out)} in {other}"
-        )
-        return paths, held_out
-    paths = find(folder)
-    held_out = paths[:: recipe.hold_out_every][:_MOST_HELD_OUT] if recipe.hold_out_every > 1 and len(paths) > 1 else []
-    return [path for path in paths if path not in held_out], held_out

@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import json
 import math
 import tomllib
 from dataclasses import dataclass, field, fields
@@ -11,6 +12,7 @@ from typing import Any, Literal, get_args, get_origin
 from torch_rcc.coding.defaults import GAUSSIAN, HYBRID, Default
 from torch_rcc.coding.settings import Method, Settings
 from torch_rcc.errors import RCCError
+from torch_rcc.metrics.table import METRIC_OF_LOSS, MSE
 
 _MAY_BE_ZERO = (
     "seed",
@@ -24,7 +26,6 @@ _MAY_BE_ZERO = (
     "blank_lambda",
     "ema_decay",
 )
-_SMALLEST_MS_SSIM_CROP = 161  # five scales of an 11-pixel window
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Recipe:
     effort: int = Settings.effort
     sharpness: list[float] = field(default_factory=list)
     straight_through: bool = False
-    metric: Literal["mse", "ms-ssim", "ssimulacra2"] = "mse"
+    metric: str = MSE
     lambdas: list[float] = field(default_factory=lambda: [0.01])
     blank_lambda: float = 0.0
     steps: int = 10_000
@@ -71,6 +72,10 @@ class Recipe:
         for name in ("decay_share", "graphics_share"):
             if getattr(self, name) > 1:
                 raise RCCError(f"{name} is a share, so at most 1, not {getattr(self, name)}")
+        try:
+            json.dumps(self.options)
+        except TypeError as error:
+            raise RCCError(f"options holds a value that no checkpoint can store: {error}") from None
         if not self.lambdas:
             raise RCCError("lambdas is empty; give one, or one for each quality")
         if self.ema_decay >= 1:
@@ -79,8 +84,10 @@ class Recipe:
             raise RCCError('sharpness is [first, last], and needs channel = "uniform"')
         if self.straight_through and self.channel != "rounding":
             raise RCCError('straight_through is a way to train for rounding, and needs channel = "rounding"')
-        if self.metric == "ms-ssim" and self.crop_size < _SMALLEST_MS_SSIM_CROP:
-            raise RCCError(f"ms-ssim needs a crop_size of at least {_SMALLEST_MS_SSIM_CROP}, not {self.crop_size}")
+        if self.metric not in METRIC_OF_LOSS:
+            raise RCCError(f"metric must be one of {', '.join(METRIC_OF_LOSS)}, not {self.metric!r}")
+        if self.crop_size < (least := METRIC_OF_LOSS[self.metric].smallest_side):
+            raise RCCError(f"{self.metric} needs a crop_size of at least {least}, not {self.crop_size}")
 
     @classmethod
     def load(cls, path: Path) -> "Recipe":

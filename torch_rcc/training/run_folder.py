@@ -18,6 +18,7 @@ from torch_rcc.errors import NotFinite, RCCError
 from torch_rcc.io.files import write_atomically
 from torch_rcc.training.optimisers import Optimisers
 from torch_rcc.training.recipe import Recipe
+from torch_rcc.training.skipping import SkippedSteps
 
 VERSION = 4  # docs/format.md says what each version added
 _FIXED_KEYS = ("architecture", "options", "channel", "freeze")
@@ -38,6 +39,7 @@ class Run:
     optimisers: Optimisers
     recipe: Recipe
     distortion: str | None
+    skipped: SkippedSteps
     step: int = 0
     best: tuple[float, int] | None = None
 
@@ -71,7 +73,7 @@ class RunFolder:
     def save(self, run: Run) -> None:
         weights = run.model.state_dict()
         if not all(value.isfinite().all() for value in weights.values()):
-            raise NotFinite(f"the weights are not finite at step {run.step}")
+            raise NotFinite(f"the weights are not finite at step {run.step} (try a lower learning rate)")
         state = {
             "version": VERSION,
             "step": run.step,
@@ -81,6 +83,7 @@ class RunFolder:
             "average": None if run.average is None else run.average.state_dict(),
             "distortion": run.distortion,
             "best": run.best,
+            "skipped": run.skipped.count,
         }
         buffer = io.BytesIO()
         torch.save(mapped(torch.Tensor.cpu, state), buffer)
@@ -118,7 +121,7 @@ class RunFolder:
         run.step, before = int(state["step"]), Recipe(**state["recipe"])
         is_same_loss = all(getattr(before, key) == getattr(run.recipe, key) for key in _LOSS_KEYS)
         run.best = state.get("best") if is_same_loss and state.get("distortion") == run.distortion else None
-        self.saved_step = run.step
+        self.saved_step, run.skipped.count = run.step, int(state.get("skipped", 0))
         del self._state
 
     @cached_property

@@ -1,5 +1,6 @@
 """The model that a run starts from: new, from other weights, or from its own last state."""
 
+import pkgutil
 from dataclasses import replace
 from itertools import pairwise
 
@@ -7,10 +8,11 @@ import torch
 from torch import nn
 
 from torch_rcc.adapter import ModelAdapter
+from torch_rcc.architectures import ARCHITECTURES
 from torch_rcc.channels import GatedChannel, configured
 from torch_rcc.channels.gate_weights import MOST_LAMBDAS
 from torch_rcc.channels.gated import gated_channels
-from torch_rcc.checkpoints.descriptions import COMPACT, COMPACT2, ModelDescription, description_of
+from torch_rcc.checkpoints.descriptions import ModelDescription, description_of
 from torch_rcc.checkpoints.import_paths import is_import_path
 from torch_rcc.checkpoints.loading import load_model
 from torch_rcc.checkpoints.state_dicts import split_gates
@@ -18,7 +20,6 @@ from torch_rcc.coding.defaults import Default, advise
 from torch_rcc.errors import RCCError
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.training.weights import freeze
-from torch_rcc.zoo.compact2.growth import grow
 
 
 def starting_model(recipe: Recipe, init: str | None = None, named: str | None = None) -> tuple[nn.Module, Recipe]:
@@ -61,10 +62,11 @@ def _description(recipe: Recipe, planes: int = 3) -> ModelDescription:
 def _from_weights(recipe: Recipe, init: str, named: str | None) -> tuple[nn.Module, Recipe]:
     start = load_model(init, architecture=named, options=recipe.options if named else None)
     found, weights = description_of(start), start.state_dict()
-    if (found.architecture, recipe.architecture) == (COMPACT, COMPACT2):
+    known = ARCHITECTURES.get(recipe.architecture)
+    if known and known.growth and known.growth.smaller == found.architecture:
         model = _description(recipe).build()
         try:
-            grow(model, start)  # type: ignore[arg-type]
+            pkgutil.resolve_name(known.growth.path)(model, start)
         except (RuntimeError, KeyError):
             raise RCCError(f"the weights of {init} do not fit the recipe's options") from None
         return model, recipe
@@ -89,12 +91,21 @@ def _from_weights(recipe: Recipe, init: str, named: str | None) -> tuple[nn.Modu
     attributes = found.attributes if found.converts else None
     description = replace(_description(recipe, found.planes), attributes=attributes, portable=found.portable)
     model = description.bare(named)
-    if recipe.architecture == COMPACT:  # its rounding channel alone has buffers
+    if known and len(known.channels) > 1:  # one channel may have buffers that another lacks
         weights = {name: weights.get(name, value) for name, value in model.state_dict().items()}
     try:
         return description.complete(model, weights), recipe
     except RCCError as error:
         raise RCCError(f"the weights of {init} do not fit the recipe's architecture and options: {error}") from None
+
+
+def planes_taken_by(model: nn.Module, recipe: Recipe) -> int:
+    """Return the number of planes in the model's pictures. That of a user's own model is found by trial."""
+    adapter = ModelAdapter(model)
+    if not is_import_path(recipe.architecture):
+        return adapter.likely_planes
+    with adapter.running(simulate=True) as running:
+        return running.facts.inputs().planes
 
 
 def _check_it_trains(model: nn.Module, recipe: Recipe) -> None:
@@ -106,7 +117,7 @@ def _check_it_trains(model: nn.Module, recipe: Recipe) -> None:
                 f"crop_size must be a multiple of {multiple} for {recipe.architecture}, not {recipe.crop_size}"
             )
         return
-    x = torch.rand(1, adapter.likely_planes, recipe.crop_size, recipe.crop_size)
+    x = torch.rand(1, planes_taken_by(model, recipe), recipe.crop_size, recipe.crop_size)
     try:
         with torch.no_grad(), configured(model, simulate=True):
             model.training = True  # a model that cannot be trained says so; its layers keep their statistics

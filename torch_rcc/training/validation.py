@@ -1,7 +1,9 @@
-"""Measuring a run: the loss and pictures on held-out crops as it goes, and real files at its end."""
+"""Measuring a run: a trial file at its start, the loss on held-out crops as it goes, and real files at its end."""
 
 import math
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from statistics import fmean
 
 import numpy as np
@@ -11,22 +13,28 @@ from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 from torchvision.transforms.v2.functional import center_crop
 
+from torch_rcc.adapter import ModelAdapter
 from torch_rcc.channels import configured
+from torch_rcc.checkpoints.loading import load_model
+from torch_rcc.checkpoints.saving import save_model
 from torch_rcc.codec.image_codec import ImageCodec
-from torch_rcc.errors import NotFinite
+from torch_rcc.errors import NotFinite, RCCError
+from torch_rcc.errors.causes import described
 from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.training.objective import Losses, Objective
 from torch_rcc.training.recipe import Recipe
 
 _SHOWN = 4
 _LARGEST_CODED_SIDE = 512
+# Noise is costly to store without loss, so its file is the model's. Grey suits any number of planes.
+_TRIAL_PICTURE = np.random.default_rng(0).integers(0, 256, (64, 64), np.uint8)
 
 
 @torch.no_grad()
 def validate(
     objective: Objective, held_out: Tensor, recipe: Recipe, log: SummaryWriter, step: int, report: Callable[[str], None]
 ) -> float:
-    """Log losses and pictures at the lowest, a middle and the highest quality. Return the mean loss."""
+    """Log losses and pictures at the lowest, a middle and the highest quality. Return the mean loss, or NaN."""
     device, lines, losses = objective.lambdas.device, [], []
     torch.manual_seed(recipe.seed)  # the same noise each time, so that changes are the model's
     log.add_images("validation/original", held_out[:_SHOWN, :3], step)
@@ -37,8 +45,8 @@ def validate(
                 totals += len(crops) * torch.stack(objective(crops, quality_indexes[: len(crops)])[:3]).cpu()
             pictures = objective.run(held_out[:_SHOWN].to(device), quality_indexes[:_SHOWN])[1]["x_hat"]
         loss, rate_bpp, db = (totals / len(held_out)).tolist()
-        if not math.isfinite(loss):
-            raise NotFinite(f"the validation loss is not finite at step {step}")
+        if not math.isfinite(rate_bpp + db):
+            raise NotFinite(f"the held-out pictures or rates are not finite at step {step} (try a lower learning rate)")
         for name, value in zip(Losses._fields, (loss, rate_bpp, db), strict=False):
             log.add_scalar(f"validation/{name}/quality{quality_index + 1}", value, step)
         log.add_images(
@@ -48,6 +56,31 @@ def validate(
         losses.append(loss)
     report(f"step {step}, held out: {' | '.join(lines)}")
     return fmean(losses)
+
+
+def saved_model(path: Path, recipe: Recipe, named: str | None) -> nn.Module:
+    """Load a run's checkpoint. ``named`` is the user's class, if there is one."""
+    return load_model(path, architecture=named, options=recipe.options if named else None)
+
+
+def try_checkpoint(model: nn.Module, recipe: Recipe, named: str | None) -> bool:
+    """Save, load and code with the model as its user will, so that a fault shows before the training and not after.
+
+    Return False for a model that rounds and has only a ``forward``, which is not meant to write files.
+    """
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            save_model(model, path := Path(folder) / "model.safetensors", half=recipe.half_weights)
+            loaded = saved_model(path, recipe, named)
+            if not ModelAdapter(loaded).writes_files:
+                return False
+            codec = ImageCodec(loaded)
+            codec.decode(codec.encode(_TRIAL_PICTURE))
+    except Exception as error:  # the user's code can raise anything
+        raise RCCError(
+            f"nothing was trained, since this model fails to be saved or to code: {described(error)}"
+        ) from error
+    return True
 
 
 def real_bytes(model: nn.Module, photos: list[Tensor]) -> str:

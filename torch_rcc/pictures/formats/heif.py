@@ -42,11 +42,11 @@ def read(source: Source) -> Image.Image:
         elif name == b"clli":
             image.info["cLLI"] = struct.pack(">II", *(10_000 * nits for nits in struct.unpack_from(">HH", body)))
         elif (name == b"pixi" and max(body[5:], default=0) > 8) or (name == b"av1C" and body[2] & _DEEP_AV1):
-            source.notes.append(DEPTH_NOTE)
+            source.note_loss(DEPTH_NOTE)
         elif name == b"clap" and is_avif:
             image = _cropped(image, body)
     if b"tmap" in bytes(first_box(meta, b"iinf")) or b"hdrgainmap" in bytes(first_box(meta, b"iprp")):
-        source.notes.append("the HDR gain map is left out")
+        source.note_loss("the HDR gain map is left out")
     return image
 
 
@@ -59,7 +59,7 @@ def _heic(source: Source) -> Image.Image:
     image = library.HeifImageFile(source.file)  # it applies the file's turns and crop
     source.check_size(*image.size)
     if image.info.get("bit_depth", 8) > 8:
-        source.notes.append(DEPTH_NOTE)
+        source.note_loss(DEPTH_NOTE)
     return image
 
 

@@ -78,7 +78,7 @@ def _tags_of(image: Image.Image) -> list[int]:
 def _note_further_frames(image: Any, source: Source) -> None:
     kinds = [entry["Attribute"]["MPType"] for entry in getattr(image, "mpinfo", {}).get(_MP_ENTRIES, ())[1:]]
     if others := sum("Thumbnail" not in kind for kind in kinds) or b"hdrgm:" in image.info.get("xmp", b""):
-        source.notes.append(f"only the first frame is coded; {others:d} more (another view, depth or HDR) left out")
+        source.note_loss(f"only the first frame is coded; {others:d} more (another view, depth or HDR) left out")
 
 
 def _segments(source: Source) -> list[tuple[int, bytes]]:

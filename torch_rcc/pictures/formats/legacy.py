@@ -60,7 +60,7 @@ def _tga(image: Image.Image, source: Source) -> Image.Image:
 
 def _sgi(image: Image.Image, source: Source) -> Image.Image:
     if source.read(3, 1) == b"\2":
-        source.notes.append(DEPTH_NOTE)
+        source.note_loss(DEPTH_NOTE)
     return image
 
 
@@ -84,7 +84,7 @@ def _fits(image: Image.Image, source: Source) -> Image.Image:
 
 def _icon(image: Image.Image, source: Source) -> Image.Image:
     if len(image.info.get("sizes", ())) > 1:
-        source.notes.append(f"only the largest of its {len(image.info['sizes'])} sizes is coded")
+        source.note_loss(f"only the largest of its {len(image.info['sizes'])} sizes is coded")
     return image
 
 

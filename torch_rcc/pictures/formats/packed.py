@@ -26,7 +26,7 @@ def from_masks(rows: np.ndarray, width: int, bits: int, masks: Sequence[int], mo
     for mask in masks[: len(mode)]:
         lowest_bit = mask & -mask or 1
         if (white := mask // lowest_bit) > 255:
-            source.notes.append(DEPTH_NOTE)
+            source.note_loss(DEPTH_NOTE)
         field = (words.view("<u4")[..., 0] & mask).astype(np.uint64) // lowest_bit
         bands.append(((field * 255 + white // 2 * (white > 255)) // max(white, 1)).astype(np.uint8))
     return image_of(np.dstack(bands), mode)

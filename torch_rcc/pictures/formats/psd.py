@@ -22,7 +22,7 @@ def amend(image: Any, source: Source) -> Image.Image:
     if count > len(mode) + (mode in ("L", "RGB", "CMYK")) or space == _MULTICHANNEL:
         raise surplus_bands([*mode, *["unspecified"] * count][:count])
     if space == _DUOTONE:
-        source.notes.append("the inks of the duotone are left out, and it is coded as grey")
+        source.note_loss("the inks of the duotone are left out, and it is coded as grey")
     image.info.update(photoshop_info((number, body) for number, _, body in image.resources))
     if count == len(mode):
         return image

@@ -42,7 +42,7 @@ def _colour(text: str, source: Source) -> tuple[int, ...]:
     if re.fullmatch(r"#(?:[0-9a-f]{3}){1,4}", name):
         digits = len(name) // 3
         if digits > 2:
-            source.notes.append(DEPTH_NOTE)
+            source.note_loss(DEPTH_NOTE)
         return *(
             round(255 * int(name[at : at + digits], 16) / (16**digits - 1)) for at in range(1, len(name), digits)
         ), 255

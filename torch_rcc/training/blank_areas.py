@@ -1,24 +1,11 @@
-"""Distortions in the forms that only training needs. Each returns one value for each picture."""
+"""The MSE as a recipe's ``blank_lambda`` weighs it, which keeps areas of pure white or black clean."""
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_rcc.metrics.distortions import ms_ssim
-
 _BLANK_BLOCK = 8  # a pixel is blank if the 3 x 3 blocks around it are all white, or all black
 _BLANK_MARGIN = 3 / 255  # how far past the range blank pixels are aimed, so that clipping removes their noise
-_POOR_MS_SSIM, _MSE_WEIGHT = 0.5, 4.0
-
-
-def ms_ssim_loss(x_hat: Tensor, x: Tensor) -> Tensor:
-    """Return 1 - MS-SSIM, plus some of the MSE for a colour whose MS-SSIM is poor.
-
-    One negative scale clips a colour's MS-SSIM to 0 and leaves no gradient, and an untrained decoder often has one.
-    """
-    similarities = ms_ssim(*(image.flatten(0, 1)[:, None] for image in (x_hat, x)))
-    weights = _MSE_WEIGHT * (1 - similarities.detach() / _POOR_MS_SSIM).clamp_min(0)
-    return (1 - similarities + weights * (x_hat - x).square().mean((2, 3)).flatten()).view(len(x), -1).mean(1)
 
 
 def clipped_cost(x_hat: Tensor, x: Tensor, lambdas: Tensor, blank_lambda: float) -> Tensor:
