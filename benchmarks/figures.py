@@ -60,7 +60,8 @@ def shipped_models(published: list[Curve]) -> None:
 def twins() -> None:
     rounding = stored("twin-rounding", "twin-rounding", "rounding, rANS")
     uniform = stored("twin-uniform", "twin-uniform-dither", "uniform, soft rounding")
-    gaussian = [stored("twin-gaussian", f"twin-gaussian-{method}", f"Gaussian, {method}") for method in METHODS[::-1]]
+    measured = [each for each in METHODS if (MODELS / "twin-gaussian/kodak" / f"twin-gaussian-{each}.json").exists()]
+    gaussian = [stored("twin-gaussian", f"twin-gaussian-{method}", f"Gaussian, {method}") for method in measured]
     kl, rows = replace(gaussian[0].estimate(), name="Gaussian, KL"), []
     for curve in (rounding, uniform, kl, *gaussian):
         points = [f"{rate:.3f} / {psnr:.2f}" for rate, psnr in curve.points()]
@@ -69,8 +70,6 @@ def twins() -> None:
         rows.append([curve.name, f"{bd_rate_percent(curve, rounding):+.1f}%", *points, *seconds])
     qualities = [f"quality {quality}" for quality in FEW_QUALITIES]
     print(report.table(["bpp / PSNR", "BD-rate", *qualities, "encode s", "decode s"], rows))
-    plot = plots.plot([gaussian[0], rounding], [kl, gaussian[1], uniform], "One network, trained through each channel")
-    (FIGURES / "twins.png").write_bytes(plot)
 
 
 def main() -> None:

@@ -14,7 +14,8 @@ from torch import nn
 import torch_rcc as rcc
 from tests import idioms
 from tests.helpers import cosine_model, scene, small_model
-from torch_rcc.calling import Inputs, accepted_inputs, outline
+from torch_rcc.adapter import ModelAdapter
+from torch_rcc.calling import Inputs, outline
 from torch_rcc.codec.container import Container
 
 pytestmark = pytest.mark.usefixtures("never_lossless")
@@ -59,7 +60,8 @@ class Reflects(idioms.Strings):
 )
 def test_the_multiple_is_found_by_trial(kind, stride, least, step):
     model = rcc.convert(idioms.built(kind, hyper_stride=stride), method="dither").eval()
-    assert accepted_inputs(model) == Inputs(3, 2, least, step)
+    with ModelAdapter(model).running() as running:
+        assert running.facts.inputs() == Inputs(3, 2, least, step)
     data = rcc.ImageCodec(model).encode(scene(130, 300))
     assert rcc.ImageCodec(model).decode(data).size == (130, 300)
 

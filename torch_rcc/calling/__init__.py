@@ -3,7 +3,7 @@
 Pickled models name ``Inputs`` here.
 """
 
-from torch_rcc.calling.input_search import USUAL_MULTIPLE, accepted_inputs, first_layer, smallest_input, stated_multiple
+from torch_rcc.calling.input_search import USUAL_MULTIPLE, first_layer, smallest_input, stated_multiple
 from torch_rcc.calling.inputs import Inputs
 from torch_rcc.calling.methods import compress, decompress, forward, strings_in
 from torch_rcc.calling.outputs import picture_in
@@ -13,7 +13,6 @@ __all__ = [
     "USUAL_MULTIPLE",
     "Inputs",
     "ModelRefused",
-    "accepted_inputs",
     "compress",
     "decompress",
     "first_layer",

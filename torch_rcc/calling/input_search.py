@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_rcc.calling.copies import private_copy
-from torch_rcc.calling.fitting import Example, example_of, fitted_to, is_map, set_arguments
+from torch_rcc.calling.fitting import Example, example_of, is_map, set_arguments
 from torch_rcc.calling.inputs import CONVOLUTIONS, Inputs
-from torch_rcc.calling.methods import forward, round_trip
+from torch_rcc.calling.methods import forward
 from torch_rcc.calling.precision import tensors_in
 from torch_rcc.calling.protocol import known_inputs
 from torch_rcc.errors import ModelRefused, NoInputWorks, RCCError
@@ -136,15 +136,6 @@ def _sides_for(model: nn.Module, layout: Inputs) -> list[int]:
 
 
 @torch.no_grad()
-def accepted_inputs(model: nn.Module) -> Inputs:
-    """Find by trial all the shapes that ``model`` codes and returns. It must be in ``eval()`` mode."""
-
-    def trial(x: Tensor) -> Tensor:
-        return round_trip(fitted_to(model, x), x)[1]
-
-    return returned_inputs(model, trial)
-
-
 def returned_inputs(model: nn.Module, trial: Trial) -> Inputs:
     """Find all the inputs with equal sides that ``trial`` returns in the same shape, or raise ``ModelRefused``."""
     smallest = known_inputs(model) or smallest_input(model, trial)

@@ -3,7 +3,6 @@
 import io
 import struct
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 from PIL import Image
@@ -11,7 +10,7 @@ from PIL import Image
 from torch_rcc.errors import RCCError
 from torch_rcc.io.binary import Cursor, varint
 from torch_rcc.pictures.picture import Pixels
-from torch_rcc.runtime.forks import import_late
+from torch_rcc.runtime.forks import CachedProperty, import_late
 
 _BLOCK = 16383  # WebP's longest side. The format depends on it, whereas the constants below may be tuned
 _FAST, _USUAL, _STRONG, _EXHAUSTIVE = (1, 0), (4, 80), (6, 90), (6, 100)  # libwebp's method and quality
@@ -39,17 +38,17 @@ class Lossless:
             return None
         return self.smallest if len(self.smallest) <= most_bytes else None
 
-    @cached_property
+    @CachedProperty
     def usual(self) -> bytes:
         """The bytes at a moderate effort."""
         return self._packed(self._planes, _USUAL)
 
-    @cached_property
+    @CachedProperty
     def smallest(self) -> bytes:
         """The shorter of ``usual`` and the bytes at the highest effort that the picture's size allows."""
         return min(self.usual, self._packed(self._planes, self._best_effort), key=len)
 
-    @cached_property
+    @CachedProperty
     def _least_bytes(self) -> float:
         """Estimate a lower bound: what a few strips cost for each distinct run of pixels, times all such runs."""
         height, planes = len(self._planes), self._planes

@@ -3,10 +3,12 @@
 import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from functools import cached_property
 from importlib import import_module
 from threading import RLock
-from typing import Any
+from typing import Any, TypeVar
 
+Value = TypeVar("Value")
 _FIRST_PROCESS = os.getpid()
 
 
@@ -29,6 +31,15 @@ def import_late(name: str) -> Any:
     """Import a module on first use, under the lock of ``importing``."""
     with importing():
         return import_module(name)
+
+
+class CachedProperty(cached_property[Value]):
+    """A ``cached_property`` without the lock that all instances share in Python 3.11, and that a fork could inherit."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> Value:  # type: ignore[override]
+        if instance is None:
+            return self  # type: ignore[return-value]
+        return vars(instance).setdefault(self.attrname, self.func(instance))
 
 
 @contextmanager

@@ -2,7 +2,6 @@
 
 import io
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from torch_rcc.checkpoints.state_dicts import read_torch_file
 from torch_rcc.coding.defaults import Default
 from torch_rcc.errors import NotFinite, RCCError
 from torch_rcc.io.files import write_atomically
+from torch_rcc.runtime.forks import CachedProperty
 from torch_rcc.training.optimisers import Optimisers
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.training.skipping import SkippedSteps
@@ -124,7 +124,7 @@ class RunFolder:
         self.saved_step, run.skipped.count = run.step, int(state.get("skipped", 0))
         del self._state
 
-    @cached_property
+    @CachedProperty
     def _state(self) -> dict[str, Any]:
         state = read_torch_file(self.state_path)
         if not isinstance(state, dict) or state.get("version") not in range(1, VERSION + 1):
