@@ -2,7 +2,7 @@
 
     python -m benchmarks.diffusion [--measure SHEET]
 
-``SHEET`` is a picture that holds test pictures of 32 x 32 side by side. Measuring resumes, and takes about 15 seconds a
+``SHEET`` is a picture that holds test pictures of 32 x 32 side by side. Measuring resumes, and takes about 25 seconds a
 picture. Without it, the figures are drawn from the stored means.
 """
 
@@ -135,12 +135,16 @@ def draw_curves() -> None:
     figure, axes = plt.subplots(figsize=(7, 4.5), layout="constrained")
     for name, points in curves.items():
         sizes, errors = np.array(points).T
-        axes.plot(sizes, errors, "k*" if name.startswith("Ho") else ".-", label=name)
+        is_paper = name.startswith("Ho")
+        axes.plot(sizes, errors, "k*" if is_paper else ".-", label=name)
         at = [np.exp(np.interp(-np.log(e), -np.log(errors), np.log(sizes), np.nan, np.nan)) for e in (12, 6, 3, 1.5)]
-        print(f"{name}: {np.round(at).tolist()} bytes at RMSEs of 12, 6, 3 and 1.5")
+        if not is_paper:  # its table has no point between 12 and 1
+            print(f"{name}: {np.round(at).tolist()} bytes at RMSEs of 12, 6, 3 and 1.5")
     axes.set(
         xscale="log", yscale="log", xlim=(15, 1500), ylim=(0.7, 30), xlabel="Bytes a picture", ylabel="RMSE (levels)"
     )
+    for axis, ticks in ((axes.xaxis, (20, 50, 100, 200, 500, 1000)), (axes.yaxis, (1, 2, 5, 10, 20))):
+        axis.set_ticks(ticks, map(str, ticks))
     axes.grid(which="both", alpha=0.3)
     axes.legend()
     figure.savefig(FIGURES / "diffusion.png", dpi=100)

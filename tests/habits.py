@@ -16,7 +16,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import torch_rcc as rcc
-from tests.helpers import scene
+from tests.helpers import grainy
 from torch_rcc.calling.copies import copy_of
 from torch_rcc.pictures.difference import psnr_db
 
@@ -209,11 +209,11 @@ class InBuffer(Centred):
         return self.decode(strings, shape, level, self.mean)
 
 
-class OnlyWhenGrey(OnSelf):
+class OnlyWhenFramed(OnSelf):
     """Leaves state behind only for pictures that conversion does not try."""
 
     def offset(self, x):
-        return 0.25 * bool(torch.equal(x[:, 0], x[:, 1]))
+        return 0.25 * bool((x[:, :, 0] == 1).all() and (x[:, :, 1] < 1).all())
 
 
 class RoundsFirst:
@@ -265,7 +265,7 @@ def combined(*parts):
 
 def received_db(model, image=None, receiver=None, **options):
     """Return the PSNR of a file, at a receiver that has the model as it was before encoding."""
-    image, receiver = image or scene(72, 40), receiver or copy_of(model)
+    image, receiver = image or grainy(), receiver or copy_of(model)
     data = rcc.ImageCodec(model).encode(image, **options)
     SHARED.clear()
     return psnr_db(np.asarray(image.convert("RGB")), np.asarray(rcc.ImageCodec(receiver).decode(data).convert("RGB")))

@@ -1,5 +1,6 @@
 """Pictures, small models and statistical checks that the tests share."""
 
+import multiprocessing
 import os
 import socket
 import subprocess
@@ -18,6 +19,7 @@ from torch import nn
 
 from benchmarks.common import OTHER_MACHINE
 from benchmarks.latents import synthetic_latents
+from torch_rcc.cli import main
 from torch_rcc.codec.file_encoder import FileEncoder
 from torch_rcc.plugin.stock import STOCK_CLASSES
 
@@ -25,6 +27,7 @@ ROOT = Path(__file__).parent.parent
 METHODS = ("dither", "orc", "hybrid", "trellis")
 CHANNELS_AND_METHODS = [("gaussian", m) for m in METHODS] + [("uniform", m) for m in METHODS[:3]]
 OTHER_NETWORKS = {name: value for name, value in OTHER_MACHINE.items() if not name.startswith("NUMBA")}
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "CUDA_VISIBLE_DEVICES": ""}
 SMALL_COMPACT = {"width": 8, "depths": [1, 1], "context_width": 8, "groups": [4, 8]}
 
 
@@ -36,7 +39,7 @@ def shared_data(name):
 
 
 def never_lossless():
-    """Untrained models lose to a lossless file, which would then stand in for the model that is being tested."""
+    """For writing golden files, whose pictures are so small that a lossless file would stand in for the model's."""
     return mock.patch.object(FileEncoder, "lossless_within", lambda self, most_bytes: None)
 
 
@@ -51,6 +54,11 @@ def scene(width=96, height=64, seed=0):
     planes = [128 + 70 * np.sin(x / 17 + k + seed) * np.cos(y / 23 - k) + 40 * disc * (k - 1) for k in range(3)]
     texture = 20 * np.sin(x * y / 90) * (x < width / 3) + np.random.default_rng(seed).normal(0, 3, x.shape)
     return Image.fromarray((np.dstack(planes) + texture[..., None]).clip(0, 255).astype(np.uint8))
+
+
+def grainy(width=125, height=61, seed=0):
+    """Pure noise, whose lossless file is larger than even a poor model's."""
+    return Image.fromarray(np.random.default_rng(seed).integers(8, 248, (height, width, 3), np.uint8))
 
 
 def scene_tensor(width=64, height=64, batch=1):
@@ -127,21 +135,47 @@ def uncorrelated(first, second):
 
 def python(*arguments, env=None, cwd=ROOT, check=True):
     """Run Python in a fresh process."""
-    environment = os.environ | {"PYTHONPATH": str(ROOT)} | (env or {})
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "PYTHONDONTWRITEBYTECODE": ""} | (env or {})
     line = [sys.executable, *map(str, arguments)]
     result = subprocess.run(line, env=environment, cwd=cwd, capture_output=True, text=True, timeout=800)
     assert result.returncode == 0 or not check, result.stderr[-3000:]
     return result
 
 
-def torchrun(*arguments, cwd=ROOT, check=True):
-    """Run two ranks on the CPU, over loopback."""
+def _free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    env = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "CUDA_VISIBLE_DEVICES": ""}
-    return python(*launcher, *arguments, env=env, cwd=cwd, check=check)
+        return probe.getsockname()[1]
+
+
+def torchrun(*arguments, cwd=ROOT):
+    """Run two ranks on the CPU, over loopback."""
+    address = "--master-addr=127.0.0.1", f"--master-port={_free_port()}"
+    return python("-m", "torch.distributed.run", "--nproc-per-node=2", *address, *arguments, env=LOOPBACK, cwd=cwd)
+
+
+def forked_ranks(*arguments):
+    """Run a command as two ranks, and return their statuses. They are forked, which spares them the imports."""
+    launcher = LOOPBACK | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(_free_port()), "WORLD_SIZE": "2"}
+
+    def rank(number):
+        os.environ.update(launcher, RANK=number, LOCAL_RANK=number)
+        torch.set_num_threads(1)
+        sys.exit(main([str(argument) for argument in arguments]))
+
+    ranks = [multiprocessing.get_context("fork").Process(target=rank, args=[number], daemon=True) for number in "01"]
+    for each in ranks:
+        each.start()
+    for each in ranks:
+        each.join(300)
+    return [each.exitcode for each in ranks]
+
+
+@contextmanager
+def forked_workers():
+    """Make ``--jobs`` fork its workers, which spares them the imports."""
+    with threads(1), mock.patch("multiprocessing.get_context", return_value=multiprocessing.get_context("fork")):
+        yield
 
 
 @contextmanager

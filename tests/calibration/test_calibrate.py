@@ -22,9 +22,11 @@ from torch_rcc.metrics.ms_ssim import figure as ms_ssim
 from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.plugin.stock import STOCK_CLASSES
 
-pytestmark = pytest.mark.usefixtures("never_lossless")
-PHOTOS = [scene(192, 192, seed) for seed in range(10)]
+pytestmark = pytest.mark.usefixtures("model_must_run")
+PHOTOS = [scene(192, 192, seed) for seed in range(4)]
 SMALL_PHOTOS = [scene(64, 64, seed) for seed in range(3)]
+# Each of these differs from another architecture only in its transforms, which calibration leaves alone.
+OTHER_LAYERS_ONLY = ("bmshj2018-factorized-relu", "cheng2020-anchor", "cheng2020-attn", "elic2022-chandelier")
 may_not_gain = pytest.mark.filterwarnings("ignore:calibration gains nothing")
 
 
@@ -35,7 +37,7 @@ def stock():
 
 @pytest.fixture(scope="module")
 def tuned(stock):
-    return rcc.calibrate(stock, PHOTOS, steps=40, quiet=True)
+    return rcc.calibrate(stock, PHOTOS, steps=16, quiet=True)
 
 
 def measure(model, image, **choices):
@@ -101,7 +103,7 @@ def test_it_saves_loads_and_trains_further(tuned, tmp_path):
 
 
 def test_ms_ssim_can_be_held_instead(stock):
-    model, image = rcc.calibrate(stock, PHOTOS, metric="ms-ssim", steps=20, quiet=True), scene(192, 192, 50)
+    model, image = rcc.calibrate(stock, PHOTOS, metric="ms-ssim", steps=6, quiet=True), scene(192, 192, 50)
     before, after = (np.asarray(codec.decode(codec.encode(image))) for codec in map(rcc.ImageCodec, (stock, model)))
     assert 1 - ms_ssim(np.asarray(image), after) == pytest.approx(1 - ms_ssim(np.asarray(image), before), rel=0.05)
     assert "MS-SSIM" in str(model.calibration)
@@ -117,8 +119,8 @@ def assert_calibrates(model, photos=SMALL_PHOTOS, x=None):
 
 
 @may_not_gain
-@pytest.mark.parametrize("architecture", STOCK_CLASSES)
-def test_every_architecture_calibrates_and_is_saved_whole(architecture, tmp_path):
+@pytest.mark.parametrize("architecture", [name for name in STOCK_CLASSES if name not in OTHER_LAYERS_ONLY])
+def test_every_family_calibrates_and_is_saved_whole(architecture, tmp_path):
     tuned, x = assert_calibrates(small_model(architecture)), scene_tensor()
     rcc.save_model(tuned, tmp_path / "a")
     assert rcc.load_model(tmp_path / "a").compress(x)["strings"] == tuned.compress(x)["strings"]

@@ -150,7 +150,7 @@ def test_a_lost_or_damaged_packet_is_noticed_by_the_end(name, place, bit, is_los
         del packets[place % len(packets)]
     strings = [bytearray(string) for string in joined(packets)]
     strings[0][place % len(strings[0])] ^= (not is_lost) << bit
-    with pytest.raises(rcc.RCCError):
+    with pytest.raises(rcc.RCCError, match=r"channel string|written by a"):
         receiver = CHANNELS[name].receiver(strings)
         for _, scales in PASSES:
             receiver.receive(scales)

@@ -78,7 +78,7 @@ def test_collapsed_dimensions_cost_nearly_nothing(middle, layout):
 
 @pytest.mark.parametrize("count", [1, 8, 60, 300])
 def test_small_latents_are_faithful_and_no_larger_than_by_orc(count):
-    scales = (-1.5 + 0.3 * torch.randn(max(30, 9000 // count), count)).exp()
+    scales = (-1.5 + 0.3 * torch.randn(min(1000, 6000 // count), count)).exp()
     means = torch.randn_like(scales)
     orc_bits = 8 * sum(map(len, rcc.PosteriorChannel().compress(means, scales)))
     channel = rcc.PosteriorChannel("trellis").eval()
@@ -93,7 +93,7 @@ ONES = torch.ones(1, 4)
     ("action", "message"),
     [
         (lambda: rcc.PosteriorChannel("hybrid"), "needs max_scale"),
-        (lambda: rcc.PosteriorChannel("dither"), "use trellis, orc or hybrid"),
+        (lambda: rcc.PosteriorChannel("dither"), "choose from orc, hybrid, trellis"),
         (lambda: rcc.PosteriorChannel("hybrid", max_scale=0.5).compress(ONES, ONES), "over max_scale"),
         (lambda: rcc.PosteriorChannel().compress(ONES, 0 * ONES), "must be positive"),
         (lambda: rcc.PosteriorChannel()(ONES * math.nan, ONES), "NaN"),

@@ -18,7 +18,7 @@ from torch_rcc.adapter import ModelAdapter
 from torch_rcc.calling import Inputs, outline
 from torch_rcc.codec.container import Container
 
-pytestmark = pytest.mark.usefixtures("never_lossless")
+pytestmark = pytest.mark.usefixtures("model_must_run")
 
 
 def difference(first, second):

@@ -31,9 +31,9 @@ def saved(image, **options):
 @pytest.mark.parametrize("lossless", [False, True])
 @pytest.mark.parametrize("mode", ["RGB", "RGBA", "L", "LA", "P"])
 def test_saving_and_opening_are_encoding_and_decoding(mode, lossless, codec, tmp_path):
-    image = scene().convert(mode)
+    image = (scene(9, 7) if lossless else scene()).convert(mode)
     if mode.endswith("A"):
-        image.putalpha(scene(seed=1).convert("L"))
+        image.putalpha(scene(*image.size, 1).convert("L").point(lambda level: level & 0xC0))
     image.save(path := tmp_path / "a.RCC", lossless=lossless)
     assert path.read_bytes() == codec.encode(image, lossless=lossless)
     assert Container.unpack(path.read_bytes()).is_lossless == lossless

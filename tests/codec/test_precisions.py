@@ -14,7 +14,7 @@ from tests import idioms
 from tests.helpers import scene, scene_tensor, small_model
 from torch_rcc.calling import precision
 
-pytestmark = pytest.mark.usefixtures("never_lossless")
+pytestmark = pytest.mark.usefixtures("model_must_run")
 WITH_CONTEXT = ["mbt2018", "cheng2020-anchor-checkerboard", "elic2022-official"]
 
 

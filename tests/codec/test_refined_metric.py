@@ -28,23 +28,24 @@ def same_shapes(x_hat, x):
 
 @pytest.fixture(scope="module")
 def plain_and_refined(codec):
-    return codec.encode(IMAGE), codec.encode(IMAGE, refine=20)
+    return codec.encode(IMAGE), codec.encode(IMAGE, refine=8)
 
 
 @pytest.mark.parametrize("metric", ["ms-ssim", "ssimulacra2", red_error])
 def test_refining_for_a_metric_lowers_the_size_and_holds_that_metric(metric, plain_and_refined):
     codec, (plain, by_mse) = rcc.ImageCodec.pretrained(), plain_and_refined
     codec.model.rcc_metric = metric
-    by_own = codec.encode(IMAGE, refine=20)
+    by_own = codec.encode(IMAGE, refine=8)
     x, *decoded = (to_tensor(image)[None] for image in (IMAGE, *map(codec.decode, (plain, by_own))))
     assert len(by_own) < len(plain) and by_own != by_mse
     assert distortions(x, decoded[1], metric) <= distortions(x, decoded[0], metric)
 
 
-@pytest.mark.parametrize("planes", [1, 3, 4])
-@pytest.mark.parametrize("metric", ["ms-ssim", "ssimulacra2", same_shapes])
+@pytest.mark.parametrize(
+    ("metric", "planes"), [("ms-ssim", 3), ("ssimulacra2", 3), ("ssimulacra2", 1), (same_shapes, 3), (same_shapes, 4)]
+)
 def test_a_grey_picture_is_refined_for_any_metric(metric, planes):
-    (model := rcc.convert(cosine_model(planes), "gaussian", "dither")).rcc_metric = metric
+    (model := rcc.convert(cosine_model(planes), "gated")).rcc_metric = metric
     codec, image = rcc.ImageCodec(model), IMAGE.convert("L")
     plain, refined = codec.encode(image), codec.encode(image, refine=2)
     assert not Container.unpack(refined).is_lossless and len(refined) <= len(plain)

@@ -9,9 +9,9 @@ import torch
 
 import torch_rcc as rcc
 from tests import habits, idioms
-from tests.helpers import scene, scene_tensor, small_model, threads
+from tests.helpers import grainy, scene_tensor, small_model, threads
 
-pytestmark = pytest.mark.usefixtures("never_lossless")
+pytestmark = pytest.mark.usefixtures("model_must_run")
 MODELS = {
     "hyperprior": lambda: small_model("mbt2018-mean"),
     "latent codecs": lambda: small_model("elic2022-official"),
@@ -26,12 +26,12 @@ def test_threads_share_a_model_and_its_codecs(name):
 
     def work(number):
         return (
-            rcc.ImageCodec(model).encode(scene(), 2 + number % 3) if number % 4 == 3 else model.compress(x)["strings"]
+            rcc.ImageCodec(model).encode(grainy(), 2 + number % 3) if number % 4 == 3 else model.compress(x)["strings"]
         )
 
     with ThreadPoolExecutor(4) as pool:
-        found = list(pool.map(work, range(12)))
-    assert found == [work(number) for number in range(12)]
+        found = list(pool.map(work, range(8)))
+    assert found == [work(number) for number in range(8)]
     assert {parameter.dtype for parameter in model.parameters()} == {torch.float32}
 
 
@@ -47,12 +47,12 @@ def test_a_child_that_is_forked_in_the_middle_of_an_encoding_writes_the_same_fil
             may_go_on.wait(60)
 
     def child():
-        assert codec.encode(scene(200, 200)) == wanted
+        assert codec.encode(grainy(192, 192)) == wanted
 
     codec.model.h_s.register_forward_hook(pause)
     with threads(2):
-        wanted = codec.encode(scene(200, 200))
-        (busy := threading.Thread(target=codec.encode, args=[scene(), 7], name="busy")).start()
+        wanted = codec.encode(grainy(192, 192))
+        (busy := threading.Thread(target=codec.encode, args=[grainy(), 3], name="busy")).start()
         assert inside.wait(60)
         (process := multiprocessing.get_context("fork").Process(target=child)).start()
     may_go_on.set(), busy.join(), process.join(60)

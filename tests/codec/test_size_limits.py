@@ -7,11 +7,11 @@ import torch
 
 import torch_rcc as rcc
 from tests import habits
-from tests.helpers import scene, shared_data
+from tests.helpers import grainy, shared_data
 from torch_rcc.calling import outline
 from torch_rcc.codec.container import Container
 
-pytestmark = pytest.mark.usefixtures("never_lossless")
+pytestmark = pytest.mark.usefixtures("model_must_run")
 FORMS = {  # how a model may keep the shape of its hyper-latent, and how it reads that again
     "shape": (tuple, tuple),
     "numbers": (lambda shape: {"rows": shape[0], "columns": shape[1]}, lambda kept: (kept["rows"], kept["columns"])),
@@ -35,8 +35,8 @@ def keeping(pack, unpack, reached):
 @pytest.mark.parametrize("form", FORMS)
 def test_sizes_and_batches_that_the_header_does_not_allow_never_reach_the_model(form):
     codec = rcc.ImageCodec(rcc.convert(keeping(*FORMS[form], reached := []), "uniform"))
-    file = Container.unpack(codec.encode(scene(200, 70)))
-    assert codec.decode(file).size == (200, 70)
+    file = Container.unpack(codec.encode(grainy(250, 120)))
+    assert codec.decode(file).size == (250, 120)
     coded, calls = outline.from_streams(file.tiles[0], 100), len(reached)
     batch = [strings * 50 for strings in coded["strings"]]
     shapes = [FORMS[form][0](sides) for sides in ((3, 900), (900, 1))]

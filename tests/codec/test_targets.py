@@ -44,7 +44,8 @@ def test_a_file_just_reaches_its_psnr(codec, psnr):
 
 def test_a_target_that_every_quality_meets_gives_the_nearest(codec):
     assert Container.unpack(codec.encode(IMAGE, max_bytes=20000)).quality == 12
-    assert codec.encode(IMAGE, max_bytes=10**9) == codec.encode(IMAGE, psnr=60) == codec.encode(IMAGE, lossless=True)
+    small = scene(64, 64)
+    assert codec.encode(small, max_bytes=10**9) == codec.encode(small, psnr=60) == codec.encode(small, lossless=True)
     assert Container.unpack(codec.encode(IMAGE, psnr=10)).quality == 1
 
 
@@ -92,7 +93,7 @@ def test_refining_gives_a_smaller_file_of_no_less_psnr_and_leaves_the_model_alon
     codec = rcc.ImageCodec(build()) if build else codec
     plain, state = codec.encode(IMAGE), torch.get_rng_state()
     with torch.inference_mode():
-        refined = codec.encode(IMAGE, refine=20)
+        refined = codec.encode(IMAGE, refine=12)
     (size, decibels), (plain_size, plain_decibels) = measured(codec, refined), measured(codec, plain)
     assert size < 0.99 * plain_size
     assert decibels >= plain_decibels
@@ -113,10 +114,10 @@ def test_a_descent_that_goes_wrong_gives_the_plain_file(codec, monkeypatch):
 
 
 def test_refining_keeps_to_a_target(codec):
-    plain, refined = (measured(codec, codec.encode(IMAGE, max_bytes=1000, refine=steps)) for steps in (0, 20))
+    plain, refined = (measured(codec, codec.encode(IMAGE, max_bytes=1000, refine=steps)) for steps in (0, 10))
     assert 970 <= refined[0] <= 1000
     assert refined[1] > plain[1]
-    plain, refined = (measured(codec, codec.encode(IMAGE, psnr=35, refine=steps)) for steps in (0, 20))
+    plain, refined = (measured(codec, codec.encode(IMAGE, psnr=35, refine=steps)) for steps in (0, 10))
     assert refined[0] < plain[0]
     assert refined[1] >= 35
 

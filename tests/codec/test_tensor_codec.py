@@ -193,7 +193,7 @@ def test_damage_other_models_and_absurd_sizes_are_refused(codec):
     data = tensors.encode(x)
     for at in range(len(data)):
         for damaged in (data[:at], data[:at] + bytes([data[at] ^ 16]) + data[at + 1 :]):
-            with pytest.raises(rcc.RCCError):
+            with pytest.raises(rcc.RCCError, match=r"damaged|truncated|empty|not .* TensorCodec|version"):
                 tensors.decode(damaged)
     with pytest.raises(rcc.RCCError, match="cannot be coded"):
         tensors.decode(replace(Message.unpack(data), padded_shape=(1, 1, 2**40)).pack())
@@ -301,7 +301,7 @@ def test_a_shared_latent_and_a_stored_tensor():
     assert_right(received(model, x, shared, arguments=arguments), x)
 
 
-@pytest.mark.usefixtures("never_lossless")
+@pytest.mark.usefixtures("model_must_run")
 @pytest.mark.parametrize("route", ["forward", "intercepted"])
 def test_a_picture_and_its_references_are_cut_into_the_same_tiles(route):
     image = scene(1100, 21).convert("L" if route == "forward" else "RGB")

@@ -99,5 +99,5 @@ def test_no_cut_and_no_changed_last_bit_goes_unnoticed(name):
     cuts = [string[:size] for size in (*range(12), *range(len(string) - 12, len(string)))]
     flips = [string[:-1] + bytes([string[-1] ^ 1 << bit]) for bit in range(8)]
     for data in (*cuts, *flips, string + b"\0", string + b"\xff"):
-        with pytest.raises(rcc.RCCError):
+        with pytest.raises(rcc.RCCError, match="channel string"):
             decode(name, data)

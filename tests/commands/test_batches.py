@@ -9,7 +9,7 @@ import pytest
 import torch
 from PIL import Image
 
-from tests.helpers import ROOT, names, python, scene, torchrun
+from tests.helpers import ROOT, forked_ranks, forked_workers, names, python, scene
 from tests.pictures.files import COLOUR, deep, png_of
 from torch_rcc.codec.tile_coder import TileCoder
 from torch_rcc.commands.workers import spread
@@ -90,14 +90,15 @@ def test_one_picture_that_fails_in_any_way_stops_nothing(run, photos, tmp_path, 
 @posix
 def test_a_worker_that_is_killed_loses_only_its_own_item():
     program = "__import__('os').kill(__import__('os').getpid(), 9)"
-    assert dict(spread(eval, ["1", program, "2", "3"], 2)) == {"1": 1, program: None, "2": 2, "3": 3}
+    with forked_workers():
+        assert dict(spread(eval, ["1", program, "2", "3"], 2)) == {"1": 1, program: None, "2": 2, "3": 3}
 
 
 def test_jobs_and_ranks_write_the_same_files_and_finish_despite_a_bad_one(run, photos, tmp_path):
     run("compress", photos, "-o", "alone")
     (photos / "00.png").write_text("text")
     assert "00.png: not an image" in run("compress", photos, "-o", "jobs", "--jobs", 2, status=1)
-    assert torchrun("-m", "torch_rcc", "compress", photos, "-o", tmp_path / "ranks", check=False).returncode
+    assert forked_ranks("compress", photos, "-o", tmp_path / "ranks") == [1, 1]
     for folder in ("jobs", "ranks"):
         assert names(tmp_path / folder) == names(tmp_path / "alone")
         sizes = [

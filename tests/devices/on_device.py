@@ -1,14 +1,16 @@
 """The tests that run on the second device. ``test_devices.py`` starts them."""
 
+from contextlib import nullcontext
 from copy import deepcopy
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
 import torch
 from PIL import Image
 from torch import distributions as td
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 import torch_rcc as rcc
 from tests import habits, idioms
@@ -23,7 +25,7 @@ from torch_rcc.training.recipe import Recipe
 from torch_rcc.zoo.compact.model import CompactModel
 from torch_rcc.zoo.compact2.model import Compact2Model
 
-pytestmark = pytest.mark.usefixtures("never_lossless")
+pytestmark = pytest.mark.usefixtures("model_must_run")
 COMPACT = Recipe(options=SMALL_COMPACT, lambdas=[0.01] * 8, steps=1, batch_size=1, crop_size=64, method="dither")
 RECIPES = {
     "compact": replace(COMPACT, method="trellis", matrix_learning_rate=0.01, ema_decay=0.9, precision="auto"),
@@ -50,6 +52,7 @@ for name in STOCK_CLASSES:
 RECIPES["mbt2018 gated"] = replace(RECIPES["mbt2018 gated"], lambdas=[0.01, 0.1])
 RECIPES["mbt2018-mean soft"] = replace(RECIPES["mbt2018-mean uniform"], sharpness=[1, 5])
 RECIPES["mbt2018-mean rounding"] = replace(RECIPES["mbt2018-mean uniform"], channel="rounding")
+RESUMED = ("compact", "mbt2018-mean rounding", "mbt2018 gated")  # these have every kind of state
 
 
 @pytest.fixture(autouse=True)
@@ -58,14 +61,19 @@ def on_device():
         yield
 
 
-def check_codes_as_on_the_cpu(model):
+def check_codes_as_on_the_cpu(model, watching=None):
+    """``watching`` is a mode that sees the device encode and decode."""
     here, there, image = rcc.ImageCodec(model), rcc.ImageCodec(deepcopy(model).to(DEVICE)), scene(64, 64)
     output = there.model.eval()(scene_tensor().to(DEVICE))
     assert {part.device for part in (output["x_hat"], *output["likelihoods"].values())} == {DEVICE}
-    assert there.estimate(image).bits == pytest.approx(here.estimate(image).bits, rel=0.1)
-    for data in {here.encode(image), there.encode(image)}:
-        assert np.abs(np.asarray(here.decode(data), int) - np.asarray(there.decode(data))).max() <= 1
-    return there
+    with _disable_current_modes():  # which the CPU does not need, and which is slow
+        data, bits = here.encode(image), here.estimate(image).bits
+    assert there.estimate(image).bits == pytest.approx(bits, rel=0.1)
+    with watching or nullcontext():
+        pictures = {each: there.decode(each) for each in {data, there.encode(image)}}
+    with _disable_current_modes():
+        for each, picture in pictures.items():
+            assert np.abs(np.asarray(here.decode(each), int) - np.asarray(picture)).max() <= 1
 
 
 def test_the_device_refuses_what_real_ones_do():
@@ -79,11 +87,13 @@ def test_the_device_refuses_what_real_ones_do():
 
 @pytest.mark.parametrize("name", RECIPES)
 def test_every_model_trains_resumes_and_codes(name, photos, tmp_path, monkeypatch):
-    monkeypatch.setattr(loop, "_report_real_bytes", lambda *arguments: None)  # that is on the CPU
-    for steps, hold_out_every in ((1, 0), (2, 3)):
+    monkeypatch.setattr(loop, "try_checkpoint", lambda *arguments: False)  # the run's own coding is on the CPU
+    for steps, hold_out_every in ((1, 0), (2, 3)) if name in RESUMED else [(1, 3)]:
         recipe = replace(RECIPES[name], steps=steps, hold_out_every=hold_out_every)
         path = loop.train(photos, recipe, tmp_path / "run", resume=True, device=NAME)
-    check_codes_as_on_the_cpu(rcc.load_model(path))
+    with _disable_current_modes():
+        model = rcc.load_model(path)
+    check_codes_as_on_the_cpu(model)
 
 
 @pytest.mark.parametrize("kind", [idioms.Slices, idioms.Strings, idioms.Checkerboard])
@@ -118,21 +128,26 @@ WITH_PRIORS = {
 }
 
 
+@cache
+def built(name):
+    with _disable_current_modes():
+        return WITH_PRIORS[name]()
+
+
 @pytest.mark.parametrize("name", WITH_PRIORS)
 def test_priors_stay_on_a_device_that_has_float64(name, monkeypatch, request):
     monkeypatch.setattr(elsewhere, "has_float64", True)
     prior_device.cache_clear()
     request.addfinalizer(prior_device.cache_clear)
-    codec = check_codes_as_on_the_cpu(WITH_PRIORS[name]())
-    with WideConvolutions() as seen:
-        codec.decode(codec.encode(scene(64, 64)))
+    check_codes_as_on_the_cpu(built(name), seen := WideConvolutions())
     assert seen.devices == {NAME}
 
 
 @pytest.mark.parametrize("name", WITH_PRIORS)
 def test_the_default_device_changes_no_picture(name):
-    codec = rcc.ImageCodec(WITH_PRIORS[name]())
-    expected = codec.decode(data := codec.encode(scene(64, 64)))
+    codec = rcc.ImageCodec(built(name))
+    with _disable_current_modes():
+        expected = codec.decode(data := codec.encode(scene(64, 64)))
     with torch.device(DEVICE):
         assert codec.encode(scene(64, 64)) == data
         assert codec.decode(data) == expected

@@ -69,7 +69,7 @@ def test_any_damage_is_refused(wiener):
             data + b"\0",
             *(data[:at] + bytes([data[at] ^ bit]) + data[at + 1 :] for bit in (1, 64)),
         ):
-            with pytest.raises(rcc.RCCError):
+            with pytest.raises(rcc.RCCError, match=r"damaged|truncated|empty|not a diffusion|version|drifted"):
                 wiener.decode(damaged)
 
 

@@ -7,7 +7,7 @@ from compressai.utils.plot.__main__ import main as compressai_plot
 from PIL import Image
 
 import torch_rcc as rcc
-from tests.helpers import ROOT, scene, small_model, torchrun
+from tests.helpers import forked_ranks, forked_workers, scene, small_model
 from torch_rcc.cli import main
 from torch_rcc.evaluation import plots
 from torch_rcc.evaluation.bd_rates import bd_rate_percent
@@ -56,7 +56,7 @@ def test_eval_reports_real_files(codec, tmp_path, capsys):
     (photos / "broken.png").write_text("text")
     (tmp_path / "other.json").write_bytes(curve([0.1, 3], [25, 45]).to_json())
     line = ["eval", str(photos), "-o", str(tmp_path / "out"), *QUICK, "--compare", str(tmp_path / "other.json")]
-    assert main(line) == 0
+    assert main(line) == 1  # for the broken picture
     captured, ours = capsys.readouterr(), tmp_path / "out" / f"{DEFAULT_MODEL}-dither.json"
     assert "broken.png" in captured.err
     assert all(word in captured.out for word in ("JPEG", "WebP", "AVIF", "BD-rate", "training PSNR"))
@@ -92,8 +92,9 @@ def test_fixed_rate_models_share_a_curve(photos, tmp_path):
 def test_processes_and_ranks_give_the_same_figures(photos, tmp_path):
     line = [str(photos), *QUICK, "--baselines", "jpeg", "-o"]
     assert main(["eval", *line, str(tmp_path / "alone")]) == 0
-    assert main(["eval", *line, str(tmp_path / "jobs"), "--jobs", "2"]) == 0
-    torchrun(ROOT / "eval.py", *line, tmp_path / "ranks")
+    with forked_workers():
+        assert main(["eval", *line, str(tmp_path / "jobs"), "--jobs", "2"]) == 0
+    assert forked_ranks("eval", *line, tmp_path / "ranks") == [0, 0]
     alone, *others = (results(tmp_path / name / f"{DEFAULT_MODEL}-dither.json") for name in ("alone", "jobs", "ranks"))
     for other in others:
         assert other["bpp"] == pytest.approx(alone["bpp"], rel=2e-3)

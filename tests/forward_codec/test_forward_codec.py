@@ -4,8 +4,8 @@ import json
 import math
 import pickle
 import re
+from itertools import product
 
-import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
@@ -16,10 +16,10 @@ import torch_rcc as rcc
 from examples import hierarchical_vae
 from tests import habits
 from tests.habits import RIGHT_DB, WIDTH, OnlyForward, combined, received_db
-from tests.helpers import scene, scene_tensor, small_model
+from tests.helpers import grainy, scene, scene_tensor, small_model
 from torch_rcc.cli import main
 
-pytestmark = pytest.mark.usefixtures("never_lossless")
+pytestmark = pytest.mark.usefixtures("model_must_run")
 
 
 class OurLayers(habits.Transforms):
@@ -68,9 +68,14 @@ class FromStockCodecs(nn.Module):
         return {"x_hat": self.g_s(output["y_hat"]), "likelihoods": output["likelihoods"]}
 
 
-@pytest.mark.parametrize("channel", ["gated", "gaussian", "uniform"])
 @pytest.mark.parametrize(
-    "parts", [(OnlyForward,), (habits.RoundsAgain, OnlyForward), (Unimplemented,), (ChecksAndLogs,)], ids=str
+    ("parts", "channel"),
+    [
+        *product([(OnlyForward,), (habits.RoundsAgain, OnlyForward)], ["gated", "gaussian", "uniform"]),
+        ((Unimplemented,), "uniform"),
+        ((ChecksAndLogs,), "gated"),
+    ],
+    ids=str,
 )
 def test_a_converted_forward_is_a_codec(parts, channel):
     model, x = rcc.convert(combined(*parts), channel, "dither"), scene_tensor()
@@ -83,7 +88,7 @@ def test_a_converted_forward_is_a_codec(parts, channel):
 def test_a_model_of_our_layers_needs_no_conversion_and_is_left_as_it_is():
     model = OurLayers()
     assert received_db(model) > RIGHT_DB
-    assert received_db(model, scene(1100, 30)) > RIGHT_DB
+    assert received_db(model, grainy(1100, 60)) > RIGHT_DB
     assert (type(model), model.training, model.bottom.simulate) == (OurLayers, True, False)
 
 
@@ -97,14 +102,13 @@ def test_layers_with_one_prior_get_noise_of_their_own():
     class Twice(nn.Module):
         def __init__(self):
             super().__init__()
-            self.layers = nn.ModuleList(rcc.GaussianChannel(0.02, "dither") for _ in range(2))
+            self.layers = nn.ModuleList(rcc.GaussianChannel(0.1, "dither") for _ in range(2))
 
         def forward(self, x):
             return sum(layer(x, torch.ones_like(x))[0] for layer in self.layers) / 2
 
-    codec, image = rcc.ImageCodec(Twice()), scene()
-    noise = (np.asarray(codec.decode(codec.encode(image)), float) - np.asarray(image)) / 255
-    assert noise.std() == pytest.approx(0.02 / 2**0.5, rel=0.05)
+    codec, x = rcc.TensorCodec(Twice()), scene_tensor()
+    assert (codec.decode(codec.encode(x)) - x).std() == pytest.approx(0.1 / 2**0.5, rel=0.05)
 
 
 def test_decoding_runs_no_analysis_and_predicts_in_float64():
@@ -115,7 +119,7 @@ def test_decoding_runs_no_analysis_and_predicts_in_float64():
             return operator(*args, **kwargs or {})
 
     codec, seen = rcc.ImageCodec(OurLayers()), set()
-    data = codec.encode(scene())
+    data = codec.encode(grainy())
     with Convolutions():
         codec.decode(data)
     assert seen == {(2, True, torch.float64), (WIDTH, True, torch.float32)}
@@ -150,7 +154,7 @@ def test_a_prior_from_the_clean_latent_is_refused_with_its_layer():
             return self.g_s(self.bottom(y, y.abs())[0])
 
     with pytest.raises(rcc.RCCError, match="Peeks cannot code pictures: the prior of its layer bottom depends"):
-        rcc.ImageCodec(Peeks()).encode(scene())
+        rcc.ImageCodec(Peeks()).encode(grainy())
 
 
 def test_a_branch_that_the_examples_miss_is_refused_by_the_encoder():
@@ -161,7 +165,7 @@ def test_a_branch_that_the_examples_miss_is_refused_by_the_encoder():
 
     codec = rcc.ImageCodec(rcc.convert(Rarely(), "uniform"))
     with pytest.raises(rcc.RCCError, match="reads a number"):
-        codec.encode(scene().convert("L"))
+        codec.encode(grainy().convert("L"))
 
 
 def test_a_model_with_no_layer_of_ours_is_told_what_to_do():
@@ -174,11 +178,13 @@ def test_a_model_with_no_layer_of_ours_is_told_what_to_do():
 @pytest.mark.parametrize(
     "name", ["tests.habits:OnlyForward", "tests.forward_codec.test_forward_codec:OurLayers"], ids=["converted", "ours"]
 )
-def test_every_command_takes_it(name, photos, tmp_path):
+def test_every_command_takes_it(name, grainy_photos, tmp_path):
+    photos = grainy_photos
+
     def run(*line):
         assert main([*map(str, line), "--architecture", name]) == 0
 
-    (tmp_path / "recipe.toml").write_text("steps = 2\nbatch_size = 2\ncrop_size = 64\nhold_out_every = 3\n")
+    (tmp_path / "recipe.toml").write_text("steps = 2\nbatch_size = 2\ncrop_size = 32\nhold_out_every = 3\n")
     model, tuned, coded = tmp_path / "run" / "model.safetensors", tmp_path / "tuned", tmp_path / "a.rcc"
     run("train", photos, "--recipe", tmp_path, "-o", tmp_path / "run")
     run("train", photos, "--recipe", tmp_path, "-o", tmp_path / "run", "--resume", "--steps", 3)

@@ -32,7 +32,7 @@ def with_everything(file_format):
 def test_metadata_is_kept_on_request_and_does_not_turn_the_picture_again(codec, source, written):
     picture, notes = read(with_everything(source)), []
     result = Image.open(
-        io.BytesIO(image_bytes(codec.decode(codec.encode(picture, metadata=True)), written, notes.append))
+        io.BytesIO(image_bytes(codec.decode(codec.encode(picture, 1, metadata=True)), written, notes.append))
     )
     exif = result.getexif()
     assert (result.size, exif[0x0112], exif[0x010F]) == ((48, 32), 1, "A maker")
@@ -64,7 +64,7 @@ def test_metadata_is_dropped_by_default(codec):
 def test_tags_of_unusual_types_do_not_hide_the_orientation(codec, exif, file_format):
     picture = read(saved(TURNED, file_format, exif=exif, quality=100, subsampling=0, lossless=True))
     assert error_of(picture, COLOUR) <= 4
-    assert read(image_bytes(codec.decode(codec.encode(picture, metadata=True)))).pixels.shape == COLOUR.shape
+    assert read(image_bytes(codec.decode(codec.encode(picture, 1, metadata=True)))).pixels.shape == COLOUR.shape
 
 
 def test_xmp_alone_can_turn_a_picture():
@@ -89,7 +89,7 @@ def test_a_format_that_would_lose_pixels_is_refused():
 
 
 def through(codec, data, written, notes=None):
-    image = codec.decode(codec.encode(read(data), metadata=True))
+    image = codec.decode(codec.encode(read(data), 1, metadata=True))
     return image_bytes(image, written, None if notes is None else notes.append)
 
 
@@ -114,7 +114,7 @@ def test_exif_never_decides_how_pixels_are_stored(codec, written):
     data = saved(COLOUR, "JPEG", exif=exif.tobytes())
     result = through(codec, data, written, notes)
     assert np.array_equal(
-        read(result).pixels, read(image_bytes(codec.decode(codec.encode(read(data))), written)).pixels
+        read(result).pixels, read(image_bytes(codec.decode(codec.encode(read(data), 1)), written)).pixels
     )
     assert Image.open(io.BytesIO(result)).getexif()[0x010F] == "A maker"
     assert ["DNGVersion" in note for note in notes] == [True] * (written == "tiff")
@@ -130,7 +130,7 @@ def test_png_text_is_kept_whatever_its_keyword(codec):
     result = through(codec, data, "png")
     assert Image.open(io.BytesIO(result)).text == Image.open(io.BytesIO(data)).text
     assert read(result).alpha is None
-    decoded = codec.decode(codec.encode(Image.open(io.BytesIO(data)), metadata=True))
+    decoded = codec.decode(codec.encode(Image.open(io.BytesIO(data)), 1, metadata=True))
     assert (decoded.info["Author"], "gamma" in decoded.info) == ("Zoë 山", False)
     through(codec, data, "jpeg", notes)
     assert "PNG text" in notes[0]

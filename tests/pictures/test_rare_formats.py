@@ -108,7 +108,7 @@ def test_a_variant_is_read_right_and_refused_if_it_is_cut_short(name):
         assert picture.alpha is None
     else:
         assert np.abs(picture.alpha.astype(int) - ALPHA).max() <= alpha_tolerance
-    with pytest.raises(rcc.RCCError):
+    with pytest.raises(rcc.RCCError, match=r"damaged|truncated"):
         read(data[: len(data) * 2 // 3])
 
 
@@ -116,7 +116,7 @@ def test_srgb_blocks_of_a_texture_are_read_as_the_plain_ones():
     plain = saved(RGBA, "DDS", pixel_format="DXT5")
     data = dds(plain[128:], dxgi=78)
     assert read(data).to_image().tobytes() == Image.open(io.BytesIO(plain)).tobytes()
-    with pytest.raises(rcc.RCCError):
+    with pytest.raises(rcc.RCCError, match=r"damaged|truncated"):
         read(data[: len(data) * 2 // 3])
 
 

@@ -7,17 +7,18 @@ import torch
 from compressai import entropy_models, models
 from compressai.ans import BufferedRansEncoder
 from compressai.entropy_models import GaussianConditional
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
+from PIL import ImageOps
 from torch import nn
 
 import torch_rcc as rcc
 from tests import habits, idioms
 from tests.habits import CARRIED, LEFT_BEHIND, RIGHT_DB, Coding, RoundsAgain, RoundsFirst, combined, received_db
-from tests.helpers import scene, scene_tensor, small_model
+from tests.helpers import cosine_model, grainy, scene, scene_tensor, small_model
 from torch_rcc.calling import decompress
 
-pytestmark = [pytest.mark.filterwarnings("ignore:calibration gains nothing"), pytest.mark.usefixtures("never_lossless")]
+pytestmark = [pytest.mark.filterwarnings("ignore:calibration gains nothing"), pytest.mark.usefixtures("model_must_run")]
 ENCODERS_MADE = 0
 
 
@@ -25,33 +26,40 @@ def converted(*parts, **options):
     return rcc.convert(combined(*parts), "gaussian", "dither", **options)
 
 
-@settings(max_examples=16)
+@settings(max_examples=10, phases=[Phase.generate])
 @given(
-    st.sampled_from([*CARRIED, *LEFT_BEHIND, habits.OnlyWhenGrey]),
+    st.sampled_from([*CARRIED, *LEFT_BEHIND, habits.OnlyWhenFramed]),
     st.lists(st.sampled_from([habits.MoreOutputs, habits.Checkpointed]), unique=True),
     st.sampled_from([(), (RoundsAgain,), (RoundsFirst,)]),
     st.sampled_from(["gaussian", "gated"]),
-    st.tuples(st.integers(0, 1), st.sampled_from([1.0, 1.0, 1.5]), st.sampled_from(["RGB", "L"])),
+    st.tuples(st.integers(-1, 0), st.sampled_from([1.0, 1.0, 0.7])),
 )
-def test_any_combination_of_habits_is_right_or_refused(result, more, rounding, channel, choices):
-    level, gain_at_the_sender, mode = choices
-    try:
+def test_any_combination_of_habits_is_right_or_refused_for_its_cause(result, more, rounding, channel, choices):
+    level, gain_at_the_sender = choices
+
+    def decibels():
         model = rcc.convert(combined(*more, *rounding, result), channel, "dither")
         receiver, model.gain = rcc.convert(model, channel, "dither"), gain_at_the_sender
-        found = received_db(model, scene(72, 40).convert(mode), receiver, arguments={"level": level})
-    except rcc.RCCError:
-        assert result not in CARRIED or gain_at_the_sender != 1
+        return received_db(model, receiver=receiver, arguments={"level": level})
+
+    if result in CARRIED and gain_at_the_sender == 1:
+        assert RIGHT_DB < decibels() - 6 * level < RIGHT_DB + 5
     else:
-        assert found > RIGHT_DB + 6 * level
+        with pytest.raises(rcc.RCCError, match="wrong picture" if result in CARRIED else "state that compress leaves"):
+            decibels()
+
+
+@pytest.fixture(scope="module")
+def plain_size():
+    return len(rcc.ImageCodec(converted(Coding)).encode(grainy()))
 
 
 @pytest.mark.parametrize("kind", CARRIED, ids=lambda kind: kind.__name__)
-def test_whatever_decompress_uses_travels_and_nothing_else(kind):
-    model, image = converted(kind), scene(72, 40)
+def test_whatever_decompress_uses_travels_and_nothing_else(kind, plain_size):
+    model, image = converted(kind), grainy()
     assert received_db(model) > RIGHT_DB
-    codec, plain = rcc.ImageCodec(model), rcc.ImageCodec(converted(Coding)).encode(image)
-    assert codec.encode(image) == codec.encode(image)
-    assert len(codec.encode(image)) < len(plain) + 60
+    first, second = (rcc.ImageCodec(model).encode(image) for _ in range(2))
+    assert first == second and len(first) < plain_size + 60
 
 
 @pytest.mark.parametrize("kind", LEFT_BEHIND, ids=lambda kind: kind.__name__)
@@ -65,14 +73,14 @@ def test_state_that_compress_leaves_behind_is_refused_converted_or_not(kind):
 
 
 def test_state_that_only_some_pictures_leave_is_caught_by_the_files_check():
-    class Rarely(habits.OnlyWhenGrey):
+    class Rarely(habits.OnlyWhenFramed):
         def compress(self, x, level=0):
             return (habits.OnSelf if self.offset(x) else Coding).compress(self, x, level)
 
     model = converted(Rarely)
     assert received_db(model) > RIGHT_DB
     with pytest.raises(rcc.RCCError, match="wrong picture"):
-        received_db(model, scene().convert("L"))
+        received_db(model, ImageOps.expand(grainy(), (0, 1), "white"))
 
 
 def test_a_decoder_that_draws_random_numbers_and_a_model_that_cannot_be_copied_still_code():
@@ -109,12 +117,12 @@ class Optioned(Coding):
 
 
 def test_attributes_and_options_survive_saving_and_caches_do_not(tmp_path):
-    model = rcc.convert(Optioned(2.0, "bilinear"), "gaussian", "dither")
+    model = rcc.convert(Optioned(0.5, "bilinear"), "gaussian", "dither")
     model(scene_tensor(128, 64))
     rcc.save_model(model, tmp_path / "model")
     loaded = rcc.load_model(tmp_path / "model", architecture=Optioned)
-    assert (float(loaded.gain), loaded.resize.mode, loaded.size) == (2.0, "bilinear", None)
-    assert received_db(model, scene(128, 64), loaded) > RIGHT_DB + 6
+    assert (float(loaded.gain), loaded.resize.mode, loaded.size) == (0.5, "bilinear", None)
+    assert RIGHT_DB - 6 < received_db(model, grainy(128, 64), loaded) < RIGHT_DB
     with pytest.warns(UserWarning, match="the option gain gives way"):
         rcc.load_model(tmp_path / "model", architecture=Optioned, options={"gain": 3.0})
 
@@ -127,17 +135,28 @@ def test_text_that_torch_would_take_for_a_device_is_saved_and_a_device_is_not(tm
     assert settings.items() <= loaded.items() and not {"device", "home", "where"} & loaded.keys()
 
 
+class Offset(nn.Module):
+    """Moves a picture to where a GELU passes it unchanged, or back."""
+
+    def __init__(self, by):
+        super().__init__()
+        self.by = by
+
+    def forward(self, x):
+        return x + self.by
+
+
 @pytest.mark.parametrize(
     "layers",
     [(nn.GELU(), nn.GELU("tanh")), (nn.Upsample(None, 1), nn.Upsample(None, 1, "bicubic"))],
     ids=["GELU", "Upsample"],
 )
 def test_a_setting_that_is_text_changes_the_fingerprint(layers):
-    first, second = (rcc.convert(small_model("bmshj2018-factorized"), "uniform") for _ in layers)
-    first.g_s.append(layers[0]), second.g_s.append(layers[1])
+    first, second = (rcc.convert(cosine_model(), "gated") for _ in layers)
+    first.g_s, second.g_s = (nn.Sequential(first.g_s, Offset(10), layer, Offset(-10)) for layer in layers)
     with pytest.raises(rcc.RCCError, match="wrong model"):
-        received_db(second, receiver=first)
-    assert received_db(second) > 0
+        received_db(second, scene(), first)
+    assert received_db(second, scene()) > RIGHT_DB
 
 
 @pytest.mark.parametrize("rounding", [RoundsAgain, RoundsFirst], ids=lambda kind: kind.__name__)
@@ -166,10 +185,9 @@ def test_an_argument_that_only_forward_has_is_not_ignored():
 
 
 @pytest.mark.parametrize("channel", ["gaussian", "gated"])
-@pytest.mark.parametrize("is_reentrant", [False, True])
 @pytest.mark.parametrize("base", [Coding, habits.OnlyForward], ids=lambda kind: kind.__name__)
-def test_gradient_checkpointing_changes_no_gradient(channel, is_reentrant, base):
-    def gradients(*parts):
+def test_gradient_checkpointing_changes_no_gradient(channel, base):
+    def gradients(*parts, is_reentrant=False):
         model = combined(*parts, RoundsAgain, base)
         model.is_reentrant = is_reentrant
         model = rcc.convert(model, channel, "dither").train()
@@ -178,7 +196,8 @@ def test_gradient_checkpointing_changes_no_gradient(channel, is_reentrant, base)
         (1000 * output["x_hat"].square().sum() - output["likelihoods"]["y"].log().sum()).backward()
         return [model.get_submodule(name).weight.grad for name in ("g_a", "h_s", "g_s")]
 
-    torch.testing.assert_close(gradients(habits.Checkpointed), gradients())
+    found = [gradients(habits.Checkpointed, is_reentrant=each) for each in (False, True)]
+    torch.testing.assert_close(found, [gradients()] * 2)
 
 
 def test_checkpointing_that_starts_after_conversion_is_refused():

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from itertools import product
 
 import pytest
 import torch
@@ -61,7 +62,7 @@ for path, coded, latent in pickle.load(open(sys.argv[1], "rb")):
 def test_a_fresh_process_decodes_the_encoders_own_latent(tmp_path):
     jobs, x = [], scene_tensor()
     for architecture in STOCK_CLASSES:
-        for channel, method in (("gaussian", "trellis"), ("uniform", "hybrid")):
+        for channel, method in [("gaussian", "trellis"), ("uniform", "hybrid")][: 1 + (architecture in FAMILIES)]:
             model = rcc.convert(small_model(architecture), channel, method).eval()
             rcc.save_model(model, path := tmp_path / f"{architecture}-{channel}")
             _, received = watch(model)
@@ -71,8 +72,9 @@ def test_a_fresh_process_decodes_the_encoders_own_latent(tmp_path):
     assert python("-c", DECODE_ALL, tmp_path / "jobs").stdout.split() == ["True"] * len(jobs)
 
 
-@every_model
-@both_channels
+@pytest.mark.parametrize(
+    ("architecture", "channel"), [*product(STOCK_CLASSES, ["gaussian"]), *product(FAMILIES, ["uniform"])]
+)
 def test_it_trains_with_compressais_loss_and_optimisers(architecture, channel):
     model, x = rcc.convert(small_model(architecture), channel), scene_tensor(batch=2)
     optimisers = net_aux_optimizer(model, {name: {"type": "Adam", "lr": 2e-3} for name in ("net", "aux")})
@@ -175,8 +177,10 @@ def test_mixed_precision_keeps_rates_in_float32(architecture, channel):
     assert all(part.dtype == torch.float32 and part.log().isfinite().all() for part in likelihoods)
 
 
-@pytest.mark.parametrize("architecture", FAMILIES)
-@both_channels
+# The bottleneck is the only layer that differs by channel, so each other family meets one channel.
+@pytest.mark.parametrize(
+    ("architecture", "channel"), [*zip(FAMILIES, ["gaussian", "uniform"] * 2, strict=True), (FAMILIES[0], "uniform")]
+)
 def test_the_training_forward_is_one_graph(architecture, channel):
     torch.compiler.reset()
     model, x = rcc.convert(small_model(architecture), channel), scene_tensor()

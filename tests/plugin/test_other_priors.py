@@ -1,5 +1,7 @@
 """Models with a mixture, with a shape that they learn, or with a second scoring for the log."""
 
+from functools import cache
+
 import pytest
 import torch
 from compressai.entropy_models import GaussianConditional, GaussianMixtureConditional
@@ -10,9 +12,9 @@ from torch import nn
 import torch_rcc as rcc
 from tests import habits
 from tests.habits import RIGHT_DB, WIDTH, Coding, OnlyForward, combined, received_db
-from tests.helpers import scene, scene_tensor
+from tests.helpers import grainy, scene, scene_tensor
 
-pytestmark = [pytest.mark.filterwarnings("ignore:calibration gains nothing"), pytest.mark.usefixtures("never_lossless")]
+pytestmark = [pytest.mark.filterwarnings("ignore:calibration gains nothing"), pytest.mark.usefixtures("model_must_run")]
 
 
 class Mixture(OnlyForward):
@@ -44,7 +46,7 @@ def test_a_mixture_learns_all_its_parameters_codes_and_calibrates(kind, recwarn)
     RateDistortionLoss()(model(x), x)["loss"].backward()
     assert model.h_s.bias.grad.ne(0).all()
     assert received_db(model) > RIGHT_DB
-    report = rcc.calibrate(combined(kind), [scene(32, 32, seed) for seed in range(3)], steps=4, quiet=True).calibration
+    report = rcc.calibrate(combined(kind), [scene(16, 16, seed) for seed in range(3)], steps=4, quiet=True).calibration
     assert report.db == pytest.approx(report.original_db, abs=1)
     assert 0 < report.bpp < report.original_bpp
 
@@ -93,6 +95,15 @@ def its_sample(layer, y, prior):
     return (result := layer(y, *prior)), layer(result[0], *prior)
 
 
+@cache
+def gradient_and_size(*parts):
+    model, x = rcc.convert(combined(*parts), "gated"), scene_tensor()
+    output = model(x)
+    assert torch.autograd.grad(output["x_hat"].sum(), model.g_a.weight, retain_graph=True)[0].any()
+    RateDistortionLoss()(output, x)["bpp_loss"].backward()
+    return model.g_a.weight.grad, len(rcc.ImageCodec(model).encode(grainy(64, 64)))
+
+
 def rounded(layer, y, prior):
     return layer(y, *prior), layer(quantize_ste(y - prior[1]) + prior[1], *prior)
 
@@ -114,14 +125,7 @@ def test_scoring_again_for_a_log_changes_no_gradient_and_no_size(base, score):
             y_hat, likelihoods = result if score is detached_and_first else result[0]
             return y_hat, {"y": likelihoods, "z": hyper_likelihoods}
 
-    def gradient_and_size(*parts):
-        model, x = rcc.convert(combined(*parts, base), "gated"), scene_tensor()
-        output = model(x)
-        assert torch.autograd.grad(output["x_hat"].sum(), model.g_a.weight, retain_graph=True)[0].any()
-        RateDistortionLoss()(output, x)["bpp_loss"].backward()
-        return model.g_a.weight.grad, len(rcc.ImageCodec(model).encode(scene()))
-
-    (gradient, size), (wanted, wanted_size) = gradient_and_size(Logs), gradient_and_size()
+    (gradient, size), (wanted, wanted_size) = gradient_and_size(Logs, base), gradient_and_size(base)
     assert size == wanted_size
     assert (gradient - wanted).norm() < 1e-3 * wanted.norm()
 

@@ -16,7 +16,7 @@ from tests.helpers import OTHER_NETWORKS, looks_normal, python, scene, scene_ten
 from tests.idioms import TRAINABLE, UNTRAINABLE, Slices, Strings, built
 from torch_rcc.calling import decompress, strings_in
 
-pytestmark = pytest.mark.usefixtures("never_lossless")
+pytestmark = pytest.mark.usefixtures("model_must_run")
 every_idiom = pytest.mark.parametrize("kind", TRAINABLE + UNTRAINABLE, ids=lambda kind: kind.__name__)
 
 
@@ -141,7 +141,7 @@ from tests import helpers
 for path in pathlib.Path(sys.argv[1]).glob("*.model"):
     codec = torch_rcc.ImageCodec.pretrained(path, architecture=f"tests.idioms:{path.stem}")
     codec.decode(path.with_suffix(".here").read_bytes()).save(path.with_suffix(".png"))
-    path.with_suffix(".there").write_bytes(codec.encode(helpers.scene(300, 200)))
+    path.with_suffix(".there").write_bytes(codec.encode(helpers.scene(150, 100)))
 """
 
 
@@ -150,14 +150,14 @@ def test_files_cross_between_machines(tmp_path):
     codecs = {kind.__name__: rcc.ImageCodec(rcc.convert(built(kind), method="dither")) for kind in kinds}
     for name, codec in codecs.items():
         rcc.save_model(codec.model, tmp_path / f"{name}.model")
-        (tmp_path / f"{name}.here").write_bytes(codec.encode(scene(300, 200)))
+        (tmp_path / f"{name}.here").write_bytes(codec.encode(scene(150, 100)))
     python("-c", CROSS_OVER, tmp_path, env=OTHER_NETWORKS)
     from PIL import Image
 
     for name, codec in codecs.items():
         here = np.asarray(codec.decode((tmp_path / f"{name}.here").read_bytes()), int)
         assert np.abs(here - np.asarray(Image.open(tmp_path / f"{name}.png"))).max() <= 1
-        assert codec.decode((tmp_path / f"{name}.there").read_bytes()).size == (300, 200)
+        assert codec.decode((tmp_path / f"{name}.there").read_bytes()).size == (150, 100)
 
 
 def test_a_subclass_of_compressais_autoregressive_model_keeps_its_own_forward():

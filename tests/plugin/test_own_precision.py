@@ -9,7 +9,7 @@ from tests import habits
 from tests.forward_codec.test_forward_codec import OurLayers
 from tests.helpers import scene, scene_tensor, small_model
 
-pytestmark = pytest.mark.usefixtures("never_lossless")
+pytestmark = pytest.mark.usefixtures("model_must_run")
 
 
 class Scan(nn.Module):

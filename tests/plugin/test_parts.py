@@ -16,7 +16,7 @@ import torch_rcc as rcc
 from tests.helpers import latents, looks_normal, python, scene, small_model, uncorrelated
 from torch_rcc import plugin
 
-pytestmark = pytest.mark.usefixtures("never_lossless")
+pytestmark = pytest.mark.usefixtures("model_must_run")
 STEP_NOISE = 12**-0.5
 
 
@@ -142,7 +142,7 @@ def test_an_unknown_model_is_refused_by_name_and_unchanged(build):
     ("options", "message"),
     [
         ({"channel": "laplace"}, "unknown channel"),
-        ({"channel": "uniform", "method": "trellis"}, "dither is exact"),
+        ({"channel": "uniform", "method": "trellis"}, "trellis cannot code the uniform channel"),
         ({"sharpness": 2}, "needs the uniform channel"),
     ],
 )

@@ -14,7 +14,7 @@ from tests import habits, idioms
 from tests.helpers import factorized_in, looks_normal, scene, scene_tensor, small_model
 from torch_rcc import plugin
 
-pytestmark = pytest.mark.usefixtures("never_lossless")
+pytestmark = pytest.mark.usefixtures("model_must_run")
 
 
 def test_the_slice_example_writes_what_training_promises(tmp_path, capsys):
@@ -120,7 +120,7 @@ def next_forward(codec, y):
     return {"y_hat": main["y_hat"], "likelihoods": {"y": main["likelihoods"]["y"], "z": hyper["likelihoods"]["y"]}}
 
 
-@pytest.mark.usefixtures("never_lossless")
+@pytest.mark.usefixtures("model_must_run")
 def test_a_latent_codec_in_the_next_compressais_layout_takes_the_general_route(monkeypatch):
     kind, model = latent_codecs.HyperpriorLatentCodec, small_model("elic2022-official")
     monkeypatch.setattr(kind, "forward", next_forward)

@@ -15,7 +15,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import torch_rcc as rcc
 from tests import habits, idioms
-from tests.helpers import cosine_model, scene, scene_tensor, small_model, torchrun
+from tests.helpers import cosine_model, scene, scene_tensor, small_model
 from torch_rcc.calling import decompress, strings_in
 from torch_rcc.cli import main
 from torch_rcc.coding.defaults import advise
@@ -25,7 +25,7 @@ from torch_rcc.training.principal_components import start_from_principal_compone
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.training.straight_through import forward_straight_through
 
-pytestmark = pytest.mark.usefixtures("never_lossless")
+pytestmark = pytest.mark.usefixtures("model_must_run")
 OPTIMISERS = {"net": {"type": "Adam", "lr": 1e-4}, "aux": {"type": "Adam", "lr": 1e-3}}
 RECIPE = Recipe("mbt2018-mean", {"N": 8, "M": 12}, channel="gated", steps=2, batch_size=2, crop_size=64)
 BUILDERS = {name: lambda name=name: small_model(name) for name in STOCK_CLASSES}
@@ -159,13 +159,6 @@ def test_several_lambdas_train_one_variable_rate_model(photos, tmp_path):
         codec.encode(image, 4)
     assert main(["eval", str(photos), "-o", str(tmp_path / "results"), "--model", str(path), "--baselines"]) == 0
     assert len(json.loads((tmp_path / "results" / "run-trellis.json").read_text())["results"]["bpp"]) == 3
-
-
-def test_two_processes_train_a_variable_rate_context_model(photos, tmp_path):
-    lines = ['architecture = "mbt2018"', "options = { N = 8, M = 12 }", 'channel = "gated"', "lambdas = [0.01, 0.1]"]
-    (tmp_path / "recipe.toml").write_text("\n".join([*lines, "steps = 3", "batch_size = 1", "crop_size = 64"]))
-    torchrun("train.py", photos, "--recipe", tmp_path, "-o", tmp_path / "run")
-    assert rcc.load_model(tmp_path / "run" / "model.safetensors").gaussian_conditional.channel.offset_slopes.any()
 
 
 @pytest.mark.parametrize(

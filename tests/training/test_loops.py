@@ -26,7 +26,7 @@ from torch_rcc.runtime.generators import OwnGenerator
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.training.start import starting_model
 
-pytestmark = [pytest.mark.filterwarnings("ignore:calibration gains nothing"), pytest.mark.usefixtures("never_lossless")]
+pytestmark = [pytest.mark.filterwarnings("ignore:calibration gains nothing"), pytest.mark.usefixtures("model_must_run")]
 ROUTES = {
     "stock": lambda: rcc.convert(small_model("mbt2018"), "gated"),
     "latent codecs": lambda: rcc.convert(small_model("elic2022-official"), "gated"),

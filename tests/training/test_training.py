@@ -61,15 +61,16 @@ def interrupt_at(monkeypatch, target, name, call):
     monkeypatch.setattr(target, name, interrupted)
 
 
-@pytest.mark.parametrize("write", [1, 2, 3, 4, 6])
-def test_a_run_stopped_during_any_write_resumes_to_the_same_weights(write, photos, tmp_path, monkeypatch):
+def test_a_run_stopped_during_any_write_resumes_to_the_same_weights(photos, tmp_path, monkeypatch):
     recipe = replace(SMALL, matrix_learning_rate=0.01)
     loop.train(photos, recipe, tmp_path / "whole")
-    interrupt_at(monkeypatch, os, "fsync", write)
-    with pytest.raises(KeyboardInterrupt):
-        loop.train(photos, recipe, tmp_path / "stopped")
-    loop.train(photos, recipe, tmp_path / "stopped", resume=True)
-    assert digest(tmp_path / "stopped") == digest(tmp_path / "whole")
+    monkeypatch.setattr(loop, "try_checkpoint", lambda *arguments: False)  # so that only the run's own writes count
+    for write in (1, 2, 3, 4, 6):
+        interrupt_at(monkeypatch, os, "fsync", write)
+        with pytest.raises(KeyboardInterrupt):
+            loop.train(photos, recipe, run := tmp_path / f"stopped at {write}")
+        loop.train(photos, recipe, run, resume=True)
+        assert digest(run) == digest(tmp_path / "whole"), write
 
 
 def test_a_run_is_not_replaced_by_accident(photos, tmp_path):
@@ -111,33 +112,37 @@ def test_a_model_trained_for_rounding_gives_the_same_picture_once_converted(phot
 
 
 RECORD_NOISE = """
-import os, sys, torch, torch_rcc
-from torch_rcc.cli import main
-from torch_rcc.pictures.difference import psnr_db
-from torch_rcc.training import loop
-add_noise, build, kept = torch_rcc.GaussianChannel.add_noise, loop.starting_model, {}
-def recording(self, y, means=None):
-    z = add_noise(self, y, means)
-    kept.setdefault("noise", (z - y).detach())
-    return z
-torch_rcc.GaussianChannel.add_noise = recording
-loop.starting_model = lambda *arguments: kept.setdefault("model", build(*arguments))
-status = main(sys.argv[1:])
-torch.save((kept["noise"], kept["model"][0].g_a[0].weight), f"rank{os.environ['RANK']}.pt")
-sys.exit(status)
+import os, runpy, sys, torch
+from torch_rcc.training.objective import Objective
+forward, kept = Objective.forward, {}
+def recording(self, *arguments):
+    if not kept:
+        with torch.random.fork_rng():  # the numbers from which this step's noise is drawn
+            kept.update(noise=torch.randn(2000), model=self.model)
+    return forward(self, *arguments)
+Objective.forward = recording
+del sys.argv[0]
+try:
+    runpy.run_path(sys.argv[0], run_name="__main__")
+finally:
+    torch.save((kept["noise"], kept["model"].g_a[0].weight), f"rank{os.environ['RANK']}.pt")
 """
 
 
 def test_two_ranks_draw_different_noise_and_keep_the_same_weights(photos, tmp_path):
-    (tmp_path / "recipe.toml").write_text(STOCK_TOML)
+    """The model is the hardest to share: its context runs four times, and its gates change quality at each step."""
+    recipe = STOCK_TOML.replace("mbt2018-mean", "mbt2018") + 'channel = "gated"\nlambdas = [0.01, 0.1]\n'
+    (tmp_path / "recipe.toml").write_text(recipe)
     (tmp_path / "program.py").write_text(RECORD_NOISE)
-    torchrun("program.py", "train", photos, "--recipe", "recipe.toml", "-o", "run", cwd=tmp_path)
+    result = torchrun("program.py", ROOT / "train.py", photos, "--recipe", "recipe.toml", "-o", "run", cwd=tmp_path)
     (first_noise, first_weights), (second_noise, second_weights) = (
         torch.load(tmp_path / f"rank{r}.pt") for r in (0, 1)
     )
+    model = rcc.load_model(tmp_path / "run" / "model.safetensors")
     assert uncorrelated(first_noise, second_noise)
-    assert torch.equal(first_weights, second_weights)
-    assert torch.equal(first_weights, rcc.load_model(tmp_path / "run" / "model.safetensors").g_a[0].weight)
+    assert torch.equal(first_weights, second_weights) and torch.equal(first_weights, model.g_a[0].weight)
+    assert model.gaussian_conditional.channel.offset_slopes.any()
+    assert result.stderr.count("holding out") == 1 and "torch.jit.script" not in result.stderr
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from torch_rcc.codec.fingerprint import fingerprint
 from torch_rcc.plugin.stock import STOCK_CLASSES
 from torch_rcc.zoo.shipped import FINGERPRINTS, WEIGHTS_FOLDER
 
-pytestmark = pytest.mark.usefixtures("never_lossless")
+pytestmark = pytest.mark.usefixtures("model_must_run")
 MOST_BYTES = {"compact-v1": 10**7, "compact-v2": 15 * 10**6, "visual-v1": 15 * 10**6}
 
 

@@ -16,7 +16,7 @@ from torch_rcc.zoo.compact2.model import Compact2Model
 from torch_rcc.zoo.compact2.passes import lattices, without_faint_values
 from torch_rcc.zoo.shared.layers import Depthwise, linear
 
-pytestmark = pytest.mark.usefixtures("never_lossless")
+pytestmark = pytest.mark.usefixtures("model_must_run")
 
 
 @pytest.fixture

@@ -19,7 +19,7 @@ from torch_rcc.plugin import stock
 from torch_rcc.training import loop
 from torch_rcc.training.recipe import Recipe
 
-pytestmark = pytest.mark.usefixtures("never_lossless")
+pytestmark = pytest.mark.usefixtures("model_must_run")
 
 
 def prefixed(prefix, weights):
@@ -127,9 +127,9 @@ def test_a_class_of_ones_own_loads_only_as_it_was_saved_and_only_when_named(tmp_
     assert "trap" not in sys.modules
 
 
-@pytest.mark.parametrize("planes", [1, 4])
 @pytest.mark.parametrize(
-    "architecture", ["bmshj2018-factorized", "mbt2018-mean", "cheng2020-attn", "elic2022-official"]
+    ("architecture", "planes"),
+    [("bmshj2018-factorized", 4), ("mbt2018-mean", 1), ("cheng2020-attn", 4), ("elic2022-official", 1)],
 )
 def test_models_of_other_planes_save_and_load(architecture, planes, tmp_path):
     options = ARCHITECTURES[architecture].options_of(small_model(architecture).state_dict())
@@ -137,8 +137,8 @@ def test_models_of_other_planes_save_and_load(architecture, planes, tmp_path):
     rcc.save_model(model, tmp_path / "a")
     torch.save(model.state_dict(), tmp_path / "b")
     data = rcc.ImageCodec(model).encode(image)
-    for name in "ab":
-        assert rcc.ImageCodec.pretrained(tmp_path / name).decode(data) == rcc.ImageCodec(model).decode(data)
+    assert rcc.ImageCodec.pretrained(tmp_path / "a").decode(data) == rcc.ImageCodec(model).decode(data)
+    assert fingerprint(rcc.load_model(tmp_path / "b")) == fingerprint(model)
 
 
 @pytest.mark.parametrize("planes", [1, 4])

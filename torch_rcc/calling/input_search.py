@@ -38,8 +38,10 @@ def smallest_input(model: nn.Module, trial: Trial) -> Inputs:
     errors: dict[Inputs, Exception] = {}
     working = None
     for number, layout in enumerate(_layouts(model)):
-        for side in _sides_for(model, layout):
+        for place, side in enumerate(_sides_for(model, layout)):
             inputs = replace(layout, least=side, step=side)
+            if place and layout.dimensions > 2 and math.prod(inputs.shape()) > _MOST_GUESSED_VALUES:
+                break
             try:
                 shape = trial(inputs.example(model)).shape
             except ModelRefused:
