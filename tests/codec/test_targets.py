@@ -93,7 +93,7 @@ def test_refining_gives_a_smaller_file_of_no_less_psnr_and_leaves_the_model_alon
     codec = rcc.ImageCodec(build()) if build else codec
     plain, state = codec.encode(IMAGE), torch.get_rng_state()
     with torch.inference_mode():
-        refined = codec.encode(IMAGE, refine=12)
+        refined = codec.encode(IMAGE, refine=20)
     (size, decibels), (plain_size, plain_decibels) = measured(codec, refined), measured(codec, plain)
     assert size < 0.99 * plain_size
     assert decibels >= plain_decibels

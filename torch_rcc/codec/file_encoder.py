@@ -151,6 +151,14 @@ class FileEncoder:
         return self.engine.refine(self.planes, rate, self._seed, is_grey, steps)
 
 
+def try_coding(adapter: ModelAdapter, **settings: Any) -> None:
+    """Encode and decode a small picture with the model itself, for which no lossless file may stand in."""
+    noise = np.random.default_rng(0).integers(0, 256, (64, 64, 1), np.uint8)
+    picture = Picture(noise.repeat(3, axis=2), "grey")  # which suits any number of planes
+    engine = Engine.for_encoding(adapter, picture, arguments=None, shared=None)
+    FileEncoder(engine, picture, 0, settings, keep_hidden=False).at(adapter.rates.choose()).original_and_decoded()
+
+
 def as_coded(engine: Engine, picture: Picture, keep_hidden: bool = False) -> tuple[Picture, Pixels, np.ndarray | None]:
     """Return the picture that the model is given, its planes, and the mask of any pixels whose errors do not count.
 

@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
+from torch_rcc.adapter import ModelAdapter
 from torch_rcc.checkpoints.flags import ModelFlags
+from torch_rcc.codec.file_encoder import try_coding
 from torch_rcc.codec.loading import codec_for
 from torch_rcc.coding.settings import Method
 from torch_rcc.diffusion.loading import diffusion_codec_for
@@ -91,13 +93,10 @@ class DiffusionPoint:
 
 
 @cache
-def _warm_up(model: str, flags: ModelFlags, method: Method | None, effort: int | None) -> None:
+def _warm_up(source: str, flags: ModelFlags, method: Method | None, effort: int | None) -> None:
     """Load the kernels before anything is timed."""
-    codec, noise = (
-        codec_for(model, flags, may_only_estimate=True),
-        Image.fromarray(np.random.default_rng(0).integers(0, 256, (64, 64), np.uint8)),
-    )
-    codec.decode(codec.encode(noise, method=method, effort=effort))
+    model = codec_for(source, flags, may_only_estimate=True).model
+    try_coding(ModelAdapter(model, "code pictures").in_float32(), method=method, effort=effort)
 
 
 @dataclass(frozen=True)

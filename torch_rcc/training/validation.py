@@ -17,19 +17,16 @@ from torch_rcc.adapter import ModelAdapter
 from torch_rcc.channels import configured
 from torch_rcc.checkpoints.loading import load_model
 from torch_rcc.checkpoints.saving import save_model
-from torch_rcc.codec.engine import Engine
-from torch_rcc.codec.file_encoder import FileEncoder
+from torch_rcc.codec.file_encoder import try_coding
 from torch_rcc.codec.image_codec import ImageCodec
 from torch_rcc.errors import NotFinite, RCCError
 from torch_rcc.errors.causes import described
 from torch_rcc.pictures.difference import psnr_db
-from torch_rcc.pictures.picture import Picture
 from torch_rcc.training.objective import Losses, Objective
 from torch_rcc.training.recipe import Recipe
 
 _SHOWN = 4
 _LARGEST_CODED_SIDE = 512
-_TRIAL_PICTURE = Picture(np.indices((64, 64, 3))[:2].sum(0).astype(np.uint8), "grey")  # grey suits every model
 
 
 @torch.no_grad()
@@ -76,10 +73,7 @@ def try_checkpoint(model: nn.Module, recipe: Recipe, named: str | None) -> bool:
             adapter = ModelAdapter(saved_model(path, recipe, named), "code pictures")
             if not adapter.writes_files:
                 return False
-            # ImageCodec might choose a lossless file, for which the model's decoder would not run.
-            engine = Engine.for_encoding(adapter, _TRIAL_PICTURE, arguments=None, shared=None)
-            encoder = FileEncoder(engine, _TRIAL_PICTURE, seed=0, settings={}, keep_hidden=False)
-            encoder.at(adapter.rates.choose()).original_and_decoded()
+            try_coding(adapter)
     except Exception as error:  # the user's code can raise anything
         raise RCCError(
             f"nothing was trained, since this model fails to be saved or to code: {described(error)}"
