@@ -76,7 +76,8 @@ def from_tensor_streams(streams: Streams, facts: ModelFacts, size: int) -> Any:
 
 def arguments_in(parts: Sequence[bytes], size: int) -> dict[str, Any]:
     """Return the tensors that a derived encoder was given, with zeros for those whose shapes alone it stored."""
-    coded = outline.from_streams(list(parts), most_values := outline.most_values(size))
+    most_values = outline.most_values(size)
+    coded = outline.from_streams(list(parts), most_values)
     try:
         layouts = coded.get("unknown", {})
         if largest_volume([shape for shape, _ in layouts.values()]) > _MOST_LATENTS_PER_VALUE * most_values:

@@ -132,7 +132,8 @@ class RoundingBaseline:
             method = getattr(layer, name)
 
             def recording(*args: Any, **kwargs: Any) -> Any:
-                note(result := method(*args, **kwargs))
+                result = method(*args, **kwargs)
+                note(result)
                 return result
 
             setattr(layer, name, recording)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from torch_rcc.io.terminal import counted
 from torch_rcc.metrics.table import METRIC_OF_LOSS
 
 _LEAST_GAIN = 0.005
@@ -39,10 +40,11 @@ class Report:
         name = METRIC_OF_LOSS[self.metric].title
         change, ideal = (100 * (bpp / self.original_bpp - 1) for bpp in (self.bpp, self.ideal_bpp))
         lines = [
-            f"On {self.photos} held-out photo{'s' * (self.photos > 1)}:",
+            f"On {counted(self.photos, 'held-out photo')}:",
             f"  before  {self.original_bpp:.4f} bpp  {name} {self.original_db:.2f} dB",
             f"  after   {self.bpp:.4f} bpp  {name} {self.db:.2f} dB",
-            f"  size {change:+.1f}%"
-            + f"; better entropy coding alone would give at most {ideal:+.1f}%" * self.was_rounding,
+            f"  size {change:+.1f}%",
         ]
+        if self.was_rounding:
+            lines[-1] += f"; better entropy coding alone would give at most {ideal:+.1f}%"
         return "\n".join(lines)

@@ -128,7 +128,7 @@ class _Calibration:
 
         targets = torch.cat([self._baseline_distortions(batch) for batch in crops.split(BATCH)])
         some, least = crops[: BATCH * count // 3], self._inputs.least
-        other_side = least + self._inputs.step * (crops.shape[-1] == least)
+        other_side = least + self._inputs.step if crops.shape[-1] == least else least
         install_channels(self._adapter, some, self._inputs.example(self._model, other_side))
         if was_rounding := isinstance(self._baseline, RoundingBaseline):
             choose_hyper_channel(self._adapter, some, self._metric)

@@ -64,7 +64,7 @@ def completed(model: nn.Module, method: str, args: Collection[Any], kwargs: Mapp
     if args and (missing := [name for name in required_names(signature) if name not in (*given, *found)]):
         example = json.dumps(dict.fromkeys(missing, 1))
         raise ArgumentsRefused(
-            f"the {method} of {stock_class_of(model).__name__} needs the argument{'s' * (len(missing) > 1)} "
+            f"the {method} of {stock_class_of(model).__name__} needs the argument{'s' if len(missing) > 1 else ''} "
             f"{' and '.join(missing)}; give a value as in arguments={example}, or --arguments '{example}'. "
             "A second input is given as a tensor in arguments=, or to a codec as shared= if the decoder has it too"
         )

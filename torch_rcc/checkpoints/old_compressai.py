@@ -16,7 +16,9 @@ def advice_on(error: BaseException) -> str:
     if isinstance(error, ModuleNotFoundError):  # it names the module alone, and the line has what was wanted of it
         line = traceback.extract_tb(error.__traceback__)[-1].line or ""
         names = re.findall(r"(?<!as )\b\w+", line.partition(" import ")[2].partition("#")[0])
-        names = [name for name in names if name != "as"] or ["CompressionModel"] * ("priors" in str(error))
+        names = [name for name in names if name != "as"]
+        if not names and "priors" in str(error):
+            names = ["CompressionModel"]
     else:
         names = re.findall(r"(?:name|attribute) '(\w+)'", str(error))
     places = "; ".join(map(_place_of, names))
@@ -32,4 +34,5 @@ def _place_of(name: str) -> str:
         return f"{name} is not part of this one, so copy it from the code's own CompressAI"
     owner = getattr(vars(sys.modules[homes[0]])[new], "__module__", "")
     home = min(homes, key=lambda each: (not owner.startswith(each), len(each)))
-    return f"for {name}, write `from {home} import {new}{f' as {name}' * (new != name)}`"
+    imported = name if new == name else f"{new} as {name}"
+    return f"for {name}, write `from {home} import {imported}`"

@@ -91,7 +91,8 @@ def flattened(contents: Any) -> Weights:
             yield _WRAPPERS.sub("", name[1:]), value
         elif isinstance(value, Mapping) and depth < _DEEPEST:
             for key, item in value.items():
-                yield from walk(item, f"{name}.{key}", depth + 1) if isinstance(key, str) else ()
+                if isinstance(key, str):
+                    yield from walk(item, f"{name}.{key}", depth + 1)
 
     return dict(walk(contents, "", 0))
 
@@ -149,9 +150,8 @@ def fitted_to(model: nn.Module, weights: Weights) -> Weights:
         ("Unexpected", weights.keys() - expected.keys()),
     ):
         if names:
-            raise RCCError(
-                f"{title} keys: {', '.join(sorted(names)[:3])}" + f" and {len(names) - 3} more" * (len(names) > 3)
-            )
+            more = f" and {len(names) - 3} more" if len(names) > 3 else ""
+            raise RCCError(f"{title} keys: {', '.join(sorted(names)[:3])}{more}")
     for name, value in expected.items():
         if isinstance(value, Tensor) and not name.endswith(TABLES) and weights[name].shape != value.shape:
             raise RCCError(f"{name} has shape {tuple(weights[name].shape)}, and the model's has {tuple(value.shape)}")

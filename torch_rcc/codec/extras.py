@@ -89,7 +89,8 @@ def _signal_in(data: bytes) -> dict[str, bytes]:
 def _resolution_in(extras: dict[str, bytes]) -> tuple[float, float] | None:
     if "resolution" not in extras:
         return None
-    across, down = _RESOLUTION.unpack(data) if len(data := extras["resolution"]) == _RESOLUTION.size else (0, 0)
+    data = extras["resolution"]
+    across, down = _RESOLUTION.unpack(data) if len(data) == _RESOLUTION.size else (0, 0)
     if not (0 < across < math.inf and 0 < down < math.inf):
         raise RCCError("the file is damaged: its resolution is not two positive numbers")
     return across, down

@@ -166,7 +166,8 @@ def as_coded(engine: Engine, picture: Picture, keep_hidden: bool = False) -> tup
     """
     planes, hidden = engine.planes(picture), None if keep_hidden else hidden_pixels(picture)
     if hidden is not None and not has_coded_alpha(picture, planes):
-        planes = planes_of(picture := smoothed_where(hidden, picture), planes.shape[2])
+        picture = smoothed_where(hidden, picture)
+        planes = planes_of(picture, planes.shape[2])
     return picture, planes, hidden
 
 

@@ -103,7 +103,8 @@ def _blocks(height: int, width: int) -> Iterator[tuple[slice, slice]]:
 def _to_vp8l(planes: Pixels, effort: tuple[int, int], keep_hidden: bool) -> bytes:
     file = io.BytesIO()
     Image.fromarray(planes).save(file, "webp", lossless=True, method=effort[0], quality=effort[1], exact=keep_hidden)
-    name, length = struct.unpack_from("<4sI", data := file.getvalue(), 12)
+    data = file.getvalue()
+    name, length = struct.unpack_from("<4sI", data, 12)
     assert name == b"VP8L"  # with no metadata, that is the only chunk
     return data[20 : 20 + length]
 

@@ -64,9 +64,16 @@ def _no_worse_than_below(encoder: FileEncoder, rate: Rate) -> EncodedFile:
             break
         upper = max(encoder.or_lossless(encoder.at(rates[high])), lower, key=lambda file: file.psnr_db)
         while low < place < high:
-            file = encoder.or_lossless(encoder.at(rates[middle := (low + high) // 2]))
-            file = lower if file.psnr_db < lower.psnr_db else upper if file.psnr_db > upper.psnr_db else file
-            low, lower, high, upper = (middle, file, high, upper) if middle <= place else (low, lower, middle, file)
+            middle = (low + high) // 2
+            file = encoder.or_lossless(encoder.at(rates[middle]))
+            if file.psnr_db < lower.psnr_db:
+                file = lower
+            elif file.psnr_db > upper.psnr_db:
+                file = upper
+            if middle <= place:
+                low, lower = middle, file
+            else:
+                high, upper = middle, file
         if high <= place:
             low, lower = high, upper
     return lower

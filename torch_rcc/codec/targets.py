@@ -89,7 +89,8 @@ def on_target(encoder: FileEncoder, target: Target, steps: int) -> EncodedFile:
 def _smallest_files(encoder: FileEncoder, rates: list[Rate], target: SizeTarget) -> Iterator[EncodedFile]:
     """Yield files from the lowest rate up, until one fits or is too large for a later one to fit by chance."""
     for rate in rates:
-        yield (file := encoder.at(rate))
+        file = encoder.at(rate)
+        yield file
         if target.is_met(file) or len(file) > min(SMALL_FILE_BYTES, _MOST_SIZE_RATIO * target.max_bytes):
             return
 
@@ -100,7 +101,8 @@ def _search(
     """Search the rates for a file that just meets the target. If none meets it, return the nearest."""
     below, above, place, tried = -1, len(rates), rates.index(first), []
     while above - below > 1:
-        tried.append(file := file_at(rates[place]))
+        file = file_at(rates[place])
+        tried.append(file)
         if target.is_met(file) and target.distance(file) <= 0.5:
             return file
         below, above = (below, place) if target.excess(file) > 0 else (place, above)
@@ -112,9 +114,10 @@ def _search(
 
     best = min(tried, key=badness)
     # A small file varies more from sample to sample than from rate to rate, so other samples fill the gap.
-    for attempt in range(1, MOST_ATTEMPTS) if has_fractions and below >= 0 and above < len(rates) else ():
-        if target.distance(best) > 1:
-            best = min(best, file_at(rates[below], attempt), file_at(rates[above], attempt), key=badness)
+    if has_fractions and below >= 0 and above < len(rates):
+        for attempt in range(1, MOST_ATTEMPTS):
+            if target.distance(best) > 1:
+                best = min(best, file_at(rates[below], attempt), file_at(rates[above], attempt), key=badness)
     return best
 
 

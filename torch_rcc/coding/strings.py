@@ -94,7 +94,8 @@ class StringEncoder(_String):
     def finish(self) -> bytes:
         """Return the rest of the string."""
         if self._packets is None and isinstance(self._writer, DeferredWriter):
-            self._writer.copy_to(writer := AnsWriter())
+            writer = AnsWriter()
+            self._writer.copy_to(writer)
             return self.header.pack() + self._checksum.to_bytes(_ANS_CHECKSUM_BYTES, "little") + writer.finish()
         return self._unsent_header() + self._packet_writer().finish(self._checksum)
 

@@ -70,7 +70,8 @@ def _number(kind: type, low: float, high: float) -> Callable[[str], Any]:
                 return int(value) if value == int(value) else value
         except ValueError:
             pass
-        raise argparse.ArgumentTypeError(f"{text!r} is not a {'whole ' * (kind is int)}number from {low:,} to {high:,}")
+        wanted = "whole number" if kind is int else "number"
+        raise argparse.ArgumentTypeError(f"{text!r} is not a {wanted} from {low:,} to {high:,}")
 
     return parse
 
@@ -175,7 +176,8 @@ def _add_files(parser: argparse.ArgumentParser, default_model: str) -> None:
     parser.add_argument("--device", help="for the networks (default: cpu)")
     _add_channel(parser)
     _add_jobs(parser)
-    _add_force(existing := parser.add_mutually_exclusive_group())
+    existing = parser.add_mutually_exclusive_group()
+    _add_force(existing)
     existing.add_argument("--skip-existing", action="store_true", help="pass over inputs whose output exists")
 
 

@@ -68,10 +68,11 @@ def run_batch(batch: Batch, kind: FileKind, suffix: str, convert: Convert) -> bo
         raise RCCError("standard output is a terminal; redirect it, or use --force")
     inputs, ranks = find_inputs(batch.inputs, kind), batch.ranks
     jobs = plan_jobs(inputs.files, batch.output, batch.is_single, suffix)
-    for remark in inputs.remarks * (ranks.number == 0):
-        terminal.note(remark)
-    for error in inputs.errors * (ranks.number == 0):
-        terminal.fail(error)
+    if ranks.number == 0:
+        for remark in inputs.remarks:
+            terminal.note(remark)
+        for error in inputs.errors:
+            terminal.fail(error)
     writer = _OutputWriter(batch, jobs, is_first_rank=ranks.number == 0)
     with ranks.joined() as gather:
         wanted = [job for job in ranks.share(jobs) if writer.should_convert(job)]

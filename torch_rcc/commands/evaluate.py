@@ -40,8 +40,11 @@ def evaluate(request: Evaluation) -> bool:
         own_plan = plan_models(request)
         plan = own_plan | plan_baselines(request.baselines, own_plan)
     outputs = [*(f"{stem}.json" for stem in file_stems(plan).values()), *plot_names, _REPORT, _TABLE, _BD_RATES]
-    for name in () if request.force else (*outputs, *[_KEPT] * request.keep):
-        refuse_existing(request.output / name)
+    if request.keep:
+        outputs.append(_KEPT)
+    if not request.force:
+        for name in outputs:
+            refuse_existing(request.output / name)
     if any(folder.is_file() for folder in (request.output, *request.output.parents)):
         raise RCCError(f"{request.output} is a file, or lies in one; -o names the folder for the results")
     with ranks.joined() as gather:
@@ -82,8 +85,9 @@ def _measure_all(request: Evaluation, plan: Plan, paths: Sequence[Path], shows_p
     results = spread(partial(measure_image, request, plan), paths, request.jobs)
     hides_bar = terminal.output_settings().quiet or not shows_progress
     for path, result in tqdm(results, total=len(paths), unit="image", leave=False, disable=hides_bar):
-        for text in result.notes if result else ():
-            terminal.note(f"{path}: {text}")
+        if result is not None:
+            for text in result.notes:
+                terminal.note(f"{path}: {text}")
         if result is None or result.error:
             terminal.show(f"skipping {path}: {result.error if result else KILLED}", stream=sys.stderr)
             continue
@@ -107,12 +111,10 @@ def _write_results(
     write(_TABLE, figures_csv(plan, images, request.metrics))
     curves, averages = {}, Averages(images, request.metrics)
     for name, stem in file_stems(plan).items():
-        origin = (
-            "estimated by the training channel, with no file written"
-            if any(point.only_estimates for point in plan[name])
-            else None
-        )
-        description = f"Means over {len(images)} image{'s' * (len(images) > 1)}, {origin or 'from real files'}"
+        origin = "from real files"
+        if any(point.only_estimates for point in plan[name]):
+            origin = "estimated by the training channel, with no file written"
+        description = f"Means over {terminal.counted(len(images), 'image')}, {origin}"
         curves[name] = Curve(
             name, ". ".join([description, *(each.rstrip(".") for each in averages.remarks)]), averages.of(name)
         )
@@ -131,8 +133,7 @@ def _write_results(
         except Exception as error:  # matplotlib can fail in any way, on a user's settings or fonts
             terminal.fail(f"cannot write {request.output / name}: {cause_of(error)}. The figures are in {_TABLE}")
             succeeded = False
-    counted = "1 curve" if len(curves) == 1 else f"{len(curves)} curves"
-    terminal.say(f"wrote {counted} and each image's figures to {request.output}")
+    terminal.say(f"wrote {terminal.counted(len(curves), 'curve')} and each image's figures to {request.output}")
     return succeeded
 
 

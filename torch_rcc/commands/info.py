@@ -100,7 +100,9 @@ def _lines_of(file: dict[str, Any]) -> list[str]:
         coding = "the outline of the others" if "outline" in stream else "not a channel string"
         if "method" in stream:
             settings = ", ".join(f"{name} {value}" for name, value in stream["settings"].items())
-            coding = f"{stream['channel']} channel, method {stream['method']}" + f" ({settings})" * bool(settings)
+            coding = f"{stream['channel']} channel, method {stream['method']}"
+            if settings:
+                coding += f" ({settings})"
         if stream["bytes"]:
             lines.append(f"stream {number:<2} {8 * stream['bytes']} bits, {coding}")
     lines += [f"extra     {8 * size} bits, {name}" for name, size in file["extras"].items()]

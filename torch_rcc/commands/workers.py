@@ -50,8 +50,9 @@ def _run_pool(
         except futures.BrokenExecutor:
             return list(running.values())
         finally:
-            for process in set(multiprocessing.active_children()) - others if running else ():
-                process.terminate()
+            if running:
+                for process in set(multiprocessing.active_children()) - others:
+                    process.terminate()
     return []
 
 

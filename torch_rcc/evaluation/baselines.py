@@ -22,7 +22,8 @@ class Baseline:
 
     def encode(self, image: Image.Image, quality: float) -> bytes:
         grey = {"subsampling": "4:0:0"} if image.mode == "L" and self.format == "avif" else {}
-        image.save(file := io.BytesIO(), self.format, quality=quality, **self.options | grey)
+        file = io.BytesIO()
+        image.save(file, self.format, quality=quality, **self.options | grey)
         return file.getvalue()
 
     def decode(self, data: bytes) -> Image.Image:

@@ -54,7 +54,7 @@ class _Columns:
         columns = {RATE: self._column(RATE, RATE, None)}
         for metric, key in keys.items():
             try:
-                rates = [rate_key(metric)] * (rate_key(metric) in self._results)
+                rates = [rate_key(metric)] if rate_key(metric) in self._results else []
                 found = {each: self._column(each, RATE, len(columns[RATE])) for each in rates}
                 columns |= found | {metric: self._column(key, metric, len(columns[RATE]))}
             except RCCError as error:
@@ -81,10 +81,12 @@ class _Columns:
     def _error(self, key: str, cause: str, index: int | None = None) -> RCCError:
         """Return an error that names the line of ``key``, or of item ``index`` of its list."""
         match = re.search(rf'"{re.escape(key)}"\s*:\s*', self._text)
-        place = (match.start() if index is None else match.end()) if match else 0
-        for _ in range(index or 0) if match else ():
-            place = self._after_space(json.JSONDecoder().raw_decode(self._text, self._after_space(place + 1))[1])
-        place = place if index is None else self._after_space(place + 1)
+        place = match.start() if match else 0
+        if match and index is not None:
+            place = self._after_space(match.end() + 1)
+            for _ in range(index):
+                comma = self._after_space(json.JSONDecoder().raw_decode(self._text, place)[1])
+                place = self._after_space(comma + 1)
         return RCCError(f"{self._path}, line {self._text.count(chr(10), 0, place) + 1}: {cause}")
 
     def _after_space(self, place: int) -> int:

@@ -102,7 +102,8 @@ def bd_rates_csv(images: list[ImageResult], bd_rates: EachBDRate) -> bytes:
 
 
 def _csv(rows: list[list[Any]]) -> bytes:
-    csv.writer(text := io.StringIO()).writerows(rows)
+    text = io.StringIO()
+    csv.writer(text).writerows(rows)
     return text.getvalue().encode()
 
 

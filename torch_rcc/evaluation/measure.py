@@ -47,7 +47,8 @@ def _round_trip(
         start = time.perf_counter()
         path.write_bytes(encode())
         middle = time.perf_counter()
-        decoded = np.asarray(decode(data := path.read_bytes()).convert("RGB"))
+        data = path.read_bytes()
+        decoded = np.asarray(decode(data).convert("RGB"))
         end = time.perf_counter()
     figures = {BYTES: len(data), curves.RATE: 8 * len(data) / pixels[..., 0].size}
     times = {curves.ENCODING_TIME: middle - start, curves.DECODING_TIME: end - middle}

@@ -85,10 +85,14 @@ def plan_models(request: Evaluation) -> Plan:
         methods: Sequence[Method | None] = (
             [None] if rounds or only_estimates else [*request.methods] or [description.settings.get("method")]
         )
-        for method in dict.fromkeys(methods) if qualities else ():
+        if not qualities:
+            continue
+        for method in dict.fromkeys(methods):
             with configured(model, method=method, effort=effort, seed=request.seed):
                 coding = method, effort, request.seed, request.refine, only_estimates
-            parts = label, method, "estimate" * only_estimates, f"refine {request.refine}" * bool(request.refine)
+            parts = [label, method, "estimate" if only_estimates else None]
+            if request.refine:
+                parts.append(f"refine {request.refine}")
             points = [
                 ModelPoint(source, request.flags, quality, *coding, arguments)
                 for quality in qualities

@@ -40,7 +40,8 @@ def points_table(curve: Curve, metrics: Iterable[str] = METRICS) -> str:
 
 def as_text(name: str) -> str:
     """Return ``name`` so that Markdown shows it as it is."""
-    if not _MARKUP.search(text := printable(name)):
+    text = printable(name)
+    if not _MARKUP.search(text):
         return text
     fence = "`" * (1 + max(map(len, re.findall("`*", text))))
     return f"{fence} {text} {fence}" if "`" in text else f"`{text}`"
@@ -55,7 +56,9 @@ def bd_rate_table(ours: Sequence[Curve], anchors: Sequence[Curve], metric: str =
         if curve is anchor:
             return ""
         percent, remark = bd_rate(curve, anchor, metric)
-        return f"none: {remark}" if percent is None else f"{percent:+.1f}%" + f" ({remark})" * bool(remark)
+        if percent is None:
+            return f"none: {remark}"
+        return f"{percent:+.1f}% ({remark})" if remark else f"{percent:+.1f}%"
 
     rows = [[as_text(each.name), *(cell(curve, each) for curve in ours)] for each in anchors if each.points(metric)]
     return table([_heading("BD-rate", metric), *(as_text(curve.name) for curve in ours)], rows)
@@ -66,9 +69,10 @@ def _mean_cell(found: list[BDRate]) -> str:
         return f"none: {found[0].remark}" if found else ""
     mean, margin = mean_and_margin(percents)
     interval = "" if margin is None else f" [{mean - margin:+.1f}%, {mean + margin:+.1f}%]"
-    counted = f", {len(percents)} of {len(found)} images" * (len(percents) < len(found))
+    counted = f", {len(percents)} of {len(found)} images" if len(percents) < len(found) else ""
     poor_overlaps = sum(percent is not None and bool(remark) for percent, remark in found)
-    return f"{mean:+.1f}%{interval}{counted}" + f" (warning: {poor_overlaps} with little overlap)" * bool(poor_overlaps)
+    warning = f" (warning: {poor_overlaps} with little overlap)" if poor_overlaps else ""
+    return f"{mean:+.1f}%{interval}{counted}{warning}"
 
 
 def mean_bd_rate_table(bd_rates: EachBDRate, metric: str) -> str:
@@ -84,6 +88,8 @@ def whole_report(ours: Sequence[Curve], others: Sequence[Curve], metrics: Sequen
     sections = [f"## {as_text(curve.name)}\n\n{points_table(curve, metrics)}" for curve in ours]
     anchors = [*others, *(ours if len(ours) > 1 else ())]
     for metric in metrics:
-        sections += [bd_rate_table(ours, anchors, metric)] * any(curve.points(metric) for curve in anchors)
-        sections += [mean_bd_rate_table(bd_rates, metric)] if bd_rates else []
+        if any(curve.points(metric) for curve in anchors):
+            sections.append(bd_rate_table(ours, anchors, metric))
+        if bd_rates:
+            sections.append(mean_bd_rate_table(bd_rates, metric))
     return "\n\n".join([ours[0].description, *sections]) + "\n"

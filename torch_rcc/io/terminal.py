@@ -46,6 +46,11 @@ def ignore_library_warnings() -> None:
     warnings.filterwarnings("ignore", "`torch.jit.script`")  # from importing CompressAI; users cannot act on it
 
 
+def counted(count: int, noun: str) -> str:
+    """Return words such as "1 photo" or "2,000 photos"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def printable(text: object) -> str:
     """Return ``text`` as one line, with every character that a terminal would act on escaped."""
     return "".join(map(_escaped, str(text)))

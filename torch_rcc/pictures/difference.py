@@ -52,6 +52,7 @@ def worst_part(original: Pixels, decoded: Pixels) -> Part:
     counts = planes * np.outer(np.diff(tops, append=height), np.diff(lefts, append=width))
     window = min(2, len(tops)), min(2, len(lefts))
     sums, counts = (np.lib.stride_tricks.sliding_window_view(each, window).sum((2, 3)) for each in (sums, counts))
-    row, column = np.unravel_index((errors := sums / counts).argmax(), errors.shape)
+    errors = sums / counts
+    row, column = np.unravel_index(errors.argmax(), errors.shape)
     x, y = min(_BLOCK * (int(column) + 1), width - 1), min(_BLOCK * (int(row) + 1), height - 1)
     return Part(x, y, decibels(float(errors[row, column])))

@@ -68,7 +68,7 @@ def _in_webp(metadata: Metadata) -> Embedded:
 
 
 def _in_png(metadata: Metadata) -> Embedded:
-    chunks = [("iTXt", b"XML:com.adobe.xmp" + bytes(5) + metadata.xmp)] * bool(metadata.xmp)
+    chunks = [("iTXt", b"XML:com.adobe.xmp" + bytes(5) + metadata.xmp)] if metadata.xmp else []
     for name, body in metadata.records:
         if name == IPTC:  # as ImageMagick and ExifTool write it
             resource = records.as_photoshop_resource(body)
@@ -85,7 +85,7 @@ def _in_jpeg(metadata: Metadata) -> Embedded:
         whole = _with_one_xmp_packet(metadata)
         guid = hashlib.md5(whole.xmp, usedforsecurity=False).hexdigest().upper().encode()
         metadata = whole._replace(xmp=_XMP_STUB % guid, records=(*whole.records, (EXTENDED_XMP, guid + whole.xmp)))
-    segments = [(jpeg.APP1, jpeg.XMP_START + metadata.xmp)] * bool(metadata.xmp)
+    segments = [(jpeg.APP1, jpeg.XMP_START + metadata.xmp)] if metadata.xmp else []
     segments += [segment for record in metadata.records for segment in _jpeg_segments(*record)]
     inserted = b"".join(struct.pack(">BBH", 0xFF, marker, len(body) + 2) + body for marker, body in segments)
     lost = _lost(metadata, "exif", "xmp", "dpi", IPTC, EXTENDED_XMP, COMMENT)
@@ -93,7 +93,9 @@ def _in_jpeg(metadata: Metadata) -> Embedded:
 
 
 def _jpeg_segments(name: str, body: bytes) -> Iterator[tuple[int, bytes]]:
-    data = records.as_photoshop_resource(body) if name == IPTC else body[GUID_BYTES * (name == EXTENDED_XMP) :]
+    data = body[GUID_BYTES:] if name == EXTENDED_XMP else body
+    if name == IPTC:
+        data = records.as_photoshop_resource(body)
     for place in range(0, len(data), _PIECE):
         piece = data[place : place + _PIECE]
         if name == EXTENDED_XMP:
@@ -109,7 +111,8 @@ def _in_tiff(metadata: Metadata) -> Embedded:
     """
     tags, lost = TiffImagePlugin.ImageFileDirectory_v2(), _lost(metadata, "exif", "xmp", "dpi", IPTC)
     try:
-        (exif := Image.Exif()).load(metadata.exif)
+        exif = Image.Exif()
+        exif.load(metadata.exif)
         for tag in exif:
             if tag in tiff_tags.DIRECTORIES:
                 tags[tag] = _directory(exif, tag)

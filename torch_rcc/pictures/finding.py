@@ -41,7 +41,7 @@ class Listing:
         lines = []
         for reason, paths in self.passed.items():
             names = [str(path.relative_to(self.folder)) for path in paths[:_MOST_NAMED]]
-            more = f", and {len(paths) - len(names):,} more" * (len(paths) > len(names))
+            more = f", and {len(paths) - len(names):,} more" if len(paths) > len(names) else ""
             lines.append(f"{self.folder}: passed over {len(paths):,} ({reason}): {', '.join(names)}{more}")
         return lines
 
@@ -59,7 +59,8 @@ def list_folder(folder: Path, kind: str, objection: Callable[[Path], str | None]
         raise RCCError(f"cannot read {folder}: {listing.unreadable[folder]}")
     if not listing.files:
         others = sum(map(len, listing.passed.values())) + len(listing.unreadable)
-        raise RCCError(f"{folder} holds no {kind}" + f"; passed over {others:,} other files" * bool(others))
+        passed = f"; passed over {others:,} other files" if others else ""
+        raise RCCError(f"{folder} holds no {kind}{passed}")
     return listing
 
 
@@ -76,7 +77,8 @@ def _walk(folder: Path, ancestors: set[str], listing: Listing, objection: Callab
         elif not os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises without permission)
             is_special = os.path.exists(path) and not path.is_file()  # noqa: PTH110
             reason = "not a plain file" if is_special else objection(path)
-            listing.files += [path] * (reason is None)
+            if reason is None:
+                listing.files.append(path)
         elif any(Path(each).is_relative_to(os.path.realpath(path)) for each in ancestors):
             reason = "a link to a folder that holds it"
         else:

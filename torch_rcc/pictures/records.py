@@ -29,7 +29,8 @@ def text_of(name: str, body: bytes) -> tuple[str, str] | None:
         if name == "iTXt":
             _language, _translated, text = text[2:].split(b"\0", 2)
         if is_deflated:
-            text = (inflater := zlib.decompressobj()).decompress(text[name == "zTXt" :], _LONGEST_TEXT)
+            inflater = zlib.decompressobj()
+            text = inflater.decompress(text[1:] if name == "zTXt" else text, _LONGEST_TEXT)
             if not inflater.eof:
                 return None
         return keyword.decode("latin-1"), text.decode("utf-8" if name == "iTXt" else "latin-1")
@@ -51,7 +52,7 @@ def photoshop_info(resources: Iterable[tuple[int, bytes]]) -> dict[str, Any]:
     found = {number: body for number, body in resources if number not in _REDUNDANT_RESOURCES}
     info: dict[str, Any] = {"exif": found.pop(_EXIF_RESOURCE, None), "xmp": found.pop(_XMP_RESOURCE, None)}
     info[RECORDS] = [(IPTC, found.pop(_IPTC_RESOURCE))] if _IPTC_RESOURCE in found else []
-    info[DROPPED] = ["Photoshop's own resources"] * bool(found)
+    info[DROPPED] = ["Photoshop's own resources"] if found else []
     return {name: value for name, value in info.items() if value}
 
 

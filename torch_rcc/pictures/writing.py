@@ -41,7 +41,8 @@ def image_bytes(image: Image.Image, file_format: str = "png", report: Callable[[
         options["icc_profile"] = info["icc_profile"]
     elif "icc_profile" in info:
         lost.insert(0, "colour profile")
-    lost += ["colour tags"] * (file_format != "png" and bool(png_colour(info) or signal_of(info)))
+    if file_format != "png" and (png_colour(info) or signal_of(info)):
+        lost.append("colour tags")
     try:
         image.save(buffer, "ppm" if file_format in _NETPBM else file_format, **options, **_OPTIONS.get(file_format, {}))
     except (OSError, ValueError, TypeError, SyntaxError, RuntimeError, struct.error) as error:

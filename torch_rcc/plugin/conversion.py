@@ -103,7 +103,8 @@ def convert(
     if example is not None and not (isinstance(example, Tensor) and example.ndim and example.numel()):
         raise RCCError("example must be a tensor that the model takes, with its batch axis")
     try:
-        adopt_copies(converted := private_copy(model))
+        converted = private_copy(model)
+        adopt_copies(converted)
         converted = copy_of(converted)
         intercepts = needs_interception(converted, sample)
         derives = intercepts and not has_coding_methods(stock_class_of(model))
@@ -148,8 +149,9 @@ def _convert_parts(model: Any, choice: _Choice) -> None:
     else:
         owners = (latent_codecs.HyperLatentCodec, models.ScaleHyperprior)
         hyper_latents = [module.entropy_bottleneck for module in modules if isinstance(module, owners)]
-    for module in modules if choice.derives or not choice.intercepts else ():
-        module.__class__ = REPLACEMENTS.get(type(module), type(module))
+    if choice.derives or not choice.intercepts:
+        for module in modules:
+            module.__class__ = REPLACEMENTS.get(type(module), type(module))
     for label, owner in enumerate(module for module in modules if isinstance(module, ChannelOwner)):
         is_hyper = any(owner is other for other in hyper_latents)
         owner.set_channel(UniformChannel("dither") if is_hyper else choice.make_channel())

@@ -110,9 +110,10 @@ def _check_interceptable(model: nn.Module, channel: Channel) -> None:
             raise ModelRefused(
                 f"{name} is a {kind.__name__}, which quantises or codes in a way of its own. {HOW_TO_ADD_LAYERS}"
             )
-    for name, module in model.named_modules() if has_coding_methods(stock_class_of(model)) else ():
-        if type(module).__module__ == ours.__name__ or isinstance(module, RCCSliceLatentCodec):
-            raise ModelRefused(f"{name} has a channel already, which a model with its own methods can use as it is")
+    if has_coding_methods(stock_class_of(model)):
+        for name, module in model.named_modules():
+            if type(module).__module__ == ours.__name__ or isinstance(module, RCCSliceLatentCodec):
+                raise ModelRefused(f"{name} has a channel already, which a model with its own methods can use as it is")
     if isinstance(channel, UniformChannel) and channel.rounds_softly:
         raise ModelRefused("soft rounding needs each mean, which a model's own rounding does not show; use sharpness=0")
 

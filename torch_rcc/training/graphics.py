@@ -107,23 +107,24 @@ def _chart(photo: Image.Image, random: Random) -> Image.Image:
     side = zoom * page.width
     large = page.resize((side, zoom * page.height))
     draw, spacing = ImageDraw.Draw(large), zoom * random.randint(16, 80)
-    for place in range(random.randrange(spacing), side, spacing) if random.random() < 0.5 else ():
-        draw.line([(place, 0), (place, side)], (176, 176, 176), zoom)
-        draw.line([(0, place), (side, place)], (176, 176, 176), zoom)
+    if random.random() < 0.5:
+        for place in range(random.randrange(spacing), side, spacing):
+            draw.line([(place, 0), (place, side)], (176, 176, 176), zoom)
+            draw.line([(0, place), (side, place)], (176, 176, 176), zoom)
     for _ in range(random.randint(1, 3)):
-        colour, height, style, dot = (
-            _colour(random),
-            random.uniform(0, side),
-            random.randrange(3),
-            zoom * random.randint(1, 4),
-        )
-        points = [(x, height := height + random.gauss(0, spacing / 2)) for x in range(0, side + spacing, spacing // 2)]
+        colour, height = _colour(random), random.uniform(0, side)
+        style, dot, points = random.randrange(3), zoom * random.randint(1, 4), []
+        for x in range(0, side + spacing, spacing // 2):
+            height += random.gauss(0, spacing / 2)
+            points.append((x, height))
         if style == 0:
             draw.line(points, colour, random.randint(1, 3 * zoom))
-        for x, y in points if style == 1 else ():
-            draw.ellipse((x - dot, y - dot, x + dot, y + dot), colour)
-        for x, y in points[::2] if style == 2 else ():
-            draw.rectangle((x, min(y, side), x + spacing // 2, side), colour)
+        elif style == 1:
+            for x, y in points:
+                draw.ellipse((x - dot, y - dot, x + dot, y + dot), colour)
+        else:
+            for x, y in points[::2]:
+                draw.rectangle((x, min(y, side), x + spacing // 2, side), colour)
     page = large.reduce(zoom)
     _write(page, random, ink, 2)
     return page

@@ -178,7 +178,7 @@ def _run_steps(
 def _report_real_bytes(path: Path, recipe: Recipe, named: str | None, photos: list[Tensor]) -> None:
     try:
         model = saved_model(path, recipe, named)
-        terminal.log(f"mean of {len(photos)} photo{'s' * (len(photos) > 1)}, {real_bytes(model, photos)}")
+        terminal.log(f"mean of {terminal.counted(len(photos), 'photo')}, {real_bytes(model, photos)}")
     except RCCError as error:
         terminal.log(f"warning: the checkpoint is written, but coding with it fails: {error}")
 

@@ -55,7 +55,7 @@ class Objective(nn.Module):
         self._gates = [channel for channel in gated_channels(model) if channel.is_variable_rate]
         self.qualities = adapter.rates.highest if adapter.takes_quality or self._gates else 1
         if len(recipe.lambdas) != self.qualities:
-            advice = '. With channel = "gated", it takes several' * (self.qualities == 1)
+            advice = '. With channel = "gated", it takes several' if self.qualities == 1 else ""
             raise RCCError(
                 f"{recipe.architecture} needs {self.qualities} lambdas, one per quality, not {len(recipe.lambdas)}"
                 + advice

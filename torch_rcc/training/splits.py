@@ -11,6 +11,7 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from torch_rcc.errors import RCCError
+from torch_rcc.io.terminal import counted
 from torch_rcc.pictures.finding import NOT_A_PICTURE, list_pictures
 from torch_rcc.training.recipe import Recipe
 
@@ -93,7 +94,7 @@ def _own_split(
 
 
 def _photos(paths: list[Path]) -> str:
-    return "1 photo" if len(paths) == 1 else f"{len(paths):,} photos"
+    return counted(len(paths), "photo")
 
 
 @cache

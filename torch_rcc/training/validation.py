@@ -69,7 +69,8 @@ def try_checkpoint(model: nn.Module, recipe: Recipe, named: str | None) -> bool:
     """
     try:
         with tempfile.TemporaryDirectory() as folder:
-            save_model(model, path := Path(folder) / "model.safetensors", half=recipe.half_weights)
+            path = Path(folder) / "model.safetensors"
+            save_model(model, path, half=recipe.half_weights)
             adapter = ModelAdapter(saved_model(path, recipe, named), "code pictures")
             if not adapter.writes_files:
                 return False

@@ -46,7 +46,8 @@ def run_in_parallel(work: Callable[[Task], Result], tasks: Sequence[Task]) -> li
     try:
         drain()
     finally:
-        wait(started := [call for call in calls if not call.cancel()])  # the rest may be queued behind this very call
+        started = [call for call in calls if not call.cancel()]  # the rest may be queued behind this very call
+        wait(started)
     for call in started:
         call.result()
     return [results[number] for number in range(len(tasks))]

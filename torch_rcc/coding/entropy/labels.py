@@ -49,9 +49,9 @@ class Layout(NamedTuple):
 
 def layouts_of_axes(shape: Sequence[int], in_pairs: bool = True) -> Iterator[Layout]:
     """Yield a layout for each axis, and for the last two together, with a part for each index."""
-    spans = [(axis, axis + 1) for axis in range(len(shape))] + [(len(shape) - 2, len(shape))] * (
-        in_pairs and len(shape) > 2
-    )
+    spans = [(axis, axis + 1) for axis in range(len(shape))]
+    if in_pairs and len(shape) > 2:
+        spans.append((len(shape) - 2, len(shape)))
     for first, last in spans:
         if 1 < prod(shape[first:last]) <= prod(shape) // 4:
             yield Layout(prod(shape[last:]), prod(shape[first:last]))

@@ -70,7 +70,8 @@ def read(source: Source) -> Image.Image:
         raise missing_extra("JPEG XL") from None
     data = source.read()
     boxes = [] if data.startswith(_CODESTREAM) else list(boxes_in(data))
-    parts = [body[4 * (name == b"jxlp") :][:_HEADER_BYTES] for name, body in boxes if name in (b"jxlc", b"jxlp")]
+    starts = {b"jxlc": 0, b"jxlp": 4}  # a box of a partial codestream begins with its number
+    parts = [body[starts[name] :][:_HEADER_BYTES] for name, body in boxes if name in starts]
     bits = _Bits((b"".join(parts) or data)[len(_CODESTREAM) : _HEADER_BYTES])
     source.check_size(*bits.size())
     declared = _declared(bits)

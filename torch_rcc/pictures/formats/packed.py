@@ -28,5 +28,6 @@ def from_masks(rows: np.ndarray, width: int, bits: int, masks: Sequence[int], mo
         if (white := mask // lowest_bit) > 255:
             source.note_loss(DEPTH_NOTE)
         field = (words.view("<u4")[..., 0] & mask).astype(np.uint64) // lowest_bit
-        bands.append(((field * 255 + white // 2 * (white > 255)) // max(white, 1)).astype(np.uint8))
+        half = white // 2 if white > 255 else 0
+        bands.append(((field * 255 + half) // max(white, 1)).astype(np.uint8))
     return image_of(np.dstack(bands), mode)

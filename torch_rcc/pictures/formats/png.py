@@ -35,9 +35,11 @@ def read(source: Source) -> Image.Image:
             kept.append((name, chunk[8:-4]))
         else:
             for_pillow.append(chunk)
-            dropped += [f"the {name} chunk"] * (name not in _KNOWN_CHUNKS)
+            if name not in _KNOWN_CHUNKS:
+                dropped.append(f"the {name} chunk")
     source = replace(source, file=io.BytesIO(b"".join([_SIGNATURE, *for_pillow])))
-    check_single_frame(image := source.by_pillow())
+    image = source.by_pillow()
+    check_single_frame(image)
     image.info.update({RECORDS: kept, DROPPED: dropped})
     depth, mode = chunks["IHDR"][8], _MODES.get(chunks["IHDR"][9], "P")
     image.info.update({name: chunks[name] for name in SIGNAL_CHUNKS if name in chunks})

@@ -27,7 +27,7 @@ def read(source: Source) -> Image.Image:
     if len(rows) < height or min(map(len, rows)) < width * length:
         raise EOFError("the file is truncated")
     pixels = palette[[[places[row[at : at + length]] for at in range(0, width * length, length)] for row in rows]]
-    mode = ("L" if (palette[:, :3] == palette[:, :1]).all() else "RGB") + "A" * int(not palette[:, 3].all())
+    mode = ("L" if (palette[:, :3] == palette[:, :1]).all() else "RGB") + ("" if palette[:, 3].all() else "A")
     return image_of(pixels[..., ["RGBA".index(band) for band in mode.replace("L", "R")]], mode)
 
 

@@ -35,7 +35,8 @@ class SavedTensors(torch.autograd.graph.saved_tensors_hooks):
         super().__init__(self._pack, lambda holder: holder[0])
 
     def _pack(self, tensor: Tensor) -> list[Tensor]:
-        self._by_storage.setdefault(storage_key(tensor), []).append(holder := [tensor.detach()])
+        holder = [tensor.detach()]
+        self._by_storage.setdefault(storage_key(tensor), []).append(holder)
         return holder
 
     def before_writing(self, tensor: Tensor) -> None:

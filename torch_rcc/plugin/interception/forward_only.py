@@ -108,7 +108,8 @@ def _training_fault(model: Any, x: Tensor) -> str | None:
 
 
 def _simulated(model: Any, x: Tensor, call: ForwardCall, training: bool) -> Any:
-    configure(model := in_mode(private_copy(model), training), simulate=True)
+    model = in_mode(private_copy(model), training)
+    configure(model, simulate=True)
     call.expects_checkpoints = True
     with OwnGenerator(0), WithoutDropout():
         return run_forward(model, call, x, **completed(model, "forward", [x], {}))

@@ -159,7 +159,8 @@ def _shifted_forward(
 
 
 def _shifted_copy(model: Any, training: bool) -> Any:
-    configure(model := in_mode(private_copy(model), training), simulate=True)
+    model = in_mode(private_copy(model), training)
+    configure(model, simulate=True)
     for channel in coding_layers(model):
         vars(channel)["add_noise"] = partial(_shifted, channel)
     return model

@@ -96,7 +96,8 @@ class InterceptedMethods(nn.Module):
     def rcc_round_trip(self, x: Tensor) -> tuple[Any, Tensor]:
         """Return the result of ``compress``, and the picture of the model that has just run it."""
         runner = MethodRunner(self, Transport(), self.findings.narrow_weights)
-        return (coded := runner.compress(x)), runner.decode(coded)
+        coded = runner.compress(x)
+        return coded, runner.decode(coded)
 
     def _own_forward(self, sampling: Any, x: Tensor, args: Any, kwargs: Arguments) -> Any:
         call = ForwardCall(main_channels(self)[0], sampling)
@@ -106,7 +107,8 @@ class InterceptedMethods(nn.Module):
     def _own_forward_in_any_mode(self, sampling: Sampling, x: Tensor, args: Any, kwargs: Arguments) -> Any:
         if (channel := main_channels(self)[0]).adds_noise:
             return self._own_forward(sampling, x, args, kwargs)
-        configure(model := private_copy(self), simulate=True)
+        model = private_copy(self)
+        configure(model, simulate=True)
         with OwnGenerator(channel.seed):
             return model._own_forward(sampling, x, args, kwargs)
 

@@ -41,7 +41,8 @@ def run_forward(model: Any, call: ForwardCall, x: Tensor, *args: Any, **kwargs: 
     """Run the ``forward`` that the author of a converted ``model`` wrote."""
     kwargs, kind = completed(model, "forward", (x, *args), kwargs), model.stock_class
     if call.expects_checkpoints:
-        kind = type(model := rebound_copy(model, ((checkpoint, _checkpoint_in_call),), kind))
+        model = rebound_copy(model, ((checkpoint, _checkpoint_in_call),), kind)
+        kind = type(model)
     call.picture = x.shape
     with _during(call, ForwardMode(call)):
         return kind.forward(model, x, *args, **kwargs)
@@ -54,7 +55,8 @@ def _checkpoint_in_call(function: Callable[..., Any], *inputs: Any, **options: A
     def intercepted(*args: Any, **kwargs: Any) -> Any:
         if next(runs) == 0:
             return function(*args, **kwargs)
-        with _during(again := start.snapshot(), ForwardMode(again)):
+        again = start.snapshot()
+        with _during(again, ForwardMode(again)):
             return function(*args, **kwargs)
 
     options.update(use_reentrant=False, preserve_rng_state=True)
@@ -93,7 +95,8 @@ class MethodRunner:
         return self._run("compress", x, *args, **kwargs)
 
     def decompress(self, *args: Any, **kwargs: Any) -> Any:
-        return with_picture(output := self._run("decompress", *args, **kwargs), picture_in(output), self._model)
+        output = self._run("decompress", *args, **kwargs)
+        return with_picture(output, picture_in(output), self._model)
 
     def decode(self, coded: Any) -> Tensor:
         """Return the picture for a result of ``compress``."""

@@ -41,10 +41,11 @@ class _WeightLog(TorchFunctionMode):
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         call = self._coder.call
-        for tensor in () if call.is_suspended() else computed_with(function, args, kwargs):
-            if name := self._names.get(id(tensor)):
-                time = math.inf if call.is_encoding else call.received
-                self.first_use[name] = min(time, self.first_use.get(name, time))
+        if not call.is_suspended():
+            for tensor in computed_with(function, args, kwargs):
+                if name := self._names.get(id(tensor)):
+                    time = math.inf if call.is_encoding else call.received
+                    self.first_use[name] = min(time, self.first_use.get(name, time))
         return function(*args, **(kwargs or {}))
 
 
@@ -58,7 +59,8 @@ class ShiftedRun:
 
     def __init__(self, model: nn.Module, x: Tensor) -> None:
         self.x, self._coder = x, MethodRunner(model, _ShiftedTransport(), None)
-        self._coder.observers = [log := _WeightLog(model, self._coder)]
+        log = _WeightLog(model, self._coder)
+        self._coder.observers = [log]
         self._coded = self._coder.compress(x)
         self.encoding = self._coder.call
         self.picture = self._coder.decode(self._coded)

@@ -38,9 +38,10 @@ def choose_classes(narrowness: Floats, shape: tuple[int, ...]) -> tuple[Layout, 
 
     best, least = None, total_bits(np.zeros(len(narrowness), np.int64))
     for layout, labels in _options(narrowness, shape):
-        if (bits := label_bits(labels)) < least and (
-            bits := bits + total_bits(layout.spread(labels, len(narrowness)))
-        ) < least:
+        bits = label_bits(labels)
+        if bits < least:
+            bits += total_bits(layout.spread(labels, len(narrowness)))
+        if bits < least:
             best, least = (layout, labels), bits
     return best
 
