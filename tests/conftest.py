@@ -19,6 +19,10 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # threads that wait for each other's co
 gc.set_threshold(100_000)  # torch and CompressAI make millions of objects, which each full collection would visit
 
 
+def pytest_collection_finish():
+    gc.freeze()  # so that no collection visits what the imports made
+
+
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)

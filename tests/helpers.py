@@ -5,10 +5,12 @@ import os
 import socket
 import subprocess
 import sys
-from contextlib import contextmanager
+import tempfile
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from unittest import mock
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -140,6 +142,34 @@ def python(*arguments, env=None, cwd=ROOT, check=True):
     result = subprocess.run(line, env=environment, cwd=cwd, capture_output=True, text=True, timeout=800)
     assert result.returncode == 0 or not check, result.stderr[-3000:]
     return result
+
+
+def fresh_import(program, *arguments, env=None, cwd=ROOT):
+    """Run ``program`` in a process that has imported nothing of this project, and return what it prints.
+
+    The process is forked, so it need not import torch and CompressAI, which takes ``python`` several seconds. It finds
+    the package in ``cwd`` if there is one there.
+    """
+
+    def run(output):
+        os.chdir(cwd)
+        os.environ.update(env or {})
+        numba.config.reload_config()
+        torch.set_num_threads(1)
+        sys.argv, sys.path = ["-c", *map(str, arguments)], [str(cwd), *sys.path]
+        for name in [name for name in sys.modules if name.partition(".")[0] in ("torch_rcc", "tests")]:
+            del sys.modules[name]
+        with redirect_stdout(output):
+            exec(program, {"__name__": "__main__"})
+        output.flush()
+
+    with tempfile.TemporaryFile("w+") as output:
+        process = multiprocessing.get_context("fork").Process(target=run, args=[output], daemon=True)
+        process.start()
+        process.join(800)
+        assert process.exitcode == 0
+        output.seek(0)
+        return output.read()
 
 
 def _free_port():

@@ -2,7 +2,7 @@
 
 import shutil
 
-from tests.helpers import ROOT, python
+from tests.helpers import ROOT, fresh_import
 
 METHOD = '''
 """Dithers with a key that depends on every setting, so that a decoder that lacks one fails."""
@@ -85,6 +85,6 @@ def test_a_method_a_metric_and_an_architecture_each_take_a_module_and_a_record(p
     files |= {"torch_rcc/metrics/mae.py": METRIC, "torch_rcc/zoo/newer.py": ARCHITECTURE}
     for name, text in files.items():
         (tmp_path / name).write_text(text)
-    said = python("-c", PROGRAM, cwd=tmp_path, env={"PYTHONPATH": str(tmp_path)}).stdout
+    said = fresh_import(PROGRAM, cwd=tmp_path)
     assert "method keyed (chunk_bits 7, extra_bits 7, effort 4)" in said
     assert "MAE" in said and (tmp_path / "results" / "mae.png").exists()

@@ -8,7 +8,7 @@ from importlib import import_module
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from tests.helpers import ROOT, python
+from tests.helpers import ROOT, fresh_import, python
 from torch_rcc.coding.arithmetic.kernel_cache import tell
 
 SOURCE = "from torch_rcc.coding.arithmetic.kernels import kernel\n\n@kernel\ndef twice(x):\n    return 2 * x\n"
@@ -65,14 +65,14 @@ def test_a_file_that_holds_the_kernel_for_other_types_is_not_used(run, tmp_path)
 def test_the_cache_is_the_users_and_follows_a_constant_in_another_file(tmp_path):
     package = shutil.copytree(ROOT / "torch_rcc", tmp_path / "torch_rcc", ignore=shutil.ignore_patterns("weights"))
     home, before = tmp_path / "home", set(package.rglob("*.nb?"))
-    env = {"PYTHONPATH": str(tmp_path), "HOME": str(home), "XDG_CACHE_HOME": str(home), "NUMBA_CACHE_DIR": ""}
+    env = {"HOME": str(home), "XDG_CACHE_HOME": str(home), "NUMBA_CACHE_DIR": ""}
     program = (
         "import numpy; from torch_rcc.coding.arithmetic.randomness import uniform;"
         "print(uniform(numpy.uint64(0), 0), len(uniform.stats.cache_hits))"
     )
 
     def run():
-        return python("-B", "-c", program, env=env, cwd=tmp_path).stdout.split()
+        return fresh_import(program, env=env, cwd=tmp_path).split()
 
     value, hits = run()
     assert (hits, run()) == ("0", [value, "1"])

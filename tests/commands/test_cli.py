@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 import torch_rcc as rcc
-from tests.helpers import ROOT, names, python, scene, small_model
+from tests.helpers import ROOT, fresh_import, names, python, scene, small_model
 from torch_rcc.io.files import write_atomically
 from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.zoo.shipped import DEFAULT_MODEL
@@ -130,6 +130,6 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
         "print(rcc.__file__, bool(((c.decompress(c.compress(y, y), y) - y).abs() <= 0.5).all()))"
     )
     home = str(tmp_path / "home")
-    env = {"PYTHONPATH": str(tmp_path), "HOME": home, "XDG_CACHE_HOME": home, "NUMBA_CACHE_DIR": ""}
-    assert python("-c", program, env=env, cwd=tmp_path).stdout.strip() == f"{package / '__init__.py'} True"
+    env = {"HOME": home, "XDG_CACHE_HOME": home, "NUMBA_CACHE_DIR": ""}
+    assert fresh_import(program, env=env, cwd=tmp_path).strip() == f"{package / '__init__.py'} True"
     assert not list(tmp_path.rglob("*.nbi"))

@@ -6,7 +6,6 @@ Importing this changes torch for good, so only ``on_device.py`` does, in a proce
 """
 
 import torch
-from torch.utils import _pytree as pytree
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 
@@ -61,6 +60,15 @@ def at_home(value):
     return value.home if isinstance(value, Away) else value
 
 
+def mapped(change, value):
+    """Change the tensors among an operator's arguments or results. Torch's pytree would double the tests' time."""
+    if isinstance(value, torch.Tensor):
+        return change(value)
+    if type(value) in (list, tuple):
+        return type(value)([mapped(change, item) for item in value])
+    return {name: mapped(change, item) for name, item in value.items()} if type(value) is dict else value
+
+
 def check_devices(operator, args, tensors):
     if operator.overloadpacket in TRANSFERS:
         return
@@ -73,7 +81,7 @@ def check_devices(operator, args, tensors):
 
 
 def on_the_cpu(operator, args, kwargs):
-    args, kwargs = pytree.tree_map(at_home, (args, kwargs))
+    args, kwargs = mapped(at_home, (args, kwargs))
     if operator is aten.convolution_overrideable.default:
         return aten.convolution(*args)
     if operator is aten.convolution_backward_overrideable.default:
@@ -82,7 +90,8 @@ def on_the_cpu(operator, args, kwargs):
 
 
 def compute(operator, args, kwargs):
-    tensors = [leaf for leaf in pytree.tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    tensors = []
+    mapped(tensors.append, (args, kwargs))
     is_given = any(isinstance(tensor, Away) for tensor in tensors)
     is_wanted = kwargs["device"].type == NAME if kwargs.get("device") else is_given
     if not (is_given or is_wanted):
@@ -97,7 +106,7 @@ def compute(operator, args, kwargs):
     def sent_back(tensor):
         return written[id(tensor)] if id(tensor) in written else Away(tensor) if is_wanted else tensor
 
-    return pytree.tree_map_only(torch.Tensor, sent_back, result)
+    return mapped(sent_back, result)
 
 
 class Everywhere(TorchDispatchMode):

@@ -10,7 +10,7 @@ import torch
 
 import torch_rcc as rcc
 from tests import habits
-from tests.helpers import python, small_model
+from tests.helpers import fresh_import, small_model
 
 RELEASED = Path(__file__).parent / "pickles"
 GATES = Path(__file__).parent / "gates"  # written by commit 0c7667c
@@ -44,7 +44,4 @@ def test_a_file_that_a_wrapped_model_wrote_opens_with_the_wrapped_model(name):
 
 
 def test_an_old_path_works_in_a_process_that_has_imported_nothing():
-    assert (
-        "ResidualBlock"
-        in python("-c", "import pickle; print(pickle.loads(b'ctorch_rcc.zoo.layers\\nBlock\\n.'))").stdout
-    )
+    assert "ResidualBlock" in fresh_import("import pickle; print(pickle.loads(b'ctorch_rcc.zoo.layers\\nBlock\\n.'))")

@@ -10,7 +10,7 @@ from compressai.losses import RateDistortionLoss
 from compressai.optimizers import net_aux_optimizer
 
 import torch_rcc as rcc
-from tests.helpers import CHANNELS_AND_METHODS, python, scene_tensor, small_model
+from tests.helpers import CHANNELS_AND_METHODS, fresh_import, scene_tensor, small_model
 from torch_rcc.coding.header import Header
 from torch_rcc.io.binary import Cursor
 from torch_rcc.plugin.stock import STOCK_CLASSES
@@ -69,7 +69,7 @@ def test_a_fresh_process_decodes_the_encoders_own_latent(tmp_path):
             model(x)
             jobs.append((path, model.compress(x), received[0]))
     (tmp_path / "jobs").write_bytes(pickle.dumps(jobs))
-    assert python("-c", DECODE_ALL, tmp_path / "jobs").stdout.split() == ["True"] * len(jobs)
+    assert fresh_import(DECODE_ALL, tmp_path / "jobs").split() == ["True"] * len(jobs)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from compressai.models.video import ScaleSpaceFlow
 from torch import nn
 
 import torch_rcc as rcc
-from tests.helpers import latents, looks_normal, python, scene, small_model, uncorrelated
+from tests.helpers import fresh_import, latents, looks_normal, scene, small_model, uncorrelated
 from torch_rcc import plugin
 
 pytestmark = pytest.mark.usefixtures("model_must_run")
@@ -166,6 +166,6 @@ def test_compressais_eval_model_counts_all_our_bytes(tmp_path):
         "import sys, torch_rcc; torch_rcc.plugin.register(method='trellis');"
         "from compressai.utils.eval_model.__main__ import main; main(sys.argv[1:])"
     )
-    result = python("-c", program, "checkpoint", tmp_path, "-a", "rcc-mbt2018-mean", "-p", tmp_path / "model.pth.tar")
+    said = fresh_import(program, "checkpoint", tmp_path, "-a", "rcc-mbt2018-mean", "-p", tmp_path / "model.pth.tar")
     file_bytes = len(rcc.ImageCodec(model).encode(scene(192, 192)))
-    assert json.loads(result.stdout)["results"]["bpp"][0] * 192**2 / 8 == pytest.approx(file_bytes - 24, rel=0.03)
+    assert json.loads(said)["results"]["bpp"][0] * 192**2 / 8 == pytest.approx(file_bytes - 24, rel=0.03)

@@ -42,18 +42,18 @@ WRAPPINGS = {
 }
 
 
-@pytest.mark.parametrize("wrapping", WRAPPINGS)
 @pytest.mark.parametrize("kind", ["stock", "own", "compact"])
-def test_weights_load_under_any_wrapper(wrapping, kind, tmp_path):
+def test_weights_load_under_any_wrapper(kind, tmp_path):
     if kind == "compact":
         model = converted = ModelDescription("compact", SMALL_COMPACT).build()
     else:
         model = small_model("mbt2018") if kind == "stock" else idioms.Slices()
         converted = rcc.convert(model)
         model.update()
-    torch.save(WRAPPINGS[wrapping](model.state_dict()), tmp_path / "a.ckpt")
-    loaded = rcc.load_model(tmp_path / "a.ckpt", architecture=idioms.Slices if kind == "own" else None)
-    assert fingerprint(loaded) == fingerprint(converted)
+    for name, wrapped in WRAPPINGS.items():
+        torch.save(wrapped(model.state_dict()), tmp_path / "a.ckpt")
+        loaded = rcc.load_model(tmp_path / "a.ckpt", architecture=idioms.Slices if kind == "own" else None)
+        assert fingerprint(loaded) == fingerprint(converted), name
 
 
 def test_two_models_in_one_checkpoint_are_named(tmp_path):
@@ -133,7 +133,7 @@ def test_a_class_of_ones_own_loads_only_as_it_was_saved_and_only_when_named(tmp_
 )
 def test_models_of_other_planes_save_and_load(architecture, planes, tmp_path):
     options = ARCHITECTURES[architecture].options_of(small_model(architecture).state_dict())
-    model, image = rcc.convert(stock.build(architecture, options, planes)), scene().convert("L")
+    model, image = rcc.convert(stock.build(architecture, options, planes), method="trellis"), scene().convert("L")
     rcc.save_model(model, tmp_path / "a")
     torch.save(model.state_dict(), tmp_path / "b")
     data = rcc.ImageCodec(model).encode(image)

@@ -58,7 +58,9 @@ def difference(model: nn.Module, rebuilt: nn.Module) -> str | None:
             return f"{title} is a {kind.__name__}, not a {usual_kind.__name__}"
         if replaced := [key for key in vars(layer).keys() - vars(usual).keys() if callable(getattr(usual, key, None))]:
             return f"{title} has its own {replaced[0]}"
-        for key, value in {} if isinstance(layer, CodingLayer) else vars(usual).items():
+        if isinstance(layer, CodingLayer):
+            continue
+        for key, value in vars(usual).items():
             is_setting = isinstance(value, int | float | str | tuple) and not key.startswith("_")
             if is_setting and key not in _IGNORED_ATTRIBUTES and getattr(layer, key, None) != value:
                 return f"the {key} of {title} is {getattr(layer, key, None)}, not {value}"
