@@ -83,6 +83,14 @@ def test_a_small_part_that_is_far_off_is_named_at_the_highest_qualities(model):
             codec.encode(pixels, **rate)
 
 
+def test_a_model_with_fewer_qualities_names_a_far_off_part_at_its_highest():
+    codec, pixels = rcc.ImageCodec.pretrained("compact-v1"), np.array(scene(128, 96))
+    codec.encode(pixels, 8)
+    pixels[40:64, 72:96] = np.where(np.indices((24, 24, 1)).sum(0) % 2, [230, 20, 200], [20, 230, 40])
+    with pytest.warns(Remark, match="fails on a part"):
+        codec.encode(pixels, 8)
+
+
 def test_the_mesh_gets_a_note(capsys):
     assert "fails on a part" in compressed(shared_data("awkward/mesh.png"), capsys, "--quality", 12).err
 

@@ -128,7 +128,7 @@ def test_attributes_and_options_survive_saving_and_caches_do_not(tmp_path):
 
 
 def test_text_that_torch_would_take_for_a_device_is_saved_and_a_device_is_not(tmp_path):
-    model, settings = rcc.convert(Optioned(), "uniform"), {"mode": "lazy", "head": "meta", "layout": "hip"}
+    model, settings = rcc.convert(Optioned(), "uniform"), {"mode": "lazy", "head": "meta", "layout": "hip", "a": "mtia"}
     vars(model).update(settings, device="xla", home="cuda:1", where="cpu")
     rcc.save_model(model, tmp_path / "model")
     loaded = vars(rcc.load_model(tmp_path / "model", architecture=Optioned))

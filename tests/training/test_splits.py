@@ -12,6 +12,7 @@ CLASSES = [f"class{number}/{name}.png" for number in range(6) for name in "ab"]
 # The photos to train on, those to validate on, those that do neither, and the lists.
 LAYOUTS = {
     "plain": (["train/a.png"], ["Val/a.png"], ["test/a.png", "kodak/a.png"], {}),
+    "other words": (["training/a.png"], ["dev/a.png"], ["eval/a.png", "holdout/a.png", "tests/a.png"], {}),
     "only a test": (["train/a.png"], ["test/a.png"], [], {}),
     "COCO": (["images/train2017/1.jpg"], ["images/val2017/2.jpg"], ["images/test2017/3.jpg"], {}),
     "DIV2K": (["DIV2K_train_HR/1.png", "DIV2K_train_LR/X2/1.png"], ["DIV2K_valid_HR/2.png"], [], {}),
@@ -59,6 +60,13 @@ def test_a_data_sets_own_split_is_used(layout, encoding, tmp_path):
     assert parts == [sorted(training), validation]
     source = list(lists)[-1] if lists else validation[0].removeprefix("images/").partition("/")[0]
     assert source in notes.partition("holding out")[2]
+
+
+def test_lists_beside_the_folder_are_used_if_they_name_photos_to_train_on(tmp_path):
+    photos, lists = ["1/im1.png", "2/im1.png", "3/im1.png"], {"../sep_testlist.txt": "3"}
+    assert split(tmp_path / "sequences", photos, lists)[0] == [photos[1:], photos[:1]]
+    lists["../sep_trainlist.txt"] = "1\n2\n"
+    assert split(tmp_path / "sequences", photos, lists)[0] == [photos[:2], photos[2:]]
 
 
 def test_without_a_split_the_photos_that_are_held_out_are_named(tmp_path):

@@ -98,15 +98,19 @@ def _settings_of(module: nn.Module, with_channels: bool) -> Iterator[tuple[str, 
 def _names_a_device(key: str, value: Any) -> bool:
     """Tell whether an attribute says where the model runs, which is no setting.
 
-    Torch also takes plain words such as "lazy" and "meta" for devices. Those count only under a name such as "device".
+    Torch also takes plain words such as "lazy" and "mps" for devices. A word counts only if this machine has such a
+    device, or under a name such as "device".
     """
     if not isinstance(value, str):
         return False
     try:
-        kind = torch.device(value).type
+        device = torch.device(value)
     except RuntimeError:
         return False
-    return hasattr(getattr(torch, kind, None), "is_available") or bool(re.search(r"device|(^|_)dev$", key.lower()))
+    if device.type == "cuda" or device.index is not None or re.search(r"device|(^|_)dev$", key.lower()):
+        return True
+    backend: Any = getattr(torch, device.type, None)
+    return hasattr(backend, "is_available") and backend.is_available()
 
 
 def _is_plain(value: Any) -> bool:

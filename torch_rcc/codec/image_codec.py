@@ -101,7 +101,7 @@ class ImageCodec:
         """Encode a picture as a file's bytes. Give at most one of ``quality``, ``max_bytes``, ``psnr``, ``lossless``.
 
         The file is lossless where that is smaller than the model's or fits ``max_bytes``, and for a small graphic of
-        few colours that the model would ruin. From quality 10 on, a warning tells of any part that is far off.
+        few colours that the model would ruin. At the highest qualities, a warning tells of any part that is far off.
 
         Args:
             image: A PIL image, an array of shape ``(height, width, planes)`` or a tensor with the planes first.
@@ -148,7 +148,7 @@ class ImageCodec:
         )
         file = targets.on_target(encoder, target, steps) if target else at_quality(encoder, rate, steps)
         if adapter.takes_quality:
-            remark(remark_on_far_off_part(file))
+            remark(remark_on_far_off_part(file, adapter.rates.highest))
         return file.data
 
     @without_inherited_threads()

@@ -16,6 +16,7 @@ _RUINOUS_DB = 27
 # From this quality on, a file of the shipped models is meant to look lossless. In 144 of their training photos, the
 # worst part then has 32.6 dB.
 _LOOKS_LOSSLESS, _FAR_OFF_DB = 10, 30
+_FAR_OFF_AT_BEST_DB = 20  # for the highest quality of a model that stops lower. That of compact-v1 gives them 24.3
 
 
 def at_quality(encoder: FileEncoder, rate: Rate, steps: int) -> EncodedFile:
@@ -79,12 +80,15 @@ def _no_worse_than_below(encoder: FileEncoder, rate: Rate) -> EncodedFile:
     return lower
 
 
-def remark_on_far_off_part(file: EncodedFile) -> str | None:
-    """Return a remark if a file that is meant to look lossless does not. That takes a decoding."""
-    if file.is_lossless or file.rate.quality < _LOOKS_LOSSLESS:
+def remark_on_far_off_part(file: EncodedFile, highest_quality: int) -> str | None:
+    """Return a remark if a file that is meant to look lossless, or is its model's best, is far off in some part.
+
+    That takes a decoding.
+    """
+    if file.is_lossless or file.rate.quality < min(_LOOKS_LOSSLESS, highest_quality):
         return None
     part = worst_part(*file.original_and_decoded())
-    if part.psnr_db >= _FAR_OFF_DB:
+    if part.psnr_db >= (_FAR_OFF_DB if file.rate.quality >= _LOOKS_LOSSLESS else _FAR_OFF_AT_BEST_DB):
         return None
     return (
         f"the model fails on a part of this picture: around x = {part.x}, y = {part.y} it comes back at only "

@@ -25,8 +25,8 @@ _Parts = tuple[str, ...]
 class Role(Enum):
     """What a photo is for, with the words that say so. A photo that is given several has the first of them."""
 
-    VALIDATION = "val|valid|validation"
-    TEST = "test|testing"
+    VALIDATION = "val|valid|validation|dev"
+    TEST = "tests?|testing|eval|evaluation|holdout|heldout"
     TRAINING = "train|training|trainval"
 
 
@@ -47,7 +47,10 @@ class _Claim(NamedTuple):
 def split_photos(folder: Path, recipe: Recipe, note: Callable[[str], None]) -> Split:
     """Divide the photos under ``folder``, and ``note`` which are held out."""
     listing = list_pictures(folder, note)
-    lists = _Lists([path for path in listing.passed[NOT_A_PICTURE] if path.suffix.lower() in _LIST_SUFFIXES])
+    lists = _Lists(listing.passed[NOT_A_PICTURE])
+    if not lists.name_training_photos(listing.files):
+        beside = _Lists(_files_beside(folder))  # as Vimeo-90K's lie beside its folder "sequences"
+        lists = beside if beside.name_training_photos(listing.files) else lists
     claims = {}
     for path in listing.files:
         if found := [*_claim_of_folders(path, folder), *lists.claims_on(path)]:
@@ -60,6 +63,13 @@ def split_photos(folder: Path, recipe: Recipe, note: Callable[[str], None]) -> S
     names = ", ".join(path.relative_to(folder).as_posix() for path in held_out)
     note(f"training on {_photos(training)}, and holding out {names or 'none, so nothing is validated'}")
     return Split(training, held_out)
+
+
+def _files_beside(folder: Path) -> list[Path]:
+    try:
+        return sorted(folder.resolve().parent.iterdir())
+    except OSError:
+        return []
 
 
 def _own_split(
@@ -120,10 +130,13 @@ class _Lists:
     def __init__(self, paths: list[Path]) -> None:
         self._claims: dict[_Parts, list[_Claim]] = {}
         for path in paths:
-            if role := _role_in(path.stem):
+            if path.suffix.lower() in _LIST_SUFFIXES and (role := _role_in(path.stem)) and path.is_file():
                 for entry in _entries_of(path):
                     self._claims.setdefault(entry, []).append(_Claim(role, path))
         self._lengths = {len(entry) for entry in self._claims}
+
+    def name_training_photos(self, photos: list[Path]) -> bool:
+        return any(claim.role is Role.TRAINING for photo in photos for claim in self.claims_on(photo))
 
     def claims_on(self, photo: Path) -> Iterator[_Claim]:
         """Yield the claims of the entries in which the path of ``photo``, or of its folder, ends."""
@@ -134,7 +147,10 @@ class _Lists:
 
 def _entries_of(path: Path) -> set[_Parts]:
     """Return each line as the parts of a path. Since a label may follow the name, its first word is returned too."""
-    data = path.read_bytes()
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise RCCError(f"cannot read {path}, which may say which photos to hold out: {error.strerror}") from None
     text = data.decode("utf-16" if b"\0" in data else "utf-8-sig", "replace").replace("\\", "/")
     lines = [line.strip() for line in text.splitlines()]
     names = {name.strip('"') for line in lines for name in (line, re.split(r"[\s,;]", line)[0])}
