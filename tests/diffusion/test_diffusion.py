@@ -13,6 +13,7 @@ import torch_rcc as rcc
 from tests.diffusion.models import Wiener, codec_of, latent_pipeline, pixel_pipeline
 from tests.helpers import scene, shared_data
 from torch_rcc.cli import main
+from torch_rcc.diffusion import schedule
 from torch_rcc.diffusion.file import DiffusionHeader
 from torch_rcc.pictures import difference
 
@@ -93,6 +94,19 @@ def test_fewer_steps_take_fewer_runs(rate):
     assert psnr_db(image) > 30
 
 
+@pytest.mark.parametrize("last", [186, 234, 362])
+@pytest.mark.parametrize("steps", [2, 4, 8])
+def test_a_few_steps_are_placed_nearly_as_well_as_they_can_be(steps, last):
+    snrs = np.array([schedule.snr_of(level) for level in range(last + 1)])
+    bits = np.log2(1 + (snrs - snrs[:, None]).clip(0) * schedule.usual_error(snrs)[:, None] ** 2)
+    least = bits[0]
+    for _ in range(steps - 1):
+        least = (least[:, None] + bits).min(0)
+    levels = schedule.levels_up_to(last, schedule.spacing_for(3072, last, steps), steps)
+    assert len(levels) <= steps
+    assert bits[[0, *levels[:-1]], levels].sum() < 1.05 * least[last]
+
+
 def test_the_sharp_picture_has_more_of_the_detail(wiener):
     data = wiener.encode(IMAGE, max_bytes=80)
     guess, sharp = (np.diff(np.asarray(wiener.decode(data, sharp=each), float), axis=0).std() for each in (False, True))
@@ -125,9 +139,11 @@ def test_bad_input_is_named(wiener, image, options, cause):
         wiener.encode(image, **options)
 
 
-def test_a_scheduler_without_betas_and_a_missing_library_are_named(monkeypatch):
+def test_a_scheduler_without_betas_a_bad_dtype_and_a_missing_library_are_named(monkeypatch):
     with pytest.raises(rcc.RCCError, match="no alphas_cumprod"):
         rcc.DiffusionCodec(Wiener(), SimpleNamespace())
+    with pytest.raises(rcc.RCCError, match="dtype must be"):
+        rcc.DiffusionCodec.pretrained("any", dtype="half")
     monkeypatch.setitem(sys.modules, "diffusers", None)
     with pytest.raises(rcc.RCCError, match="pip install diffusers"):
         rcc.DiffusionCodec.pretrained("any")

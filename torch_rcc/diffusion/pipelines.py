@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from torch_rcc.checkpoints.state_dicts import can_read_pickles_safely
 from torch_rcc.errors import RCCError
@@ -30,6 +31,14 @@ class PipelineParts(NamedTuple):
     scheduler: Any
     vae: Any
     condition: Tensor | None
+
+
+class _NoProgress(tqdm):
+    """A hidden progress bar. The Hub would show one each time that it checks a few cached settings."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        kwargs.pop("name", None)  # which only the Hub's own class takes
+        super().__init__(*args, **kwargs | {"disable": True})
 
 
 def load_pipeline(name: str | Path) -> PipelineParts:
@@ -75,11 +84,14 @@ def _library(name: str) -> Any:
 
 def _folder_of_settings(name: str | Path) -> Path:
     """Return a folder with the pipeline's JSON files. Of a download, only the weights that are used follow later."""
+    if not name:
+        raise RCCError("its name is empty")
     if Path(name).is_dir():
         return Path(name)
     if isinstance(name, Path) or name.startswith((".", "/", "~")) or name.count("/") > 1:
         raise RCCError("there is no such folder")
-    return Path(_library("huggingface_hub").snapshot_download(name, allow_patterns=[_INDEX, "*config.json"]))
+    hub = _library("huggingface_hub")
+    return Path(hub.snapshot_download(name, allow_patterns=[_INDEX, "*config.json"], tqdm_class=_NoProgress))
 
 
 @torch.no_grad()
