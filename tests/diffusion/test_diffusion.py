@@ -11,8 +11,9 @@ from PIL import Image
 
 import torch_rcc as rcc
 from tests.diffusion.models import Wiener, codec_of, latent_pipeline, pixel_pipeline
-from tests.helpers import scene, shared_data
+from tests.helpers import scene
 from torch_rcc.cli import main
+from torch_rcc.commands.demo import PHOTO
 from torch_rcc.diffusion import schedule
 from torch_rcc.diffusion.file import DiffusionHeader
 from torch_rcc.pictures import difference
@@ -205,10 +206,14 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
     assert high > low + 10
 
 
-def test_the_real_model_gives_a_fair_picture_in_84_bytes():
-    hub, sheet = pytest.importorskip("huggingface_hub"), Image.open(shared_data("cifar10-test-100.png"))
-    weights = hub.try_to_load_from_cache("google/ddpm-cifar10-32", "diffusion_pytorch_model.safetensors")
-    if not isinstance(weights, str):
-        pytest.skip("needs google/ddpm-cifar10-32 in the Hugging Face cache")
-    codec, image = rcc.DiffusionCodec.pretrained(weights.rpartition("/")[0]), sheet.crop((32, 0, 64, 32))
-    assert psnr_db(codec.decode(codec.encode(image, max_bytes=84, steps=6)), image) > 24
+def test_the_real_model_beats_the_gaussian_denoiser_in_84_bytes(wiener):
+    name, image = "google/ddpm-cifar10-32", Image.open(PHOTO).crop((0, 0, 512, 512)).resize((32, 32))
+    try:
+        pytest.importorskip("huggingface_hub").snapshot_download(name, allow_patterns=["*.json", "*.safetensors"])
+    except OSError:
+        pytest.skip(f"needs {name}, which cannot be downloaded here")
+    real, gaussian = (
+        psnr_db(codec.decode(codec.encode(image, max_bytes=84, steps=6)), image)
+        for codec in (rcc.DiffusionCodec.pretrained(name), wiener)
+    )
+    assert real > gaussian + 4 > 17
