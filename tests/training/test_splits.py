@@ -67,6 +67,7 @@ def test_lists_beside_the_folder_are_used_if_they_name_photos_to_train_on(tmp_pa
     assert split(tmp_path / "sequences", photos, lists)[0] == [photos[1:], photos[:1]]
     lists["../sep_trainlist.txt"] = "1\n2\n"
     assert split(tmp_path / "sequences", photos, lists)[0] == [photos[:2], photos[2:]]
+    assert split(tmp_path / "sequences", photos, lists | {"val.txt": "2"})[0] == [photos[:1], photos[1:2]]
 
 
 def test_without_a_split_the_photos_that_are_held_out_are_named(tmp_path):

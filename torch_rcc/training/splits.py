@@ -48,9 +48,10 @@ def split_photos(folder: Path, recipe: Recipe, note: Callable[[str], None]) -> S
     """Divide the photos under ``folder``, and ``note`` which are held out."""
     listing = list_pictures(folder, note)
     lists = _Lists(listing.passed[NOT_A_PICTURE])
-    if not lists.name_training_photos(listing.files):
-        beside = _Lists(_files_beside(folder))  # as Vimeo-90K's lie beside its folder "sequences"
-        lists = beside if beside.name_training_photos(listing.files) else lists
+    if not lists.name_training_photos(listing.files):  # Vimeo-90K's lists lie beside its folder "sequences"
+        wider = _Lists([*listing.passed[NOT_A_PICTURE], *_files_beside(folder)])
+        if wider.name_training_photos(listing.files):
+            lists = wider
     claims = {}
     for path in listing.files:
         if found := [*_claim_of_folders(path, folder), *lists.claims_on(path)]:
