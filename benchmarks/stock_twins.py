@@ -40,10 +40,18 @@ def ideal_bpp(checkpoint: Path, kodak: Path) -> float:
     return fmean(8 * original.sizes(x)[1] / x[0, 0].numel() for x in pictures)
 
 
+def train(folder: str, photos: Path, runs: Path) -> None:
+    """Train a folder's recipes. The variable-rate model starts from the middle gated run."""
+    start = ["--init", runs / "stock-gated-recipe" / "model.safetensors"] if folder == "stock-variable" else []
+    for recipe, output in runs_of(folder, runs).items():
+        run("train", photos, "--recipe", recipe, "-o", output, "--resume", *start)
+
+
 def measure(folder: str, kodak: Path, runs: Path) -> list[Curve]:
     """Return the curve of a folder's runs, and for rounding that of an ideal code too."""
     checkpoints = [path / "model.safetensors" for path in runs_of(folder, runs).values()]
-    run("eval", kodak, "-o", results := runs / f"{folder}-kodak", "--force", "--baselines", "--model", *checkpoints)
+    results = runs / f"{folder}-kodak"
+    run("eval", kodak, "-o", results, "--force", "--baselines", "--model", *checkpoints)
     (curve,) = (replace(load_curve(path), name=folder) for path in results.glob("*.json"))
     if not folder.endswith("rounding"):
         return [curve]
@@ -58,10 +66,9 @@ def main() -> None:
     parser.add_argument("--runs", type=Path, default=Path("runs"))
     args = parser.parse_args()
     torch.set_num_threads(1)
-    for folder in FOLDERS if args.train else ():
-        for recipe, output in runs_of(folder, args.runs).items():
-            start = ["--init", args.runs / "stock-gated-recipe" / "model.safetensors"] * (folder == "stock-variable")
-            run("train", args.train, "--recipe", recipe, "-o", output, "--resume", *start)
+    if args.train:
+        for folder in FOLDERS:
+            train(folder, args.train, args.runs)
     rivals, gated, variable = (measure(folder, args.kodak, args.runs) for folder in FOLDERS)
     tables = [f"{curve.name}\n{report.points_table(curve)}" for curve in rivals + gated + variable]
     print(*tables, report.bd_rate_table(gated + variable, rivals), sep="\n\n")

@@ -15,6 +15,7 @@ from torch_rcc.errors import Remark
 
 pytestmark = pytest.mark.filterwarnings("error::torch_rcc.errors.Remark")
 DEEP = np.random.default_rng(0).integers(0, 65536, (8, 8, 4), np.uint16)
+FINE_MESH = np.where(np.indices((24, 24, 1)).sum(0) % 2, [230, 20, 200], [20, 230, 40])
 RICHER_SOURCES = {
     "grey.png": lambda path: path.write_bytes(png_encode(DEEP[..., 0].copy())),
     "colour.png": lambda path: path.write_bytes(png_encode(DEEP)),
@@ -76,7 +77,7 @@ def test_a_file_that_needs_no_model_still_has_its_settings_checked(rate, choice,
 def test_a_small_part_that_is_far_off_is_named_at_the_highest_qualities(model):
     codec, pixels = rcc.ImageCodec.pretrained(model), np.array(scene(128, 96))
     codec.encode(pixels, 10)
-    pixels[40:64, 72:96] = np.where(np.indices((24, 24, 1)).sum(0) % 2, [230, 20, 200], [20, 230, 40])
+    pixels[40:64, 72:96] = FINE_MESH
     codec.encode(pixels, 9)
     for rate in ({"quality": 10}, {"max_bytes": len(codec.encode(pixels, lossless=True)) - 1}):
         with pytest.warns(Remark, match=r"around x = 8\d, y = (48|56) .* --lossless"):
@@ -86,7 +87,7 @@ def test_a_small_part_that_is_far_off_is_named_at_the_highest_qualities(model):
 def test_a_model_with_fewer_qualities_names_a_far_off_part_at_its_highest():
     codec, pixels = rcc.ImageCodec.pretrained("compact-v1"), np.array(scene(128, 96))
     codec.encode(pixels, 8)
-    pixels[40:64, 72:96] = np.where(np.indices((24, 24, 1)).sum(0) % 2, [230, 20, 200], [20, 230, 40])
+    pixels[40:64, 72:96] = FINE_MESH
     with pytest.warns(Remark, match="fails on a part"):
         codec.encode(pixels, 8)
 

@@ -9,6 +9,8 @@ import torch
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 
+from torch_rcc.calling.precision import mapped, tensors_in
+
 NAME = "elsewhere"
 aten = torch.ops.aten
 has_float64 = False
@@ -60,15 +62,6 @@ def at_home(value):
     return value.home if isinstance(value, Away) else value
 
 
-def mapped(change, value):
-    """Change the tensors among an operator's arguments or results. Torch's pytree would double the tests' time."""
-    if isinstance(value, torch.Tensor):
-        return change(value)
-    if type(value) in (list, tuple):
-        return type(value)([mapped(change, item) for item in value])
-    return {name: mapped(change, item) for name, item in value.items()} if type(value) is dict else value
-
-
 def check_devices(operator, args, tensors):
     if operator.overloadpacket in TRANSFERS:
         return
@@ -90,8 +83,7 @@ def on_the_cpu(operator, args, kwargs):
 
 
 def compute(operator, args, kwargs):
-    tensors = []
-    mapped(tensors.append, (args, kwargs))
+    tensors = list(tensors_in((args, kwargs)))
     is_given = any(isinstance(tensor, Away) for tensor in tensors)
     is_wanted = kwargs["device"].type == NAME if kwargs.get("device") else is_given
     if not (is_given or is_wanted):

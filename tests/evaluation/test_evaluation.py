@@ -7,7 +7,7 @@ from compressai.utils.plot.__main__ import main as compressai_plot
 from PIL import Image
 
 import torch_rcc as rcc
-from tests.helpers import forked_ranks, forked_workers, scene, small_model
+from tests.helpers import ROOT, forked_ranks, forked_workers, fresh_import, scene, small_model
 from torch_rcc.cli import main
 from torch_rcc.evaluation import plots
 from torch_rcc.evaluation.bd_rates import bd_rate_percent
@@ -87,6 +87,12 @@ def test_fixed_rate_models_share_a_curve(photos, tmp_path):
         rcc.save_model(rcc.convert(small_model("mbt2018-mean")), path)
     assert main(["eval", str(photos), "-o", str(tmp_path), "--model", *models, "--baselines"]) == 0
     assert len(results(tmp_path / "mbt2018-mean-gaussian-hybrid.json")["bpp"]) == 2
+
+
+def test_the_script_is_the_command(photos, tmp_path):
+    program = f"import runpy; runpy.run_path({str(ROOT / 'eval.py')!r}, run_name='__main__')"
+    fresh_import(program, photos / "0.png", *QUICK, "--baselines", "-o", tmp_path / "out")
+    assert min(results(tmp_path / "out" / f"{DEFAULT_MODEL}-dither.json")["psnr-rgb"]) > 25
 
 
 def test_processes_and_ranks_give_the_same_figures(photos, tmp_path):

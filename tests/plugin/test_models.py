@@ -62,7 +62,10 @@ for path, coded, latent in pickle.load(open(sys.argv[1], "rb")):
 def test_a_fresh_process_decodes_the_encoders_own_latent(tmp_path):
     jobs, x = [], scene_tensor()
     for architecture in STOCK_CLASSES:
-        for channel, method in [("gaussian", "trellis"), ("uniform", "hybrid")][: 1 + (architecture in FAMILIES)]:
+        codings = [("gaussian", "trellis")]
+        if architecture in FAMILIES:
+            codings.append(("uniform", "hybrid"))
+        for channel, method in codings:
             model = rcc.convert(small_model(architecture), channel, method).eval()
             rcc.save_model(model, path := tmp_path / f"{architecture}-{channel}")
             _, received = watch(model)
