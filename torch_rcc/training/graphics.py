@@ -1,4 +1,4 @@
-"""Generated crops of what photos lack: text, charts, flat areas, stars and saturated detail."""
+"""Generated crops of what photos lack: text, charts, flat areas, stars, saturated detail and fine patterns."""
 
 import string
 from collections.abc import Callable
@@ -11,7 +11,10 @@ import torch
 from PIL import Image, ImageDraw, ImageFilter, ImageFont
 from torch import Tensor
 
+from torch_rcc.training.patterns import patterned
+
 Colour = tuple[int, int, int]
+Painter = Callable[[Image.Image, Random], Image.Image]
 _WHITE, _BLACK = (255, 255, 255), (0, 0, 0)
 _FONTS = (
     "DejaVuSans",
@@ -25,15 +28,16 @@ _FONTS = (
 _LETTERS = 3 * "etaoinsrhl" + 2 * string.ascii_lowercase + string.ascii_uppercase[::3] + "0123456789.,:()-"
 
 
-def with_graphics(crop: Tensor) -> Tensor:
+def with_graphics(crop: Tensor, painter: Painter | None = None) -> Tensor:
     """Return a generated crop, uint8 of shape ``(3, H, W)`` like the photo ``crop``, which it may show.
 
-    It depends on torch's generator alone.
+    Its kind is random, unless ``painter`` is given. It depends on torch's generator alone.
     """
     random = Random(int(torch.randint(2**62, ())))
     photo = Image.fromarray(crop.permute(1, 2, 0).contiguous().numpy())
-    (paint,) = random.choices(list(_PAINTERS), list(_PAINTERS.values()))
-    return torch.tensor(np.asarray(paint(photo, random))).permute(2, 0, 1)
+    if painter is None:
+        (painter,) = random.choices(list(PAINTERS), list(PAINTERS.values()))
+    return torch.tensor(np.asarray(painter(photo, random))).permute(2, 0, 1)
 
 
 @cache
@@ -165,11 +169,24 @@ def _palette(photo: Image.Image, random: Random) -> Image.Image:
     return photo
 
 
-_PAINTERS: dict[Callable[[Image.Image, Random], Image.Image], float] = {
+def fine_pattern(photo: Image.Image, random: Random) -> Image.Image:
+    """Return a pattern that changes from pixel to pixel. It fills the crop, or a box on the photo or on a page."""
+    pattern = patterned(photo, np.random.default_rng(random.getrandbits(64)))
+    if random.random() < 0.75:
+        return pattern
+    background = photo if random.random() < 0.6 else _page(photo, random)[0]
+    box = _box(photo, random)
+    mask = Image.new("L", photo.size)
+    ImageDraw.Draw(mask).rectangle(box, 255)
+    return Image.composite(pattern, background, mask)
+
+
+PAINTERS: dict[Painter, float] = {  # with how often each is chosen, relative to the others
     _text: 0.33,
     _caption: 0.1,
     _chart: 0.15,
     _cut_out: 0.18,
     _stars: 0.12,
     _palette: 0.12,
+    fine_pattern: 0.25,
 }
