@@ -1,6 +1,7 @@
 """The ``compact2`` codec: transforms, an entropy model and the Gaussian channel."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch_rcc.errors import RCCError
 from torch_rcc.errors.checks import check_number
 from torch_rcc.runtime.devices import cast_like, portable, prior_device
 from torch_rcc.zoo.compact2.context import ContextModel, DecodedPasses
+from torch_rcc.zoo.compact2.correction import CodingTrial, correction_of
 from torch_rcc.zoo.compact2.flat import FlatAreas
 from torch_rcc.zoo.compact2.hyper import PASSES, SPACING, HyperPrior
 from torch_rcc.zoo.compact2.passes import Exchange, PassPrior, at, lattices, without_faint_values
@@ -30,12 +32,14 @@ class Compact2Model(nn.Module):
         depths: The number of blocks in the analysis and in the synthesis.
         context_width: The number of features in the entropy model, at 1/16 resolution.
         groups: The coarse latent channels, in the groups in which they are sent. The rest of the 768 go last.
+        corrects_patterns: Let the encoder correct the networks' errors on meshes, halftones and the like.
     """
 
     downsampling_factor = 32
     qualities = QUALITIES
     analysis_steps = ("g_a.forward", "context.hyper_latent")
     continuous_quality = trained_in_half = True
+    corrects_patterns = False
 
     def __init__(
         self,
@@ -43,9 +47,12 @@ class Compact2Model(nn.Module):
         depths: Sequence[int] = (4, 8),
         context_width: int = 160,
         groups: Sequence[int] = (24, 72, 224),
+        corrects_patterns: bool = False,
     ) -> None:
         super().__init__()
         self.options = {"width": width, "depths": list(depths), "context_width": context_width, "groups": list(groups)}
+        if corrects_patterns:  # otherwise the option is left out, so that earlier releases can read the checkpoint
+            self.corrects_patterns = self.options["corrects_patterns"] = True
         self.channel = GaussianChannel(method="trellis")
         self.g_a = Analysis(width, depths[0], sum(groups))
         self.g_s = Synthesis(width, depths[1], sum(groups), context_width)
@@ -106,6 +113,9 @@ class Compact2Model(nn.Module):
 
     def _send(self, x: Tensor, flat: FlatAreas, quality_indexes: Tensor, send: Send, is_coding: bool) -> DecodedPasses:
         """Send the latents of ``x``, and return them as the decoder gets them. While coding, priors are in float64."""
+        if is_coding and self.corrects_patterns:
+            trial = partial(self._try_coding, flat=flat, quality_indexes=quality_indexes)
+            x = x + correction_of(x, pixel_noise(quality_indexes), trial)
         y, hyper = self._analyse(x, quality_indexes)
         if is_coding and torch.is_grad_enabled():
             with torch.no_grad():  # as in ``compress``, whose products differ in their last bits
@@ -123,6 +133,16 @@ class Compact2Model(nn.Module):
             )
 
         return self._walk(flat, quality_indexes, exchange)
+
+    def _try_coding(self, x: Tensor, flat: FlatAreas, quality_indexes: Tensor) -> CodingTrial:
+        bits: list[Tensor] = []
+
+        def send_exactly(y: Tensor, scales: Tensor) -> Tensor:
+            bits.append(-self.channel.likelihoods(y, y, scales).log2().flatten(1).sum(1))
+            return y
+
+        decoded = self._send(x, flat, quality_indexes, send_exactly, is_coding=False)
+        return CodingTrial(self._synthesise(decoded, flat, quality_indexes), torch.stack(bits).sum(0))
 
     def _walk(self, flat: FlatAreas, quality_indexes: Tensor, exchange: Exchange) -> DecodedPasses:
         hyper = self.hyper_prior(flat.hyper_mask.to(quality_indexes.device), quality_indexes, exchange)
