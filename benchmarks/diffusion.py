@@ -23,10 +23,10 @@ from torch import Tensor
 
 import torch_rcc as rcc
 from benchmarks.common import FIGURES
-from torch_rcc.diffusion import schedule
-from torch_rcc.diffusion.chain import Belief
-from torch_rcc.diffusion.model import DiffusionModel
-from torch_rcc.diffusion.pipelines import load_pipeline
+from torch_rcc.codecs.diffusion import schedule
+from torch_rcc.codecs.diffusion.chain import Belief
+from torch_rcc.codecs.diffusion.model import DiffusionModel
+from torch_rcc.codecs.diffusion.pipelines import load_pipeline
 from torch_rcc.evaluation.baselines import BASELINES
 from torch_rcc.metrics.distortions import as_batch
 

@@ -19,7 +19,7 @@ from torch import Tensor
 import torch_rcc as rcc
 from benchmarks.common import FIGURES, best_seconds
 from benchmarks.latents import kl_bits, load_latents
-from torch_rcc.codec.container import Container
+from torch_rcc.codecs.image.container import Container
 from torch_rcc.evaluation.plots import png_bytes
 from torch_rcc.evaluation.report import table
 from torch_rcc.pictures.finding import find_files

@@ -12,7 +12,7 @@ from benchmarks.common import best_seconds
 from benchmarks.latents import load_latents
 from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.coding.entropy.ans import AnsWriter
-from torch_rcc.coding.format.hybrid import CELL_KL_BITS, CELL_WIDTH
+from torch_rcc.coding.format.chunked import CELL_KL_BITS, CELL_WIDTH
 from torch_rcc.coding.methods.chunked.chunks import write_plan
 from torch_rcc.coding.methods.chunked.search import search_dithers, search_normal
 from torch_rcc.coding.methods.orc import OUTLIER_SIGMAS

@@ -8,8 +8,8 @@ from hypothesis import settings
 
 import torch_rcc as rcc
 from tests.helpers import grainy, scene
-from torch_rcc.codec import lossless
-from torch_rcc.codec.container import Container
+from torch_rcc.codecs.image import lossless
+from torch_rcc.codecs.image.container import Container
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")

@@ -17,8 +17,8 @@ from torch.utils.checkpoint import checkpoint
 
 import torch_rcc as rcc
 from tests.helpers import grainy
-from torch_rcc.calling.copies import copy_of
 from torch_rcc.pictures.difference import psnr_db
+from torch_rcc.support.copies import copy_of
 
 WIDTH, RIGHT_DB = 48, 32
 SHARED = {}

@@ -22,7 +22,7 @@ from torch import nn
 from benchmarks.common import OTHER_MACHINE
 from benchmarks.latents import synthetic_latents
 from torch_rcc.cli import main
-from torch_rcc.codec.file_encoder import FileEncoder
+from torch_rcc.codecs.image.file_encoder import FileEncoder
 from torch_rcc.plugin.stock import STOCK_CLASSES
 
 ROOT = Path(__file__).parent.parent
@@ -38,6 +38,13 @@ def shared_data(name):
     if not path.exists():
         pytest.skip(f"needs the sample data in ../shared/data/{name}")
     return path
+
+
+def download_or_skip(name):
+    try:
+        pytest.importorskip("huggingface_hub").snapshot_download(name, allow_patterns=["*.json", "*.safetensors"])
+    except OSError:
+        pytest.skip(f"needs {name}, which cannot be downloaded here")
 
 
 def never_lossless():
@@ -135,9 +142,14 @@ def uncorrelated(first, second):
     return abs(np.corrcoef(first, second)[0, 1]) < 4.5 / len(first) ** 0.5
 
 
+def path_with(folder):
+    """Return a ``PYTHONPATH`` that starts with ``folder``. The rest stays, since dependencies may be there."""
+    return os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))
+
+
 def python(*arguments, env=None, cwd=ROOT, check=True):
     """Run Python in a fresh process."""
-    environment = os.environ | {"PYTHONPATH": str(ROOT), "PYTHONDONTWRITEBYTECODE": ""} | (env or {})
+    environment = os.environ | {"PYTHONPATH": path_with(ROOT), "PYTHONDONTWRITEBYTECODE": ""} | (env or {})
     line = [sys.executable, *map(str, arguments)]
     result = subprocess.run(line, env=environment, cwd=cwd, capture_output=True, text=True, timeout=800)
     assert result.returncode == 0 or not check, result.stderr[-3000:]

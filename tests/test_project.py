@@ -10,15 +10,16 @@ from collections import Counter
 import pytest
 import torch
 
-from tests.helpers import ROOT, scene, small_model
-from torch_rcc.commands.arguments import parser
+from tests.helpers import ROOT, download_or_skip, scene, small_model
+from torch_rcc import adapter
+from torch_rcc.cli.arguments import parser
 
 PAGES = sorted(
     page for under in (".", "docs", "models", "torch_rcc/zoo/weights") for page in (ROOT / under).glob("*.md")
 )
 LAYERS = """
-    errors runtime io calling pictures metrics sampling coding channels forward_codec architectures plugin zoo adapter
-    checkpoints codec diffusion evaluation calibration training commands cli __init__ __main__
+    errors support pictures metrics sampling coding channels adapter architectures plugin zoo checkpoints codecs
+    evaluation calibration training cli __init__ __main__
 """.split()  # noqa: SIM905
 
 
@@ -29,6 +30,8 @@ def blocks(page, language):
 @pytest.mark.filterwarnings("ignore:calibration gains nothing")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_the_python_in_the_manual_runs(page, tmp_path, monkeypatch):
+    for name in re.findall(r'DiffusionCodec.pretrained\("(.*?)"', page.read_text()):
+        download_or_skip(name)
     monkeypatch.chdir(tmp_path)
     scene(128, 64).save("photo.png")
     (tmp_path / "photos").mkdir()
@@ -39,6 +42,12 @@ def test_the_python_in_the_manual_runs(page, tmp_path, monkeypatch):
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), names)
     assert "rcc" in names or "sampling" in names
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_example_escapes_by_the_name_of_its_language(page):
+    openings = re.findall(r"^ *```(.*)", page.read_text(), re.MULTILINE)[::2]
+    assert set(openings) <= {"python", "sh", "text"}
 
 
 def test_the_commands_in_the_manual_parse():
@@ -106,6 +115,28 @@ def test_imports_point_only_downward_and_form_no_cycle():
     graphlib.TopologicalSorter(graph).prepare()
 
 
+def test_the_package_has_few_folders():
+    assert len(list((ROOT / "torch_rcc").glob("*/__init__.py"))) <= 15
+
+
+def calls_of_a_model(tree):
+    """Return the calls of anything that is named as a model is, or of one of its three methods."""
+    calls = (ast.unparse(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call))
+    model = r"([\w.]*\.)?_?(model|converted|tuned|rebuilt)"
+    return [call for call in calls if re.fullmatch(rf"{model}(\.(forward|compress|decompress))?", call)]
+
+
+def test_only_the_adapter_calls_a_model():
+    """``plugin`` is part of the converted model itself, and ``zoo`` is our own, so the rule starts above those."""
+    assert len(calls_of_a_model(ast.parse("model(x); self._model.compress(x); load_model(x); model.eval()"))) == 2
+    trees, graph = modules(), imports()
+    above = [name for name in trees if LAYERS.index(name.partition(".")[0]) > LAYERS.index("zoo")]
+    inner = [(name, other) for name in above for other in graph[name] if other.startswith("adapter.")]
+    assert inner == []
+    assert not {"forward", "compress", "decompress", "round_trip", "calling"} & set(adapter.__all__)
+    assert [(name, call) for name in above for call in calls_of_a_model(trees[name])] == []
+
+
 def test_every_module_and_class_says_what_it_does_and_each_class_has_its_own_name():
     trees = modules()
     classes = [node for tree in trees.values() for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
@@ -131,4 +162,4 @@ def test_only_one_module_uses_the_private_names_of_torch():
         return is_attribute and (node.attr in members or re.fullmatch(r"(torch|nn)[\w.]*\._[^_]\w*", ast.unparse(node)))
 
     users = {name for name, tree in modules().items() if any(map(is_private, ast.walk(tree)))}
-    assert users == {"runtime.torch_internals"}
+    assert users == {"support.torch_internals"}

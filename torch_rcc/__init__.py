@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from torch_rcc.errors import IncompleteStringError, RCCError
+from torch_rcc.support.old_paths import keep_importable
 
 if TYPE_CHECKING:
     from torch_rcc import plugin, sampling
@@ -14,10 +15,10 @@ if TYPE_CHECKING:
     from torch_rcc.channels import GatedChannel, GaussianChannel, PosteriorChannel, UniformChannel, configure
     from torch_rcc.checkpoints.loading import load_model
     from torch_rcc.checkpoints.saving import save_model
-    from torch_rcc.codec.image_codec import ImageCodec
-    from torch_rcc.codec.pillow_plugin import register_pillow
-    from torch_rcc.codec.tensor_codec import TensorCodec
-    from torch_rcc.diffusion.codec import DiffusionCodec
+    from torch_rcc.codecs.diffusion.codec import DiffusionCodec
+    from torch_rcc.codecs.image.codec import ImageCodec
+    from torch_rcc.codecs.image.pillow_plugin import register_pillow
+    from torch_rcc.codecs.tensor.codec import TensorCodec
     from torch_rcc.plugin import convert
 
 __all__ = [
@@ -48,13 +49,15 @@ _HOMES = {
     "configure": "channels",
     "calibrate": "calibration",
     "convert": "plugin",
-    "ImageCodec": "codec.image_codec",
-    "TensorCodec": "codec.tensor_codec",
-    "register_pillow": "codec.pillow_plugin",
-    "DiffusionCodec": "diffusion.codec",
+    "ImageCodec": "codecs.image.codec",
+    "TensorCodec": "codecs.tensor.codec",
+    "register_pillow": "codecs.image.pillow_plugin",
+    "DiffusionCodec": "codecs.diffusion.codec",
     "load_model": "checkpoints.loading",
     "save_model": "checkpoints.saving",
 }
+
+keep_importable()
 
 
 def __getattr__(name: str) -> Any:

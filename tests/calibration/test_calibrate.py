@@ -14,13 +14,14 @@ import torch_rcc as rcc
 from examples.slices import Model as SliceModel
 from tests import idioms
 from tests.helpers import cosine_model, factorized_in, scene, scene_tensor, small_model
+from torch_rcc.adapter.calling import decompress
 from torch_rcc.calibration.baselines import RoundingBaseline
 from torch_rcc.calibration.report import Report
-from torch_rcc.calling import decompress, strings_in
 from torch_rcc.cli import main
 from torch_rcc.metrics.ms_ssim import figure as ms_ssim
 from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.plugin.stock import STOCK_CLASSES
+from torch_rcc.support.nested import strings_in
 
 pytestmark = pytest.mark.usefixtures("model_must_run")
 PHOTOS = [scene(192, 192, seed) for seed in range(4)]

@@ -11,7 +11,7 @@ import torch_rcc as rcc
 from tests.helpers import latents
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE, Header
 from torch_rcc.coding.settings import Settings
-from torch_rcc.io.binary import Cursor
+from torch_rcc.support.binary import Cursor
 
 Y, SCALES = latents(3000)
 CHANNELS = {

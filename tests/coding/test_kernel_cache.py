@@ -8,7 +8,7 @@ from importlib import import_module
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from tests.helpers import ROOT, fresh_import, python
+from tests.helpers import ROOT, fresh_import, path_with, python
 from torch_rcc.coding.arithmetic.kernel_cache import tell
 
 SOURCE = "from torch_rcc.coding.arithmetic.kernels import kernel\n\n@kernel\ndef twice(x):\n    return 2 * x\n"
@@ -86,5 +86,5 @@ def test_the_cache_is_the_users_and_follows_a_constant_in_another_file(tmp_path)
 def test_an_editable_install_is_not_hidden_by_the_cache_of_an_earlier_release(tmp_path):
     (tmp_path / "torch_rcc" / "coding" / "__pycache__").mkdir(parents=True)
     program = "import torch_rcc.coding.header as header; print(header.__file__)"
-    found = python("-S", "-c", program, env={"PYTHONPATH": str(ROOT / "editable")}, cwd=tmp_path).stdout
+    found = python("-S", "-c", program, env={"PYTHONPATH": path_with(ROOT / "editable")}, cwd=tmp_path).stdout
     assert found.strip() == str(ROOT / "torch_rcc" / "coding" / "header.py")

@@ -9,7 +9,7 @@ from torch.distributions import Normal, Uniform
 from torch_rcc import sampling
 from torch_rcc.coding.arithmetic.priors import Prior, scale_bins_of
 from torch_rcc.coding.entropy.ans import AnsReader, AnsWriter
-from torch_rcc.coding.format.hybrid import CELL_WIDTH
+from torch_rcc.coding.format.chunked import CELL_WIDTH
 from torch_rcc.coding.methods import uniform
 from torch_rcc.coding.methods.chunked.chunks import MARGIN_BITS, read_plan, write_plan
 from torch_rcc.coding.methods.chunked.search import (

@@ -9,7 +9,7 @@ import torch
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 
-from torch_rcc.calling.precision import mapped, tensors_in
+from torch_rcc.support.nested import mapped, tensors_in
 
 NAME = "elsewhere"
 aten = torch.ops.aten

@@ -19,7 +19,7 @@ from tests.devices.elsewhere import DEVICE, NAME, Away, Everywhere
 from tests.helpers import SMALL_COMPACT, cosine_model, scene, scene_tensor, small_model
 from torch_rcc.cli import main
 from torch_rcc.plugin.stock import STOCK_CLASSES
-from torch_rcc.runtime.devices import prior_device
+from torch_rcc.support.devices import prior_device
 from torch_rcc.training import loop, process
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.zoo.compact.model import CompactModel

@@ -11,10 +11,10 @@ import torch
 
 import torch_rcc as rcc
 from tests import habits, signals
-from tests.diffusion.models import Wiener, codec_of
+from tests.denoisers import Wiener, codec_of
 from tests.golden.second import about_normal
 from tests.helpers import never_lossless, scene, scene_tensor, small_model
-from torch_rcc.calling import picture_in
+from torch_rcc.adapter.calling import picture_in
 from torch_rcc.channels.gated import gated_channels
 
 RELEASED = Path(__file__).parent / "v5"

@@ -6,8 +6,8 @@ import pytest
 from benchmarks.common import OTHER_MACHINE
 from tests.golden import cases, fifth, fourth, second, third
 from tests.helpers import OTHER_NETWORKS, python
-from torch_rcc.codec.container import Container
-from torch_rcc.codec.extras import with_extras
+from torch_rcc.codecs.image.container import Container
+from torch_rcc.codecs.image.extras import with_extras
 
 KINDS = {"cases": cases, "second": second, "third": third, "fourth": fourth, "fifth": fifth}
 ELSEWHERE = """

@@ -1,5 +1,6 @@
-"""Models that release 0.2 pickled still load, and decode the files that they wrote then."""
+"""Models that earlier releases pickled still load, and decode the files that they wrote then."""
 
+import io
 import lzma
 import pickle
 from pathlib import Path
@@ -10,7 +11,11 @@ import torch
 
 import torch_rcc as rcc
 from tests import habits
-from tests.helpers import fresh_import, small_model
+from tests.golden import routes
+from tests.helpers import SMALL_COMPACT, fresh_import, small_model
+from torch_rcc.adapter.routes import Route, route_of
+from torch_rcc.support.old_paths import PICKLED_MODULES
+from torch_rcc.zoo.compact.model import CompactModel
 
 RELEASED = Path(__file__).parent / "pickles"
 GATES = Path(__file__).parent / "gates"  # written by commit 0c7667c
@@ -43,5 +48,38 @@ def test_a_file_that_a_wrapped_model_wrote_opens_with_the_wrapped_model(name):
     assert np.abs(pixels - np.load(GATES / "decoded.npz")["context"]).max() <= 1
 
 
-def test_an_old_path_works_in_a_process_that_has_imported_nothing():
-    assert "ResidualBlock" in fresh_import("import pickle; print(pickle.loads(b'ctorch_rcc.zoo.layers\\nBlock\\n.'))")
+@pytest.mark.parametrize("name", np.load(routes.RELEASED / "decoded.npz"))
+def test_a_pickled_codec_of_every_route_decodes_what_it_wrote(name):
+    codec, data = pickle.loads(lzma.decompress((routes.RELEASED / f"{name}.pickle.xz").read_bytes()))
+    assert np.abs(routes.decoded(codec, data) - np.load(routes.RELEASED / "decoded.npz")[name]).max() <= 1
+
+
+def names_in(data):
+    """Return the module and the name of each of our classes and functions that a pickle needs."""
+    found = set()
+
+    class Noting(pickle.Unpickler):
+        def find_class(self, module, name):
+            found.add((module, name))
+            return super().find_class(module, name)
+
+    Noting(io.BytesIO(data)).load()
+    return {(module, name) for module, name in found if module.startswith("torch_rcc.")}
+
+
+@pytest.mark.filterwarnings("ignore:calibration gains nothing")
+def test_the_list_of_pickled_modules_is_what_models_of_every_route_need():
+    codecs = routes.codecs()
+    models = [codec.model for codec in codecs.values() if not isinstance(codec, rcc.DiffusionCodec)]
+    assert {route_of(model) for model in models} == set(Route) - {Route.NONE}  # that one has nothing of ours
+    layers = rcc.GaussianChannel(), rcc.PosteriorChannel(), CompactModel("rounding", **SMALL_COMPACT)
+    modules = {module.removeprefix("torch_rcc.") for module, _ in names_in(pickle.dumps((codecs, layers)))}
+    assert modules == set(PICKLED_MODULES)
+
+
+def test_every_released_path_works_in_a_process_that_has_imported_nothing():
+    paths = Path(__file__).parent.glob("*/*.pickle.xz")
+    names = sorted({name for path in paths for name in names_in(lzma.decompress(path.read_bytes()))})
+    assert ("torch_rcc.forward_codec.coder", "ForwardFacts") in names
+    pickles = [f"c{module}\n{name}\n.".encode() for module, name in names]
+    assert fresh_import(f"import pickle; print(len([pickle.loads(each) for each in {pickles}]))") == f"{len(names)}\n"

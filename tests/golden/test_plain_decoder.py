@@ -13,8 +13,8 @@ import torch_rcc as rcc
 from tests.golden import cases, fourth, second
 from tests.helpers import ROOT
 from tests.plain_decoder.files import ChannelString, read_container, read_message
-from torch_rcc.codec.container import Container
-from torch_rcc.codec.message import Message
+from torch_rcc.codecs.image.container import Container
+from torch_rcc.codecs.tensor.message import Message
 
 STRINGS = sorted(path for path in Path(__file__).parent.glob("v[12]/*.string") if path.stem != "uniform-orc")
 

@@ -11,7 +11,7 @@ from PIL import Image, ImageCms, ImageOps
 import torch_rcc as rcc
 from tests.helpers import scene, shared_data
 from tests.pictures.files import png, saved, swapped_profile
-from torch_rcc.codec.container import Container
+from torch_rcc.codecs.image.container import Container
 from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.pictures.finding import find_files
 from torch_rcc.pictures.reading import picture_of, read_picture
@@ -60,7 +60,7 @@ def test_a_graphic_that_is_smaller_without_loss_is_stored_so(codec, monkeypatch)
     assert psnr_db(np.asarray(chart), np.asarray(codec.estimate(chart, 8).image)) > 27
     data = codec.encode(chart, 8)
     assert codec.decode(data).tobytes() == chart.tobytes()
-    monkeypatch.setattr("torch_rcc.codec.file_encoder.FileEncoder.lossless_within", lambda *_: None)
+    monkeypatch.setattr("torch_rcc.codecs.image.file_encoder.FileEncoder.lossless_within", lambda *_: None)
     assert len(data) < len(codec.encode(chart, 8))
 
 

@@ -16,7 +16,7 @@ import torch_rcc as rcc
 from tests import habits, idioms
 from tests.habits import CARRIED, LEFT_BEHIND, RIGHT_DB, Coding, RoundsAgain, RoundsFirst, combined, received_db
 from tests.helpers import cosine_model, grainy, scene, scene_tensor, small_model
-from torch_rcc.calling import decompress
+from torch_rcc.adapter.calling import decompress
 
 pytestmark = [pytest.mark.filterwarnings("ignore:calibration gains nothing"), pytest.mark.usefixtures("model_must_run")]
 ENCODERS_MADE = 0

@@ -12,8 +12,8 @@ from compressai.optimizers import net_aux_optimizer
 import torch_rcc as rcc
 from tests.helpers import CHANNELS_AND_METHODS, fresh_import, scene_tensor, small_model
 from torch_rcc.coding.header import Header
-from torch_rcc.io.binary import Cursor
 from torch_rcc.plugin.stock import STOCK_CLASSES
+from torch_rcc.support.binary import Cursor
 
 every_model = pytest.mark.parametrize("architecture", STOCK_CLASSES)
 both_channels = pytest.mark.parametrize("channel", ["gaussian", "uniform"])

@@ -14,7 +14,8 @@ import torch_rcc as rcc
 from tests import idioms
 from tests.helpers import OTHER_NETWORKS, looks_normal, python, scene, scene_tensor, small_model, uncorrelated
 from tests.idioms import TRAINABLE, UNTRAINABLE, Slices, Strings, built
-from torch_rcc.calling import decompress, strings_in
+from torch_rcc.adapter.calling import decompress
+from torch_rcc.support.nested import strings_in
 
 pytestmark = pytest.mark.usefixtures("model_must_run")
 every_idiom = pytest.mark.parametrize("kind", TRAINABLE + UNTRAINABLE, ids=lambda kind: kind.__name__)

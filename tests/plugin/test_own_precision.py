@@ -6,7 +6,7 @@ from torch import nn
 
 import torch_rcc as rcc
 from tests import habits
-from tests.forward_codec.test_forward_codec import OurLayers
+from tests.adapter.test_forward_codec import OurLayers
 from tests.helpers import scene, scene_tensor, small_model
 
 pytestmark = pytest.mark.usefixtures("model_must_run")

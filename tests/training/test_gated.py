@@ -16,10 +16,11 @@ from torch.utils.flop_counter import FlopCounterMode
 import torch_rcc as rcc
 from tests import habits, idioms
 from tests.helpers import cosine_model, scene, scene_tensor, small_model
-from torch_rcc.calling import decompress, strings_in
+from torch_rcc.adapter.calling import decompress
 from torch_rcc.cli import main
 from torch_rcc.coding.defaults import advise
 from torch_rcc.plugin.stock import STOCK_CLASSES
+from torch_rcc.support.nested import strings_in
 from torch_rcc.training import loop
 from torch_rcc.training.principal_components import start_from_principal_components
 from torch_rcc.training.recipe import Recipe

@@ -15,14 +15,14 @@ import torch_rcc as rcc
 from tests import habits, idioms
 from tests.gpu_habits import CudnnDefaults, replica_of
 from tests.helpers import cosine_model, scene, scene_tensor, small_model
-from torch_rcc.calling import decompress
+from torch_rcc.adapter.calling import decompress
 from torch_rcc.channels.calibrated import RoundedHyperChannel
 from torch_rcc.channels.gated import gated_channels
-from torch_rcc.codec.container import Container
-from torch_rcc.codec.fingerprint import fingerprint
+from torch_rcc.codecs.fingerprint import fingerprint
+from torch_rcc.codecs.image.container import Container
 from torch_rcc.metrics.distortions import distortions
-from torch_rcc.runtime.full_precision import full_precision
-from torch_rcc.runtime.generators import OwnGenerator
+from torch_rcc.support.generators import OwnGenerator
+from torch_rcc.support.precision import full_precision
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.training.start import starting_model
 

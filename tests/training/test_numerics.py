@@ -11,7 +11,7 @@ import torch_rcc as rcc
 from tests.helpers import python, scene, scene_tensor
 from tests.training.test_training import STOCK
 from torch_rcc.metrics.ms_ssim import cost
-from torch_rcc.runtime import half_precision
+from torch_rcc.support import precision
 from torch_rcc.training import loop
 from torch_rcc.training.muon import Muon
 
@@ -21,7 +21,7 @@ CPU = torch.device("cpu")
 @pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="needs torch 2.9")
 @pytest.mark.parametrize("shape", [(24, 24), (16, 80), (80, 16)])
 def test_muon_in_float32_takes_the_steps_of_torchs(shape, monkeypatch):
-    monkeypatch.setattr(half_precision, "_cpu_has", lambda dtype: False)
+    monkeypatch.setattr(precision, "_cpu_has", lambda dtype: False)
     ours, theirs = nn.Parameter(torch.zeros(shape)), nn.Parameter(torch.zeros(shape))
     optimisers = Muon([ours], 0.01, 0.1), torch.optim.Muon([theirs], 0.01, 0.1, momentum=0.9)
     for _ in range(3):
@@ -44,9 +44,9 @@ def test_muon_in_float32_takes_the_steps_of_torchs(shape, monkeypatch):
     ],
 )
 def test_an_emulated_precision_gets_a_note_and_the_fast_path(name, has_halves, expected, notes, monkeypatch):
-    monkeypatch.setattr(half_precision, "_cpu_has", lambda dtype: has_halves)
+    monkeypatch.setattr(precision, "_cpu_has", lambda dtype: has_halves)
     said = []
-    assert half_precision.choose_precision(name, CPU, said.append) == expected
+    assert precision.choose_precision(name, CPU, said.append) == expected
     assert len(said) == notes
 
 

@@ -8,7 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torch_rcc as rcc
 from tests.helpers import ROOT, SMALL_COMPACT, scene, small_model, torchrun, uncorrelated
-from torch_rcc.codec.fingerprint import fingerprint
+from torch_rcc.codecs.fingerprint import fingerprint
 from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.training import loop
 from torch_rcc.training.objective import Objective

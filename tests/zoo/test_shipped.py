@@ -7,8 +7,8 @@ from PIL import Image, ImageDraw
 import torch_rcc as rcc
 from tests.helpers import ROOT, scene, shared_data
 from torch_rcc.cli import main
-from torch_rcc.codec.container import Container
-from torch_rcc.codec.fingerprint import fingerprint
+from torch_rcc.codecs.fingerprint import fingerprint
+from torch_rcc.codecs.image.container import Container
 from torch_rcc.metrics.ssimulacra2 import figure as ssimulacra2
 from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.zoo.shipped import FINGERPRINTS, WEIGHTS_FOLDER

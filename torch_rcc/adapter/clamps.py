@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torch_rcc.calling.precision import CLAMPS, name_of
+from torch_rcc.adapter.calling.precision import CLAMPS, name_of
 
 _RANGES = ((0, 1), (-1, 1), (0, 255))
 

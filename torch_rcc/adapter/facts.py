@@ -7,25 +7,24 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torch_rcc import calling
-from torch_rcc.adapter import size_limits
+from torch_rcc.adapter import calling, size_limits
+from torch_rcc.adapter.calling import Inputs, outline
+from torch_rcc.adapter.calling.fitting import fitted_to
+from torch_rcc.adapter.calling.input_search import returned_inputs
+from torch_rcc.adapter.calling.methods import round_trip
+from torch_rcc.adapter.calling.protocol import is_foreign, known_inputs
+from torch_rcc.adapter.calling.side_information import are_alike, trimmed, unused_parts
 from torch_rcc.adapter.clamps import Clamps
+from torch_rcc.adapter.forward_codec.examination import simulated_picture
 from torch_rcc.adapter.lengths import Lengths, lengths_by_axis
 from torch_rcc.adapter.memory import Known
 from torch_rcc.adapter.routes import Route
-from torch_rcc.calling import Inputs, outline
-from torch_rcc.calling.copies import private_copy
-from torch_rcc.calling.fitting import fitted_to
-from torch_rcc.calling.input_search import returned_inputs
-from torch_rcc.calling.inputs import a_weight_of
-from torch_rcc.calling.methods import round_trip
-from torch_rcc.calling.protocol import is_foreign, known_inputs
-from torch_rcc.calling.side_information import are_alike, trimmed, unused_parts
 from torch_rcc.channels import configured
 from torch_rcc.errors import RCCError
-from torch_rcc.forward_codec.examination import simulated_picture
-from torch_rcc.runtime.generators import OwnGenerator
-from torch_rcc.zoo.shared.conventions import DEFAULT_QUALITY
+from torch_rcc.support.copies import private_copy
+from torch_rcc.support.devices import a_weight_of
+from torch_rcc.support.generators import OwnGenerator
+from torch_rcc.support.qualities import DEFAULT_QUALITY
 
 Fact = TypeVar("Fact")
 _MOST_PADDING = 512

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
-from torch_rcc.calling import Inputs
+from torch_rcc.adapter.calling import Inputs
 
 Shape = tuple[int, ...]
 ShapeTrial = Callable[[Shape], Shape | None]  # gives the shape of the main output, or None if the model fails

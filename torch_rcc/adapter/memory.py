@@ -6,9 +6,9 @@ from weakref import WeakKeyDictionary
 
 from torch import Tensor, nn
 
-from torch_rcc.calling.fitting import Example
-from torch_rcc.calling.records import walk
+from torch_rcc.adapter.calling.fitting import Example
 from torch_rcc.channels.layer import CodingLayer
+from torch_rcc.support.nested import walk
 
 Known = dict[str, Any]  # facts, by name
 Memory = dict[Hashable, Known]  # by the kind of call

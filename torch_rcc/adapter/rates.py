@@ -5,11 +5,10 @@ from typing import NamedTuple
 from torch import nn
 
 from torch_rcc.channels.gated import gated_channels
-from torch_rcc.errors import RCCError
-from torch_rcc.errors.checks import check_integer, check_number
-from torch_rcc.zoo.compact.transforms import QUALITIES
-from torch_rcc.zoo.shared.conventions import DEFAULT_QUALITY
-from torch_rcc.zoo.shipped import STEPS_PER_QUALITY
+from torch_rcc.errors import RCCError, check_integer, check_number
+from torch_rcc.support.qualities import DEFAULT_QUALITY, STEPS_PER_QUALITY
+
+_HIGHEST_IGNORED_QUALITY = 8  # a model with one rate accepts the whole qualities up to this, and ignores them
 
 
 class Rate(NamedTuple):
@@ -49,7 +48,7 @@ class Rates:
         if quality is None:
             quality = self._gate_quality or DEFAULT_QUALITY
         if not self.is_continuous:
-            quality = check_integer("quality", quality, 1, self.highest or QUALITIES)
+            quality = check_integer("quality", quality, 1, self.highest or _HIGHEST_IGNORED_QUALITY)
             return Rate(quality if self.highest else 0)
         quality = round(check_number("quality", quality, 1, self.highest) * STEPS_PER_QUALITY) / STEPS_PER_QUALITY
         return Rate(quality, None if self._gate_quality is None else quality)

@@ -4,7 +4,7 @@ from enum import Enum, auto
 
 from torch import nn
 
-from torch_rcc.calling.protocol import has_coding_methods, stock_class_of, takes_quality
+from torch_rcc.adapter.calling.protocol import has_coding_methods, stock_class_of, takes_quality
 from torch_rcc.channels.layer import coding_layers
 
 

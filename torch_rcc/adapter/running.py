@@ -1,30 +1,28 @@
 """Running a model by whichever route it takes."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping, Sequence
 from copy import copy
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torch_rcc import calling
+from torch_rcc.adapter import calling
 from torch_rcc.adapter import streams as stored
+from torch_rcc.adapter.calling import outline
+from torch_rcc.adapter.calling.fitting import Example, fitted_to, has_tensors, set_arguments
+from torch_rcc.adapter.calling.methods import round_trip, whole_output
+from torch_rcc.adapter.calling.protocol import arguments_of
+from torch_rcc.adapter.calling.side_information import trimmed
 from torch_rcc.adapter.clamps import Clamps
 from torch_rcc.adapter.facts import ModelFacts
+from torch_rcc.adapter.forward_codec.derivation import Derivation
 from torch_rcc.adapter.routes import Route
 from torch_rcc.adapter.scoring import scored_forward
 from torch_rcc.adapter.streams import Streams
-from torch_rcc.calling import outline
-from torch_rcc.calling.copies import private_copy
-from torch_rcc.calling.fitting import Example, fitted_to, has_tensors, set_arguments
-from torch_rcc.calling.methods import round_trip, whole_output
-from torch_rcc.calling.protocol import arguments_of
-from torch_rcc.calling.records import fields_of, pruned
-from torch_rcc.calling.side_information import trimmed
 from torch_rcc.channels import configure
-from torch_rcc.errors import RCCError
-from torch_rcc.errors.causes import described, is_out_of_memory
-from torch_rcc.forward_codec.derivation import Derivation
+from torch_rcc.errors import RCCError, reporting_failure_as
+from torch_rcc.support.copies import private_copy
+from torch_rcc.support.nested import fields_of, replaced, strings_in
 
 
 class CodedPicture(NamedTuple):
@@ -76,7 +74,7 @@ class RunningModel:
     def size_and_picture(self, x: Tensor) -> tuple[int, Tensor]:
         """Code ``x`` with the stored arguments. Return the bytes of its bare strings, and the decoded picture."""
         coded, picture = round_trip(fitted_to(self.model, x), x)
-        return sum(map(len, calling.strings_in(coded))), picture
+        return sum(map(len, strings_in(coded))), picture
 
     def compress_picture(self, x: Tensor, quality: float, height: int, width: int) -> CodedPicture:
         """Code a tile of ``height`` and ``width``, which is padded to ``x``."""
@@ -140,20 +138,4 @@ def _in_the_form_of(usual: Any, decoded: Any, shape: Sequence[int]) -> Any:
             return calling.picture_in(decoded, main.ndim)
         return named.get(path[0]) if len(path) == 1 else None
 
-    return pruned(usual, counterpart)
-
-
-@contextmanager
-def reporting_failure_as(cause: str) -> Iterator[None]:
-    """Report a model's exception as an ``RCCError`` that starts with ``cause``. Out of memory is a ``MemoryError``.
-
-    A user's model may raise anything at all on a wrong count, size or argument.
-    """
-    try:
-        yield
-    except (RCCError, MemoryError):
-        raise
-    except Exception as error:
-        if is_out_of_memory(error):
-            raise MemoryError(str(error)) from error
-        raise RCCError(f"{cause} ({described(error)})") from error
+    return replaced(usual, counterpart)

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_rcc import calling
-from torch_rcc.calling.precision import tensors_in
-from torch_rcc.calling.protocol import has_coding_methods, stock_class_of
+from torch_rcc.adapter import calling
+from torch_rcc.adapter.calling.protocol import has_coding_methods, stock_class_of
 from torch_rcc.channels import PosteriorChannel
 from torch_rcc.channels.layer import CodingLayer
 from torch_rcc.errors import RCCError
+from torch_rcc.support.nested import tensors_in
 
 _MOST_BITS = 100.0  # past about this, 2 ** -bits is 0 in float32
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torch_rcc.calling.records import fields_of, walk
+from torch_rcc.support.nested import fields_of, walk
 
 Path = tuple[Any, ...]  # the keys that lead to an item
 Place = tuple[Path, bool]  # an item's path, and whether the number is its length and not its value

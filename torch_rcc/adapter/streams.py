@@ -7,9 +7,9 @@ an *outline* of its nesting and its numbers.
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from torch_rcc.adapter.calling import outline
 from torch_rcc.adapter.facts import ModelFacts, is_flat
 from torch_rcc.adapter.size_limits import largest_volume
-from torch_rcc.calling import outline
 from torch_rcc.errors import RCCError
 
 _MOST_LATENTS_PER_VALUE = 64

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torch_rcc.plugin.conditional import RCCGaussianConditional
 from torch_rcc.plugin.wavefront import Autoregression, has_stock_loops, is_causal
-from torch_rcc.runtime.devices import cast_like
+from torch_rcc.support.devices import cast_like
 
 
 def round_by_wavefronts(model: nn.Module) -> None:

@@ -10,18 +10,16 @@ from compressai.entropy_models import EntropyBottleneck, GaussianConditional, Ga
 from compressai.models.base import get_scale_table
 from torch import Tensor, nn
 
-from torch_rcc.adapter import ModelAdapter
+from torch_rcc.adapter import ModelAdapter, picture_in, stock_class_of
 from torch_rcc.calibration.autoregression import round_by_wavefronts
-from torch_rcc.calling import compress, decompress, forward, picture_in, strings_in
-from torch_rcc.calling.copies import copy_of
-from torch_rcc.calling.fitting import fitted_to
-from torch_rcc.calling.protocol import stock_class_of
 from torch_rcc.plugin.base import ChannelOwner
 from torch_rcc.plugin.families import REPLACEMENTS, methods_for
 from torch_rcc.plugin.interception.rebinding import WITHOUT_A_GPU, rebound_copy
 from torch_rcc.plugin.latent_codecs import RCCBottleneckLatentCodec
 from torch_rcc.plugin.models import FactorizedMethods
 from torch_rcc.plugin.slices import RCCSliceLatentCodec
+from torch_rcc.support.copies import copy_of
+from torch_rcc.support.nested import strings_in
 
 _STOCK = {ours: theirs for theirs, ours in REPLACEMENTS.items() if ours is not RCCBottleneckLatentCodec}
 _OF_MIXTURES = ("inputs", "scales", "means", "weights")
@@ -81,12 +79,12 @@ class RoundingBaseline:
                 self._record_results_of(module, is_hyper)
         self._model: Any = rebound_copy(model, WITHOUT_A_GPU)
         round_by_wavefronts(self._model)
+        self._adapter = ModelAdapter(self._model)
 
     @torch.no_grad()
     def code(self, x: Tensor) -> BaselineResult:
         coded, size, ideal = self._encode(x)
-        model = fitted_to(self._model, x)
-        picture = picture_in(forward(model, x)) if self._has_only_forward else decompress(model, coded)
+        picture = picture_in(self._adapter.forward(x)) if self._has_only_forward else self._adapter.decompress(coded, x)
         return BaselineResult(size, ideal, picture)
 
     def sizes(self, x: Tensor) -> tuple[int, float]:
@@ -96,7 +94,7 @@ class RoundingBaseline:
     @torch.no_grad()
     def _encode(self, x: Tensor) -> tuple[Any, int, float]:
         self._symbols, self._bands, self._hyper_bytes = [], [], 0
-        coded = self._code_by_forward(x) if self._has_only_forward else compress(self._model, x)
+        coded = self._code_by_forward(x) if self._has_only_forward else self._adapter.compress(x)
         size, ideal = sum(map(len, strings_in(coded))), self._ideal_bits()
         return coded, size, size if ideal is None else self._hyper_bytes + ideal / 8
 
@@ -118,7 +116,7 @@ class RoundingBaseline:
             for layer in self._model.modules():
                 if isinstance(layer, EntropyBottleneck | GaussianConditional):
                     hooks.enter_context(layer.register_forward_pre_hook(code, with_kwargs=True))
-            forward(self._model, x)
+            self._adapter.forward(x)
         return strings
 
     def picture(self, x: Tensor) -> Tensor:
@@ -178,7 +176,7 @@ class ChannelBaseline:
 
     def picture(self, x: Tensor) -> Tensor:
         with self._adapter.running(simulate=True) as running:
-            return picture_in(forward(running.model, x))
+            return picture_in(ModelAdapter(running.model).forward(x))
 
 
 def _restore_class(module: nn.Module) -> None:

@@ -20,7 +20,7 @@ from torch_rcc.channels.recording import record_channels
 from torch_rcc.errors import RCCError
 from torch_rcc.metrics.distortions import distortions
 from torch_rcc.plugin.base import ChannelOwner
-from torch_rcc.runtime.generators import OwnGenerator
+from torch_rcc.support.generators import OwnGenerator
 
 BATCH = 4
 _LEARNING_RATE, _OFFSET_LEARNING_RATE = 0.04, 0.015

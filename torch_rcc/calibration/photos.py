@@ -11,14 +11,14 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from torch_rcc.calling import Inputs
+from torch_rcc.adapter import Inputs
 from torch_rcc.errors import RCCError
-from torch_rcc.io import terminal
 from torch_rcc.pictures.finding import find_files
 from torch_rcc.pictures.limits import Reading
 from torch_rcc.pictures.picture import Picture
 from torch_rcc.pictures.planes import planes_of
 from torch_rcc.pictures.reading import picture_of, print_notes, read_picture
+from torch_rcc.support import terminal
 
 _MOST_PHOTOS = 200
 _LONGEST_SIDE = 512  # of the central part that is kept

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from torch_rcc.io.terminal import counted
 from torch_rcc.metrics.table import METRIC_OF_LOSS
+from torch_rcc.support.terminal import counted
 
 _LEAST_GAIN = 0.005
 _SIZE_PER_DB = 0.18  # the usual slope of a learned codec's curve, to tell a gain from a move along it

@@ -17,16 +17,15 @@ from torch_rcc.calibration.baselines import ChannelBaseline, RoundingBaseline
 from torch_rcc.calibration.fitting import BATCH, choose_hyper_channel, fit, install_channels
 from torch_rcc.calibration.photos import centre, gather, random_crop
 from torch_rcc.calibration.report import Report
-from torch_rcc.calling.copies import copy_of
 from torch_rcc.channels import configure
 from torch_rcc.channels.gated import gated_channels
 from torch_rcc.channels.layer import coding_layers
-from torch_rcc.errors import ModelRefused, RCCError
-from torch_rcc.errors.checks import check_integer
+from torch_rcc.errors import ModelRefused, RCCError, check_integer
 from torch_rcc.metrics.distortions import distortions, quality_db
 from torch_rcc.metrics.table import CALIBRATED_LOSSES, METRIC_OF_LOSS, MSE
 from torch_rcc.plugin import convert
-from torch_rcc.runtime.generators import OwnGenerator
+from torch_rcc.support.copies import copy_of
+from torch_rcc.support.generators import OwnGenerator
 
 Model = TypeVar("Model", bound=nn.Module)
 

@@ -21,7 +21,7 @@ from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.coding.arithmetic.priors import Prior, scale_bins_of
 from torch_rcc.coding.header import Header
 from torch_rcc.coding.strings import StringDecoder, StringEncoder
-from torch_rcc.runtime.devices import on_the_cpu_by_default
+from torch_rcc.support.devices import on_the_cpu_by_default
 
 
 class Channel(CodingLayer):

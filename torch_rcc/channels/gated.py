@@ -37,10 +37,9 @@ from torch_rcc.coding.arithmetic.priors import Prior, scale_bins_of
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE, shortened
 from torch_rcc.coding.settings import Settings
 from torch_rcc.coding.strings import StringDecoder, StringEncoder
-from torch_rcc.errors import RCCError, ShapeMismatch
-from torch_rcc.errors.checks import check_integer, check_number
-from torch_rcc.runtime.devices import cast_like
-from torch_rcc.runtime.torch_internals import buffer_table, parameter_table
+from torch_rcc.errors import RCCError, ShapeMismatch, check_integer, check_number
+from torch_rcc.support.devices import cast_like
+from torch_rcc.support.torch_internals import buffer_table, parameter_table
 
 _OWN_QUALITY, _HIGHEST_QUALITY, _LOG_NOISE_PER_QUALITY = 4, 8, 0.2  # of a channel that was fitted to one rate
 _LOG_ROUNDING_NOISE = math.log(ROUNDING_NOISE_SCALE)

@@ -14,11 +14,10 @@ from torch_rcc.coding.header import PARAMETER_RANGES, VERSION, Header, Kind
 from torch_rcc.coding.settings import Method, Settings
 from torch_rcc.coding.strings import StringEncoder
 from torch_rcc.coding.table import TABLE
-from torch_rcc.errors import RCCError
-from torch_rcc.errors.checks import check_integer
-from torch_rcc.runtime.devices import portable
-from torch_rcc.runtime.torch_internals import child_table
+from torch_rcc.errors import RCCError, check_integer
 from torch_rcc.sampling.generator import LARGEST_SEED
+from torch_rcc.support.devices import portable
+from torch_rcc.support.torch_internals import child_table
 
 
 class CodingLayer(nn.Module):

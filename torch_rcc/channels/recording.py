@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch_rcc.channels.channel import Channel
 from torch_rcc.channels.gated import GatedChannel
 from torch_rcc.channels.layer import configured, replace_layer
-from torch_rcc.runtime.generators import OwnGenerator
+from torch_rcc.support.generators import OwnGenerator
 
 _MOST_PASSES = 64
 

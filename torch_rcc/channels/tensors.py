@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.errors import RCCError, ShapeMismatch
-from torch_rcc.runtime.torch_internals import is_making_graph
+from torch_rcc.support.torch_internals import is_making_graph
 
 _FURTHEST = 2.0**32  # in units of the noise; keeps every cell index within 64 bits
 

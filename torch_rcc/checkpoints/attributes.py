@@ -15,18 +15,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_rcc import calling
-from torch_rcc.calling import outline
-from torch_rcc.calling.copies import copy_of
-from torch_rcc.calling.protocol import arguments_of, stock_class_of
-from torch_rcc.calling.records import walk
+from torch_rcc.adapter import ModelAdapter, arguments_of, outline, stock_class_of
 from torch_rcc.channels import configured
 from torch_rcc.channels.layer import CodingLayer
 from torch_rcc.coding.settings import Settings
 from torch_rcc.errors import RCCError
-from torch_rcc.io.binary import inflate
-from torch_rcc.runtime.generators import OwnGenerator
-from torch_rcc.runtime.torch_internals import unsaved_buffers
+from torch_rcc.support.binary import inflate
+from torch_rcc.support.copies import copy_of
+from torch_rcc.support.generators import OwnGenerator
+from torch_rcc.support.nested import walk
+from torch_rcc.support.torch_internals import unsaved_buffers
 
 Attributes = dict[str, dict[str, Any]]  # by the name of the module, and then of the attribute
 
@@ -138,11 +136,12 @@ def _caches_of(model: nn.Module) -> set[tuple[str, str]]:
         found = ((name, _settings_of(module, with_channels=False)) for name, module in model.named_modules())
         return {(name, key): outline.to_streams(value) for name, pairs in found for key, value in pairs}
 
-    states, (planes, dimensions) = [state()], calling.first_layer(model)
-    for side in _TRIED_SIDES[: 1 if dimensions > 2 else None]:
+    states, adapter = [state()], ModelAdapter(model)
+    for side in _TRIED_SIDES:
+        inputs = adapter.guessed_input(side)
         with suppress(Exception), configured(model, simulate=True), OwnGenerator(0):  # it need not take every size
-            calling.forward(model, calling.Inputs(planes, dimensions, side, side).example(model))
+            adapter.forward(inputs.example(model))
             states.append(state())
-        if len(states) > 2:
+        if len(states) > 2 or inputs.dimensions > 2:
             break
     return {key for later in states for key in later.keys() | states[0].keys() if later.get(key) != states[0].get(key)}

@@ -6,10 +6,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_rcc.adapter import ModelAdapter
+from torch_rcc.adapter import Arguments, ModelAdapter, checked, has_coding_methods, stock_class_of, takes_quality
 from torch_rcc.architectures import ARCHITECTURES, Architecture, architecture_named, name_of_class, name_of_weights
-from torch_rcc.calling.arguments import Arguments, checked
-from torch_rcc.calling.protocol import has_coding_methods, stock_class_of, takes_quality
 from torch_rcc.channels import Channel, GatedChannel, UniformChannel, configure
 from torch_rcc.channels.calibrated import channel_for
 from torch_rcc.channels.layer import coding_layers, main_channels, replace_layer
@@ -19,8 +17,7 @@ from torch_rcc.checkpoints.state_dicts import Weights, load_into, split_gates
 from torch_rcc.checkpoints.structure import bare_layers
 from torch_rcc.coding.defaults import HYBRID, Default
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
-from torch_rcc.errors import RCCError
-from torch_rcc.errors.checks import check_integer
+from torch_rcc.errors import RCCError, check_integer
 from torch_rcc.metrics.table import MSE
 
 

@@ -39,7 +39,7 @@ class ModelFlags:
         from torch_rcc.checkpoints.import_paths import imported
         from torch_rcc.checkpoints.loading import load_model
         from torch_rcc.metrics.distortions import OwnDistortion
-        from torch_rcc.runtime.devices import usable_device
+        from torch_rcc.support.devices import usable_device
 
         device = usable_device(self.device or "cpu")
         model = load_model(

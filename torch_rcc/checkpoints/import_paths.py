@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import nn
 
-from torch_rcc.calling.protocol import stock_class_of
+from torch_rcc.adapter import stock_class_of
 from torch_rcc.checkpoints.old_compressai import advice_on
 from torch_rcc.errors import RCCError
 

@@ -11,7 +11,7 @@ import safetensors.torch
 import torch
 from torch import nn
 
-from torch_rcc.calling.arguments import checked
+from torch_rcc.adapter import checked
 from torch_rcc.checkpoints import state_dicts
 from torch_rcc.checkpoints.descriptions import ModelDescription, guess_description
 from torch_rcc.checkpoints.import_paths import Factory, is_import_path
@@ -21,7 +21,7 @@ from torch_rcc.checkpoints.state_dicts import Weights
 from torch_rcc.coding.defaults import HYBRID
 from torch_rcc.errors import RCCError
 from torch_rcc.metrics.table import MSE
-from torch_rcc.runtime.generators import OwnGenerator
+from torch_rcc.support.generators import OwnGenerator
 from torch_rcc.zoo.shipped import FINGERPRINTS, FIRST_MODEL, WEIGHTS_FOLDER
 
 

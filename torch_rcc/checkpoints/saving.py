@@ -9,16 +9,17 @@ import safetensors.torch
 import torch
 from torch import nn
 
-from torch_rcc.calling.copies import unwrapped
+from torch_rcc.adapter import ModelAdapter
 from torch_rcc.channels import configured
 from torch_rcc.channels.gate_weights import LAYOUT_KEY
 from torch_rcc.checkpoints import state_dicts, structure
 from torch_rcc.checkpoints.descriptions import ModelDescription, changed_model, description_of
 from torch_rcc.errors import RCCError
-from torch_rcc.io.files import write_atomically
-from torch_rcc.runtime.full_precision import full_precision
-from torch_rcc.runtime.generators import OwnGenerator
-from torch_rcc.runtime.torch_internals import has_forward_hooks
+from torch_rcc.support.copies import unwrapped
+from torch_rcc.support.files import write_atomically
+from torch_rcc.support.generators import OwnGenerator
+from torch_rcc.support.precision import full_precision
+from torch_rcc.support.torch_internals import has_forward_hooks
 
 VERSION = 4
 METADATA_KEY = "torch_rcc"
@@ -68,6 +69,6 @@ def _check_it_rebuilds(model: nn.Module, description: ModelDescription) -> None:
             x, pictures = torch.rand(1, description.planes, 64, 64).to(like), []
             for one in (model, rebuilt.to(like)):
                 with configured(one, seed=0, simulate=False):
-                    pictures.append(one(x)["x_hat"])
+                    pictures.append(ModelAdapter(one).forward(x)["x_hat"])
             if not torch.allclose(pictures[0], pictures[-1], atol=1e-5):
                 raise changed_model(description.architecture, "a hook changes its pictures")

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import nn
 
-from torch_rcc.calling.protocol import stock_class_of
+from torch_rcc.adapter import stock_class_of
 from torch_rcc.channels.layer import CodingLayer
 
 _WITHOUT_EFFECT = (nn.Identity, nn.Sequential, nn.ModuleList, nn.ModuleDict, nn.ParameterList, nn.ParameterDict)

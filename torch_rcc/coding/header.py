@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, get_args
 from torch_rcc.coding.settings import HIGHEST_EFFORT, Settings
 from torch_rcc.coding.table import CHUNK_SETTINGS, TABLE
 from torch_rcc.errors import RCCError
-from torch_rcc.io.binary import Cursor, varint
+from torch_rcc.support.binary import Cursor, varint
 
 Kind = Literal["gaussian", "uniform", "posterior"]
 KINDS: tuple[Kind, ...] = get_args(Kind)

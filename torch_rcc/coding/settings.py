@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 from torch_rcc.coding.table import TABLE
-from torch_rcc.errors import RCCError
-from torch_rcc.errors.checks import check_integer
+from torch_rcc.errors import RCCError, check_integer
 
 Method = str
 METHODS: tuple[Method, ...] = tuple(TABLE)

@@ -17,7 +17,7 @@ from torch_rcc.coding.entropy.symbols import damaged
 from torch_rcc.coding.header import VERSION, Header, Kind
 from torch_rcc.coding.table import module_of
 from torch_rcc.errors import RCCError
-from torch_rcc.io.binary import Cursor, crc32
+from torch_rcc.support.binary import Cursor, crc32
 
 Result = TypeVar("Result")
 

@@ -6,7 +6,7 @@ Modules are named, not imported, so that reading a header needs no compiler.
 from functools import cache
 from typing import Any, NamedTuple
 
-from torch_rcc.runtime.forks import import_late
+from torch_rcc.support.forks import import_late
 
 
 class MethodEntry(NamedTuple):

@@ -8,7 +8,7 @@ import imagecodecs
 import numpy as np
 from PIL import Image
 
-from torch_rcc.errors.causes import cause_of
+from torch_rcc.errors import cause_of
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from typing import Any
 
 from torch_rcc.errors import RCCError
 from torch_rcc.evaluation.curves import RATE, Curve, rate_key
-from torch_rcc.io.terminal import note
 from torch_rcc.metrics.table import METRICS, MS_SSIM, PSNR
+from torch_rcc.support.terminal import note
 
 _KEYS = {key: (key, metric.short_key) for key, metric in METRICS.items() if metric.short_key}
 _RANGES = {key: (0.0, 1.0, "from 0 to 1") for key, metric in METRICS.items() if metric.is_similarity}

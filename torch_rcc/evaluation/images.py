@@ -10,16 +10,16 @@ from typing import Any
 
 from PIL import Image
 
-from torch_rcc.codec.remarks import reporting_to
-from torch_rcc.errors.causes import cause_of
+from torch_rcc.codecs.remarks import reporting_to
+from torch_rcc.errors import cause_of
 from torch_rcc.evaluation import curves
 from torch_rcc.evaluation.bd_rates import EachBDRate, bd_rate
 from torch_rcc.evaluation.measure import BYTES, Figures
 from torch_rcc.evaluation.plan import Evaluation, Plan, file_stems
-from torch_rcc.io.terminal import printable
 from torch_rcc.metrics.table import MS_SSIM, PSNR
 from torch_rcc.pictures.reading import read_picture
 from torch_rcc.pictures.writing import image_bytes
+from torch_rcc.support.terminal import printable
 
 _FIGURES = [BYTES, curves.RATE, PSNR, MS_SSIM, curves.ENCODING_TIME, curves.DECODING_TIME]
 _FIGURES += [curves.ESTIMATED_RATE, curves.ESTIMATED_PSNR]

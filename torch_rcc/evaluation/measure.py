@@ -13,10 +13,9 @@ from PIL import Image
 
 from torch_rcc.adapter import ModelAdapter
 from torch_rcc.checkpoints.flags import ModelFlags
-from torch_rcc.codec.file_encoder import try_coding
-from torch_rcc.codec.loading import codec_for
+from torch_rcc.codecs.image.file_encoder import try_coding
+from torch_rcc.codecs.loading import codec_for, diffusion_codec_for
 from torch_rcc.coding.settings import Method
-from torch_rcc.diffusion.loading import diffusion_codec_for
 from torch_rcc.evaluation import curves
 from torch_rcc.evaluation.baselines import Baseline
 from torch_rcc.evaluation.metrics import figure_of

@@ -12,15 +12,14 @@ from torch_rcc.channels import GatedChannel, configured
 from torch_rcc.channels.gated import gated_channels
 from torch_rcc.checkpoints.descriptions import description_of
 from torch_rcc.checkpoints.flags import ModelFlags
-from torch_rcc.codec.loading import codec_for
+from torch_rcc.codecs.diffusion.codec import HIGHEST_QUALITY
+from torch_rcc.codecs.loading import PREFIX, codec_for, diffusion_codec_for, is_diffusion, refuse_flags
 from torch_rcc.coding.settings import Method
-from torch_rcc.diffusion.codec import HIGHEST_QUALITY
-from torch_rcc.diffusion.loading import PREFIX, diffusion_codec_for, is_diffusion, refuse_flags
 from torch_rcc.errors import RCCError
 from torch_rcc.evaluation.baselines import BASELINES
 from torch_rcc.evaluation.measure import BaselinePoint, DiffusionPoint, ModelPoint
-from torch_rcc.io.terminal import note
 from torch_rcc.pictures.limits import Reading
+from torch_rcc.support.terminal import note
 from torch_rcc.zoo.shipped import DEFAULT_MODEL, FIRST_MODEL
 
 Plan = dict[str, list[ModelPoint | DiffusionPoint | BaselinePoint]]  # the points of each curve

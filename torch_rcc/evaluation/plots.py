@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from torch_rcc.evaluation.curves import Curve
 from torch_rcc.evaluation.metrics import metric_named
-from torch_rcc.io.terminal import printable
 from torch_rcc.metrics.table import PSNR
+from torch_rcc.support.terminal import printable
 
 _LONGEST_LABEL = 60
 

@@ -7,8 +7,8 @@ from torch_rcc.evaluation import curves
 from torch_rcc.evaluation.bd_rates import BDRate, EachBDRate, bd_rate, mean_and_margin
 from torch_rcc.evaluation.curves import Curve
 from torch_rcc.evaluation.metrics import metric_named
-from torch_rcc.io.terminal import printable
 from torch_rcc.metrics.table import METRICS, PSNR
+from torch_rcc.support.terminal import printable
 
 _FIRST_COLUMNS = {
     curves.RATE: ("bpp", ".4f"),

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_rcc.metrics.distortions import as_batch
 from torch_rcc.pictures.picture import Pixels
-from torch_rcc.runtime.full_precision import in_full_precision
+from torch_rcc.support.precision import in_full_precision
 
 _POOR_SIMILARITY, _MSE_WEIGHT = 0.5, 4.0
 

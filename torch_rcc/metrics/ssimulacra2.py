@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_rcc.metrics import mse
 from torch_rcc.metrics.distortions import as_batch
 from torch_rcc.pictures.picture import Pixels
-from torch_rcc.runtime.full_precision import in_full_precision
+from torch_rcc.support.precision import in_full_precision
 
 _SCALES, _SMALLEST_HALVED_SIDE = 6, 8
 _STABILISER = 0.0009  # SSIM's second constant

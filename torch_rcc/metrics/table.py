@@ -13,7 +13,7 @@ If its record has a ``loss``, it also has these. They take batches in [0, 1], an
 import math
 from typing import Any, NamedTuple
 
-from torch_rcc.runtime.forks import import_late
+from torch_rcc.support.forks import import_late
 
 MSE = "mse"  # the default loss
 PSNR, MS_SSIM = "psnr-rgb", "ms-ssim-rgb"  # the figures that every evaluation reports

@@ -6,9 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from torch_rcc.errors import RCCError
-from torch_rcc.errors.causes import cause_of
-from torch_rcc.io.terminal import note
+from torch_rcc.errors import RCCError, cause_of
+from torch_rcc.support.terminal import note
 
 
 def _suffixes(names: str) -> frozenset[str]:

@@ -12,9 +12,7 @@ from typing import Any, BinaryIO
 
 from PIL import Image, UnidentifiedImageError
 
-from torch_rcc.errors import RCCError
-from torch_rcc.errors.causes import is_out_of_memory
-from torch_rcc.io.terminal import note
+from torch_rcc.errors import RCCError, is_out_of_memory
 from torch_rcc.pictures.conversion import to_picture
 from torch_rcc.pictures.formats import table
 from torch_rcc.pictures.limits import Reading
@@ -22,6 +20,7 @@ from torch_rcc.pictures.metadata import PILLOWS_NAMES
 from torch_rcc.pictures.picture import Picture
 from torch_rcc.pictures.samples import ALPHA_BAND, COLLAPSE_NOTE
 from torch_rcc.pictures.source import Source, check_single_frame, opened_by_pillow
+from torch_rcc.support.terminal import note
 
 _KEYS_TIED_TO_PIXELS = ("exif", "xmp", "transparency", ALPHA_BAND)
 

@@ -10,7 +10,7 @@ from PIL import Image, UnidentifiedImageError
 
 from torch_rcc.errors import RCCError
 from torch_rcc.pictures.limits import Reading, check_size
-from torch_rcc.runtime.forks import importing
+from torch_rcc.support.forks import importing
 
 DEPTH_NOTE = "the depth is reduced to 8 bits per channel"
 UNNAMED_BAND_NOTE = "the file does not say what its last band is; it is kept as alpha"

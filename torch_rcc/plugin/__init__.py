@@ -10,8 +10,8 @@ from torch_rcc.plugin.latent_codecs import (
     RCCHyperLatentCodec,
     RCCRasterScanLatentCodec,
 )
-from torch_rcc.plugin.registration import register
 from torch_rcc.plugin.slices import RCCSliceLatentCodec
+from torch_rcc.plugin.stock import register
 
 __all__ = [
     "RCCChannelGroupsLatentCodec",

@@ -12,9 +12,9 @@ import torch
 from compressai.entropy_models import EntropyBottleneck, EntropyModel, GaussianConditional
 from torch import Tensor, nn
 
-from torch_rcc.calling.copies import private_copy
-from torch_rcc.runtime.generators import OwnGenerator
-from torch_rcc.runtime.torch_internals import child_table
+from torch_rcc.support.copies import private_copy
+from torch_rcc.support.generators import OwnGenerator
+from torch_rcc.support.torch_internals import child_table
 
 _OLDER_NAMES = ((r"_matri(?:x|ces\.)", "matrices."), (r"_bias(?:es\.)?", "biases."), (r"_factors?\.?", "factors."))
 

@@ -15,9 +15,9 @@ from torch_rcc.channels.tensors import at_least_single
 from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.coding.arithmetic.priors import BIN_SCALES, cdf_knots, scale_bins_of
 from torch_rcc.errors import RCCError, ShapeMismatch
+from torch_rcc.plugin.advice import warn_of_rounding, watched
 from torch_rcc.plugin.base import SMALLEST_SCALE, ChannelOwner
-from torch_rcc.plugin.watching import warn_of_rounding, watched
-from torch_rcc.runtime.devices import cast_like, on_the_cpu_by_default
+from torch_rcc.support.devices import cast_like, on_the_cpu_by_default
 
 _MOMENT_EDGES = (0.25 * np.sinh(np.linspace(-9, 9, 257))).tolist()  # 0.02 apart near 0, and out to 1,000
 _LEAST_LOGIT = -60.0  # about 90 bits

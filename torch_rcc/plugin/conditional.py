@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torch_rcc.channels import Channel
 from torch_rcc.errors import RCCError
+from torch_rcc.plugin.advice import warn_of_rounding, watched
 from torch_rcc.plugin.base import ChannelOwner, floored
-from torch_rcc.plugin.watching import warn_of_rounding, watched
-from torch_rcc.runtime.devices import cast_like, portable
+from torch_rcc.support.devices import cast_like, portable
 
 
 class RCCGaussianConditional(ChannelOwner, GaussianConditional):

@@ -13,30 +13,28 @@ from compressai import latent_codecs, models
 from compressai.entropy_models import EntropyBottleneck, EntropyModel, GaussianConditional, GaussianMixtureConditional
 from torch import Tensor, nn
 
-from torch_rcc.calling import ModelRefused
-from torch_rcc.calling.arguments import checked
-from torch_rcc.calling.copies import copy_of, private_copy
-from torch_rcc.calling.fitting import Example, example_of, set_arguments
-from torch_rcc.calling.input_search import example_for_maps
-from torch_rcc.calling.protocol import arguments_of, has_coding_methods, known_inputs, stock_class_of
+from torch_rcc.adapter.calling.arguments import checked
+from torch_rcc.adapter.calling.fitting import Example, example_of, set_arguments
+from torch_rcc.adapter.calling.input_search import example_for_maps
+from torch_rcc.adapter.calling.protocol import arguments_of, has_coding_methods, known_inputs, stock_class_of
 from torch_rcc.channels import Channel, GaussianChannel, UniformChannel
 from torch_rcc.channels.layer import CodingLayer, coding_layers, is_portable
 from torch_rcc.coding.defaults import GAUSSIAN, HYBRID, Default, advise
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
 from torch_rcc.coding.settings import Method
-from torch_rcc.errors import NoInputWorks, RCCError
+from torch_rcc.errors import ModelRefused, NoInputWorks, RCCError
 from torch_rcc.plugin.adoption import adopt_copies
 from torch_rcc.plugin.base import ChannelOwner
 from torch_rcc.plugin.families import REPLACEMENTS, methods_for, needs_interception
 from torch_rcc.plugin.gating import install_gates, starting_afresh, trained_gates
 from torch_rcc.plugin.interception.forward_only import ForwardOnlyMethods, probe_forward_only
-from torch_rcc.plugin.interception.layers import InterceptingBottleneck, InterceptingConditional
+from torch_rcc.plugin.interception.layers import InterceptingBottleneck, InterceptingConditional, InterceptingMixture
 from torch_rcc.plugin.interception.methods import InterceptedMethods
-from torch_rcc.plugin.interception.mixture import InterceptingMixture
 from torch_rcc.plugin.interception.probe import probe
 from torch_rcc.plugin.likelihoods import warn_of_other_likelihoods
-from torch_rcc.runtime.full_precision import full_precision
-from torch_rcc.runtime.generators import OwnGenerator
+from torch_rcc.support.copies import copy_of, private_copy
+from torch_rcc.support.generators import OwnGenerator
+from torch_rcc.support.precision import full_precision
 
 Model = TypeVar("Model", bound=nn.Module)
 ChannelName = Literal["gated", "gaussian", "uniform"]

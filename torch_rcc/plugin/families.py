@@ -4,11 +4,11 @@ from compressai import latent_codecs, models
 from compressai.entropy_models import EntropyBottleneck, EntropyModel, GaussianConditional, GaussianMixtureConditional
 from torch import nn
 
-from torch_rcc.calling import ModelRefused
-from torch_rcc.calling.protocol import has_coding_methods, stock_class_of
+from torch_rcc.adapter.calling.protocol import has_coding_methods, stock_class_of
+from torch_rcc.adapter.forward_codec.methods import HOW_TO_ADD_LAYERS
 from torch_rcc.channels import Channel, UniformChannel
 from torch_rcc.channels.layer import coding_layers
-from torch_rcc.forward_codec.methods import HOW_TO_ADD_LAYERS
+from torch_rcc.errors import ModelRefused
 from torch_rcc.plugin import latent_codecs as ours
 from torch_rcc.plugin.adoption import is_named_as_compressais
 from torch_rcc.plugin.bottleneck import RCCEntropyBottleneck

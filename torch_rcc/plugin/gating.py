@@ -9,15 +9,15 @@ from typing import Any
 from compressai.latent_codecs import LatentCodec
 from torch import nn
 
-from torch_rcc.calling import Inputs, first_layer, stated_multiple
-from torch_rcc.calling.copies import private_copy
-from torch_rcc.calling.protocol import known_inputs
+from torch_rcc.adapter.calling import Inputs, first_layer, stated_multiple
+from torch_rcc.adapter.calling.protocol import known_inputs
 from torch_rcc.channels import Channel, GatedChannel
 from torch_rcc.channels.calibrated import CalibratedChannel, RoundedHyperChannel
 from torch_rcc.channels.gated import gated_channels
 from torch_rcc.channels.layer import replace_layer
 from torch_rcc.channels.recording import record_channels
 from torch_rcc.plugin.base import ChannelOwner
+from torch_rcc.support.copies import private_copy
 
 
 def trained_gates(model: nn.Module) -> dict[nn.Module, Channel]:

@@ -7,14 +7,13 @@ import torch
 from compressai.entropy_models import EntropyBottleneck, GaussianConditional, GaussianMixtureConditional
 from torch import Tensor, nn
 
-from torch_rcc.calling import Inputs, forward
-from torch_rcc.calling.copies import private_copy, with_detached_weights
-from torch_rcc.calling.inputs import a_weight_of
-from torch_rcc.calling.precision import tensors_in
-from torch_rcc.calling.protocol import stock_class_of
-from torch_rcc.calling.records import fields_of
+from torch_rcc.adapter.calling import Inputs, forward
+from torch_rcc.adapter.calling.protocol import stock_class_of
 from torch_rcc.plugin.interception.forward_probe import in_mode, perturbed
-from torch_rcc.runtime.generators import OwnGenerator
+from torch_rcc.support.copies import private_copy, with_detached_weights
+from torch_rcc.support.devices import a_weight_of
+from torch_rcc.support.generators import OwnGenerator
+from torch_rcc.support.nested import fields_of, tensors_in
 
 _STOCK = (EntropyBottleneck, GaussianMixtureConditional, GaussianConditional)
 

@@ -12,9 +12,9 @@ from compressai.ops import LowerBound, NonNegativeParametrizer
 from torch import Tensor, nn
 
 from torch_rcc.errors import RCCError
+from torch_rcc.plugin.advice import advising_to_pad, padding_advice
 from torch_rcc.plugin.bottleneck import RCCEntropyBottleneck
 from torch_rcc.plugin.conditional import RCCGaussianConditional
-from torch_rcc.plugin.padding import advising_to_pad, padding_advice
 from torch_rcc.plugin.portable import follow
 from torch_rcc.plugin.wavefront import Autoregression
 

@@ -10,11 +10,10 @@ import torch.nn.functional as F
 from compressai.layers import MaskedConv2d
 from torch import Tensor, nn
 
-from torch_rcc.calling.copies import without_wrappers
-from torch_rcc.calling.inputs import a_weight_of
-from torch_rcc.calling.precision import without_float64
-from torch_rcc.runtime.devices import cast_like
-from torch_rcc.runtime.torch_internals import buffer_table, parameter_table
+from torch_rcc.adapter.calling.precision import without_float64
+from torch_rcc.support.copies import without_wrappers
+from torch_rcc.support.devices import a_weight_of, cast_like
+from torch_rcc.support.torch_internals import buffer_table, parameter_table
 
 
 def matching(x: Tensor, side: Tensor) -> Tensor:

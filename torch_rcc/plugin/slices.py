@@ -8,12 +8,12 @@ import torch
 from compressai.latent_codecs import LatentCodec
 from torch import Tensor
 
-from torch_rcc.calling.precision import PortablePriors, Suspendable, with_released_precision_as_fallback
+from torch_rcc.adapter.calling.precision import PortablePriors, Suspendable, with_released_precision_as_fallback
 from torch_rcc.channels import Channel
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.conditional import RCCGaussianConditional
 from torch_rcc.plugin.latent_codecs import Strings, only_stream
-from torch_rcc.runtime.devices import portable
+from torch_rcc.support.devices import portable
 
 Exchange = Callable[[Any, Tensor, Tensor | None], Tensor]
 NumberedExchange = Callable[[int, Any, Tensor, Tensor | None], Tensor]  # takes the number of the pass first

@@ -7,8 +7,7 @@ import numpy as np
 from torch import Tensor
 from torch import distributions as td
 
-from torch_rcc.errors import RCCError
-from torch_rcc.errors.checks import check_integer
+from torch_rcc.errors import RCCError, check_integer
 from torch_rcc.sampling import dithering, hybrid, ratios
 from torch_rcc.sampling.budget import choose_limit
 from torch_rcc.sampling.code import Code

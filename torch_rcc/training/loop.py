@@ -16,11 +16,11 @@ from torch_rcc.channels import UniformChannel
 from torch_rcc.channels.layer import main_channels
 from torch_rcc.checkpoints.import_paths import imported
 from torch_rcc.errors import NotFinite, RCCError
-from torch_rcc.io import terminal
 from torch_rcc.metrics.distortions import OwnDistortion
 from torch_rcc.pictures.limits import Reading
-from torch_rcc.runtime.half_precision import choose_precision
 from torch_rcc.sampling.generator import derive
+from torch_rcc.support import terminal
+from torch_rcc.support.precision import choose_precision
 from torch_rcc.training.advice import advice_on_recipe
 from torch_rcc.training.data import Batches
 from torch_rcc.training.objective import Losses, Objective

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torch_rcc.runtime.half_precision import fastest_precision
+from torch_rcc.support.precision import fastest_precision
 
 _ITERATIONS = 5
 _A, _B, _C = 3.4445, -4.775, 2.0315  # the authors' quintic, which takes singular values to about 1

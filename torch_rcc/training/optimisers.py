@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_rcc.calling.inputs import CONVOLUTIONS
+from torch_rcc.adapter import CONVOLUTIONS
 from torch_rcc.channels import GatedChannel
 from torch_rcc.errors import RCCError
 from torch_rcc.training.muon import Muon

@@ -132,7 +132,7 @@ def _printed(subject: Values, generator: Generator) -> Values:
     way = generator.integers(5)
     if way == 0:
         planes = (Image.fromarray((255 * plane).astype(np.uint8)).convert("1") for plane in subject.transpose(2, 0, 1))
-        return np.dstack(list(planes)).astype(float)
+        return np.dstack([np.asarray(plane, float) for plane in planes])
     thresholds = _halftone_thresholds(subject, generator) if way < 3 else _bayer_thresholds(subject, generator)
     steps = generator.choice((1, 1, 1, 2, 3, 5))
     return np.floor(subject * steps + thresholds).clip(0, steps) / steps

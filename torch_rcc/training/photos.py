@@ -8,8 +8,7 @@ from statistics import fmean
 import torch
 from torch import Tensor
 
-from torch_rcc.errors import RCCError
-from torch_rcc.errors.causes import cause_of
+from torch_rcc.errors import RCCError, cause_of
 from torch_rcc.pictures.limits import Reading
 from torch_rcc.pictures.planes import planes_of
 from torch_rcc.pictures.reading import print_notes, read_picture

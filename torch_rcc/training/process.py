@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from accelerate import Accelerator
 
-from torch_rcc.io import terminal
-from torch_rcc.runtime.devices import missing_operation, usable_device
-from torch_rcc.runtime.ranks import Ranks
+from torch_rcc.support import terminal
+from torch_rcc.support.devices import missing_operation, usable_device
+from torch_rcc.support.ranks import Ranks
 
 
 class TrainingProcess(NamedTuple):

@@ -9,13 +9,13 @@ import torch
 from torch import nn
 from torch.optim.swa_utils import AveragedModel
 
-from torch_rcc.calling.precision import mapped
 from torch_rcc.checkpoints.saving import save_model
 from torch_rcc.checkpoints.state_dicts import read_torch_file
 from torch_rcc.coding.defaults import Default
 from torch_rcc.errors import NotFinite, RCCError
-from torch_rcc.io.files import write_atomically
-from torch_rcc.runtime.forks import CachedProperty
+from torch_rcc.support.files import write_atomically
+from torch_rcc.support.forks import CachedProperty
+from torch_rcc.support.nested import mapped
 from torch_rcc.training.optimisers import Optimisers
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.training.skipping import SkippedSteps

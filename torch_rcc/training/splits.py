@@ -11,8 +11,8 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from torch_rcc.errors import RCCError
-from torch_rcc.io.terminal import counted
 from torch_rcc.pictures.finding import NOT_A_PICTURE, list_pictures
+from torch_rcc.support.terminal import counted
 from torch_rcc.training.recipe import Recipe
 
 _MOST_VALIDATED = 64

@@ -13,6 +13,7 @@ from compressai.models import JointAutoregressiveHierarchicalPriors
 from compressai.ops import quantize_ste
 from torch import Tensor, nn
 
+from torch_rcc.adapter import ModelAdapter
 from torch_rcc.plugin.wavefront import settled_sample
 
 
@@ -24,7 +25,7 @@ def forward_straight_through(model: nn.Module, x: Tensor) -> dict[str, Any]:
                 hooks.enter_context(layer.register_forward_hook(_round_sample, with_kwargs=True))
         if type(model).forward is JointAutoregressiveHierarchicalPriors.forward:
             return _autoregressive_forward(model, x)
-        return model(x)
+        return ModelAdapter(model).forward(x)
 
 
 def _rounded(y: Tensor, means: Tensor | None) -> Tensor:

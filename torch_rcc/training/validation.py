@@ -17,10 +17,9 @@ from torch_rcc.adapter import ModelAdapter
 from torch_rcc.channels import configured
 from torch_rcc.checkpoints.loading import load_model
 from torch_rcc.checkpoints.saving import save_model
-from torch_rcc.codec.file_encoder import try_coding
-from torch_rcc.codec.image_codec import ImageCodec
-from torch_rcc.errors import NotFinite, RCCError
-from torch_rcc.errors.causes import described
+from torch_rcc.codecs.image.codec import ImageCodec
+from torch_rcc.codecs.image.file_encoder import try_coding
+from torch_rcc.errors import NotFinite, RCCError, described
 from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.training.objective import Losses, Objective
 from torch_rcc.training.recipe import Recipe

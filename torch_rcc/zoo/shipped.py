@@ -6,4 +6,3 @@ WEIGHTS_FOLDER = Path(__file__).parent / "weights"
 FIRST_MODEL = "compact-v1"  # always the default of load_model, since the strings of compress name no model
 DEFAULT_MODEL = "compact-v2"  # the default for writing files
 FINGERPRINTS = {"4599c7d0": "compact-v1", "1cde6a33": "compact-v2", "25575fb6": "visual-v1"}
-STEPS_PER_QUALITY = 20  # that a file can record; a step changes the size by about 1.5%

@@ -11,7 +11,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import NDArray
 
 from torch_rcc.coding.arithmetic.kernel_cache import KernelCache, tell
-from torch_rcc.runtime.forks import hold_while_forking
+from torch_rcc.support.forks import hold_while_forking
 
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]

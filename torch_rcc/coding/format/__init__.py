@@ -1,4 +1,4 @@
-"""The constants that the bytes of a string depend on, in one module for each method.
+"""The constants that the bytes of a string depend on.
 
 Changing one breaks stored strings. A named constant in ``methods/`` that only the encoder reads may be tuned.
 """

@@ -15,7 +15,7 @@ from torch_rcc.coding.arithmetic.kernels import Floats, Integers
 from torch_rcc.coding.arithmetic.priors import Prior
 from torch_rcc.coding.arithmetic.randomness import Key, subkey
 from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter
-from torch_rcc.coding.format.hybrid import CELL_KL_BITS, CELL_WIDTH, NARROWEST_GRID_SCALE
+from torch_rcc.coding.format.chunked import CELL_KL_BITS, CELL_WIDTH, NARROWEST_GRID_SCALE
 from torch_rcc.coding.methods import orc
 from torch_rcc.coding.methods.chunked.search import look_up, read_indices, search_dithers, uniform_candidates
 from torch_rcc.coding.methods.dither import Grid

@@ -12,7 +12,7 @@ from torch_rcc.coding.arithmetic.kernels import Floats, Integers
 from torch_rcc.coding.arithmetic.priors import BIN_COUNT, BIN_SCALES, Prior, order_by_bin
 from torch_rcc.coding.arithmetic.randomness import Key, subkey
 from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter
-from torch_rcc.coding.format.orc import OUTLIER_WIDENING_BINS, WIDEST_SCALE
+from torch_rcc.coding.format.chunked import OUTLIER_WIDENING_BINS, WIDEST_SCALE
 from torch_rcc.coding.methods import dither
 from torch_rcc.coding.methods.chunked.chunks import ChunkPlan, read_plan, write_plan
 from torch_rcc.coding.methods.chunked.search import (

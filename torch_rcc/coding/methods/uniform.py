@@ -12,7 +12,7 @@ from torch_rcc.coding.arithmetic.kernels import Floats, Integers, Singles, kerne
 from torch_rcc.coding.arithmetic.priors import BIN_SCALES, Prior, cdf, cdf_knots, order_by_bin
 from torch_rcc.coding.arithmetic.randomness import Key, shuffled_cyclic_table, subkey, word
 from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter
-from torch_rcc.coding.format.orc import CANDIDATES_PER_WINDOW, PRIOR_QUANTILES, UNIFORM_RATE_TERMS
+from torch_rcc.coding.format.chunked import CANDIDATES_PER_WINDOW, PRIOR_QUANTILES, UNIFORM_RATE_TERMS
 from torch_rcc.coding.methods import dither
 from torch_rcc.coding.methods.chunked.chunks import ChunkPlan, read_plan, write_plan
 from torch_rcc.coding.methods.chunked.search import (

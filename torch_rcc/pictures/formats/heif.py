@@ -10,7 +10,7 @@ from torch_rcc.pictures.colour import code_points
 from torch_rcc.pictures.formats.boxes import boxes_in, first_box
 from torch_rcc.pictures.metadata import ORIENTATION
 from torch_rcc.pictures.source import DEPTH_NOTE, Source, missing_extra, several_pictures
-from torch_rcc.runtime.forks import import_late
+from torch_rcc.support.forks import import_late
 
 _AVIF_BRANDS = {b"avif", b"avis"}
 _HEIC_BRANDS = {b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"hevm", b"hevs", b"mif1", b"msf1"}

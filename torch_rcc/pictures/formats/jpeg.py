@@ -12,7 +12,7 @@ from torch_rcc.pictures import records
 from torch_rcc.pictures.colour import ADOBE_RGB
 from torch_rcc.pictures.samples import eight_bit
 from torch_rcc.pictures.source import Source, surplus_bands
-from torch_rcc.runtime.forks import import_late
+from torch_rcc.support.forks import import_late
 
 _FRAME_MARKERS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _SCAN_MARKER, _APP0, APP1, _APP2, APP13, _APP15, COMMENT_MARKER = 0xDA, 0xE0, 0xE1, 0xE2, 0xED, 0xEF, 0xFE

@@ -9,7 +9,7 @@ from torch_rcc.errors import RCCError
 from torch_rcc.pictures.formats.boxes import boxes_in, first_box
 from torch_rcc.pictures.samples import eight_bit
 from torch_rcc.pictures.source import UNNAMED_BAND_NOTE, Source, several_pictures, surplus_bands
-from torch_rcc.runtime.forks import import_late
+from torch_rcc.support.forks import import_late
 
 _CODESTREAM, _SIGNATURE = b"\xff\x4f\xff\x51", b"\0\0\0\x0cjP  \r\n\x87\n"
 _SPACES = {12: "CMYK", 15: "L", 16: "RGB", 17: "L", 18: "RGB"}  # 18 is sYCC, which decoders convert

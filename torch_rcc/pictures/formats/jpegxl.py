@@ -9,7 +9,7 @@ from torch_rcc.pictures.formats.boxes import boxes_in
 from torch_rcc.pictures.metadata import take_orientation
 from torch_rcc.pictures.samples import eight_bit
 from torch_rcc.pictures.source import Source, missing_extra, several_pictures, surplus_bands
-from torch_rcc.runtime.forks import import_late
+from torch_rcc.support.forks import import_late
 
 _CODESTREAM, _SIGNATURE = b"\xff\x0a", b"\0\0\0\x0cJXL \r\n\x87\n"
 _RATIOS = (None, (1, 1), (12, 10), (4, 3), (3, 2), (16, 9), (5, 4), (2, 1))

@@ -11,7 +11,7 @@ from torch_rcc.pictures.colour import SIGNAL_CHUNKS
 from torch_rcc.pictures.records import DROPPED, PNG_TEXTS, PNG_TIME, RECORDS
 from torch_rcc.pictures.samples import eight_bit, with_colour_key
 from torch_rcc.pictures.source import Source, check_single_frame
-from torch_rcc.runtime.forks import import_late
+from torch_rcc.support.forks import import_late
 
 _MODES = {0: "L", 2: "RGB", 4: "LA", 6: "RGBA"}  # by colour type
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"

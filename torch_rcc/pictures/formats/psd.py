@@ -10,7 +10,7 @@ from torch_rcc.pictures.formats.packed import rows_in
 from torch_rcc.pictures.records import photoshop_info
 from torch_rcc.pictures.samples import image_of
 from torch_rcc.pictures.source import Source, surplus_bands
-from torch_rcc.runtime.forks import import_late
+from torch_rcc.support.forks import import_late
 
 _HEADER, _MULTICHANNEL, _DUOTONE, _RAW, _PACK_BITS = 26, 7, 8, 0, 1
 

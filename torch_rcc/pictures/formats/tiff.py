@@ -10,7 +10,7 @@ from torch_rcc.errors import RCCError
 from torch_rcc.pictures.formats.tiff_tags import info_of, numbers_in
 from torch_rcc.pictures.samples import ALPHA_BAND, eight_bit
 from torch_rcc.pictures.source import UNNAMED_BAND_NOTE, Source, several_pictures, surplus_bands
-from torch_rcc.runtime.forks import import_late
+from torch_rcc.support.forks import import_late
 
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _MASK, _INKS, _YCBCR, _LAB = 0, 1, 2, 3, 4, 5, 6, 8
 _BANDS = {

@@ -14,7 +14,6 @@ Entry points
 
 During a call
 ``layers.py``         The entropy models, which hand their calls to that state
-``mixture.py``        The same for a Gaussian mixture, whose moments are the channel's prior
 ``forward_call.py``   The state of a ``forward``: which sample replaces each rounding
 ``coding_call.py``    The state of a ``compress`` or ``decompress``: its passes, with their scales and samples
 ``coding_mode.py``    Skips the model's casts and roundings of samples, and replaces its roundings of latents
@@ -30,6 +29,5 @@ At conversion
 ====================  =================================================================================================
 
 A *pass* is a group of latents that are sent together, such as one slice. The test that a file carries all that the
-decoder needs is in ``calling/side_information.py``. ``forward_codec/methods.py`` words the refusal of a model whose
-entropy classes are its own.
+decoder needs is in ``adapter/calling/side_information.py``.
 """

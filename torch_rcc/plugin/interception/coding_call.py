@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_rcc.calling import ModelRefused
-from torch_rcc.calling.precision import Suspendable
+from torch_rcc.adapter.calling.precision import Suspendable
 from torch_rcc.channels import Channel
 from torch_rcc.channels.channel import Receiver
+from torch_rcc.errors import ModelRefused
 from torch_rcc.plugin.base import floored
 from torch_rcc.plugin.interception.transport import SentPass, Transport, TransportWriter
-from torch_rcc.runtime.devices import portable
-from torch_rcc.runtime.torch_internals import storage_key
+from torch_rcc.support.devices import portable
+from torch_rcc.support.torch_internals import storage_key
 
 _FIRST_NUMBER = 1 << 12  # past any index into a table of scales, so that those are told apart
 

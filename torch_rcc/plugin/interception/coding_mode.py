@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torch_rcc.calling import ModelRefused
-from torch_rcc.calling.precision import CASTS, CLAMPS, changes_in_place, name_of
+from torch_rcc.adapter.calling.precision import CASTS, CLAMPS, changes_in_place, name_of
+from torch_rcc.errors import ModelRefused
 from torch_rcc.plugin.interception.coding_call import CodingCall
-from torch_rcc.runtime.torch_internals import SET_GRAD_MODE, storage_key
+from torch_rcc.support.torch_internals import SET_GRAD_MODE, storage_key
 
 ROUNDINGS = frozenset({"round", "round_"})
 _SPLITS = frozenset({"split", "chunk"})

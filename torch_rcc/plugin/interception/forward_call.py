@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torch_rcc.calling.precision import Suspendable, mapped, name_of, tensors_in
+from torch_rcc.adapter.calling.precision import Suspendable, name_of
 from torch_rcc.channels import Channel, GatedChannel, GaussianChannel
 from torch_rcc.errors import ModelRefused, RCCError
 from torch_rcc.plugin.interception.coding_mode import ROUNDINGS, is_picture
+from torch_rcc.support.nested import mapped, tensors_in
 
 Scored = tuple[Tensor, Tensor]  # a sample, and its likelihoods
 

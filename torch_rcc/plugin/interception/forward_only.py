@@ -6,19 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_rcc.calling import picture_in
-from torch_rcc.calling.arguments import completed, names_of, signature_of
-from torch_rcc.calling.copies import private_copy
-from torch_rcc.calling.inputs import a_weight_of
-from torch_rcc.calling.precision import mapped
-from torch_rcc.calling.side_information import are_alike
+from torch_rcc.adapter.calling import picture_in
+from torch_rcc.adapter.calling.arguments import completed, names_of, signature_of
+from torch_rcc.adapter.calling.side_information import are_alike
+from torch_rcc.adapter.forward_codec.coder import ForwardCoder, Leak
+from torch_rcc.adapter.forward_codec.examination import examine
+from torch_rcc.adapter.forward_codec.methods import DerivedMethods
 from torch_rcc.channels import Channel, configure
 from torch_rcc.channels.layer import coding_layers
 from torch_rcc.channels.tensors import refuse_tracing
 from torch_rcc.errors import ModelRefused, RCCError
-from torch_rcc.forward_codec.coder import ForwardCoder, Leak
-from torch_rcc.forward_codec.examination import examine
-from torch_rcc.forward_codec.methods import DerivedMethods
+from torch_rcc.plugin.advice import advising_to_pad
 from torch_rcc.plugin.interception.forward_call import ForwardCall, Sampling, Scored
 from torch_rcc.plugin.interception.forward_probe import (
     WithoutDropout,
@@ -29,9 +27,10 @@ from torch_rcc.plugin.interception.forward_probe import (
 )
 from torch_rcc.plugin.interception.methods import not_trainable
 from torch_rcc.plugin.interception.running import run_forward
-from torch_rcc.plugin.padding import advising_to_pad
-from torch_rcc.runtime.devices import cast_like
-from torch_rcc.runtime.generators import OwnGenerator
+from torch_rcc.support.copies import private_copy
+from torch_rcc.support.devices import a_weight_of, cast_like
+from torch_rcc.support.generators import OwnGenerator
+from torch_rcc.support.nested import mapped
 
 
 class ForwardOnlyMethods(DerivedMethods):

@@ -14,21 +14,20 @@ from compressai.entropy_models import EntropyModel
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torch_rcc.calling import picture_in
-from torch_rcc.calling.copies import copy_of, private_copy, with_detached_weights
-from torch_rcc.calling.fitting import has_tensors
-from torch_rcc.calling.precision import name_of, tensors_in
-from torch_rcc.calling.records import fields_of
-from torch_rcc.calling.side_information import are_alike
+from torch_rcc.adapter.calling import picture_in
+from torch_rcc.adapter.calling.fitting import has_tensors
+from torch_rcc.adapter.calling.precision import name_of
+from torch_rcc.adapter.calling.side_information import are_alike
 from torch_rcc.channels import Channel, configure
 from torch_rcc.channels.layer import CodingLayer, coding_layers, main_channels
-from torch_rcc.errors import ArgumentsRefused, ModelRefused, RCCError
-from torch_rcc.errors.causes import described
+from torch_rcc.errors import ArgumentsRefused, ModelRefused, RCCError, described
 from torch_rcc.plugin.interception.coding_call import CURRENT
 from torch_rcc.plugin.interception.forward_call import ForwardCall, ForwardPass, Sampling, UnexpectedCheckpoint
 from torch_rcc.plugin.interception.running import run_forward
 from torch_rcc.plugin.interception.shifted import ShiftedRun, have_same_values, shift_of
-from torch_rcc.runtime.torch_internals import TorchDispatchMode
+from torch_rcc.support.copies import copy_of, private_copy, with_detached_weights
+from torch_rcc.support.nested import fields_of, tensors_in
+from torch_rcc.support.torch_internals import TorchDispatchMode
 
 _RELATIVE_CHANGE, _CHANGE_FROM_ZERO = 0.05, 0.3
 

@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from compressai.entropy_models import GaussianConditional
 from torch import Tensor
 
-from torch_rcc.calling import ModelRefused
+from torch_rcc.errors import ModelRefused, RCCError
 from torch_rcc.plugin.base import floored
 from torch_rcc.plugin.bottleneck import RCCEntropyBottleneck
 from torch_rcc.plugin.conditional import RCCGaussianConditional
 from torch_rcc.plugin.interception.coding_call import CURRENT, CodingCall, TransportReader
 from torch_rcc.plugin.interception.forward_call import ForwardCall
 from torch_rcc.plugin.interception.transport import TransportWriter
-from torch_rcc.runtime.devices import cast_like
+from torch_rcc.support.devices import cast_like
 
 
 def _plus(x: Tensor, means: Tensor | None) -> Tensor:
@@ -164,3 +165,36 @@ class InterceptingBottleneck(RCCEntropyBottleneck):
             prior = self._coding_prior((len(strings), self.channels, *size))
             z = TransportReader(call, self.channel, strings).receive(*prior)
             return call.handed_out(z if call.is_portable else cast_like(z, self.quantiles))
+
+
+class InterceptingMixture(InterceptingConditional):
+    """A mixture of ``K`` Gaussians, whose parameters are joined along dimension 1. All three kinds of them learn."""
+
+    K: int
+
+    def moments(self, scales: Tensor, means: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mixture's standard deviation and mean."""
+        scales, means, weights = (each.unflatten(1, (self.K, -1)) for each in (floored(scales), means, weights))
+        weights = weights / weights.sum(1, keepdim=True)
+        mean = (weights * means).sum(1)
+        return (weights * (scales.square() + (means - mean[:, None]).square())).sum(1).sqrt(), mean
+
+    def forward(  # type: ignore[override]
+        self, inputs: Tensor, scales: Tensor, means: Tensor, weights: Tensor, training: bool | None = None
+    ) -> tuple[Tensor, Tensor]:
+        return super().forward(inputs, *self.moments(scales, means, weights), training)
+
+    def compress(self, y: Tensor, scales: Tensor, means: Tensor, weights: Tensor) -> tuple[Any, Tensor]:  # type: ignore[override]
+        """Return the string and the sample, in CompressAI's form. Its largest value and its bitmap are not needed."""
+        if len(y) != 1:
+            raise RCCError(f"a Gaussian mixture codes one batch item at a time, not {len(y)}")
+        deviations, mean = self.moments(scales, means, weights)
+        indexes = self.build_indexes(deviations)
+        strings = super().compress(y, indexes, mean)
+        return (strings[0], 0, torch.zeros(0, dtype=torch.int64)), super().decompress(strings, indexes, means=mean)
+
+    def decompress(  # type: ignore[override]
+        self, strings: bytes, abs_max: int, zero_bitmap: Tensor, scales: Tensor, means: Tensor, weights: Tensor
+    ) -> Tensor:
+        deviations, mean = self.moments(scales, means, weights)
+        return super().decompress([strings], self.build_indexes(deviations), means=mean)

@@ -7,23 +7,23 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_rcc.calling import Inputs
-from torch_rcc.calling.arguments import Arguments, completed, names_of, signature_of
-from torch_rcc.calling.copies import private_copy
-from torch_rcc.calling.fitting import Example, example_of, fitted_arguments, has_tensors, item_of, set_arguments
-from torch_rcc.calling.precision import with_released_precision_as_fallback
-from torch_rcc.calling.protocol import arguments_of
+from torch_rcc.adapter.calling import Inputs
+from torch_rcc.adapter.calling.arguments import Arguments, completed, names_of, signature_of
+from torch_rcc.adapter.calling.fitting import Example, example_of, fitted_arguments, has_tensors, item_of, set_arguments
+from torch_rcc.adapter.calling.precision import with_released_precision_as_fallback
+from torch_rcc.adapter.calling.protocol import arguments_of
 from torch_rcc.channels import GatedChannel, configure
 from torch_rcc.channels.layer import main_channels
 from torch_rcc.channels.tensors import refuse_tracing
 from torch_rcc.errors import RCCError
+from torch_rcc.plugin.advice import advising_to_pad
 from torch_rcc.plugin.interception.forward_call import ForwardCall, Sampling
 from torch_rcc.plugin.interception.probe import Findings
 from torch_rcc.plugin.interception.reuse import reuse_results
 from torch_rcc.plugin.interception.running import MethodRunner, run_forward, with_picture
 from torch_rcc.plugin.interception.transport import SimulatedTransport, Transport
-from torch_rcc.plugin.padding import advising_to_pad
-from torch_rcc.runtime.generators import OwnGenerator
+from torch_rcc.support.copies import private_copy
+from torch_rcc.support.generators import OwnGenerator
 
 
 def not_trainable(model: Any, fault: str) -> RCCError:

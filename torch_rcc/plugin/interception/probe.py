@@ -10,20 +10,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_rcc.calling import Inputs, smallest_input
-from torch_rcc.calling.arguments import completed
-from torch_rcc.calling.copies import private_copy
-from torch_rcc.calling.precision import without_autocast, without_float64
-from torch_rcc.calling.side_information import unused_parts
+from torch_rcc.adapter.calling import Inputs, smallest_input
+from torch_rcc.adapter.calling.arguments import completed
+from torch_rcc.adapter.calling.precision import without_autocast, without_float64
+from torch_rcc.adapter.calling.side_information import unused_parts
 from torch_rcc.channels import configured
 from torch_rcc.channels.layer import is_portable
-from torch_rcc.errors import ModelRefused, RCCError
-from torch_rcc.errors.causes import described
+from torch_rcc.errors import ModelRefused, RCCError, described
 from torch_rcc.plugin.interception.coding_call import CodingCall
 from torch_rcc.plugin.interception.forward_probe import ForwardFindings, probe_forward
 from torch_rcc.plugin.interception.running import MethodRunner
 from torch_rcc.plugin.interception.shifted import ShiftedRun, have_same_values
 from torch_rcc.plugin.interception.transport import Transport
+from torch_rcc.support.copies import private_copy
 
 _PORTABLE_TOLERANCE = 1e-10  # far above float64's errors, and far below float32's
 

@@ -8,8 +8,8 @@ import torch
 from compressai import ans
 from torch import Tensor
 
-from torch_rcc.calling import ModelRefused
 from torch_rcc.channels import GatedChannel
+from torch_rcc.errors import ModelRefused
 from torch_rcc.plugin.base import floored
 from torch_rcc.plugin.interception.coding_call import CURRENT, CodingCall, TransportReader, as_current, batch_items
 from torch_rcc.plugin.interception.transport import SentPass

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from torch_rcc.calling.copies import private_copy
+from torch_rcc.support.copies import private_copy
 
 Replacements = tuple[tuple[Any, Any], ...]
 Model = TypeVar("Model", bound=nn.Module)

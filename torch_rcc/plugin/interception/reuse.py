@@ -12,9 +12,9 @@ import torch
 from compressai.entropy_models import EntropyModel
 from torch import Tensor, nn
 
-from torch_rcc.calling.precision import mapped, tensors_in
 from torch_rcc.plugin.interception.coding_call import CURRENT
-from torch_rcc.runtime.torch_internals import is_compiled
+from torch_rcc.support.nested import mapped, tensors_in
+from torch_rcc.support.torch_internals import is_compiled
 
 
 def reuse_results(model: nn.Module) -> None:

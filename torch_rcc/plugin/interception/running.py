@@ -11,14 +11,11 @@ from compressai.entropy_models import EntropyModel
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torch_rcc.calling.arguments import completed
-from torch_rcc.calling.fitting import fitted_to
-from torch_rcc.calling.inputs import a_weight_of
-from torch_rcc.calling.methods import decompress_arguments
-from torch_rcc.calling.outputs import picture_in
-from torch_rcc.calling.precision import PortablePriors, allow_any_dtype, without_autocast
-from torch_rcc.calling.protocol import arguments_of
-from torch_rcc.calling.records import pruned
+from torch_rcc.adapter.calling.arguments import completed
+from torch_rcc.adapter.calling.fitting import fitted_to
+from torch_rcc.adapter.calling.methods import decompress_arguments, picture_in
+from torch_rcc.adapter.calling.precision import PortablePriors, allow_any_dtype, without_autocast
+from torch_rcc.adapter.calling.protocol import arguments_of
 from torch_rcc.channels.layer import is_portable
 from torch_rcc.plugin.interception import rans
 from torch_rcc.plugin.interception.coding_call import CURRENT, CodingCall, as_current
@@ -26,7 +23,8 @@ from torch_rcc.plugin.interception.coding_mode import CodingMode, SavedTensors
 from torch_rcc.plugin.interception.forward_call import ForwardCall, ForwardMode
 from torch_rcc.plugin.interception.rebinding import WITHOUT_A_GPU, rebound_copy
 from torch_rcc.plugin.interception.transport import Transport
-from torch_rcc.runtime.devices import cast_like
+from torch_rcc.support.devices import a_weight_of, cast_like
+from torch_rcc.support.nested import replaced
 
 
 @contextmanager
@@ -123,7 +121,7 @@ class MethodRunner:
 def with_picture(output: Any, picture: Tensor, model: nn.Module) -> Any:
     """Return ``output`` with ``picture`` in place of its own, in the dtype and on the device of ``model``."""
     like, old = a_weight_of(model), picture_in(output)
-    return pruned(output, lambda path, item: cast_like(picture, like) if item is old else item)
+    return replaced(output, lambda path, item: cast_like(picture, like) if item is old else item)
 
 
 def _is_inference_mode_wrapper(function: Any) -> bool:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torch_rcc.calling.precision import computed_with, named_weights
+from torch_rcc.adapter.calling.precision import computed_with, named_weights
 from torch_rcc.channels import Channel
 from torch_rcc.errors import ModelRefused
 from torch_rcc.plugin.interception.running import MethodRunner

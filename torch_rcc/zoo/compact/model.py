@@ -11,12 +11,12 @@ from torch_rcc.channels import GaussianChannel, UniformChannel
 from torch_rcc.channels.tensors import at_least_single, beside
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
 from torch_rcc.coding.settings import Method
-from torch_rcc.errors import RCCError
-from torch_rcc.errors.checks import check_integer
-from torch_rcc.runtime.devices import cast_like, portable, prior_device
+from torch_rcc.errors import RCCError, check_integer
+from torch_rcc.support.devices import cast_like, portable, prior_device
+from torch_rcc.support.qualities import DEFAULT_QUALITY
 from torch_rcc.zoo.compact.context import CompactContextModel, Prediction
 from torch_rcc.zoo.compact.transforms import QUALITIES, CompactAnalysis, CompactSynthesis
-from torch_rcc.zoo.shared.conventions import DEFAULT_QUALITY, HYPER_CHANNELS, MEAN_PIXEL, check_input, check_qualities
+from torch_rcc.zoo.shared.conventions import HYPER_CHANNELS, MEAN_PIXEL, check_input, check_qualities
 from torch_rcc.zoo.shared.scoring import ScoringSender
 
 ChannelName = Literal["gaussian", "uniform", "rounding"]

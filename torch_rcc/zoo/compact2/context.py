@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torch_rcc.channels.tensors import at_least_single
-from torch_rcc.runtime.devices import cast_like
+from torch_rcc.support.devices import cast_like
 from torch_rcc.zoo.compact2.passes import Exchange, at, gated_prior, lattices
 from torch_rcc.zoo.compact2.quality import QualityBias, magnification
 from torch_rcc.zoo.compact2.transforms import CHANNELS

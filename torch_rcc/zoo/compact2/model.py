@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_rcc.channels import GaussianChannel
-from torch_rcc.errors import RCCError
-from torch_rcc.errors.checks import check_number
-from torch_rcc.runtime.devices import cast_like, portable, prior_device
+from torch_rcc.errors import RCCError, check_number
+from torch_rcc.support.devices import cast_like, portable, prior_device
+from torch_rcc.support.qualities import DEFAULT_QUALITY
 from torch_rcc.zoo.compact2.context import ContextModel, DecodedPasses
 from torch_rcc.zoo.compact2.correction import CodingTrial, correction_of
 from torch_rcc.zoo.compact2.flat import FlatAreas
@@ -18,7 +18,7 @@ from torch_rcc.zoo.compact2.hyper import PASSES, SPACING, HyperPrior
 from torch_rcc.zoo.compact2.passes import Exchange, PassPrior, at, lattices, without_faint_values
 from torch_rcc.zoo.compact2.quality import QUALITIES, pixel_noise
 from torch_rcc.zoo.compact2.transforms import Analysis, Synthesis
-from torch_rcc.zoo.shared.conventions import DEFAULT_QUALITY, MEAN_PIXEL, check_input, check_qualities
+from torch_rcc.zoo.shared.conventions import MEAN_PIXEL, check_input, check_qualities
 from torch_rcc.zoo.shared.scoring import ScoringSender
 
 Send = Callable[[Tensor, Tensor], Tensor]

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torch_rcc.runtime.devices import cast_like
+from torch_rcc.support.devices import cast_like
 
 QUALITIES = 12
 # The log of the noise, in pixel values, at quality 1 and its fall per quality: as in the compact model, continued.

@@ -4,10 +4,9 @@ import torch
 from torch import Tensor
 
 from torch_rcc.errors import RCCError, ShapeMismatch
-from torch_rcc.runtime.torch_internals import assert_in_graph
+from torch_rcc.support.torch_internals import assert_in_graph
 from torch_rcc.zoo.shared.layers import cosine_basis
 
-DEFAULT_QUALITY = 4
 MEAN_PIXEL = 0.45
 
 

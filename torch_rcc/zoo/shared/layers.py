@@ -7,13 +7,51 @@ coding, and in bfloat16 while training.
 import math
 from itertools import product
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torch_rcc.channels.tensors import can_check_cheaply
-from torch_rcc.runtime.devices import cast_like
-from torch_rcc.zoo.shared.depthwise import convolved
+from torch_rcc.coding.arithmetic.kernels import Floats, kernel
+from torch_rcc.coding.arithmetic.threads import run_in_parallel
+from torch_rcc.support.devices import cast_like
+
+_ROWS_AT_ONCE = 8
+
+
+@kernel
+def _convolve_rows(x: Floats, taps: Floats, bias: Floats, total: Floats, first: int, last: int) -> None:
+    height, width, channels = x.shape
+    outside = np.zeros(channels)
+    for row in range(first, last):
+        for column in range(width):
+            sums = total[row, column]
+            for channel in range(channels):
+                sums[channel] = bias[channel]
+            for tap, source in enumerate(range(row - 1, row + 2)):
+                if 0 <= source < height:
+                    left = x[source, column - 1] if column else outside
+                    right = x[source, column + 1] if column + 1 < width else outside
+                    middle, a, b, c = x[source, column], taps[tap, 0], taps[tap, 1], taps[tap, 2]
+                    for channel in range(channels):
+                        sums[channel] += (
+                            left[channel] * a[channel] + middle[channel] * b[channel] + right[channel] * c[channel]
+                        )
+
+
+def _convolved(x: Tensor, taps: Tensor, bias: Tensor) -> Tensor:
+    """Convolve each channel of ``x`` with its 3 x 3 ``taps``, in float64 on the CPU, where torch is very slow."""
+    values, weights, offsets = (each.detach().contiguous().numpy() for each in (x, taps, bias))
+    total, height = np.empty_like(values), x.shape[1]
+
+    def work(task: tuple[int, int]) -> None:
+        item, first = task
+        _convolve_rows(values[item], weights, offsets, total[item], first, min(first + _ROWS_AT_ONCE, height))
+
+    run_in_parallel(work, [(item, first) for item in range(len(x)) for first in range(0, height, _ROWS_AT_ONCE)])
+    return torch.from_numpy(total)
+
 
 _HAS_WIDE_CONVOLUTIONS = torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
 _FEWEST_CONVOLVED = 1 << 15  # values; torch has a slow path for less
@@ -65,7 +103,7 @@ class Depthwise(nn.Module):
         # In float64 torch convolves one channel at a time; nine shifted products are much faster.
         taps = weight[:, 0].permute(1, 2, 0).contiguous()
         if x.is_cpu and not torch.is_grad_enabled():
-            return convolved(x, taps, bias)
+            return _convolved(x, taps, bias)
         total = torch.addcmul(bias, x, taps[1, 1])
         for row, column in product(range(3), repeat=2):
             if (row, column) != (1, 1):

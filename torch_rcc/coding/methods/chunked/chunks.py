@@ -12,7 +12,7 @@ import numpy as np
 
 from torch_rcc.coding.arithmetic.kernels import Flags, Floats, Integers
 from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter
-from torch_rcc.coding.format.orc import LEAST_EXPECTED_BITS
+from torch_rcc.coding.format.chunked import LEAST_EXPECTED_BITS
 from torch_rcc.coding.settings import Settings
 
 MARGIN_BITS = 3  # a chunk may hold this much more than expected before it is halved

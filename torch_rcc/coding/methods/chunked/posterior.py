@@ -13,8 +13,14 @@ from torch_rcc.coding.arithmetic.kernels import Floats, Integers
 from torch_rcc.coding.arithmetic.priors import Prior, scale_bins_of
 from torch_rcc.coding.arithmetic.randomness import Key, subkey
 from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter
-from torch_rcc.coding.format.hybrid import CELL_KL_BITS, CELL_WIDTH
-from torch_rcc.coding.format.orc import EXPONENTS, FINEST_EXPONENT, MOST_MEAN_BITS, STEPS_PER_BIT
+from torch_rcc.coding.format.chunked import (
+    CELL_KL_BITS,
+    CELL_WIDTH,
+    EXPONENTS,
+    FINEST_EXPONENT,
+    MOST_MEAN_BITS,
+    STEPS_PER_BIT,
+)
 from torch_rcc.coding.methods.chunked.chunks import ChunkPlan, read_plan, write_plan
 from torch_rcc.coding.methods.chunked.search import (
     look_up,

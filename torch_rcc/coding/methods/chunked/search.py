@@ -14,7 +14,7 @@ from torch_rcc.coding.arithmetic.kernels import Floats, Integers, Singles, inlin
 from torch_rcc.coding.arithmetic.randomness import Key, below, shuffled_cyclic_table, subkey, word
 from torch_rcc.coding.arithmetic.threads import run_in_parallel
 from torch_rcc.coding.entropy.symbols import SymbolReader, damaged
-from torch_rcc.coding.format.orc import CANDIDATE_TABLE_SIZE, CANDIDATES_PER_WINDOW, INDEX_BITS
+from torch_rcc.coding.format.chunked import CANDIDATE_TABLE_SIZE, CANDIDATES_PER_WINDOW, INDEX_BITS
 from torch_rcc.coding.methods.chunked.selection import enter_candidates, new_selection, score_to_beat, winner
 
 _CHUNKS_PER_TASK = 128

@@ -14,7 +14,7 @@ from torch_rcc.coding.arithmetic import portable
 from torch_rcc.coding.arithmetic.kernels import Floats, Integers, ScaleBins, kernel
 from torch_rcc.coding.arithmetic.priors import BIN_COUNT, BIN_SCALES
 from torch_rcc.coding.arithmetic.randomness import Key, derived, permutation
-from torch_rcc.coding.format.orc import OUTLIER_WIDENING_BINS
+from torch_rcc.coding.format.chunked import OUTLIER_WIDENING_BINS
 from torch_rcc.coding.format.trellis import (
     BITS_PER_CELL,
     BITS_PER_NAT,

@@ -1,1 +1,0 @@
-"""One image to one file and back: the container, tiles, targets and refining."""

@@ -1,0 +1,88 @@
+"""Running a model on one tile of a picture, and putting the decoded tiles together."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_rcc.adapter import Example, RunningModel, Streams
+from torch_rcc.codecs import picture_check
+from torch_rcc.codecs.arguments import Given
+from torch_rcc.codecs.image.tiling import OVERLAP, Tile
+from torch_rcc.errors import RCCError
+from torch_rcc.metrics.distortions import as_batch
+from torch_rcc.pictures.picture import Pixels
+from torch_rcc.support.devices import a_weight_of
+from torch_rcc.support.nested import mapped
+
+
+class TileCoder:
+    """Codes one ``tile`` of a picture of ``size``. Given tensors of that size are cut and padded as the picture is."""
+
+    def __init__(self, running: RunningModel, given: Given, tile: Tile, size: tuple[int, ...]) -> None:
+        self._size = tile.rows.stop - tile.rows.start, tile.columns.stop - tile.columns.start
+        self._facts = running.facts
+
+        def cut(value: Tensor) -> Tensor:
+            if value.ndim < 2 or value.shape[-2:] != size or (value.ndim != 4 and not given.shared):
+                return value
+            return self._facts.inputs().pad(value[..., tile.rows, tile.columns])
+
+        example = None
+        if given.shared:
+            inputs = self._facts.inputs()
+            example = Example((1, inputs.planes, *map(inputs.side_for, self._size)))
+        self.running = running.given(mapped(cut, given.values), example)
+
+    def compress(self, pixels: Pixels, quality: float) -> tuple[Streams, bytes]:
+        """Return the tile's streams, and its picture check, which is empty if the model needs none."""
+        streams, picture = self.running.compress_picture(self.padded(pixels), quality, *self._size)
+        return streams, b"" if picture is None else picture_check.check_of(self._levels(picture))
+
+    def decompress(self, streams: Streams, quality: float) -> Tensor:
+        """Decode the tile to float32 levels from 0 to 255, of shape ``(height, width, planes)``."""
+        return self._levels(self.running.decompress_picture(streams, quality, *self._size))
+
+    def forward(self, pixels: Pixels, quality: float) -> tuple[float, Tensor]:
+        """Run ``forward``. Return the bits by its likelihoods, and levels as ``decompress`` does."""
+        output = self.running.scored(self.padded(pixels), quality)
+        bits = -sum(float(part.cpu().double().log2().sum()) for part in output["likelihoods"].values())
+        return bits, self._levels(output["x_hat"])
+
+    def padded(self, pixels: Pixels) -> Tensor:
+        return self._facts.inputs().pad(as_batch(pixels)).to(a_weight_of(self.running.model))
+
+    def _levels(self, x_hat: Tensor) -> Tensor:
+        height, width = self._size
+        levels = x_hat[0, :, :height, :width].permute(1, 2, 0).cpu().float().clamp(0, 1) * 255
+        if levels.shape[:2] != self._size:
+            raise RCCError(f"the model returns {x_hat.shape[3]} x {x_hat.shape[2]} for a picture of {width} x {height}")
+        if levels.sum().isnan():
+            raise RCCError("the model's output holds NaN, so there is no picture")
+        return levels
+
+
+class Canvas:
+    """Assembles a picture from tiles given row by row, fading each into its neighbours above and to the left."""
+
+    def __init__(self, width: int, height: int, grey: bool, planes: int = 3) -> None:
+        self.pixels: Pixels = np.empty((height, width, planes), np.uint8)  # takes memory only as it is filled
+        self._grey = grey
+        self._ramp = (torch.arange(OVERLAP, dtype=torch.float32, device="cpu") + 0.5) / OVERLAP
+        self._left_edge = torch.empty(0)
+
+    def paint(self, tile: Tile, levels: Tensor) -> None:
+        """Write one decoded tile into the picture, rounded to 8 bits.
+
+        ``levels`` is float32 of shape ``(height, width, planes)``, and is overwritten. A single plane fills them all.
+        """
+        levels = levels[..., : self.pixels.shape[2]]
+        if self._grey:
+            levels[..., :3] = levels[..., :3].mean(dim=2, keepdim=True)
+        if tile.columns.start:
+            levels[:, :OVERLAP] = torch.lerp(self._left_edge, levels[:, :OVERLAP], self._ramp[:, None])
+        if tile.columns.stop < self.pixels.shape[1]:  # the next tile paints the columns that they share
+            levels, self._left_edge = levels[:, :-OVERLAP], levels[:, -OVERLAP:]
+        region = torch.from_numpy(self.pixels[tile])[:, : levels.shape[1]]
+        if tile.rows.start:
+            levels[:OVERLAP] = torch.lerp(region[:OVERLAP].float(), levels[:OVERLAP], self._ramp[:, None, None])
+        region.copy_(levels.round())

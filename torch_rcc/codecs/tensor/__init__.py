@@ -1,0 +1,1 @@
+"""``TensorCodec``, which writes one message for any input of a model."""

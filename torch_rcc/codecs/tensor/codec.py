@@ -1,0 +1,218 @@
+"""Any tensor to bytes, and those to the model's output."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_rcc.adapter import (
+    Example,
+    ModelAdapter,
+    RunningModel,
+    Streams,
+    as_plain_tensor,
+    item_of,
+    padded_to,
+    paired_axes,
+    picture_in,
+)
+from torch_rcc.codecs import picture_check
+from torch_rcc.codecs.arguments import Given
+from torch_rcc.codecs.fingerprint import fingerprint
+from torch_rcc.codecs.tensor.message import DTYPES, Message, check_shape
+from torch_rcc.errors import RCCError, ShapeMismatch, check_integer, described, is_out_of_memory
+from torch_rcc.sampling.generator import LARGEST_SEED
+from torch_rcc.support.devices import cast_like
+from torch_rcc.support.forks import without_inherited_threads
+from torch_rcc.support.nested import mapped, replaced, walk
+
+_INPUT_DTYPES = ("float32", "float64", "float16", "bfloat16", *filter(None, DTYPES))
+
+
+class TensorCodec:
+    """Turns any input of a model into bytes, and those into its output. Threads and forked processes may share it.
+
+    The model comes from ``convert``, or is built from channel layers and has at least a ``forward``.
+    """
+
+    def __init__(self, model: nn.Module) -> None:
+        self._model, self._adapter = model, ModelAdapter(model, "code tensors")
+        self._adapter.check_writes_files()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.model,)
+
+    @property
+    def model(self) -> nn.Module:
+        return self._model
+
+    @without_inherited_threads()
+    def encode(
+        self,
+        x: Tensor,
+        arguments: Mapping[str, Any] | None = None,
+        shared: Mapping[str, Any] | None = None,
+        *,
+        quality: float | None = None,
+        seed: int = 0,
+    ) -> bytes:
+        """Encode a whole batch as one message, which records its shape.
+
+        Args:
+            x: Of shape ``(batch, ...)``, in any range. Where the output is as long as the input, any length works.
+            arguments: Further arguments of the model's methods. The message holds what the decoder needs of them.
+            shared: Further arguments that the decoder has too, equal to the bit. They are never stored.
+            quality: As for ``ImageCodec.encode``.
+            seed: Picks the sample. Messages that will be averaged need different ones.
+        """
+        x, seed = as_plain_tensor(x, "x", _INPUT_DTYPES), check_integer("seed", seed, 0, LARGEST_SEED)
+        check_shape(tuple(x.shape))
+        adapter = self._in_full_precision()
+        x, rate = cast_like(x, adapter.a_weight), adapter.rates.choose(quality)
+        if not x.isfinite().all():
+            raise RCCError("x holds NaN or infinity; it must be finite")
+        given, example = Given.to_encoder(adapter, arguments, shared, tuple(x.shape)), Example.like(x)
+        with adapter.running(given.values, given.shared.keys(), example, quality=rate.channel_quality) as running:
+            padded = padded_to(x, _padded_shape(running, example))
+            parts = _parts(running, given, example.shape, Example.like(padded), running.takes_whole_batches)
+            items = []
+            for number, (part, item) in enumerate(zip(parts, padded.chunk(len(parts)), strict=True)):
+                items.append(_compress(part.with_seed((seed + number) & LARGEST_SEED), item.clone(), rate.quality))
+            most = max(len(streams.parts) for streams in items)
+            message = Message(
+                fingerprint=fingerprint(adapter.model),
+                shape=example.shape,
+                padded_shape=tuple(padded.shape),
+                dtype=str(example.dtype).removeprefix("torch.") if example.dtype else None,
+                quality=rate.quality if adapter.takes_quality else 0,
+                items=[streams.parts + [b""] * (most - len(streams.parts)) for streams in items],
+                is_outlined=items[0].is_outlined,
+                sections=given.sections(adapter, x.numel()),
+            )
+            if running.facts.needs_check():
+                message.sections.update(_check_of(running, given, message))
+        return message.pack()
+
+    @without_inherited_threads()
+    def decode(self, data: bytes, shared: Mapping[str, Any] | None = None) -> Any:
+        """Return what the model's ``forward`` returns, in the same structure and not clamped.
+
+        What a decoder cannot know, such as the likelihoods, is left out of a dict, and is None in a tuple.
+        """
+        message, adapter = Message.unpack(data), self._in_full_precision()
+        if message.fingerprint != (own := fingerprint(adapter.model)):
+            raise RCCError(
+                f"wrong model: this was encoded by model {message.fingerprint.hex()}, and this is {own.hex()}; decode "
+                "it with the model that encoded it"
+            )
+        if adapter.takes_quality and not adapter.rates.has(message.quality):
+            raise RCCError(f"the message is damaged: this model has no quality {message.quality}")
+        example = Example(message.shape, _dtype_of(message))
+        given = Given.to_decoder(adapter, message.sections, shared, example.size)
+        stored = adapter.arguments_in(Streams(message.items[0], message.is_outlined), example.size)
+        stored = _cropped(stored, message)
+        arguments = adapter.default_arguments(message.shape) | stored | given.values
+        with adapter.running(arguments, given.shared.keys(), example) as running, adapter.decoding():
+            output = _decompress(running, given, message)
+        if "check" in message.sections:
+            picture_check.verify_tensor(picture_in(output, len(message.shape)), message.sections["check"])
+        like = self._adapter.a_weight
+        return replaced(output, lambda path, item: cast_like(item, like) if isinstance(item, Tensor) else item)
+
+    def _in_full_precision(self) -> ModelAdapter:
+        """Return the adapter to code with. A model in half precision runs as a float32 copy."""
+        return self._adapter if self._adapter.a_weight.dtype == torch.float64 else self._adapter.in_float32()
+
+
+def _dtype_of(message: Message) -> torch.dtype | None:
+    return getattr(torch, message.dtype) if message.dtype else None
+
+
+def _padded_shape(running: RunningModel, x: Example) -> tuple[int, ...]:
+    """Return the shape in which the model takes ``x``. Only an axis that can be cropped again is padded."""
+    if len(x.shape) != len(running.facts.smallest().layout):
+        raise _wrong_shape(running, x.shape, "it has another number of axes")
+    kept = {axis: lengths for axis, lengths in running.facts.lengths().items() if lengths.is_kept}
+    shape = tuple(kept[axis].at_least(length) if axis in kept else length for axis, length in enumerate(x.shape))
+    check_shape(shape)
+    return shape
+
+
+def _parts(
+    running: RunningModel, given: Given, shape: tuple[int, ...], padded: Example, is_whole: bool
+) -> list[RunningModel]:
+    """Return a model for the whole batch, or one for each item, with the given tensors padded as the input is."""
+
+    def pad(value: Tensor) -> Tensor:
+        axes = {own: axis for own, axis in paired_axes(value, shape).items() if value.shape[own] == shape[axis]}
+        return padded_to(value, [padded.shape[axes[own]] if own in axes else n for own, n in enumerate(value.shape)])
+
+    values = mapped(pad, given.values)
+    if is_whole:
+        return [running.given(values, padded)]
+    one = padded._replace(shape=(1, *padded.shape[1:]))
+    return [running.given(item_of(values, slice(item, item + 1), shape[0]), one) for item in range(shape[0])]
+
+
+def _compress(running: RunningModel, x: Tensor, quality: float) -> Streams:
+    try:
+        return running.compress(x, quality)
+    except Exception as error:  # a model may raise anything on a size that it cannot take
+        if is_out_of_memory(error) or (isinstance(error, RCCError) and not isinstance(error, ShapeMismatch)):
+            raise
+        raise _wrong_shape(running, tuple(x.shape), described(error.__cause__ or error)) from error
+
+
+def _wrong_shape(running: RunningModel, shape: tuple[int, ...], cause: str) -> RCCError:
+    rules = "".join(f"; axis {axis} may be {lengths}" for axis, lengths in running.facts.lengths().items())
+    return RCCError(
+        f"the model fails on the shape {shape} ({cause}). It takes the shape {running.facts.smallest().shape()}{rules}"
+    )
+
+
+def _check_of(running: RunningModel, given: Given, message: Message) -> dict[str, bytes]:
+    """Decode a new message, and return the section by which another decoder tells that it has the same output."""
+    output = picture_in(_decompress(running, given, message), len(message.shape))
+    for axis, lengths in running.facts.lengths().items():
+        if lengths.is_kept and output.shape[axis] != message.shape[axis]:
+            raise _wrong_shape(running, message.shape, f"it returns the shape {tuple(output.shape)}")
+    # Whole numbers, such as a class, may differ between machines.
+    return {"check": picture_check.check_of_tensor(output)} if output.is_floating_point() else {}
+
+
+def _decompress(running: RunningModel, given: Given, message: Message) -> Any:
+    padded = Example(message.padded_shape, _dtype_of(message))
+    parts = _parts(running, given, message.shape, padded, is_whole=len(message.items) == 1)
+    each = padded._replace(shape=(padded.shape[0] // len(parts), *padded.shape[1:]))
+    outputs = [
+        part.decompress(Streams(streams, message.is_outlined), message.quality, each)
+        for part, streams in zip(parts, message.items, strict=True)
+    ]
+    return _cropped(_joined(outputs), message)
+
+
+def _joined(outputs: list[Any]) -> Any:
+    """Return the outputs of a batch's items as one. What has no batch axis is left out."""
+    if len(outputs) == 1:
+        return outputs[0]
+    items = [dict(walk(output)) for output in outputs]
+
+    def joined(path: tuple[Any, ...], item: Any) -> Tensor | None:
+        return torch.cat([each[path] for each in items]) if isinstance(item, Tensor) and item.ndim else None
+
+    return replaced(outputs[0], joined)
+
+
+def _cropped(output: Any, message: Message) -> Any:
+    """Crop the padding off every tensor that has the padded input's axes and lengths."""
+    axes = [axis for axis, length in enumerate(message.shape) if length != message.padded_shape[axis]]
+
+    def crop(path: tuple[Any, ...], item: Any) -> Any:
+        has_axes = isinstance(item, Tensor) and item.ndim == len(message.shape)
+        if has_axes and all(item.shape[axis] == message.padded_shape[axis] for axis in axes):
+            for axis in axes:
+                item = item.narrow(axis, 0, message.shape[axis]).contiguous()
+        return item
+
+    return replaced(output, crop)

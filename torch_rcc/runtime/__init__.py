@@ -1,1 +1,0 @@
-"""The process and the machine: devices, precisions, forks, and the ranks of a launcher."""

@@ -1,0 +1,68 @@
+"""Choosing where tensors live."""
+
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_rcc.errors import RCCError
+from torch_rcc.support.torch_internals import parameter_table
+
+
+def usable_device(name: str) -> torch.device:
+    """Return the named device, after checking that a tensor can be made on it and copied back."""
+    try:
+        probe = torch.zeros(1, device=name)
+        probe.cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise RCCError(f"cannot use the device {name!r}: {str(error).splitlines()[0][:200]}") from None
+    return probe.device
+
+
+def missing_operation(device: torch.device) -> str | None:
+    """Return an operation that training may need and ``device`` lacks, as Apple's may; or None."""
+    x, first = torch.ones(2, device=device, requires_grad=True), torch.zeros(1, dtype=torch.int64, device=device)
+    for name, operation in {"erfc": x.erfc, "index_copy": lambda: x.index_copy(0, first, x[:1])}.items():
+        try:
+            torch.autograd.grad(operation().sum(), x)
+        except RuntimeError:  # as NotImplementedError is
+            return name
+    return None
+
+
+@cache
+def prior_device(device: torch.device) -> torch.device:
+    """Return where a model on ``device`` predicts its priors while it codes: there if it has float64, else the CPU."""
+    try:
+        return (
+            device if torch.ones(1, dtype=torch.float64, device=device).add(2**-40).item() > 1 else torch.device("cpu")
+        )
+    except (RuntimeError, TypeError):
+        return torch.device("cpu")
+
+
+def portable(x: Tensor) -> Tensor:
+    """Return ``x`` in float64, in which every machine predicts the same priors."""
+    return x.to(prior_device(x.device)).double()
+
+
+def cast_like(x: Tensor, other: Tensor) -> Tensor:
+    """Return ``x`` on the device of ``other``, and in its dtype if both are floats. Either device may lack float64."""
+    dtype = other.dtype if x.is_floating_point() and other.is_floating_point() else x.dtype
+    return x.to(other.device).to(dtype) if dtype == torch.float64 else x.to(dtype).to(other.device)
+
+
+def on_the_cpu_by_default() -> AbstractContextManager[Any]:
+    """Return a context for code that makes tensors for NumPy, whatever ``torch.set_default_device`` says."""
+    return nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")
+
+
+def a_weight_of(model: nn.Module) -> Tensor:
+    """Return a tensor with the dtype and the device of ``model``."""
+    # Some models override parameters(), and a replica of DataParallel has none.
+    tables = map(parameter_table, model.modules())
+    weights = chain((weight for table in tables for weight in table.values() if weight is not None), model.buffers())
+    return next((weight for weight in weights if weight.is_floating_point()), torch.empty(0, dtype=torch.float32))
