@@ -88,3 +88,35 @@ class Referenced(habits.Coding):
 
     def decompress(self, strings, shape, reference):
         return {"x_hat": (super().decompress(strings, shape)["x_hat"] + reference).clamp(0, 1)}
+
+
+class Spectral(Framed):
+    """Predicts the prior of its second latent from the spectrum of the first."""
+
+    def forward(self, x):
+        y = self.analysis(x)
+        coarse = self.channel(y, torch.ones_like(y))[0]
+        scales = GAIN * (1 + torch.fft.fft(coarse, dim=1, norm="ortho").abs())
+        return {"x_hat": self.synthesis(coarse + self.channel(GAIN * (y - coarse), scales)[0] / GAIN)}
+
+
+class OwnMethods(Framed):
+    """Has all three methods. ``forward`` and ``decompress`` each end in a function of their own."""
+
+    def __init__(self, in_forward=lambda x: x, in_decompress=lambda x: x):
+        super().__init__()
+        self.in_forward, self.in_decompress = in_forward, in_decompress
+
+    def forward(self, x):
+        output = super().forward(x)
+        return output | {"x_hat": self.in_forward(output["x_hat"])}
+
+    def compress(self, x):
+        y = GAIN * self.analysis(x)
+        return {"strings": [self.channel.compress(y, torch.full_like(y, GAIN))], "shape": tuple(y.shape)}
+
+    def decode(self, strings, shape):
+        return self.synthesis(self.channel.decompress(strings[0], torch.full(shape, float(GAIN))) / GAIN)
+
+    def decompress(self, strings, shape):
+        return {"x_hat": self.in_decompress(self.decode(strings, shape))}

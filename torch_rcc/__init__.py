@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from torch_rcc.errors import IncompleteStringError, RCCError
+from torch_rcc.support import forks  # noqa: F401 (it notes which process this is)
 from torch_rcc.support.old_paths import keep_importable
 
 if TYPE_CHECKING:

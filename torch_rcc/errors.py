@@ -44,8 +44,12 @@ class ArgumentsRefused(ModelRefused):
     """A model lacks one of its arguments, or is given one that it cannot take."""
 
 
+class DecompressFailed(RCCError):
+    """A model's ``decompress`` fails on what its own ``compress`` has returned."""
+
+
 class NotFinite(RCCError):
-    """A training run has met NaN or infinity."""
+    """A training run, or a model's output, holds NaN or infinity."""
 
 
 class Remark(UserWarning):

@@ -2,26 +2,27 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torch_rcc.adapter import calling, size_limits
 from torch_rcc.adapter.calling import Inputs, outline
-from torch_rcc.adapter.calling.fitting import fitted_to
+from torch_rcc.adapter.calling.fitting import Example, fitted_to
 from torch_rcc.adapter.calling.input_search import returned_inputs
 from torch_rcc.adapter.calling.methods import round_trip
 from torch_rcc.adapter.calling.protocol import is_foreign, known_inputs
 from torch_rcc.adapter.calling.side_information import are_alike, trimmed, unused_parts
-from torch_rcc.adapter.clamps import Clamps
-from torch_rcc.adapter.forward_codec.examination import simulated_picture
+from torch_rcc.adapter.clamps import clamps_to_keep
+from torch_rcc.adapter.forward_codec.examination import simulated_output, simulated_picture
+from torch_rcc.adapter.forward_codec.unknown import Place
 from torch_rcc.adapter.lengths import Lengths, lengths_by_axis
 from torch_rcc.adapter.memory import Known
 from torch_rcc.adapter.routes import Route
 from torch_rcc.channels import configured
 from torch_rcc.errors import RCCError
-from torch_rcc.support.copies import private_copy
+from torch_rcc.support.copies import isolated_copy
 from torch_rcc.support.devices import a_weight_of
 from torch_rcc.support.generators import OwnGenerator
 from torch_rcc.support.qualities import DEFAULT_QUALITY
@@ -41,13 +42,6 @@ def _remembered(find: Callable[["ModelFacts"], Fact]) -> Callable[["ModelFacts"]
         return facts.known[find.__name__]
 
     return remembered
-
-
-class ForwardExample(NamedTuple):
-    """A result of a model's ``forward``, and how often it clamped a tensor like its input to a picture's range."""
-
-    output: Any
-    clamps: int
 
 
 class ModelFacts:
@@ -99,6 +93,14 @@ class ModelFacts:
 
         return lengths_by_axis(self.smallest(), trial)
 
+    def takes(self, model: Any, x: Example) -> bool:
+        """Tell whether a copy of the model, with the arguments that it has, runs on an input like ``x``."""
+        try:
+            simulated_output(isolated_copy(model), self.smallest().example_of(model, x.shape))
+        except Exception:  # a model may raise anything on a size that it cannot take
+            return False
+        return True
+
     def _main_output(self, x: Tensor) -> Tensor:
         model = fitted_to(self._model, x)
         if self.route is Route.NONE:
@@ -133,17 +135,22 @@ class ModelFacts:
         return unused_parts(self._model, self.smallest())
 
     @_remembered
-    def forward_example(self) -> ForwardExample | None:
-        """Return what ``forward`` does with a small input, or None if it fails."""
+    def forward_example(self) -> Any:
+        """Return what ``forward`` returns for a small input, or None if it fails."""
         x = self.smallest().example(self._model)
         model = fitted_to(self._model, x)
         try:
-            with configured(model, simulate=True), Clamps(x.shape) as clamps:
+            with configured(model, simulate=True):
                 output = calling.forward(model, x, *self.as_arguments())
             calling.picture_in(output)
         except Exception:  # the user's code can raise anything
             return None
-        return ForwardExample(output, clamps.count)
+        return output
+
+    @_remembered
+    def kept_clamps(self) -> tuple[Place, ...]:
+        """Return the clamps of ``decompress`` that ``forward`` has in effect too. Ours and CompressAI's have none."""
+        return clamps_to_keep(self._model, self.smallest().example(self._model)) if self._has_own_code() else ()
 
     @_remembered
     def is_outlined(self) -> bool:
@@ -204,7 +211,7 @@ class ModelFacts:
 
     @_remembered
     def _whole_example(self) -> Any:
-        return calling.compress(private_copy(self._model), self.smallest().example(self._model), *self.as_arguments())
+        return calling.compress(isolated_copy(self._model), self.smallest().example(self._model), *self.as_arguments())
 
     @_remembered
     def _two_shapes(self) -> tuple[Any, Any]:
@@ -213,7 +220,7 @@ class ModelFacts:
 
     def _blank(self, rows: int, columns: int) -> Any:
         x = a_weight_of(self._model).new_zeros(1, 3, rows * self._multiple, columns * self._multiple)
-        return calling.compress(private_copy(self._model), x)
+        return calling.compress(isolated_copy(self._model), x)
 
 
 def is_flat(coded: Any) -> bool:

@@ -36,6 +36,8 @@ def route_of(model: nn.Module) -> Route:
         if "forward_facts" in vars(model):
             return Route.CONVERTED_FORWARD
         return Route.INTERCEPTED if "findings" in vars(model) else Route.STOCK
+    if hasattr(model, "set_channel"):  # a bare entropy model, whose methods are those of a layer
+        return Route.FORWARD
     if coding_layers(model):
         return Route.OWN_METHODS if has_coding_methods(model) else Route.FORWARD
     return Route.ROUNDING if has_coding_methods(model) else Route.NONE

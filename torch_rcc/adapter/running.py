@@ -11,18 +11,19 @@ from torch_rcc.adapter import streams as stored
 from torch_rcc.adapter.calling import outline
 from torch_rcc.adapter.calling.fitting import Example, fitted_to, has_tensors, set_arguments
 from torch_rcc.adapter.calling.methods import round_trip, whole_output
-from torch_rcc.adapter.calling.protocol import arguments_of
+from torch_rcc.adapter.calling.protocol import arguments_of, is_all_ours
 from torch_rcc.adapter.calling.side_information import trimmed
-from torch_rcc.adapter.clamps import Clamps
+from torch_rcc.adapter.clamps import SkippedClamps
 from torch_rcc.adapter.facts import ModelFacts
 from torch_rcc.adapter.forward_codec.derivation import Derivation
 from torch_rcc.adapter.routes import Route
 from torch_rcc.adapter.scoring import scored_forward
 from torch_rcc.adapter.streams import Streams
-from torch_rcc.channels import configure
+from torch_rcc.adapter.verification import Originals, Verification
+from torch_rcc.channels.layer import coding_layers
 from torch_rcc.errors import RCCError, reporting_failure_as
 from torch_rcc.support.copies import private_copy
-from torch_rcc.support.nested import fields_of, replaced, strings_in
+from torch_rcc.support.nested import fields_of, replaced, strings_in, with_fields
 
 
 class CodedPicture(NamedTuple):
@@ -40,10 +41,19 @@ class RunningModel:
 
     Args:
         shared: The names of the model's arguments that the decoder has too.
+        originals: Each makes a deep copy of the user's model, in the precision that codes and then in any other.
     """
 
-    def __init__(self, model: Any, facts: ModelFacts, shared: Collection[str]) -> None:
-        self.model, self.facts, self._shared = model, facts, shared
+    def __init__(self, model: Any, facts: ModelFacts, shared: Collection[str], originals: Originals) -> None:
+        self.model, self.facts, self._shared, self._originals = model, facts, shared, originals
+
+    def verify(self, fingerprint: bytes, for_any_tensor: bool) -> None:
+        """Raise unless the decoder gives what the user's own code does. Each ``fingerprint`` is tried once."""
+        key = f"verified for {'tensors' if for_any_tensor else 'pictures'}"
+        if self.facts.known.get(key) != fingerprint and not is_all_ours(self.model):
+            self.facts.unused_parts()  # its refusals are the more particular
+            Verification(self.model, self.facts, self._originals, for_any_tensor).run()
+            self.facts.known[key] = fingerprint
 
     def given(self, arguments: Mapping[str, Any], example: Example | None = None) -> "RunningModel":
         """Return one with its own state and exactly these ``arguments``, which go with an input like ``example``."""
@@ -54,8 +64,10 @@ class RunningModel:
         set_arguments(other.model, arguments, example)
         return other
 
-    def with_seed(self, seed: int) -> "RunningModel":
-        configure(self.model, seed=seed)
+    def as_part(self, number: int) -> "RunningModel":
+        """Give the tile or batch item of this ``number`` noise that no other part has, under any seed."""
+        for layer in coding_layers(self.model):
+            layer.part = number
         return self
 
     @property
@@ -114,9 +126,9 @@ class RunningModel:
                 return self._derivation(for_any_tensor=True).decompress(coded, x)
             if (usual := self.facts.forward_example()) is None:
                 return whole_output(self.model, coded, *self.facts.as_arguments(quality))
-            with Clamps(x.shape, most=usual.clamps):
+            with SkippedClamps(x.shape, self.facts.kept_clamps()):
                 output = whole_output(self.model, coded, *self.facts.as_arguments(quality))
-            return _in_the_form_of(usual.output, output, x.shape)
+            return _in_the_form_of(usual, output, x.shape)
 
     def _trimmed(self, coded: Any, unused: Collection[Any]) -> Any:
         if self.facts.route is Route.OUR_ARCHITECTURE:
@@ -130,12 +142,28 @@ class RunningModel:
 
 
 def _in_the_form_of(usual: Any, decoded: Any, shape: Sequence[int]) -> Any:
-    """Return the result of ``decompress`` in the structure of ``usual``, a result of ``forward``."""
-    main, named = calling.picture_in(usual, len(shape)), fields_of(decoded) or {}
+    """Return all that ``decompress`` has returned, in the structure of ``usual``, which is a result of ``forward``.
 
-    def counterpart(path: tuple[Any, ...], item: Any) -> Any:
-        if item is main:
-            return calling.picture_in(decoded, main.ndim)
-        return named.get(path[0]) if len(path) == 1 else None
-
-    return replaced(usual, counterpart)
+    The picture, and each part that has a name in both, go where ``forward`` has them. A dict takes the other parts
+    under their names or positions. A tuple takes them in its last free places, and grows if it has too few.
+    """
+    main = calling.picture_in(usual, len(shape))
+    picture = calling.picture_in(decoded, main.ndim)
+    parts = fields_of(decoded) or dict(enumerate(decoded) if isinstance(decoded, tuple | list) else ())
+    others = {key: part for key, part in parts.items() if part is not picture and part is not None}
+    result = replaced(usual, lambda path, item: picture if item is main else None)
+    if not others:
+        return result
+    if isinstance(result, Mapping):
+        return {**others, **result}
+    if isinstance(result, Tensor):
+        return decoded
+    fields = fields_of(result) or dict(enumerate(result))
+    for name in [name for name in others if isinstance(name, str) and name in fields and fields[name] is None]:
+        fields[name] = others.pop(name)
+    rest, free = list(others.values()), [key for key, item in fields.items() if item is None]
+    if fields_of(result) is None:
+        free += range(len(fields), len(fields) + len(rest) - len(free))
+    elif len(rest) > len(free):  # a record's class cannot grow
+        return decoded
+    return with_fields(result, fields | dict(zip(free[len(free) - len(rest) :], rest, strict=True)))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_rcc.adapter import calling
+from torch_rcc.adapter.calling.keyed_tuples import KeyedTuple
 from torch_rcc.adapter.calling.protocol import has_coding_methods, stock_class_of
 from torch_rcc.channels import PosteriorChannel
 from torch_rcc.channels.layer import CodingLayer
@@ -24,7 +25,8 @@ def scored_forward(model: nn.Module, x: Tensor, *quality: Any) -> Mapping[str, A
     those that its layers gave.
     """
     if quality or has_coding_methods(stock_class_of(model)):
-        return calling.forward(model, x, *quality)
+        output = calling.forward(model, x, *quality)
+        return dict(output.items()) if isinstance(output, KeyedTuple) else output
     noted: list[Tensor] = []
 
     def note(layer: nn.Module, args: Any, output: tuple[Tensor, Tensor]) -> None:

@@ -25,6 +25,7 @@ from torch_rcc.metrics.distortions import distortions, quality_db
 from torch_rcc.metrics.table import CALIBRATED_LOSSES, METRIC_OF_LOSS, MSE
 from torch_rcc.plugin import convert
 from torch_rcc.support.copies import copy_of
+from torch_rcc.support.forks import without_inherited_threads
 from torch_rcc.support.generators import OwnGenerator
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -37,6 +38,7 @@ _ADJUSTMENTS, _TOLERANCE_DB = 4, 0.015
 _FIRST_DB_PER_LOG_GAIN, _LARGEST_ADJUSTMENT = 4.0, 0.7
 
 
+@without_inherited_threads()
 def calibrate(
     model: Model,
     photos: Any,

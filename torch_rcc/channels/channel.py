@@ -10,7 +10,6 @@ from torch_rcc.channels.layer import CodingLayer
 from torch_rcc.channels.streams import BatchReceiver, BatchSender
 from torch_rcc.channels.tensors import (
     can_check_cheaply,
-    check_batch,
     check_reach,
     check_shapes,
     check_values,
@@ -21,7 +20,7 @@ from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.coding.arithmetic.priors import Prior, scale_bins_of
 from torch_rcc.coding.header import Header
 from torch_rcc.coding.strings import StringDecoder, StringEncoder
-from torch_rcc.support.devices import on_the_cpu_by_default
+from torch_rcc.support.devices import cast_like, on_the_cpu_by_default
 
 
 class Channel(CodingLayer):
@@ -98,15 +97,17 @@ class Channel(CodingLayer):
         """Return the sample ``z`` and its likelihoods. In ``eval()`` mode ``z`` is what ``compress`` sends."""
         check_shapes(y=y, scales=scales, means=means)
         if not self.adds_noise:
-            z = self.sender().send(y, scales, means)
+            z = self.sample(y, scales, means)
             return z, self.likelihoods(y, z, scales, means)
         if can_check_cheaply(y):
             check_values(y=y, scales=scales, means=means)
         return self.draw_and_score(y, scales, means)
 
     def sample(self, y: Tensor, scales: Tensor, means: Tensor | None = None) -> Tensor:
-        """Return the ``z`` of ``forward``."""
-        return self.draw(y, scales, means) if self.adds_noise else self.sender().send(y, scales, means)
+        """Return the ``z`` of ``forward``, which has the dtype of ``y``."""
+        if self.adds_noise:
+            return self.draw(y, scales, means)
+        return cast_like(self.sender().send(y, scales, means), y)
 
     def compress(self, y: Tensor, scales: Tensor, means: Tensor | None = None, seed: int | None = None) -> list[bytes]:
         """Return one string per batch item. ``seed`` defaults to ``self.seed``, which starts at 0."""
@@ -149,10 +150,7 @@ def _output(rows: list[Floats], means: Tensor | None, like: Tensor) -> Tensor:
 class Sender(BatchSender):
     """Writes any number of passes of a ``Channel`` into one string per batch item."""
 
-    def __init__(self, channel: Channel, seed: int | None) -> None:
-        super().__init__()
-        self._channel = channel
-        self._seed = seed
+    _layer: Channel
 
     def send(
         self,
@@ -162,23 +160,25 @@ class Sender(BatchSender):
         cdf_tables: Floats | None = None,
         pass_number: int | None = None,
     ) -> Tensor:
-        """Return the sample that the receiver will get; gradients pass straight through to ``y``.
+        """Return the sample exactly as the receiver will get it, so in the dtype and on the device of ``scales``.
+
+        Gradients pass straight through to ``y``. A pass that is refused leaves the strings as they were.
 
         ``cdf_tables`` gives each slice along dimension 1 its own shape of prior (uniform channel only).
         """
         check_shapes(y=y, scales=scales, means=means)
         check_values(y=y, scales=scales, means=means)
-        channel = self._channel
         residuals = to_rows(y) if means is None else to_rows(y) - to_rows(means)
-        self._encoders = self._encoders or channel._encoders(len(y), self._seed, channel._parameter())
-        check_batch(len(self._encoders), y)
-        rows, shape = [], _item_shape(y)
-        for item, (encoder, item_scales) in enumerate(zip(self._encoders, to_rows(scales), strict=True)):
-            parts = residuals[item].reshape(shape), item_scales.reshape(shape)
-            with on_the_cpu_by_default():
-                rows.append(channel._send_item(encoder, *parts, cdf_tables, pass_number).ravel())
-        z = _output(rows, means, y)
-        return z + (y - y.detach()) if y.requires_grad and torch.is_grad_enabled() else z
+        scale_rows, shape = to_rows(scales), _item_shape(y)
+
+        def write(item: int, encoder: StringEncoder) -> Floats:
+            parts = residuals[item].reshape(shape), scale_rows[item].reshape(shape)
+            return self._layer._send_item(encoder, *parts, cdf_tables, pass_number).ravel()
+
+        with on_the_cpu_by_default():
+            rows = self._write_pass(y, self._layer._parameter(), write)
+        z = _output(rows, means, scales)
+        return z + cast_like(y - y.detach(), z) if y.requires_grad and torch.is_grad_enabled() else z
 
 
 class Receiver(BatchReceiver):

@@ -26,6 +26,7 @@ class CodingLayer(nn.Module):
     Attributes:
         seed: Picks the sample in ``eval()`` mode, and in ``compress`` when it is given no seed.
         simulate: If true, ``forward`` adds cheap noise even in ``eval()`` mode.
+        part: Which tile or batch item a codec is sending. Each gets its own noise from the one seed.
         label: Layers of one model need different labels, or they would share their noise.
         fixed_method: If true, ``configure`` leaves the settings alone, as for a hyper-latent.
         quality: The rate setting of a gated or calibrated channel; others have None.
@@ -36,6 +37,7 @@ class CodingLayer(nn.Module):
     writes_latest_version: ClassVar[bool] = False  # else the method's own, which earlier releases may read
     quality: float | None = None
     is_portable = True
+    part = 0
 
     def __init__(self, settings: Settings) -> None:
         super().__init__()
@@ -77,24 +79,26 @@ class CodingLayer(nn.Module):
             raise RCCError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}")
         return float(value)
 
-    def _encoders(self, count: int, seed: int | None, parameter: float) -> list[StringEncoder]:
+    def _encoders(self, count: int, seed: int | None, parameter: float, sender_part: int) -> list[StringEncoder]:
         seed = check_integer("seed", self.seed if seed is None else seed, 0, LARGEST_SEED)
         if isinstance(self.method, Default) and self.kind != "uniform":
             advise("method")
         version = VERSION if self.writes_latest_version else TABLE[self.method].version
-        return [
-            StringEncoder(
-                Header(self.kind, self.settings, parameter, seed, _stream_number(self.label, item, version), version)
-            )
-            for item in range(count)
-        ]
+        first_item = count * _paired(self.part, sender_part)
+        numbers = (_stream_number(self.label, first_item + item, version) for item in range(count))
+        return [StringEncoder(Header(self.kind, self.settings, parameter, seed, each, version)) for each in numbers]
+
+
+def _paired(first: int, second: int) -> int:
+    """Return a different number for every pair, by Cantor's pairing."""
+    return (first + second) * (first + second + 1) // 2 + second
 
 
 def _stream_number(label: int, item: int, version: int) -> int:
     """Return a different number for every label and batch item, which is small for small ones."""
     if version == 1:
-        return (label + item) * (label + item + 1) // 2 + item  # Cantor's pairing
-    return 4 * item + label if label < 3 else 4 * _stream_number(label - 3, item, 1) + 3
+        return _paired(label, item)
+    return 4 * item + label if label < 3 else 4 * _paired(label - 3, item) + 3
 
 
 def coding_layers(model: nn.Module) -> list[CodingLayer]:

@@ -11,7 +11,6 @@ from torch_rcc.channels.streams import BatchReceiver, BatchSender
 from torch_rcc.channels.tensors import (
     at_least_single,
     can_check_cheaply,
-    check_batch,
     check_reach,
     check_shapes,
     check_values,
@@ -21,6 +20,7 @@ from torch_rcc.channels.tensors import (
 from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.coding.defaults import ORC
 from torch_rcc.coding.settings import Method, Settings
+from torch_rcc.coding.strings import StringEncoder
 from torch_rcc.errors import RCCError, ShapeMismatch
 
 
@@ -130,9 +130,7 @@ class PosteriorChannel(CodingLayer):
 class _PosteriorSender(BatchSender):
     """Writes any number of passes into one string per batch item."""
 
-    def __init__(self, channel: PosteriorChannel, seed: int | None) -> None:
-        super().__init__()
-        self._channel, self._seed = channel, seed
+    _layer: PosteriorChannel
 
     def send(self, means: Tensor, scales: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
         """Return the sample that the receiver will get, under a prior of the shape of ``means``."""
@@ -141,12 +139,13 @@ class _PosteriorSender(BatchSender):
         shifts, ratios = (to_rows(means) - offsets) / units, to_rows(scales) / units
         check_reach("means", shifts, "prior scales from the prior's mean")
         check_reach("scales", ratios, "prior scales")
-        bound = self._channel._bound(ratios, torch.finfo(scales.dtype).eps)
-        self._encoders = self._encoders or self._channel._encoders(len(means), self._seed, bound)
-        check_batch(len(self._encoders), means)
-        rows, shape = np.empty_like(shifts), means.shape[1:]
-        for item, encoder in enumerate(self._encoders):
-            rows[item] = encoder.encode_posterior(shifts[item].reshape(shape), ratios[item].reshape(shape))
+        bound = self._layer._bound(ratios, torch.finfo(scales.dtype).eps)
+        shape = means.shape[1:]
+
+        def write(item: int, encoder: StringEncoder) -> Floats:
+            return encoder.encode_posterior(shifts[item].reshape(shape), ratios[item].reshape(shape))
+
+        rows = np.array(self._write_pass(means, bound, write)).reshape(shifts.shape)
         return from_rows(rows * units + offsets, means) + (means - means.detach())
 
 

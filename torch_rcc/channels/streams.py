@@ -1,10 +1,12 @@
 """The bases of every sender and receiver, which hold one string for each batch item and deal in packets."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 
 from torch import Tensor
 
+from torch_rcc.channels.layer import CodingLayer
 from torch_rcc.channels.tensors import check_batch, refuse_tracing
 from torch_rcc.coding.arithmetic.kernels import Floats
 from torch_rcc.coding.entropy.packets import incomplete
@@ -14,19 +16,49 @@ from torch_rcc.errors import RCCError, Truncated
 
 
 class BatchSender:
-    """Writes any number of passes into one string per batch item."""
+    """Writes any number of passes into one string per batch item.
 
-    def __init__(self) -> None:
+    Attributes:
+        part: Tells apart the senders of one layer and one seed, so that each has noise of its own.
+        warns_of_vectors: Whether to warn of a tensor with one axis, whose every value becomes a string.
+    """
+
+    def __init__(self, layer: CodingLayer, seed: int | None) -> None:
         refuse_tracing()
+        self._layer, self._seed = layer, seed
         self._encoders: list[StringEncoder] = []
+        self._has_sent_vector = False
+        self.part, self.warns_of_vectors = 0, True
 
     def flush(self) -> list[bytes]:
         """Return a packet for each batch item: the bytes since the last flush, which complete every pass so far."""
+        self._warn_of_vector()
         return [encoder.flush() for encoder in self._encoders]
 
     def finish(self) -> list[bytes]:
         """Return each batch item's string, or what remains of it after the last ``flush``."""
+        self._warn_of_vector()
         return [encoder.finish() for encoder in self._encoders]
+
+    def _write_pass(
+        self, like: Tensor, parameter: float, write: Callable[[int, StringEncoder], Floats]
+    ) -> list[Floats]:
+        """Return ``write`` of each item's number and encoder. If it fails for any item, none of them moves on."""
+        encoders = [encoder.fork() for encoder in self._encoders]
+        encoders = encoders or self._layer._encoders(len(like), self._seed, parameter, self.part)
+        check_batch(len(encoders), like)
+        rows = [write(item, encoder) for item, encoder in enumerate(encoders)]
+        self._encoders, self._has_sent_vector = encoders, like.ndim == 1 and len(like) > 1
+        return rows
+
+    def _warn_of_vector(self) -> None:
+        if self._has_sent_vector and self.warns_of_vectors:
+            self.warns_of_vectors = False
+            warnings.warn(
+                f"the first axis is the batch, so this vector becomes {len(self._encoders)} strings of one value, "
+                "each with several bytes of header. To send it as one string, add a batch axis with tensor[None]",
+                stacklevel=4,
+            )
 
 
 class BatchReceiver:

@@ -5,6 +5,7 @@ then given.
 """
 
 import base64
+import math
 import re
 import warnings
 import zlib
@@ -34,12 +35,14 @@ _NOT_SETTINGS |= {"entropy_coder"}
 _OF_CHANNELS = ("quality", "sharpness", "fixed_method", "max_scale")
 _OF_EVERY_MODULE = {*vars(nn.Module()), "inplace"}
 _MOST_VALUES, _MOST_BYTES = 1 << 12, 1 << 28  # for one setting, and for all of them with the arguments
-_TRIED_SIDES = (128, 256, 64, 512)
+_TRIED_SIDES, _MOST_TRIED_VALUES = (128, 256, 64, 512), 1 << 22
 
 
 def packed_settings(model: nn.Module, with_channels: bool) -> str:
     """Return the model's plain attributes and its arguments as text. ``with_channels`` adds its channels' settings."""
     attributes = {name: dict(_settings_of(module, with_channels)) for name, module in model.named_modules()}
+    if inputs := ModelAdapter(model).found_inputs():
+        attributes[""]["rcc_inputs"] = inputs.as_record()
     contents = {name: found for name, found in attributes.items() if found}, dict(arguments_of(model))
     return base64.b64encode(zlib.compress(outline.to_streams(contents)[0])).decode()
 
@@ -56,6 +59,8 @@ def unpacked_settings(text: str) -> tuple[Attributes, dict[str, Any]]:
 def restore(model: nn.Module, attributes: Attributes, options: Collection[str]) -> None:
     """Give a newly built ``model`` the saved attributes, but for those that its own ``forward`` keeps up to date."""
     modules, changes = dict(model.named_modules()), {}
+    if "rcc_inputs" in attributes.get("", ()):  # first, since the trials below use it
+        vars(model)["rcc_inputs"] = attributes[""]["rcc_inputs"]
     for name in attributes.keys() & modules.keys():
         present = dict(_settings_of(modules[name], with_channels=True))
         for key, value in attributes[name].items():
@@ -139,6 +144,8 @@ def _caches_of(model: nn.Module) -> set[tuple[str, str]]:
     states, adapter = [state()], ModelAdapter(model)
     for side in _TRIED_SIDES:
         inputs = adapter.guessed_input(side)
+        if len(states) > 1 and math.prod(inputs.shape()) > _MOST_TRIED_VALUES:
+            break
         with suppress(Exception), configured(model, simulate=True), OwnGenerator(0):  # it need not take every size
             adapter.forward(inputs.example(model))
             states.append(state())

@@ -21,10 +21,12 @@ from torch_rcc.checkpoints.state_dicts import Weights
 from torch_rcc.coding.defaults import HYBRID
 from torch_rcc.errors import RCCError
 from torch_rcc.metrics.table import MSE
+from torch_rcc.support.forks import without_inherited_threads
 from torch_rcc.support.generators import OwnGenerator
 from torch_rcc.zoo.shipped import FINGERPRINTS, FIRST_MODEL, WEIGHTS_FOLDER
 
 
+@without_inherited_threads()
 def load_model(
     source: str | Path = FIRST_MODEL,
     *,

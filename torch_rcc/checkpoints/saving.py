@@ -15,8 +15,9 @@ from torch_rcc.channels.gate_weights import LAYOUT_KEY
 from torch_rcc.checkpoints import state_dicts, structure
 from torch_rcc.checkpoints.descriptions import ModelDescription, changed_model, description_of
 from torch_rcc.errors import RCCError
-from torch_rcc.support.copies import unwrapped
+from torch_rcc.support.copies import isolated_copy, unwrapped
 from torch_rcc.support.files import write_atomically
+from torch_rcc.support.forks import without_inherited_threads
 from torch_rcc.support.generators import OwnGenerator
 from torch_rcc.support.precision import full_precision
 from torch_rcc.support.torch_internals import has_forward_hooks
@@ -27,6 +28,7 @@ METADATA_KEY = "torch_rcc"
 _FIRST_VERSIONS = {"planes": 2, "layers": 2, "converts": 2, "attributes": 3, "metric": 3, "portable": 4}
 
 
+@without_inherited_threads()
 def save_model(model: nn.Module, path: str | Path, *, half: bool = False, overwrite: bool = False) -> None:
     """Write a checkpoint that ``load_model`` and ``--model`` accept. A model that would load otherwise is refused.
 
@@ -67,7 +69,7 @@ def _check_it_rebuilds(model: nn.Module, description: ModelDescription) -> None:
             raise changed_model(description.architecture, how)
         if any(map(has_forward_hooks, model.modules())):  # most only watch
             x, pictures = torch.rand(1, description.planes, 64, 64).to(like), []
-            for one in (model, rebuilt.to(like)):
+            for one in (isolated_copy(model), rebuilt.to(like)):
                 with configured(one, seed=0, simulate=False):
                     pictures.append(ModelAdapter(one).forward(x)["x_hat"])
             if not torch.allclose(pictures[0], pictures[-1], atol=1e-5):

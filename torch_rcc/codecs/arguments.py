@@ -2,20 +2,22 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_rcc.adapter import Arguments, ModelAdapter, outline
+from torch_rcc.adapter import Arguments, Example, ModelAdapter, RunningModel, outline
 from torch_rcc.codecs.image.container import json_arguments
 from torch_rcc.errors import RCCError
 from torch_rcc.support.devices import cast_like
 from torch_rcc.support.nested import mapped, tensors_in, walk
 
 DIGEST_BYTES = 4
+Fit = Callable[[Tensor], Tensor]
+_DIVISORS = (1, 2, 4, 8, 16)
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,18 @@ class Given:
     def values(self) -> Arguments:
         return self.arguments | self.shared
 
+    def fitted(self, running: RunningModel, plainly: Fit, in_proportion: Fit, x: Example) -> Arguments:
+        """Return the values with their tensors fitted to the padded input ``x``, by one of two functions.
+
+        A tensor that is a fraction of the input's size may be chroma, which is padded ``in_proportion``. It may also
+        be a latent of the padded input, which is not. So it is left as it is if the model takes it so.
+        """
+        plain, scaled = mapped(plainly, self.values), mapped(in_proportion, self.values)
+        shapes = [[tensor.shape for tensor in tensors_in(values)] for values in (plain, scaled)]
+        if shapes[0] == shapes[1] or running.facts.takes(running.given(plain, x).model, x):
+            return plain
+        return scaled
+
     def sections(self, adapter: ModelAdapter, size: int) -> dict[str, bytes]:
         """Return the sections of a file that tell its decoder of these. ``size`` counts the input's positions."""
         needed = adapter.needed_by_decoder(self.arguments)
@@ -71,6 +85,13 @@ class Given:
         if self.shared:
             sections["shared"] = _digest(self.shared)
         return sections
+
+
+def divisor_of(length: int, whole: int) -> int:
+    """Return by what an input's axis of length ``whole`` was divided to give ``length``, or 0 if by nothing usual."""
+    if length == 1 < whole:  # it is broadcast
+        return 0
+    return next((divisor for divisor in _DIVISORS if length in (whole // divisor, -(-whole // divisor))), 0)
 
 
 def _for_model(values: Arguments, adapter: ModelAdapter) -> Arguments:

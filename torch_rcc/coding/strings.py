@@ -66,6 +66,13 @@ class StringEncoder(_String):
         self._writer = self._packets or DeferredWriter()
         self._is_header_sent = self._is_pass_begun = False
 
+    def fork(self) -> "StringEncoder":
+        """Return an encoder for the next pass. If that pass fails, this one is as it was."""
+        forked = copy(self)
+        forked._packets = self._packets and self._packets.fork()
+        forked._writer = forked._packets if forked._packets and self._writer is self._packets else self._writer.fork()
+        return forked
+
     def encode(self, y: Floats, prior: Prior) -> Floats:
         return self._encode_pass(y, prior, self._next_key(prior))
 

@@ -12,7 +12,7 @@ import torch
 from compressai.entropy_models import EntropyBottleneck, EntropyModel, GaussianConditional
 from torch import Tensor, nn
 
-from torch_rcc.support.copies import private_copy
+from torch_rcc.support.copies import isolated_copy
 from torch_rcc.support.generators import OwnGenerator
 from torch_rcc.support.torch_internals import child_table
 
@@ -51,7 +51,7 @@ def _equivalent_of(layer: Any) -> nn.Module | None:
             setattr(ours, name, torch.empty_like(weights[name]))
         ours.to(next(iter(weights.values())).device).load_state_dict(weights)
         inputs = [each.to(next(ours.buffers()).device) for each in inputs]
-        pairs = zip(ours.eval()(*inputs), private_copy(layer).eval()(*inputs), strict=True)
+        pairs = zip(ours.eval()(*inputs), isolated_copy(layer).eval()(*inputs), strict=True)
         return ours.train(layer.training) if all(torch.allclose(*pair, atol=1e-5) for pair in pairs) else None
     except Exception:  # a layer that is not a copy can differ in any way
         return None

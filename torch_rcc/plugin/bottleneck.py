@@ -8,7 +8,6 @@ import torch
 import torch.nn.functional as F
 from compressai.entropy_models import EntropyBottleneck
 from torch import Tensor, nn
-from torch.utils.weak import WeakTensorKeyDictionary
 
 from torch_rcc.channels import Channel, GatedChannel, UniformChannel
 from torch_rcc.channels.tensors import at_least_single
@@ -23,8 +22,9 @@ _MOMENT_EDGES = (0.25 * np.sinh(np.linspace(-9, 9, 257))).tolist()  # 0.02 apart
 _LEAST_LOGIT = -60.0  # about 90 bits
 _MEAN_GRID, _CDF_GRID = 2**8, 2**20  # rounding to these hides the last bits, in which machines differ
 
-# The last coding prior of each layer, and the weights that gave it. A layer's private copies share its parameters.
-_cached_priors = WeakTensorKeyDictionary()
+# Recent coding priors, by the kind of channel and the weights that gave them, so that a layer's copies find them too.
+_cached_priors: dict[tuple[Any, ...], tuple[Floats, Floats, Floats | None]] = {}
+_MOST_CACHED_PRIORS = 16
 
 
 class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
@@ -54,7 +54,10 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
         prior = self._training_prior(x) if self._adds_noise(training) else None
         if prior and isinstance(self.channel, GatedChannel):
             return self.channel.draw_and_score(x, *prior)
-        z = self.channel.draw(x, *prior) if prior else self.channel.sender().send(x, *self._coding_prior(x.shape))
+        if prior:
+            z = self.channel.draw(x, *prior)
+        else:
+            z = cast_like(self.channel.sender().send(x, *self._coding_prior(x.shape)), x)
         return z, self.likelihoods(x, z, prior)
 
     def likelihoods(self, x: Tensor, z: Tensor, prior: tuple[Tensor, Tensor | None] | None = None) -> Tensor:
@@ -122,11 +125,14 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
     def _coding_prior(self, shape: Sequence[int]) -> tuple[Tensor, Tensor, Floats | None]:
         """Return scales, means and CDF tables that are the same on every machine."""
         weights = torch.cat([part.cpu().double().flatten() for part in (*self.matrices, *self.biases, *self.factors)])
-        key, cached = (type(self.channel), weights.numpy().tobytes()), _cached_priors.get(self.quantiles)
-        if cached is None or cached[0] != key:
+        key = type(self.channel), self.channels, tuple(self.filters), weights.numpy().tobytes()
+        if (prior := _cached_priors.get(key)) is None:
+            if len(_cached_priors) >= _MOST_CACHED_PRIORS:
+                _cached_priors.clear()
             with on_the_cpu_by_default():
-                _cached_priors[self.quantiles] = cached = key, *self._prior_by_channel()
-        return *(_broadcast(torch.from_numpy(each.copy()), shape) for each in cached[1:3]), cached[3]  # type: ignore[return-value]
+                _cached_priors[key] = prior = self._prior_by_channel()
+        scales, means = (_broadcast(torch.from_numpy(each.copy()), shape) for each in prior[:2])
+        return scales, means, prior[2]
 
     def _prior_by_channel(self) -> tuple[Floats, Floats, Floats | None]:
         means, scales = self._moments(torch.empty(0, dtype=torch.float64))

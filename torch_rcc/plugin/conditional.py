@@ -39,7 +39,7 @@ class RCCGaussianConditional(ChannelOwner, GaussianConditional):
         scales, means = self.prior(scales.expand_as(y), means)
         if self._adds_noise(training):
             return self.channel.draw_and_score(y, scales, means, pass_number)
-        z = self.channel.sender().send(y, scales, means, pass_number=pass_number)
+        z = cast_like(self.channel.sender().send(y, portable(scales), means, pass_number=pass_number), y)
         return z, self.likelihoods(y, z, scales, means, pass_number)
 
     def prior(self, scales: Tensor, means: Tensor | None) -> tuple[Tensor, Tensor | None]:

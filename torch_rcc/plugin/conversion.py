@@ -17,7 +17,7 @@ from torch_rcc.adapter.calling.arguments import checked
 from torch_rcc.adapter.calling.fitting import Example, example_of, set_arguments
 from torch_rcc.adapter.calling.input_search import example_for_maps
 from torch_rcc.adapter.calling.protocol import arguments_of, has_coding_methods, known_inputs, stock_class_of
-from torch_rcc.channels import Channel, GaussianChannel, UniformChannel
+from torch_rcc.channels import Channel, GatedChannel, GaussianChannel, UniformChannel
 from torch_rcc.channels.layer import CodingLayer, coding_layers, is_portable
 from torch_rcc.coding.defaults import GAUSSIAN, HYBRID, Default, advise
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
@@ -25,6 +25,8 @@ from torch_rcc.coding.settings import Method
 from torch_rcc.errors import ModelRefused, NoInputWorks, RCCError
 from torch_rcc.plugin.adoption import adopt_copies
 from torch_rcc.plugin.base import ChannelOwner
+from torch_rcc.plugin.bottleneck import RCCEntropyBottleneck
+from torch_rcc.plugin.conditional import RCCGaussianConditional
 from torch_rcc.plugin.families import REPLACEMENTS, methods_for, needs_interception
 from torch_rcc.plugin.gating import install_gates, starting_afresh, trained_gates
 from torch_rcc.plugin.interception.forward_only import ForwardOnlyMethods, probe_forward_only
@@ -33,11 +35,13 @@ from torch_rcc.plugin.interception.methods import InterceptedMethods
 from torch_rcc.plugin.interception.probe import probe
 from torch_rcc.plugin.likelihoods import warn_of_other_likelihoods
 from torch_rcc.support.copies import copy_of, private_copy
+from torch_rcc.support.forks import without_inherited_threads
 from torch_rcc.support.generators import OwnGenerator
 from torch_rcc.support.precision import full_precision
 
 Model = TypeVar("Model", bound=nn.Module)
 ChannelName = Literal["gated", "gaussian", "uniform"]
+_BARE_LAYERS = (EntropyBottleneck, GaussianConditional, RCCEntropyBottleneck, RCCGaussianConditional)
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,7 @@ class _Choice:
         return GaussianChannel(ROUNDING_NOISE_SCALE, self.method)
 
 
+@without_inherited_threads()
 def convert(
     model: Model,
     channel: ChannelName = GAUSSIAN,
@@ -78,9 +83,9 @@ def convert(
     its learned density.
 
     Args:
-        model: A CompressAI model, or a composition of its latent codecs. A model with its own ``forward``,
-            ``compress`` or ``decompress`` is run a few times, to verify that they stay faithful. One that has only a
-            ``forward`` gets the other two.
+        model: A CompressAI model, or a composition of its latent codecs, or one entropy model. A model with its own
+            ``forward``, ``compress`` or ``decompress`` is run a few times, to verify that they stay faithful. One that
+            has only a ``forward`` gets the other two.
         channel: ``"gated"`` is the one to train through: it adds a few parameters, and beats rounding. ``"gaussian"``
             and ``"uniform"`` add plain noise.
         method: By default ``"trellis"`` for the gated channel, and ``"hybrid"`` for the others.
@@ -104,6 +109,8 @@ def convert(
         converted = private_copy(model)
         adopt_copies(converted)
         converted = copy_of(converted)
+        if type(converted) in _BARE_LAYERS:
+            return _converted_layer(converted, replace(choice, portable=portable is not False))
         intercepts = needs_interception(converted, sample)
         derives = intercepts and not has_coding_methods(stock_class_of(model))
         portable = is_portable(model) if portable is None else bool(portable)
@@ -128,6 +135,19 @@ def convert(
                 return convert(model, channel, method, example=example, **options)
         raise RCCError(f"cannot convert {stock_class_of(model).__name__}: {error}") from error.__cause__
     return converted
+
+
+def _converted_layer(layer: Any, choice: _Choice) -> Any:
+    """Turn one of CompressAI's entropy models, on its own, into the drop-in layer for it."""
+    gates, channel = trained_gates(layer), choice.make_channel()
+    layer.__class__ = REPLACEMENTS.get(type(layer), type(layer))
+    if choice.channel == "gated":
+        gate = gates.get(layer) or GatedChannel(getattr(layer, "channels", 1))
+        gate.settings = channel.settings
+        channel = gate
+    layer.set_channel(channel.to(next(layer.buffers()).device))
+    channel.is_portable = choice.portable
+    return layer
 
 
 def _convert_parts(model: Any, choice: _Choice) -> None:

@@ -17,7 +17,7 @@ from torch_rcc.channels.gated import gated_channels
 from torch_rcc.channels.layer import replace_layer
 from torch_rcc.channels.recording import record_channels
 from torch_rcc.plugin.base import ChannelOwner
-from torch_rcc.support.copies import private_copy
+from torch_rcc.support.copies import isolated_copy
 
 
 def trained_gates(model: nn.Module) -> dict[nn.Module, Channel]:
@@ -63,7 +63,7 @@ def install_gates(model: Any, kept: dict[nn.Module, Channel]) -> None:
     def run(side: int) -> None:
         if not isinstance(model, LatentCodec):
             with suppress(RuntimeError, ValueError):  # a model that takes no such input gets gates that serve any shape
-                private_copy(model)(inputs.example(model, side))
+                isolated_copy(model)(inputs.example(model, side))
 
     found = record_channels(model, channels, partial(run, inputs.least), partial(run, inputs.least + inputs.step))
     is_run = any(recorder.passes for recorder, _ in found)

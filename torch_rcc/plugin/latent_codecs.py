@@ -21,6 +21,7 @@ from torch_rcc.plugin.bottleneck import RCCEntropyBottleneck
 from torch_rcc.plugin.conditional import RCCGaussianConditional
 from torch_rcc.plugin.portable import follow, masked_convolution, matching
 from torch_rcc.plugin.wavefront import Autoregression, is_causal
+from torch_rcc.support.devices import cast_like
 
 Strings = list[list[bytes]]
 
@@ -58,7 +59,7 @@ class RCCGaussianLatentCodec(stock.GaussianConditionalLatentCodec):
     def compress(self, y: Tensor, ctx_params: Tensor) -> dict[str, Any]:
         sender = self.gaussian_conditional.channel.sender()
         y = self.gaussian_conditional.as_model_tensor(y)  # under autocast too, y_hat must be the decoder's
-        z = sender.send(y, *self.prior(ctx_params))
+        z = cast_like(sender.send(y, *self.prior(ctx_params)), y)
         return {"strings": [sender.finish()], "shape": y.shape[1:], "y_hat": z}
 
     def decompress(self, strings: Strings, shape: Any, ctx_params: Tensor, **kwargs: Any) -> dict[str, Any]:
@@ -120,7 +121,7 @@ class RCCCheckerboardLatentCodec(stock.CheckerboardLatentCodec):
 
         def exchange(half: int, scales: Tensor, means: Tensor | None) -> Tensor:
             part = halves[half]
-            z = (conditional.channel.draw if sender is None else sender.send)(part, scales, means)
+            z = cast_like((conditional.channel.draw if sender is None else sender.send)(part, scales, means), part)
             likelihoods.append(conditional.likelihoods(part, z, scales, means))
             return z
 
@@ -130,7 +131,7 @@ class RCCCheckerboardLatentCodec(stock.CheckerboardLatentCodec):
     def compress(self, y: Tensor, side_params: Tensor) -> dict[str, Any]:
         conditional = self.y.gaussian_conditional
         sender, halves = conditional.channel.sender(), self.unembed(conditional.as_model_tensor(y))
-        z = self._walk(side_params, lambda half, *prior: sender.send(halves[half], *prior))
+        z = self._walk(side_params, lambda half, *prior: cast_like(sender.send(halves[half], *prior), halves))
         return {"strings": [sender.finish()], "shape": y.shape[1:], "y_hat": z}
 
     def decompress(self, strings: Strings, shape: Any, side_params: Tensor, **kwargs: Any) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch_rcc.adapter.calling import Inputs, forward
 from torch_rcc.adapter.calling.protocol import stock_class_of
 from torch_rcc.plugin.interception.forward_probe import in_mode, perturbed
-from torch_rcc.support.copies import private_copy, with_detached_weights
+from torch_rcc.support.copies import isolated_copy, private_copy
 from torch_rcc.support.devices import a_weight_of
 from torch_rcc.support.generators import OwnGenerator
 from torch_rcc.support.nested import fields_of, tensors_in
@@ -80,7 +80,7 @@ def _trained_only_by(model: nn.Module, name: str, inputs: Inputs) -> str:
 
 def _learning(model: nn.Module, x: Tensor) -> dict[str, Tensor]:
     """Return, for each parameter, which of its values have a gradient in some output."""
-    model = with_detached_weights(in_mode(private_copy(model), True))
+    model = in_mode(isolated_copy(model), True)
     weights = {name: weight for name, weight in model.named_parameters() if weight.requires_grad}
     with torch.enable_grad(), OwnGenerator(0):
         output = forward(model, x)

@@ -8,7 +8,8 @@ import torch
 from compressai.latent_codecs import LatentCodec
 from torch import Tensor
 
-from torch_rcc.adapter.calling.precision import PortablePriors, Suspendable, with_released_precision_as_fallback
+from torch_rcc.adapter.calling.precision import PortablePriors, Suspendable
+from torch_rcc.adapter.calling.released_rules import or_as_earlier_releases
 from torch_rcc.channels import Channel
 from torch_rcc.errors import RCCError
 from torch_rcc.plugin.conditional import RCCGaussianConditional
@@ -74,7 +75,7 @@ class RCCSliceLatentCodec(LatentCodec):
             receiver.finish()
             return y_hat
 
-        return {"y_hat": with_released_precision_as_fallback(decode)}
+        return {"y_hat": or_as_earlier_releases(decode)}
 
     def _walk(self, side: Tensor, exchange: NumberedExchange, is_coding: bool) -> Tensor:
         conditional, call, passes = self.gaussian_conditional, Suspendable(), 0

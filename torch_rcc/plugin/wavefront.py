@@ -98,7 +98,7 @@ class Autoregression:
         refuse_soft_rounding(self.conditional.channel)
         sender, as_model = self.conditional.channel.sender(), self.conditional.as_model_tensor
         y = as_model(y)  # under autocast too, the context must see each sample as the decoder will
-        z = self.walk(side, lambda rows, columns, *prior: sender.send(y[:, :, rows, columns], *prior))
+        z = self.walk(side, lambda rows, columns, *prior: as_model(sender.send(y[:, :, rows, columns], *prior)))
         return sender.finish(), as_model(z)
 
     def decompress(self, strings: Sequence[bytes], side: Tensor) -> Tensor:

@@ -1,18 +1,22 @@
-"""Copying a model. A *private copy* shares the weights, and a call may change the rest without affecting others."""
+"""Copying a model, so that running it changes nothing of the user's.
+
+A *private copy* shares the weights, so gradients reach the original. An *isolated copy* has weights of its own too.
+"""
 
 import copy
 import operator
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from types import CellType, FunctionType, MethodType
+from types import CellType, FunctionType, MethodType, SimpleNamespace
 from typing import Any, TypeVar
 
 import torch
 from torch import nn
 
 from torch_rcc.errors import ModelRefused
-from torch_rcc.support.torch_internals import child_table, is_compiled, parameter_table, untie_copy
+from torch_rcc.support.nested import tensors_in
+from torch_rcc.support.torch_internals import child_table, is_compiled, untie_copy
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -57,17 +61,45 @@ def private_copy(model: Model, class_for: Callable[[nn.Module], type] = type) ->
     Modes, settings and whatever a call caches belong to the copy, so threads and forked processes never see a model
     that is half changed. ``class_for`` may give each module's copy another class.
     """
+    return _copy_with({}, model, class_for)
+
+
+def isolated_copy(model: Model) -> Model:
+    """Return a private copy, without wrappers, that also has its own copy of every tensor in its modules.
+
+    Some layers assign to their weights whenever they run, as CompressAI's ``MaskedConv2d`` does. Here that is harmless.
+    """
+    model = without_wrappers(model)
+    copies: dict[int, Any] = {}
+    with torch.inference_mode(False):
+        for module in _copyable_modules(model):
+            for tensor in tensors_in(vars(module)):
+                if id(tensor) not in copies and not nn.parameter.is_lazy(tensor):
+                    copies[id(tensor)] = _cloned(tensor)
+            scripts = [child for child in module.children() if isinstance(child, torch.jit.ScriptModule)]
+            copies.update({id(script): copy.deepcopy(script) for script in scripts})
+    return _copy_with(copies, model, type)
+
+
+def _cloned(tensor: torch.Tensor) -> torch.Tensor:
+    values = tensor.detach().clone()
+    return nn.Parameter(values, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else values
+
+
+def _copy_with(copies: dict[int, Any], model: Model, class_for: Callable[[nn.Module], type]) -> Model:
+    """Return a private copy. ``copies`` has what is to take the place of other objects, by their ids."""
     modules = {id(module): module for module in _copyable_modules(model)}
-    copies: dict[int, Any] = {key: object.__new__(class_for(module)) for key, module in modules.items()}
+    copies.update({key: object.__new__(class_for(module)) for key, module in modules.items()})
 
     def copied(value: Any) -> Any:
         kind = type(value)
         if kind is dict or kind is OrderedDict:
-            return kind({key: copied_item(item) for key, item in value.items()}) if value else kind()
-        return kind(map(copied_item, value)) if kind in (list, tuple, set) else copied_item(value)
-
-    def copied_item(value: Any) -> Any:
-        if type(value) is MethodType and id(value.__self__) in copies:
+            return kind({key: copied(item) for key, item in value.items()}) if value else kind()
+        if kind in (list, tuple, set):
+            return kind(map(copied, value))
+        if kind is SimpleNamespace:
+            return kind(**copied(vars(value)))
+        if kind is MethodType and id(value.__self__) in copies:
             return MethodType(value.__func__, copies[id(value.__self__)])
         return _closed_over(copies, value) if type(value) is FunctionType else copies.get(id(value), value)
 
@@ -85,15 +117,6 @@ def _copyable_modules(module: nn.Module) -> Iterator[nn.Module]:
             yield from _copyable_modules(child)
 
 
-def with_detached_weights(model: Model) -> Model:
-    """Give a private copy parameters of its own, so that a backward pass leaves no gradient on the original's."""
-    for module in model.modules():
-        for name, weight in parameter_table(module).items():
-            if weight is not None:
-                parameter_table(module)[name] = weight.detach().requires_grad_(weight.requires_grad)
-    return model
-
-
 def _is_wrapper(module: nn.Module) -> bool:
     return isinstance(module, nn.DataParallel | nn.parallel.DistributedDataParallel) or is_compiled(module)
 
@@ -109,7 +132,7 @@ def unwrapped(model: nn.Module) -> nn.Module:
     return model
 
 
-def without_wrappers(model: nn.Module) -> nn.Module:
+def without_wrappers(model: nn.Module) -> Any:
     """Return a private copy of the ``unwrapped`` model, whose parts are unwrapped too."""
     model = private_copy(unwrapped(model))
     for parent in list(_copyable_modules(model)):

@@ -11,6 +11,8 @@ from torch import Tensor, nn
 from torch_rcc.errors import RCCError
 from torch_rcc.support.torch_internals import parameter_table
 
+DOUBLES = (torch.float64, torch.complex128)
+
 
 def usable_device(name: str) -> torch.device:
     """Return the named device, after checking that a tensor can be made on it and copied back."""
@@ -49,10 +51,19 @@ def portable(x: Tensor) -> Tensor:
     return x.to(prior_device(x.device)).double()
 
 
+def has_fractions(x: Tensor) -> bool:
+    """Tell whether ``x`` holds floats, real or complex."""
+    return x.is_floating_point() or x.is_complex()
+
+
 def cast_like(x: Tensor, other: Tensor) -> Tensor:
-    """Return ``x`` on the device of ``other``, and in its dtype if both are floats. Either device may lack float64."""
-    dtype = other.dtype if x.is_floating_point() and other.is_floating_point() else x.dtype
-    return x.to(other.device).to(dtype) if dtype == torch.float64 else x.to(dtype).to(other.device)
+    """Return ``x`` on the device of ``other``, and in its precision if both have one. A device may lack float64."""
+    dtype = x.dtype
+    if has_fractions(x) and has_fractions(other):
+        dtype = other.dtype.to_real() if other.is_complex() else other.dtype
+        if x.is_complex():
+            dtype = torch.complex128 if dtype == torch.float64 else torch.complex64
+    return x.to(other.device).to(dtype) if dtype in DOUBLES else x.to(dtype).to(other.device)
 
 
 def on_the_cpu_by_default() -> AbstractContextManager[Any]:

@@ -1,15 +1,32 @@
 """Keeping a process usable after it forks while another of its threads is coding, as a ``DataLoader`` may."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 from importlib import import_module
+from pathlib import Path
 from threading import RLock
 from typing import Any, TypeVar
 
 Value = TypeVar("Value")
-_FIRST_PROCESS = os.getpid()
+_FORKED_WITHOUT_EXEC = 0x40  # a flag of a process, in the ninth field of Linux's /proc/self/stat
+
+
+def _may_have_inherited_torch() -> bool:
+    """Tell whether this process is a forked child in which torch was loaded before this package."""
+    if "torch" not in sys.modules:
+        return False
+    try:
+        fields = Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()
+    except OSError:
+        return False
+    return bool(int(fields[6]) & _FORKED_WITHOUT_EXEC)
+
+
+# The process whose torch may use its threads. The package imports this module first, so a later fork is always seen.
+_FIRST_PROCESS = None if _may_have_inherited_torch() else os.getpid()
 
 
 def hold_while_forking(lock: Any) -> None:

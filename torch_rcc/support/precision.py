@@ -9,7 +9,7 @@ A half precision that a device only emulates can be 25 times slower than float32
 import os
 import platform
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from threading import Lock
 from typing import Any
 
@@ -21,20 +21,40 @@ from torch_rcc.support.torch_internals import has_avx512_bfloat16, onednn_suppor
 
 # The flags belong to the whole process, so the first thread in sets them and the last one out restores them.
 _lock, _users = Lock(), 0
-_saved: list[tuple[Any, str, Any]] = []
+_restore = ExitStack()
 hold_while_forking(_lock)
 
 
-def _strict_flags() -> list[tuple[Any, str, Any]]:
-    """Return each flag's owner, name and strict value. Torch refuses to mix its older and newer flags for TF32."""
-    cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
-    flags: list[tuple[Any, str, Any]] = [(cudnn, "deterministic", True)]
-    for older, newer in ((cudnn, getattr(cudnn, "conv", None)), (matmul, matmul)):
-        try:
-            flags += [(older, "allow_tf32", False)] if older.allow_tf32 else []
-        except RuntimeError:
-            flags.append((newer, "fp32_precision", "ieee"))
-    return flags
+def _set(owner: Any, name: str, value: Any) -> None:
+    """Set a flag until ``_restore`` is closed."""
+    _restore.callback(setattr, owner, name, getattr(owner, name))
+    setattr(owner, name, value)
+
+
+def _make_flags_strict() -> None:
+    """Switch off TF32, bfloat16 products and kernels that vary, under both of torch's APIs.
+
+    In the newer API, each operation has an ``fp32_precision``, or follows that of its backend. Setting a flag of the
+    older API overwrites those, and reading one raises if they disagree with it. So both are set, and both restored.
+    """
+    cudnn, onednn = torch.backends.cudnn, torch.backends.mkldnn
+    backends: list[Any] = [torch.backends, cudnn]
+    operations: list[Any] = [torch.backends.cuda.matmul, cudnn.conv, cudnn.rnn, onednn.matmul, onednn.conv, onednn.rnn]
+    in_force = [operation.fp32_precision for operation in operations]
+    for backend in backends:  # which shows what each operation has of its own
+        _set(backend, "fp32_precision", "none")
+    for operation, value in zip(operations, in_force, strict=True):
+        own = value if operation.fp32_precision == value else "none"
+        _restore.callback(setattr, operation, "fp32_precision", own)
+    with suppress(RuntimeError):  # the user has mixed the two APIs, so the older flag is of no use to anyone
+        _set(cudnn, "allow_tf32", False)
+    with suppress(RuntimeError):
+        _restore.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+        torch.set_float32_matmul_precision("highest")
+    for operation in operations:
+        operation.fp32_precision = "ieee"
+    _set(cudnn, "deterministic", True)
+    _set(cudnn, "benchmark", False)
 
 
 @contextmanager
@@ -43,17 +63,15 @@ def full_precision() -> Iterator[None]:
     global _users
     with _lock:
         if not _users:
-            for owner, name, value in _strict_flags():
-                _saved.append((owner, name, getattr(owner, name)))
-                setattr(owner, name, value)
+            _make_flags_strict()
         _users += 1
     try:
         yield
     finally:
         with _lock:
             _users -= 1
-            while _saved and not _users:
-                setattr(*_saved.pop())
+            if not _users:
+                _restore.close()
 
 
 @torch.compiler.disable

@@ -20,6 +20,10 @@ from torch_rcc.errors import ArgumentsRefused, RCCError
 
 Arguments = dict[str, Any]
 METHODS = ("forward", "compress", "decompress")
+REFERENCE_FIRST = (
+    "A codec sends the first argument of forward. If that is one that the decoder has too, such as a reference frame, "
+    'wrap the model in one whose forward takes the new frame first; docs/tensors.md shows how, under "Shared tensors"'
+)
 _MOST_DEPTH = 12
 _NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
 
@@ -85,6 +89,8 @@ def checked(model: nn.Module, arguments: Mapping[str, Any] | None, title: str = 
     known = dict.fromkeys(name for signature in signatures[:2] for name in names_of(signature)[1:])
     for name in arguments:
         is_first = any(names_of(signature)[:1] == [name] for signature in signatures)
+        if is_first and len(names_of(signatures[0])) > 1 and name == names_of(signatures[0])[0]:
+            raise ArgumentsRefused(f"{name} cannot be in {title}, since it is the input of forward. {REFERENCE_FIRST}")
         if is_first or not any(taken_by(signature, {name: None}) for signature in signatures):
             takes = f"it takes {', '.join(known)}" if known else "it takes none beside the picture and its quality"
             raise ArgumentsRefused(f"{stock_class_of(model).__name__} has no argument {name!r}; {takes}")

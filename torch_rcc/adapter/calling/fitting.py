@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torch_rcc.adapter.calling.protocol import arguments_of
-from torch_rcc.support.copies import Model, private_copy
+from torch_rcc.support.copies import Model, isolated_copy
 from torch_rcc.support.nested import mapped, tensors_in
 
 
@@ -59,9 +59,13 @@ def fitted_arguments(model: nn.Module, shape: Sequence[int], device: torch.devic
 
 
 def fitted_to(model: Model, x: Tensor) -> Model:
-    """Return a private copy whose arguments suit ``x``, which its ``decompress`` could not work out."""
-    copy = private_copy(model)
-    set_arguments(copy, fitted_arguments(model, x.shape, x.device), example_of(model) and Example.like(x))
+    """Return an isolated copy whose arguments suit ``x``, which its ``decompress`` could not work out."""
+    return with_arguments_for(isolated_copy(model), x)
+
+
+def with_arguments_for(copy: Model, x: Tensor) -> Model:
+    """Fit the arguments of a model's copy to ``x``, and return that copy."""
+    set_arguments(copy, fitted_arguments(copy, x.shape, x.device), example_of(copy) and Example.like(x))
     return copy
 
 

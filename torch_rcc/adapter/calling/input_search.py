@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from torch_rcc.adapter.calling.fitting import Example, example_of, is_map, set_arguments
 from torch_rcc.adapter.calling.inputs import CONVOLUTIONS, Inputs
 from torch_rcc.adapter.calling.methods import forward
-from torch_rcc.adapter.calling.protocol import known_inputs
-from torch_rcc.errors import ModelRefused, NoInputWorks, RCCError, described
-from torch_rcc.support.copies import private_copy
+from torch_rcc.adapter.calling.protocol import known_inputs, saved_inputs
+from torch_rcc.errors import DecompressFailed, ModelRefused, NoInputWorks, RCCError, described
+from torch_rcc.support.copies import isolated_copy
 from torch_rcc.support.nested import tensors_in
 from torch_rcc.support.torch_internals import child_table
 
@@ -24,7 +24,7 @@ _SMALL_SIDES = (8, 16, 32)  # features and volumes are often no larger
 _FIXED_SIDES = (32, 28, 224)  # of the usual classifiers, which may take no other
 _SAFEST_SIDE = 256  # nearly every model takes it, so an error there is seldom about the size
 _PLANES = (3, 1, 4)
-_LONGEST_FRAME, _MOST_GUESSED_VALUES = 1 << 16, 1 << 23
+_LONGEST_FRAME, _MOST_GUESSED_VALUES = 1 << 16, 1 << 22
 
 Trial = Callable[[Tensor], Tensor]  # runs the model, and returns its main output
 
@@ -35,12 +35,18 @@ def smallest_input(model: nn.Module, trial: Trial) -> Inputs:
     Raise ``ModelRefused`` if it runs on none.
     """
     errors: dict[Inputs, Exception] = {}
-    working = None
+    if saved := saved_inputs(model):
+        with suppress(Exception):  # then the search finds another, or the cause
+            trial(saved.example(model))
+            return saved
+    working, example, first_planes = None, example_of(model), first_layer(model)[0]
+    most_values = max(_MOST_GUESSED_VALUES, example.size if example else 0)
     for number, layout in enumerate(_layouts(model)):
+        errors_before = len(errors)
         for place, side in enumerate(_sides_for(model, layout)):
             inputs = replace(layout, least=side, step=side)
-            if place and layout.dimensions > 2 and math.prod(inputs.shape()) > _MOST_GUESSED_VALUES:
-                break
+            if place and math.prod(inputs.shape()) > most_values:
+                continue
             try:
                 shape = trial(inputs.example(model)).shape
             except ModelRefused:
@@ -53,18 +59,21 @@ def smallest_input(model: nn.Module, trial: Trial) -> Inputs:
                 working = working or inputs
                 if not _fits(shape, layout):  # so no other size comes back either
                     break
-            is_about_size = number == 0 and len({str(each) for each in errors.values()}) != 1
+            is_likeliest = number == 0 or (not example and layout.planes == first_planes)
+            is_about_size = is_likeliest and len({str(each) for each in [*errors.values()][errors_before:]}) != 1
             if side == _SAFEST_SIDE and not is_about_size:
                 break
-        if working and example_of(model):
+        if working and example:
             break
     if working:
         return working
-    if example := example_of(model):
+    if decoding := [error for error in errors.values() if isinstance(error, DecompressFailed)]:
+        raise ModelRefused(str(decoding[-1])) from decoding[-1].__cause__
+    if example:
         inputs = next(each for each in errors if each.shape() == example.shape)
         advice = "Check that input's shape, and that any further inputs have the shapes that go with it"
     else:
-        inputs = next((each for each in errors if each.least == _SAFEST_SIDE), next(iter(errors)))
+        inputs = min(errors, key=lambda each: (each.planes != first_planes, each.least != _SAFEST_SIDE))
         advice = "Give convert a real input as example=, and any further inputs as arguments=; or use TensorCodec"
     raise NoInputWorks(
         f"it runs on no input that was tried. {advice}. On the shape {inputs.shape()} the cause is "
@@ -82,8 +91,8 @@ def example_for_maps(model: nn.Module, arguments: Mapping[str, Any]) -> Tensor |
     batch, _, *sides = max(maps, key=lambda value: value.shape[2:].numel()).shape
     for factor in (1, 2, 4, 8, 16, 32, 64):
         shape = (batch, planes, *(factor * side for side in sides))
-        if math.prod(shape) <= _MOST_GUESSED_VALUES:
-            x, copy = Inputs(planes, dimensions, 1, 1).example_of(model, shape), private_copy(model).eval()
+        if math.prod(shape) <= 2 * _MOST_GUESSED_VALUES:
+            x, copy = Inputs(planes, dimensions, 1, 1).example_of(model, shape), isolated_copy(model).eval()
             set_arguments(copy, arguments, Example.like(x))
             with suppress(Exception):  # a model may raise anything on a size that it cannot take
                 forward(copy, x)
@@ -101,7 +110,9 @@ def _layouts(model: nn.Module) -> Iterator[Inputs]:
     """Yield the likely layouts of an input: those of the model's example, if it has one, and those of its layers."""
     planes, dimensions = first_layer(model)
     first = next(iter(_analysis_layers(model)), None)
-    guesses: list[tuple[int | None, ...]] = [(1, count, *[None] * dimensions) for count in (planes, *_PLANES)]
+    # A first layer of many planes mostly follows a fold of the picture, and a trial with so many is slow.
+    counts = (*_PLANES, planes) if planes > max(_PLANES) else (planes, *_PLANES)
+    guesses: list[tuple[int | None, ...]] = [(1, count, *[None] * dimensions) for count in counts]
     if isinstance(first, nn.Linear):
         guesses += [(1, first.in_features), (1, None, first.in_features)]
     guesses.append((1, None))
@@ -171,12 +182,13 @@ def first_layer(model: nn.Module) -> tuple[int, int]:
     """Guess the input's numbers of planes and of dimensions from the model's first convolution."""
     layers = [layer for layer in _analysis_layers(model) if isinstance(layer, CONVOLUTIONS)]
     if not layers:
-        return 3, 2
+        return (model.channels if hasattr(model, "quantiles") else 3), 2  # type: ignore[return-value]
     return layers[0].in_channels, len(layers[0].kernel_size)
 
 
 def _analysis_layers(model: nn.Module) -> list[Any]:
-    analysis = child_table(model).get("g_a") or child_table(model).get("encoder") or model
+    candidates = child_table(model).get("g_a"), child_table(model).get("encoder"), model
+    analysis = next(each for each in candidates if each is not None)
     return [layer for layer in analysis.modules() if isinstance(layer, (nn.Linear, *CONVOLUTIONS))]
 
 

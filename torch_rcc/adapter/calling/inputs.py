@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from torch_rcc.support.devices import a_weight_of
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
+_MOST_SIDES, _MOST_RECORDED_VALUES = 8, 1 << 26
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,24 @@ class Inputs:
     step: int
     template: tuple[int | None, ...] | None = None
     dtype: torch.dtype | None = None
+
+    def as_record(self) -> tuple[Any, ...]:
+        """Return the smallest input in plain values, which a checkpoint can hold."""
+        return self.planes, self.dimensions, self.least, self.template, str(self.dtype or "").removeprefix("torch.")
+
+    @classmethod
+    def from_record(cls, record: Any) -> "Inputs | None":
+        """Undo ``as_record``. Return None if there is no record, or one that names no small input."""
+        try:
+            planes, dimensions, least, template, name = record
+            dtype = getattr(torch, name) if name else None
+            if dimensions > _MOST_SIDES or not isinstance(dtype, torch.dtype | None):
+                return None
+            inputs = cls(planes, dimensions, least, least, template, dtype)
+            is_small = min(inputs.shape()) > 0 and torch.Size(inputs.shape()).numel() <= _MOST_RECORDED_VALUES
+        except (TypeError, ValueError, AttributeError, RuntimeError):
+            return None
+        return inputs if is_small else None
 
     @property
     def layout(self) -> tuple[int | None, ...]:

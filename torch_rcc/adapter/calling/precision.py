@@ -7,13 +7,13 @@ is cast as it is called. The *narrow* weights are the transforms', with which a 
 - Every other function of floats runs in float64, on the model's device if that has it, or else on the CPU.
 - A tensor that is made from no floats, as by ``linspace``, is computed in float64 and rounded to the nearest float32,
   whatever the default dtype is. It is kept as float64, and casts do not narrow it, since it may come to hold samples.
+- A complex number counts as two floats.
 """
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from contextvars import ContextVar
 from itertools import chain
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,12 +21,12 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from torch_rcc.errors import ModelRefused, RCCError, described
-from torch_rcc.support.devices import cast_like, prior_device
+from torch_rcc.adapter.calling.released_rules import RULES, Rules, note_difference
+from torch_rcc.errors import ModelRefused, described
+from torch_rcc.support.devices import DOUBLES, cast_like, has_fractions, prior_device
 from torch_rcc.support.nested import mapped, tensors_in
-from torch_rcc.support.torch_internals import SET_GRAD_MODE
+from torch_rcc.support.torch_internals import SET_GRAD_MODE, storage_key
 
-Result = TypeVar("Result")
 CLAMPS = frozenset({"clamp", "clamp_", "clip", "clip_"})  # as ``name_of`` gives them
 CASTS = frozenset({"to", "type", "type_as", "float", "half", "bfloat16", "cuda", "int", "long", "short"})
 _COPIES = frozenset({"clone", "pad", "zeros_like", "ones_like", "empty_like", "full_like"})
@@ -34,7 +34,6 @@ _READS_NO_VALUES = frozenset({"__get__", "size", "dim", "numel", "__len__", "__h
 _ASSIGNMENTS = frozenset({"__set__", "__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__"})
 _NOT_COMPUTED = frozenset({"empty", "zeros", "ones", "eye", "rand", "randn", "normal"})
 _FOR_NUMPY = frozenset({"numpy", "__array__", "tolist"})
-_is_as_released = ContextVar("is_as_released", default=False)
 
 
 class Suspendable:
@@ -99,24 +98,6 @@ def computed_with(function: Callable[..., Any], args: Any, kwargs: Any) -> list[
     return [] if name_of(function) in _READS_NO_VALUES else list(tensors_in((args, kwargs)))
 
 
-def with_released_precision_as_fallback(decode: Callable[[], Result]) -> Result:
-    """Call ``decode`` under this module's rules of precision and, if that fails, under those of version 0.2.
-
-    That version left the tensors that a model makes itself in the precision in which they came. A string does not say
-    under which rules it was written, but its checksum tells whether the priors were right.
-    """
-    try:
-        return decode()
-    except RCCError as error:
-        token = _is_as_released.set(True)
-        try:
-            return decode()
-        except RCCError:
-            raise error from error.__cause__
-        finally:
-            _is_as_released.reset(token)
-
-
 def _made_portably(function: Any, args: Any, kwargs: Any, result: Tensor) -> Tensor:
     """Return ``result``, a function of no floats, as every machine and every default dtype would give it."""
     if kwargs.get("dtype") == torch.float64 or any(isinstance(each, np.ndarray | np.generic) for each in args):
@@ -136,65 +117,79 @@ class PortablePriors(TorchFunctionMode):
 
     def __init__(self, model: nn.Module, narrow: Collection[str], is_suspended: Callable[[], bool]) -> None:
         super().__init__()
-        self._is_narrow = {id(weight): name in narrow for name, weight in named_weights(model).items()}
-        self._is_suspended = is_suspended
-        self._widened: dict[int, Tensor] = {}
-        self._narrow_results, self._is_as_released = WeakTensorKeyDictionary(), _is_as_released.get()
-        self._device = prior_device(next(iter(named_weights(model).values()), torch.empty(0)).device)
+        weights = named_weights(model)
+        self._is_narrow = {id(weight): name in narrow for name, weight in weights.items()}
+        self._is_suspended, self._rules = is_suspended, RULES.get()
+        self._widened: dict[int, dict[int, Tensor]] = {}  # weights in float64, by their storage and then by their id
+        self._narrow_results = WeakTensorKeyDictionary()
+        self._device = prior_device(next(iter(weights.values()), torch.empty(0)).device)
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = name_of(function), kwargs or {}
         if self._is_suspended() or name in _READS_NO_VALUES:
             return function(*args, **kwargs)
         tensors = list(tensors_in((args, kwargs)))
+        if any(x.is_complex() for x in tensors):
+            note_difference("complex numbers")
         if changes_in_place(name):
-            self._widened.pop(id(args[0]), None)
-            return function(args[0], *mapped(lambda x: cast_like(x, args[0]), args[1:]), **kwargs)
+            for written in tensors_in(args[:1]):
+                self._widened.pop(storage_key(written), None)
+            return function(args[0], *mapped(lambda x: self._like(x, args[0]), args[1:]), **kwargs)
         if name in CASTS and tensors:
             return self._cast(function, args, kwargs)
         weights = [x for x in tensors if id(x) in self._is_narrow]
         if weights and all(self._is_narrow[id(x)] for x in weights):
-            like = max(weights, key=Tensor.is_floating_point)
-            args, kwargs = mapped(lambda x: cast_like(x, like), (args, kwargs))
+            like = max(weights, key=self._is_float)
+            args, kwargs = mapped(lambda x: self._like(x, like), (args, kwargs))
             return self._marked_narrow(function(*args, **kwargs))
-        floats = [x for x in tensors if x.is_floating_point()]
-        is_narrow = self._is_as_released or any(x in self._narrow_results for x in floats)
-        if weights or any(x.dtype == torch.float64 for x in floats) or (floats and not is_narrow):
+        floats = [x for x in tensors if self._is_float(x)]
+        keeps_own_tensors = self._rules is Rules.RELEASE_0_2
+        is_narrow = keeps_own_tensors or any(x in self._narrow_results for x in floats)
+        if weights or any(x.dtype in DOUBLES for x in floats) or (floats and not is_narrow):
             args, kwargs = mapped(self._widen, (args, kwargs))
         result = function(*mapped(Tensor.cpu, args) if name in _FOR_NUMPY else args, **kwargs)
         is_new = name in _COPIES or name.startswith("new_") or not floats
-        if not (is_new and isinstance(result, Tensor) and result.is_floating_point()):
+        if not (is_new and isinstance(result, Tensor) and self._is_float(result)):
             return self._marked_narrow(result)
-        return self._wide(result if floats or self._is_as_released else _made_portably(function, args, kwargs, result))
+        if floats or keeps_own_tensors or result.is_complex():
+            return self._wide(result)
+        return self._wide(_made_portably(function, args, kwargs, result))
+
+    def _is_float(self, x: Tensor) -> bool:
+        return has_fractions(x) if self._rules is Rules.CURRENT else x.is_floating_point()
+
+    def _like(self, x: Tensor, other: Tensor) -> Tensor:
+        return cast_like(x, other) if self._is_float(x) and self._is_float(other) else x.to(other.device)
 
     def _marked_narrow(self, result: Any) -> Any:
         """Record the tensors in ``result`` that are not float64 as results of narrow weights, and return it."""
         for x in tensors_in(result):
-            if x.dtype != torch.float64:
+            if x.dtype not in DOUBLES:
                 self._narrow_results[x] = True
         return result
 
     def _wide(self, x: Tensor) -> Tensor:
         x = x.to(self._device)
-        return x.double() if x.is_floating_point() else x
+        return x.to(torch.promote_types(x.dtype, torch.float64)) if self._is_float(x) else x
 
     def _widen(self, x: Tensor) -> Tensor:
-        if id(x) not in self._is_narrow:
+        if id(x) not in self._is_narrow or x.layout != torch.strided:
             return self._wide(x)
-        if id(x) not in self._widened:  # an autoregressive model uses each weight thousands of times
-            self._widened[id(x)] = self._wide(x)
-        return self._widened[id(x)]
+        known = self._widened.setdefault(storage_key(x), {})
+        if id(x) not in known:  # an autoregressive model uses each weight thousands of times
+            known[id(x)] = self._wide(x)
+        return known[id(x)]
 
     def _cast(self, function: Any, args: Any, kwargs: Any) -> Any:
         source = args[0]
-        if source.dtype == torch.float64:
-            trial = function(torch.empty(0), *args[1:], **kwargs)  # some devices refuse float64 outright
-            if isinstance(trial, Tensor) and trial.is_floating_point():
-                return source
+        if source.dtype in DOUBLES and self._is_float(source):
+            trial = function(
+                torch.empty(0, dtype=torch.complex64 if source.is_complex() else None), *args[1:], **kwargs
+            )
+            if isinstance(trial, Tensor) and self._is_float(trial):  # some devices refuse float64 outright
+                return source.to(torch.promote_types(trial.dtype, torch.float64))
         result = function(*args, **kwargs)
-        is_new = not source.is_floating_point() and isinstance(result, Tensor) and result.is_floating_point()
-        if is_new:
+        if not self._is_float(source) and isinstance(result, Tensor) and self._is_float(result):
             return self._wide(result)
-        return (
-            self._marked_narrow(result) if source in self._narrow_results or id(source) in self._is_narrow else result
-        )
+        is_narrow = source in self._narrow_results or id(source) in self._is_narrow
+        return self._marked_narrow(result) if is_narrow else result

@@ -10,6 +10,7 @@ from typing import Any
 from torch import nn
 
 from torch_rcc.adapter.calling.inputs import Inputs
+from torch_rcc.support.torch_internals import has_forward_hooks
 
 
 def takes_quality(model: nn.Module) -> bool:
@@ -25,6 +26,11 @@ def arguments_of(model: nn.Module) -> Mapping[str, Any]:
 def known_inputs(model: nn.Module) -> Inputs | None:
     """Return the smallest input that conversion or examination has found for the model, if either has run."""
     return getattr(model, "smallest_input", None)
+
+
+def saved_inputs(model: nn.Module) -> Inputs | None:
+    """Return the smallest input that the model's checkpoint records. A search tries it first."""
+    return Inputs.from_record(getattr(model, "rcc_inputs", None))
 
 
 def has_coding_methods(model: object) -> bool:
@@ -50,6 +56,14 @@ def _returns_a_result(code: CodeType) -> bool:
 def is_foreign(module: nn.Module) -> bool:
     """Tell whether a module's class is the user's, and not that of torch, CompressAI or this package."""
     return stock_class_of(module).__module__.partition(".")[0] not in ("torch", "compressai", "torch_rcc")
+
+
+def is_all_ours(model: nn.Module) -> bool:
+    """Tell whether a model is one of our architectures, with none of the user's layers or hooks."""
+    packages = {type(module).__module__.partition(".")[0] for module in model.modules()}
+    return (
+        takes_quality(model) and packages <= {"torch", "torch_rcc"} and not any(map(has_forward_hooks, model.modules()))
+    )
 
 
 def stock_class_of(module: nn.Module) -> type:

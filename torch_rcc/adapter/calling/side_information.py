@@ -16,7 +16,7 @@ from torch_rcc.adapter.calling.fitting import fitted_to
 from torch_rcc.adapter.calling.inputs import Inputs
 from torch_rcc.adapter.calling.methods import compress, decompress, parts_given, round_trip
 from torch_rcc.errors import ModelRefused, RCCError, Unstorable, described
-from torch_rcc.support.copies import copy_of, private_copy
+from torch_rcc.support.copies import copy_of, isolated_copy
 from torch_rcc.support.generators import OwnGenerator
 from torch_rcc.support.nested import fields_of, strings_in, walk, with_fields
 
@@ -47,7 +47,7 @@ def unused_parts(model: nn.Module, inputs: Inputs) -> frozenset[Any]:
     try:
         sender = copy_of(model)
     except ModelRefused:  # then state that is changed in place still shows, since the second picture overwrites it
-        sender = private_copy(model)
+        sender = isolated_copy(model)
     trips = [_with_seed(round_trip, sender, x) for x in pictures]
     again = fields_of(compress(sender, pictures[0])) or {}
 
@@ -87,7 +87,7 @@ def unused_parts(model: nn.Module, inputs: Inputs) -> frozenset[Any]:
 
 
 def _decoded(model: nn.Module, coded: Any) -> Tensor:
-    return _with_seed(decompress, private_copy(model), coded)
+    return _with_seed(decompress, isolated_copy(model), coded)
 
 
 def _with_seed(method: Callable[[nn.Module, Any], Any], model: nn.Module, given: Any) -> Any:

@@ -26,8 +26,7 @@ from torch_rcc.adapter.forward_codec.unknown import Place, UnknownValues
 from torch_rcc.channels import Channel, configured
 from torch_rcc.channels.layer import CodingLayer, is_portable
 from torch_rcc.errors import ModelRefused, RCCError
-from torch_rcc.sampling.generator import LARGEST_SEED
-from torch_rcc.support.copies import private_copy
+from torch_rcc.support.copies import isolated_copy
 from torch_rcc.support.devices import a_weight_of, cast_like, portable
 from torch_rcc.support.nested import mapped, replaced, walk
 
@@ -74,7 +73,7 @@ class ForwardCoder(Suspendable):
     """
 
     def __init__(self, model: Any, facts: ForwardFacts) -> None:
-        self._model, self._facts, self._is_portable = private_copy(model), facts, is_portable(model)
+        self._model, self._facts, self._is_portable = isolated_copy(model), facts, is_portable(model)
         self._layers = _layers_of(self._model)
         allow_any_dtype(self._model)
         self.unknown = UnknownValues(facts.true_at)
@@ -87,14 +86,17 @@ class ForwardCoder(Suspendable):
 
         With ``joins_batch``, each layer writes one string for the whole batch, which saves a header for each item.
         """
-        # Layers that a user built share one label, so each gets a seed of its own, and with it its own noise.
-        layers = enumerate(self._layers.items())
-        senders = {name: layer.sender((layer.seed + number) & LARGEST_SEED) for number, (name, layer) in layers}
+        senders = {name: layer.sender() for name, layer in self._layers.items()}
+        for number, (layer, sender) in enumerate(zip(self._layers.values(), senders.values(), strict=True)):
+            layer.label = number  # layers that a user built share one label, and would share their noise
+            sender.warns_of_vectors = False  # a trial does not join its batch
 
         def send(name: str, layer: Any, latents: tuple[Tensor, ...], prior: tuple[Any, ...]) -> Tensor:
             if (latents, prior) in self.unknown:
                 raise Leak(f"what its layer {name} sends depends")
             y, rest = portable(latents[0]), (*latents[1:], *prior)
+            if isinstance(layer, Channel):  # the sample takes the dtype of the scales, as the decoder's does
+                rest = (portable(rest[0]), *rest[1:])
             if joins_batch and len(y) != 1:
                 return _split(senders[name].send(*mapped(_joined, (y, *rest))))
             return senders[name].send(y, *rest)
@@ -184,7 +186,7 @@ def _split(x: Tensor) -> Tensor:
 @torch.no_grad()
 def sort_weights(model: Any, x: Tensor, arguments: Arguments) -> tuple[frozenset[str], frozenset[str]]:
     """Run ``forward`` on ``x`` to find the ``narrow_weights`` and the ``synthesis_weights`` of ``ForwardFacts``."""
-    model = private_copy(model)
+    model = isolated_copy(model)
     # Entropy models compute their priors by themselves, in float64.
     entropy_models = [each for each in model.modules() if isinstance(each, CodingLayer) or hasattr(each, "set_channel")]
     excluded = {id(weight) for each in entropy_models for weight in named_weights(each).values()}

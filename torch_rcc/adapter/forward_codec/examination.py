@@ -7,15 +7,16 @@ import torch
 from torch import Tensor
 
 from torch_rcc.adapter.calling import picture_in, smallest_input
-from torch_rcc.adapter.calling.arguments import Arguments, completed
-from torch_rcc.adapter.calling.fitting import Example
+from torch_rcc.adapter.calling.arguments import REFERENCE_FIRST, Arguments, completed
+from torch_rcc.adapter.calling.fitting import Example, is_map
+from torch_rcc.adapter.calling.methods import own_forward
 from torch_rcc.adapter.calling.precision import without_float64
-from torch_rcc.adapter.forward_codec.coder import ForwardFacts, sort_weights
+from torch_rcc.adapter.forward_codec.coder import ForwardFacts, Leak, sort_weights
 from torch_rcc.adapter.forward_codec.derivation import Derivation
 from torch_rcc.channels import configured
 from torch_rcc.channels.layer import is_portable
 from torch_rcc.errors import ModelRefused, RCCError, described
-from torch_rcc.support.copies import private_copy
+from torch_rcc.support.copies import isolated_copy
 from torch_rcc.support.generators import OwnGenerator
 from torch_rcc.support.precision import full_precision
 from torch_rcc.support.torch_internals import import_compiler
@@ -29,7 +30,7 @@ def examine(model: Any) -> ForwardFacts:
 
     Raise ``ModelRefused`` unless that ``forward`` makes a codec.
     """
-    model = private_copy(model)
+    model = isolated_copy(model)
     import_compiler()
     with OwnGenerator(0), full_precision():
         inputs = smallest_input(model, lambda x: simulated_picture(model, x))
@@ -41,6 +42,10 @@ def examine(model: Any) -> ForwardFacts:
             for x in inputs.unlike_examples(model):
                 strings, output = derivation.coder().encode(x, arguments, wants_output=True)
                 derivation.verified({"strings": strings}, Example.like(x), output)
+        except Leak as leak:
+            if any(is_map(value, x.ndim) for value in arguments.values()):
+                leak.args = (f"{leak}. {REFERENCE_FIRST}",)
+            raise
         except RCCError:
             raise
         except Exception as error:  # the user's code can raise anything
@@ -52,8 +57,12 @@ def examine(model: Any) -> ForwardFacts:
 
 def simulated_picture(model: Any, x: Tensor) -> Tensor:
     """Return the main output of the model's own ``forward``, under cheap noise."""
+    return picture_in(simulated_output(model, x), x.ndim)
+
+
+def simulated_output(model: Any, x: Tensor) -> Any:
     with configured(model, simulate=True):
-        return picture_in(model.own_forward(x, **completed(model, "forward", [x], {})), x.ndim)
+        return own_forward(model, x)
 
 
 def _with_true_conditions(derivation: Derivation, x: Tensor, arguments: Arguments) -> Derivation:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch_rcc.adapter.calling import picture_in
 from torch_rcc.adapter.calling.arguments import Arguments
 from torch_rcc.adapter.calling.methods import named_picture
+from torch_rcc.adapter.calling.released_rules import or_as_release_0_3
 from torch_rcc.adapter.forward_codec.coder import ForwardFacts, Strings
 from torch_rcc.adapter.forward_codec.derivation import Derivation
 from torch_rcc.channels.layer import coding_layers
@@ -58,7 +59,7 @@ class DerivedMethods(nn.Module):
         derivation = Derivation(self, self.forward_facts)
         coded = {"strings": strings, "shape": shape, "known": known, "unknown": unknown}
         x = derivation.input_of(coded)
-        output = derivation.decompress(coded, x)
+        output = or_as_release_0_3(lambda: derivation.decompress(coded, x))
         x_hat = picture_in(output, len(x.shape))
         if x_hat is not named_picture(output) and x_hat.shape[1:] != x.shape[1:]:
             return output

@@ -66,7 +66,7 @@ class UnknownValues:
             return function(*args, **kwargs)
         self.has_made_up = True
         if name in _CONDITIONS or args[0].dtype == torch.bool:
-            self.questions.append(_place_in_model())
+            self.questions.append(place_in_model())
             if name in _CONDITIONS or name == "item":
                 return self.questions[-1] in self._true_at
         return function(torch.ones(args[0].shape, dtype=args[0].dtype), *args[1:], **kwargs)
@@ -107,9 +107,12 @@ class UnknownValues:
         return mapped(lambda x: torch.empty_strided(x.shape, x.stride(), dtype=x.dtype, device=device), shapes)
 
 
-def _place_in_model() -> Place:
+def place_in_model() -> Place:
+    """Return the place in a model's code from which the running torch function was called."""
     frame = sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("torch", "torch_rcc"):
+    while frame.f_back and frame.f_code.co_name != "decompress":  # one of ours stands for the model's
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in ("torch", "torch_rcc"):
+            break
         frame = frame.f_back
     return frame.f_code.co_qualname, frame.f_lasti
 

@@ -64,6 +64,7 @@ class DiffusionCodec:
         self._model = DiffusionModel(denoiser, scheduler, vae, condition)
 
     @classmethod
+    @without_inherited_threads()
     def pretrained(cls, name: str | Path, *, device: Any = "cpu", dtype: Any = None) -> "DiffusionCodec":
         """Return the codec of a diffusers pipeline, from its folder or its name on the Hub. None of its code is run."""
         if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):

@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image
 from torch import Tensor, nn
 
-from torch_rcc.adapter import ModelAdapter
+from torch_rcc.adapter import ModelAdapter, or_as_release_0_3
 from torch_rcc.checkpoints.import_paths import Factory
 from torch_rcc.checkpoints.loading import load_model
 from torch_rcc.codecs.fingerprint import fingerprint, fingerprint_with_wrappers
@@ -159,7 +159,7 @@ class ImageCodec:
         adapter = self._adapter_for(container)
         engine = Engine.for_decoding(adapter, container, shared)
         with adapter.decoding():
-            pixels = engine.decompress(container)
+            pixels = or_as_release_0_3(lambda: engine.decompress(container))
         return decoded_image(pixels, container)
 
     @without_inherited_threads()

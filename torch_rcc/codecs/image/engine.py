@@ -16,7 +16,6 @@ from torch_rcc.codecs.image.tiling import Tile, tiles_of
 from torch_rcc.errors import RCCError
 from torch_rcc.pictures.picture import Picture, Pixels
 from torch_rcc.pictures.planes import planes_of
-from torch_rcc.sampling.generator import LARGEST_SEED
 from torch_rcc.support import terminal
 from torch_rcc.support.generators import OwnGenerator
 
@@ -68,17 +67,19 @@ class Engine:
         return planes_of(picture, count)
 
     def compress(
-        self, planes: Pixels, rate: Rate, seed: int, offsets: Sequence[Offsets], settings: dict[str, Any]
+        self, planes: Pixels, quality: float, offsets: Sequence[Offsets], settings: dict[str, Any], fingerprint: bytes
     ) -> CodedTiles:
-        """Code every tile. ``offsets`` is empty or has one item for each tile; ``settings`` go to the channels."""
+        """Code every tile. ``offsets`` is empty or has one item for each tile; ``settings`` go to the channels.
+
+        A model of the user's is first held against its own code, once for each ``fingerprint``.
+        """
         tiles, checks = list[list[bytes]](), b""
         for number, tile in enumerate(self._tiles_with_progress("coding")):
-            with self._running(
-                seed=(seed + number) & LARGEST_SEED, quality=rate.channel_quality, **settings
-            ) as running:
-                coder = self._coder(running, tile)
+            with self._running(**settings) as running:
+                running.verify(fingerprint, for_any_tensor=False)
+                coder = self._coder(running.as_part(number), tile)
                 with moved(coder.running.model, offsets[number] if offsets else {}):
-                    streams, check = coder.compress(planes[tile], rate.quality)
+                    streams, check = coder.compress(planes[tile], quality)
             tiles, checks = [*tiles, streams.parts], checks + check
         most = max(map(len, tiles))  # only outlined tiles differ
         return CodedTiles([parts + [b""] * (most - len(parts)) for parts in tiles], streams.is_outlined, checks)

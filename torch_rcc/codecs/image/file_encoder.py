@@ -117,7 +117,9 @@ class FileEncoder:
         if not offsets and (rate, attempt) in self._known:
             return self._known[rate, attempt]
         seed = (self._seed + attempt) & LARGEST_SEED
-        tiles, is_outlined, checks = self.engine.compress(self.planes, rate, seed, offsets, self._settings)
+        settings = self._settings | {"seed": seed, "quality": rate.channel_quality}
+        own = self._lossless.empty.fingerprint
+        tiles, is_outlined, checks = self.engine.compress(self.planes, rate.quality, offsets, settings, own)
         extras = self._extras | ({"check": checks} if checks else {})
         container = replace(
             self._lossless.empty,

@@ -1,14 +1,16 @@
 """Running a model on one tile of a picture, and putting the decoded tiles together."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_rcc.adapter import Example, RunningModel, Streams
+from torch_rcc.adapter import Example, RunningModel, Streams, padded_to
 from torch_rcc.codecs import picture_check
-from torch_rcc.codecs.arguments import Given
+from torch_rcc.codecs.arguments import Given, divisor_of
 from torch_rcc.codecs.image.tiling import OVERLAP, Tile
-from torch_rcc.errors import RCCError
+from torch_rcc.errors import NotFinite, RCCError
 from torch_rcc.metrics.distortions import as_batch
 from torch_rcc.pictures.picture import Pixels
 from torch_rcc.support.devices import a_weight_of
@@ -27,11 +29,21 @@ class TileCoder:
                 return value
             return self._facts.inputs().pad(value[..., tile.rows, tile.columns])
 
-        example = None
+        def cut_in_proportion(value: Tensor) -> Tensor:
+            divisors = [divisor_of(own, whole) for own, whole in zip(value.shape[-2:], size, strict=False)]
+            if value.ndim != 4 or not all(divisors):
+                return cut(value)
+            rows, columns = (slice(s.start // n, -(-s.stop // n)) for s, n in zip(tile, divisors, strict=True))
+            sides = (-(-side // n) for side, n in zip(example.shape[2:], divisors, strict=True))
+            return padded_to(value[..., rows, columns], (*value.shape[:2], *sides))
+
         if given.shared:
             inputs = self._facts.inputs()
             example = Example((1, inputs.planes, *map(inputs.side_for, self._size)))
-        self.running = running.given(mapped(cut, given.values), example)
+            values = given.fitted(running, cut, cut_in_proportion, example)
+            self.running = running.given(values, example)
+        else:
+            self.running = running.given(mapped(cut, given.values))
 
     def compress(self, pixels: Pixels, quality: float) -> tuple[Streams, bytes]:
         """Return the tile's streams, and its picture check, which is empty if the model needs none."""
@@ -56,8 +68,8 @@ class TileCoder:
         levels = x_hat[0, :, :height, :width].permute(1, 2, 0).cpu().float().clamp(0, 1) * 255
         if levels.shape[:2] != self._size:
             raise RCCError(f"the model returns {x_hat.shape[3]} x {x_hat.shape[2]} for a picture of {width} x {height}")
-        if levels.sum().isnan():
-            raise RCCError("the model's output holds NaN, so there is no picture")
+        if not all(map(math.isfinite, x_hat.aminmax())):
+            raise NotFinite("the model's output holds NaN or infinity, so there is no picture")
         return levels
 
 

@@ -7,25 +7,27 @@ import torch
 from torch import Tensor, nn
 
 from torch_rcc.adapter import (
+    Arguments,
     Example,
     ModelAdapter,
     RunningModel,
     Streams,
     as_plain_tensor,
     item_of,
+    or_as_release_0_3,
     padded_to,
-    paired_axes,
     picture_in,
 )
 from torch_rcc.codecs import picture_check
 from torch_rcc.codecs.arguments import Given
 from torch_rcc.codecs.fingerprint import fingerprint
 from torch_rcc.codecs.tensor.message import DTYPES, Message, check_shape
-from torch_rcc.errors import RCCError, ShapeMismatch, check_integer, described, is_out_of_memory
+from torch_rcc.codecs.tensor.padding import cropped, crops_of, padded_values
+from torch_rcc.errors import NotFinite, RCCError, ShapeMismatch, check_integer, described, is_out_of_memory
 from torch_rcc.sampling.generator import LARGEST_SEED
 from torch_rcc.support.devices import cast_like
 from torch_rcc.support.forks import without_inherited_threads
-from torch_rcc.support.nested import mapped, replaced, walk
+from torch_rcc.support.nested import mapped, replaced, tensors_in, walk
 
 _INPUT_DTYPES = ("float32", "float64", "float16", "bfloat16", *filter(None, DTYPES))
 
@@ -73,15 +75,17 @@ class TensorCodec:
         if not x.isfinite().all():
             raise RCCError("x holds NaN or infinity; it must be finite")
         given, example = Given.to_encoder(adapter, arguments, shared, tuple(x.shape)), Example.like(x)
-        with adapter.running(given.values, given.shared.keys(), example, quality=rate.channel_quality) as running:
-            padded = padded_to(x, _padded_shape(running, example))
-            parts = _parts(running, given, example.shape, Example.like(padded), running.takes_whole_batches)
-            items = []
+        settings = {"quality": rate.channel_quality, "seed": seed}
+        with adapter.running(given.values, given.shared.keys(), example, **settings) as running:
+            padded, own = padded_to(x, _padded_shape(running, example)), fingerprint(adapter.model)
+            running.verify(own, for_any_tensor=True)
+            values = padded_values(running, given, example.shape, Example.like(padded))
+            parts, items = _parts(running, values, Example.like(padded), running.takes_whole_batches), []
             for number, (part, item) in enumerate(zip(parts, padded.chunk(len(parts)), strict=True)):
-                items.append(_compress(part.with_seed((seed + number) & LARGEST_SEED), item.clone(), rate.quality))
+                items.append(_compress(part.as_part(number), item.clone(), rate.quality))
             most = max(len(streams.parts) for streams in items)
             message = Message(
-                fingerprint=fingerprint(adapter.model),
+                fingerprint=own,
                 shape=example.shape,
                 padded_shape=tuple(padded.shape),
                 dtype=str(example.dtype).removeprefix("torch.") if example.dtype else None,
@@ -91,7 +95,9 @@ class TensorCodec:
                 sections=given.sections(adapter, x.numel()),
             )
             if running.facts.needs_check():
-                message.sections.update(_check_of(running, given, message))
+                output = cropped(_decompress(running, values, message), message)
+                self._in_own_precision(output)
+                message.sections.update(_check_of(running, output, message))
         return message.pack()
 
     @without_inherited_threads()
@@ -111,22 +117,36 @@ class TensorCodec:
         example = Example(message.shape, _dtype_of(message))
         given = Given.to_decoder(adapter, message.sections, shared, example.size)
         stored = adapter.arguments_in(Streams(message.items[0], message.is_outlined), example.size)
-        stored = _cropped(stored, message)
-        arguments = adapter.default_arguments(message.shape) | stored | given.values
-        with adapter.running(arguments, given.shared.keys(), example) as running, adapter.decoding():
-            output = _decompress(running, given, message)
-        if "check" in message.sections:
-            picture_check.verify_tensor(picture_in(output, len(message.shape)), message.sections["check"])
+        unknown = adapter.default_arguments(message.padded_shape) | stored
+        crops = crops_of({name: value for name, value in unknown.items() if name not in given.values}, message)
+        arguments = adapter.default_arguments(message.shape) | cropped(stored, message, crops) | given.values
+
+        def decoded() -> Any:
+            with adapter.running(arguments, given.shared.keys(), example) as running, adapter.decoding():
+                values = padded_values(running, given, message.shape, example._replace(shape=message.padded_shape))
+                output = _decompress(running, values, message)
+            if "check" in message.sections:
+                main = picture_in(cropped(output, message), len(message.shape))
+                picture_check.verify_tensor(main, message.sections["check"])
+            pairs = zip(tensors_in(values), tensors_in(given.values), strict=True)
+            own_crops = {padded.shape: tensor.shape for padded, tensor in pairs if padded.shape != tensor.shape}
+            return cropped(output, message, crops | own_crops)
+
+        return self._in_own_precision(or_as_release_0_3(decoded))
+
+    def _in_own_precision(self, output: Any) -> Any:
+        """Return ``output`` in the model's dtype. Raise if it is then not finite."""
         like = self._adapter.a_weight
-        return replaced(output, lambda path, item: cast_like(item, like) if isinstance(item, Tensor) else item)
+        cast = mapped(lambda tensor: cast_like(tensor, like), output)
+        if not all(tensor.isfinite().all() for tensor in tensors_in(cast)):
+            if all(tensor.isfinite().all() for tensor in tensors_in(output)):
+                raise NotFinite(f"the model's output is too large for {like.dtype}; code with model.float()")
+            raise NotFinite("the model's output holds NaN or infinity")
+        return cast
 
     def _in_full_precision(self) -> ModelAdapter:
         """Return the adapter to code with. A model in half precision runs as a float32 copy."""
         return self._adapter if self._adapter.a_weight.dtype == torch.float64 else self._adapter.in_float32()
-
-
-def _dtype_of(message: Message) -> torch.dtype | None:
-    return getattr(torch, message.dtype) if message.dtype else None
 
 
 def _padded_shape(running: RunningModel, x: Example) -> tuple[int, ...]:
@@ -139,20 +159,8 @@ def _padded_shape(running: RunningModel, x: Example) -> tuple[int, ...]:
     return shape
 
 
-def _parts(
-    running: RunningModel, given: Given, shape: tuple[int, ...], padded: Example, is_whole: bool
-) -> list[RunningModel]:
-    """Return a model for the whole batch, or one for each item, with the given tensors padded as the input is."""
-
-    def pad(value: Tensor) -> Tensor:
-        axes = {own: axis for own, axis in paired_axes(value, shape).items() if value.shape[own] == shape[axis]}
-        return padded_to(value, [padded.shape[axes[own]] if own in axes else n for own, n in enumerate(value.shape)])
-
-    values = mapped(pad, given.values)
-    if is_whole:
-        return [running.given(values, padded)]
-    one = padded._replace(shape=(1, *padded.shape[1:]))
-    return [running.given(item_of(values, slice(item, item + 1), shape[0]), one) for item in range(shape[0])]
+def _dtype_of(message: Message) -> torch.dtype | None:
+    return getattr(torch, message.dtype) if message.dtype else None
 
 
 def _compress(running: RunningModel, x: Tensor, quality: float) -> Streams:
@@ -162,34 +170,6 @@ def _compress(running: RunningModel, x: Tensor, quality: float) -> Streams:
         if is_out_of_memory(error) or (isinstance(error, RCCError) and not isinstance(error, ShapeMismatch)):
             raise
         raise _wrong_shape(running, tuple(x.shape), described(error.__cause__ or error)) from error
-
-
-def _wrong_shape(running: RunningModel, shape: tuple[int, ...], cause: str) -> RCCError:
-    rules = "".join(f"; axis {axis} may be {lengths}" for axis, lengths in running.facts.lengths().items())
-    return RCCError(
-        f"the model fails on the shape {shape} ({cause}). It takes the shape {running.facts.smallest().shape()}{rules}"
-    )
-
-
-def _check_of(running: RunningModel, given: Given, message: Message) -> dict[str, bytes]:
-    """Decode a new message, and return the section by which another decoder tells that it has the same output."""
-    output = picture_in(_decompress(running, given, message), len(message.shape))
-    for axis, lengths in running.facts.lengths().items():
-        if lengths.is_kept and output.shape[axis] != message.shape[axis]:
-            raise _wrong_shape(running, message.shape, f"it returns the shape {tuple(output.shape)}")
-    # Whole numbers, such as a class, may differ between machines.
-    return {"check": picture_check.check_of_tensor(output)} if output.is_floating_point() else {}
-
-
-def _decompress(running: RunningModel, given: Given, message: Message) -> Any:
-    padded = Example(message.padded_shape, _dtype_of(message))
-    parts = _parts(running, given, message.shape, padded, is_whole=len(message.items) == 1)
-    each = padded._replace(shape=(padded.shape[0] // len(parts), *padded.shape[1:]))
-    outputs = [
-        part.decompress(Streams(streams, message.is_outlined), message.quality, each)
-        for part, streams in zip(parts, message.items, strict=True)
-    ]
-    return _cropped(_joined(outputs), message)
 
 
 def _joined(outputs: list[Any]) -> Any:
@@ -204,15 +184,48 @@ def _joined(outputs: list[Any]) -> Any:
     return replaced(outputs[0], joined)
 
 
-def _cropped(output: Any, message: Message) -> Any:
-    """Crop the padding off every tensor that has the padded input's axes and lengths."""
-    axes = [axis for axis, length in enumerate(message.shape) if length != message.padded_shape[axis]]
+def _wrong_shape(running: RunningModel, shape: tuple[int, ...], cause: str) -> RCCError:
+    """Return the error for a failure on ``shape``. It lists the shapes that worked only if this is not among them."""
+    smallest, rules = running.facts.smallest().shape(), running.facts.lengths()
+    is_allowed = len(shape) == len(smallest) and all(
+        rules[axis].at_least(length) == length if axis in rules else axis == 0 or length == smallest[axis]
+        for axis, length in enumerate(shape)
+    )
+    allowed = "".join(f"; axis {axis} may be {lengths}" for axis, lengths in rules.items())
+    advice = "" if is_allowed else f". It takes the shape {smallest}{allowed}"
+    return RCCError(f"the model fails on the shape {shape} ({cause}){advice}")
 
-    def crop(path: tuple[Any, ...], item: Any) -> Any:
-        has_axes = isinstance(item, Tensor) and item.ndim == len(message.shape)
-        if has_axes and all(item.shape[axis] == message.padded_shape[axis] for axis in axes):
-            for axis in axes:
-                item = item.narrow(axis, 0, message.shape[axis]).contiguous()
-        return item
 
-    return replaced(output, crop)
+def _check_of(running: RunningModel, decoded: Any, message: Message) -> dict[str, bytes]:
+    """Return the section by which another decoder tells that it has the same output as ``decoded``."""
+    output = picture_in(decoded, len(message.shape))
+    for axis, lengths in running.facts.lengths().items():
+        if lengths.is_kept and output.shape[axis] != message.shape[axis]:
+            given, returned = message.padded_shape[axis], output.shape[axis]
+            raise RCCError(
+                f"the model returns {returned:,} values on axis {axis} for an input of {given:,}, which is "
+                f"{abs(given - returned):,} too {'few' if returned < given else 'many'}, though it returns other "
+                "lengths whole. Mend the model's own padding or cropping, or pad the input to a length that it returns"
+            )
+    # Whole numbers, such as a class, may differ between machines.
+    return {"check": picture_check.check_of_tensor(output)} if output.is_floating_point() else {}
+
+
+def _parts(running: RunningModel, values: Arguments, padded: Example, is_whole: bool) -> list[RunningModel]:
+    """Return a model for the whole batch, or one for each item, with its share of the given ``values``."""
+    if is_whole:
+        return [running.given(values, padded)]
+    batch, one = padded.shape[0], padded._replace(shape=(1, *padded.shape[1:]))
+    return [running.given(item_of(values, slice(item, item + 1), batch), one) for item in range(batch)]
+
+
+def _decompress(running: RunningModel, values: Arguments, message: Message) -> Any:
+    """Return the model's output, which is still padded."""
+    padded = Example(message.padded_shape, _dtype_of(message))
+    parts = _parts(running, values, padded, is_whole=len(message.items) == 1)
+    each = padded._replace(shape=(padded.shape[0] // len(parts), *padded.shape[1:]))
+    outputs = [
+        part.decompress(Streams(streams, message.is_outlined), message.quality, each)
+        for part, streams in zip(parts, message.items, strict=True)
+    ]
+    return _joined(outputs)

@@ -16,6 +16,11 @@ class DeferredWriter(SymbolWriter):
         super().__init__()
         self._calls: list[tuple[str, tuple[Any, ...]]] = []
 
+    def fork(self) -> "DeferredWriter":
+        forked = super().fork()
+        forked._calls = self._calls.copy()
+        return forked
+
     def symbols(self, symbols: NDArray[np.signedinteger[Any]], weights: Floats) -> None:
         self._calls.append(("symbols", (symbols, weights)))
 

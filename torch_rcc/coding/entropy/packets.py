@@ -3,7 +3,6 @@
 A flag after each pass says whether a packet ends there. The checksum comes last.
 """
 
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -51,6 +50,14 @@ class PacketWriter(SymbolWriter):
             self._coder, self._most_used = _with_room(self._coder, used, room + _SPARE_ROOM), used + room
         return self._coder
 
+    def fork(self) -> "PacketWriter":
+        """Return a copy with its own bytes of the open packet, since a carry may change those. It keeps no others."""
+        forked, (state, data, counts) = super().fork(), self._coder
+        forked._coder = Coder(state.copy(), data[self._sent : state["position"]].copy(), counts.copy())
+        forked._coder.state["position"] = forked._most_used = len(forked._coder.data)
+        forked._sent = 0
+        return forked
+
     def symbols(self, symbols: NDArray[np.signedinteger[Any]], weights: Floats) -> None:
         range_coder.code_symbols(self.coder(len(symbols)), symbols.astype(np.int64), _edges(weights))
 
@@ -85,8 +92,7 @@ class PacketWriter(SymbolWriter):
 
     def finish(self, checksum: int) -> bytes:
         """Return the last packet. The writer is left as it was, so that more passes may follow instead."""
-        ending, (state, data, counts) = copy(self), self._coder
-        ending._coder = Coder(state.copy(), data[: state["position"]].copy(), counts.copy())
+        ending = self.fork()
         ending.start_pass()
         ending.field(checksum, CHECKSUM_BITS)
         return ending._end_packet()
@@ -118,10 +124,8 @@ class PacketReader(SymbolReader):
         range_coder.take_in(self._coder, size + len(data))
 
     def fork(self) -> "PacketReader":
-        """Return a reader at the same place, which can be dropped if the bytes run out."""
-        forked, (state, data, counts) = copy(self), self._coder
+        forked, (state, data, counts) = super().fork(), self._coder
         forked._coder = Coder(state.copy(), data, counts.copy())
-        forked._memory = {name: values.copy() for name, values in self._memory.items()}
         return forked
 
     def symbols(self, count: int, weights: Floats) -> Integers:

@@ -6,7 +6,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -58,6 +59,12 @@ class _Memory:
         if name not in self._memory:
             self._memory[name] = np.zeros(size, dtype)
         return self._memory[name]
+
+    def fork(self) -> Self:
+        """Return a copy that can take the next pass, and be dropped if that fails, while this one stays as it is."""
+        forked = copy(self)
+        forked._memory = {name: values.copy() for name, values in self._memory.items()}
+        return forked
 
     def start_pass(self) -> None:
         """Mark the start of a pass, before which a packet may have ended."""

@@ -51,7 +51,7 @@ class TransportReader:
     """Receives passes from one string per batch item. Strings that the transport wrote itself are not decoded again."""
 
     def __init__(self, call: "CodingCall", channel: Channel, strings: Sequence[bytes]) -> None:
-        self.channel, known = channel, call.transport.recall(strings)
+        self.channel, known = channel, call.transport.recall(strings, channel)
         self._known: Iterator[SentPass] | None = None if known is None else iter(known)
         if known is None:
             self._receiver = channel.receiver(strings)

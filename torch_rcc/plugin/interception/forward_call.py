@@ -39,6 +39,7 @@ class ForwardPass:
     number: int | None
     scored: Scored | None = None
     has_gradient: bool = False
+    likelihoods: Tensor | None = None
 
     def is_repeated_by(self, channel: Channel, y: Tensor, scales: Tensor | None) -> bool:
         """Tell whether a call scores this latent or its sample again, under the same prior, as for a log."""
@@ -85,6 +86,11 @@ class ForwardCall(Suspendable):
         other = copy(self)
         vars(other).update({name: copy(value) for name, value in vars(self).items() if type(value) in (list, dict)})
         return other
+
+    @property
+    def likelihoods(self) -> list[tuple[bool, Tensor]]:
+        """For each pass so far, whether it is of a hyper-latent, and its likelihoods."""
+        return [(step.channel.fixed_method, step.likelihoods) for step in self._passes if step.likelihoods is not None]
 
     def note_medians(self, channel: Channel, channels: int) -> None:
         self._medians = channel, channels

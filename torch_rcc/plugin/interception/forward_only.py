@@ -27,7 +27,7 @@ from torch_rcc.plugin.interception.forward_probe import (
 )
 from torch_rcc.plugin.interception.methods import not_trainable
 from torch_rcc.plugin.interception.running import run_forward
-from torch_rcc.support.copies import private_copy
+from torch_rcc.support.copies import isolated_copy
 from torch_rcc.support.devices import a_weight_of, cast_like
 from torch_rcc.support.generators import OwnGenerator
 from torch_rcc.support.nested import mapped
@@ -107,7 +107,7 @@ def _training_fault(model: Any, x: Tensor) -> str | None:
 
 
 def _simulated(model: Any, x: Tensor, call: ForwardCall, training: bool) -> Any:
-    model = in_mode(private_copy(model), training)
+    model = in_mode(isolated_copy(model), training)
     configure(model, simulate=True)
     call.expects_checkpoints = True
     with OwnGenerator(0), WithoutDropout():

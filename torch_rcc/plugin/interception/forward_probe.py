@@ -18,6 +18,7 @@ from torch_rcc.adapter.calling import picture_in
 from torch_rcc.adapter.calling.fitting import has_tensors
 from torch_rcc.adapter.calling.precision import name_of
 from torch_rcc.adapter.calling.side_information import are_alike
+from torch_rcc.adapter.clamps import clamped_alike
 from torch_rcc.channels import Channel, configure
 from torch_rcc.channels.layer import CodingLayer, coding_layers, main_channels
 from torch_rcc.errors import ArgumentsRefused, ModelRefused, RCCError, described
@@ -25,11 +26,12 @@ from torch_rcc.plugin.interception.coding_call import CURRENT
 from torch_rcc.plugin.interception.forward_call import ForwardCall, ForwardPass, Sampling, UnexpectedCheckpoint
 from torch_rcc.plugin.interception.running import run_forward
 from torch_rcc.plugin.interception.shifted import ShiftedRun, have_same_values, shift_of
-from torch_rcc.support.copies import copy_of, private_copy, with_detached_weights
+from torch_rcc.support.copies import copy_of, isolated_copy
 from torch_rcc.support.nested import fields_of, tensors_in
 from torch_rcc.support.torch_internals import TorchDispatchMode
 
 _RELATIVE_CHANGE, _CHANGE_FROM_ZERO = 0.05, 0.3
+_EFFECTS_OF_ROUNDING = 10  # a rounding moves a sample by at most four times the 0.25 of ``effect_of_fractions``
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +45,9 @@ class ForwardFindings:
         can_gate_hyper_latents: False if ``forward`` supports gates on its main latents alone.
         has_more_outputs: Whether ``forward`` returns more than the picture and the likelihoods.
         has_checkpoints: Whether ``forward`` quantises under gradient checkpointing.
+        picture_position: If ``forward`` returns a tuple or a list, the place of the picture in it.
+        has_other_picture: Whether ``forward`` codes the latents that ``compress`` does, and yet makes quite another
+            picture of them than ``decompress``.
     """
 
     training_fault: str | None = None
@@ -51,6 +56,8 @@ class ForwardFindings:
     can_gate_hyper_latents: bool = True
     has_more_outputs: bool = False
     has_checkpoints: bool = False
+    picture_position: int | None = None
+    has_other_picture: bool = False
 
 
 class _GatedCall(ForwardCall):
@@ -94,10 +101,16 @@ def probe_forward(model: Any, run: ShiftedRun) -> ForwardFindings:
     if not call.layer_calls:
         raise ModelRefused("its forward uses none of its entropy models, so it is not the codec that compress runs")
     has_likelihoods = isinstance(output, Mapping) and isinstance(output.get("likelihoods"), dict)
-    if not has_likelihoods or not has_tensors([output[name] for name in output if name != "likelihoods"]):
+    if (position := _picture_position(output, run)) is not None:
+        found = ForwardFindings(picture_position=position, has_more_outputs=True)
+    elif has_likelihoods and has_tensors([output[name] for name in output if name != "likelihoods"]):
+        found = ForwardFindings(
+            likelihood_names=_names_in(output["likelihoods"]),
+            has_more_outputs=output.keys() != {"x_hat", "likelihoods"},
+            has_other_picture=_has_other_picture(run, call, output),
+        )
+    else:
         return ForwardFindings(training_fault='its forward does not return "x_hat" and "likelihoods"')
-    has_more_outputs = output.keys() != {"x_hat", "likelihoods"}
-    found = ForwardFindings(likelihood_names=_names_in(output["likelihoods"]), has_more_outputs=has_more_outputs)
     fault = _difference(model, run, call, output, training=False)
     runs = [(model, run)] if fault else _with_perturbed(model, run)
     fault = fault or next(filter(None, (_training_fault(*each) for each in runs)), None)
@@ -158,7 +171,7 @@ def _shifted_forward(
 
 
 def _shifted_copy(model: Any, training: bool) -> Any:
-    model = in_mode(private_copy(model), training)
+    model = in_mode(isolated_copy(model), training)
     configure(model, simulate=True)
     for channel in coding_layers(model):
         vars(channel)["add_noise"] = partial(_shifted, channel)
@@ -210,26 +223,50 @@ def _names_in(likelihoods: dict[str, Any]) -> tuple[str, str]:
     return larger, smaller
 
 
+def _picture_position(output: Any, run: ShiftedRun) -> int | None:
+    """Return the place of the picture in a result of ``forward``, if that is a tuple or a list."""
+    items = output if isinstance(output, tuple | list) else ()
+    places = [place for place, item in enumerate(items) if getattr(item, "shape", None) == run.picture.shape]
+    return min(places, key=lambda place: float((items[place] - run.picture).detach().norm()), default=None)
+
+
+def _rounding_error(run: ShiftedRun) -> float:
+    return max(1e-4, 8 * torch.finfo(run.picture.dtype).eps)
+
+
+def _is_picture_within(effects: float, run: ShiftedRun, output: Any) -> bool:
+    """Tell whether ``forward`` has the picture of ``run``, to within so many times ``run.effect_of_fractions``."""
+    position = _picture_position(output, run)
+    picture = picture_in(output) if position is None else output[position]
+    if picture.shape != run.picture.shape:
+        return False
+    tolerance = effects * run.effect_of_fractions() + _rounding_error(run) * float(run.picture.abs().max()) / 10
+    first, second = clamped_alike(picture, run.picture)
+    return bool((first - second).abs().max() <= tolerance)
+
+
+def _are_coded(run: ShiftedRun, priors: list[tuple[Tensor, Tensor]]) -> bool:
+    """Tell whether these residuals and scales of ``forward`` are those that ``run`` has coded."""
+    coded_scales, rounding = [scales for scales, _ in run.encoding.priors], _rounding_error(run)
+    has_scales = have_same_values(coded_scales, [scales for _, scales in priors], rounding)
+    return has_scales and have_same_values(run.encoding.residuals, [each for each, _ in priors], rounding)
+
+
+def _has_other_picture(run: ShiftedRun, call: ForwardCall, output: Any) -> bool:
+    """Tell whether the two pictures differ by more than any way of rounding the same latents could explain."""
+    is_comparable = picture_in(output).shape == run.picture.shape and run.effect_of_fractions() > 0
+    return is_comparable and _are_coded(run, call.priors) and not _is_picture_within(_EFFECTS_OF_ROUNDING, run, output)
+
+
 def _difference(model: Any, run: ShiftedRun, call: ForwardCall, output: Any, training: bool) -> str | None:
     """Return how a result of ``forward`` differs from ``run`` in its picture or its priors, or None if it does not."""
     mode = "train" if training else "eval"
-    start, picture = f"in {mode}() mode its forward adds noise or rounds in a way of its own, and", picture_in(output)
-    rounding = max(1e-4, 8 * torch.finfo(run.picture.dtype).eps)
-    tolerance = 0.02 * run.effect_of_fractions() + rounding * float(run.picture.abs().max()) / 10
-    pictures = [picture, run.picture]
-    if 0 <= picture.min() <= picture.max() <= 1 or 0 <= run.picture.min() <= run.picture.max() <= 1:
-        pictures = [each.clamp(0, 1) for each in pictures]  # either method may clip
-    if picture.shape != run.picture.shape or not (pictures[0] - pictures[1]).abs().max() <= tolerance:
+    start = f"in {mode}() mode its forward adds noise or rounds in a way of its own, and"
+    if not _is_picture_within(0.02, run, output):
         return f"{start} gives another picture than its decompress"
     if run.encoding.priors and not call.priors:
         return f"{start} scores its latents without its Gaussian conditional"
-
-    def are_coded(priors: list[tuple[Tensor, Tensor]]) -> bool:
-        coded_scales = [scales for scales, _ in run.encoding.priors]
-        has_scales = have_same_values(coded_scales, [scales for _, scales in priors], rounding)
-        return has_scales and have_same_values(run.encoding.residuals, [each for each, _ in priors], rounding)
-
-    if are_coded(call.priors) or are_coded(_charged_priors(model, run.x, training) or call.priors):
+    if _are_coded(run, call.priors) or _are_coded(run, _charged_priors(model, run.x, training) or call.priors):
         return None
     return f"{start} scores its latents under other priors than its compress"
 
@@ -247,13 +284,13 @@ class _RepeatedRounding(TorchDispatchMode):
 def checkpoint_findings(model: Any, x: Tensor, new_call: Callable[[], ForwardCall]) -> tuple[bool, str | None]:
     """Return whether ``forward`` quantises under torch's gradient checkpointing, and any fault of its backward pass."""
     for expects_checkpoints in (False, True):
-        copy, call, repeated = in_mode(private_copy(model), True), new_call(), _RepeatedRounding()
+        copy, call, repeated = in_mode(isolated_copy(model), True), new_call(), _RepeatedRounding()
         call.expects_checkpoints = expects_checkpoints
 
         def note_layer(*_: Any, repeated: _RepeatedRounding = repeated) -> None:
             repeated.is_seen |= CURRENT.get() is None
 
-        for module in with_detached_weights(copy).modules():
+        for module in copy.modules():
             if isinstance(module, EntropyModel):
                 module.register_forward_pre_hook(note_layer)
         try:

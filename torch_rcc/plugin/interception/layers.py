@@ -50,9 +50,11 @@ class InterceptingConditional(RCCGaussianConditional):
             step = call.note_conditional(self.channel, inputs, residuals, scales)
             if call.samples_at_layer(self.channel):
                 draw = partial(self.sample, inputs, scales, means, pass_number=step.number)
-                return call.layer_sample(step, inputs, means, draw)
-            z = inputs + call.noise_for(self.channel, residuals)
-            return z, call.plain_likelihoods(step, inputs, z, floored(scales), means)
+                z, step.likelihoods = call.layer_sample(step, inputs, means, draw)
+            else:
+                z = inputs + call.noise_for(self.channel, residuals)
+                step.likelihoods = call.plain_likelihoods(step, inputs, z, floored(scales), means)
+            return z, step.likelihoods
 
     def build_indexes(self, scales: Tensor) -> Tensor:
         if not isinstance(call := CURRENT.get(), CodingCall):
@@ -134,9 +136,11 @@ class InterceptingBottleneck(RCCEntropyBottleneck):
             step = call.note_bottleneck(self.channel, x)
             medians = self.quantiles[:, 0, 1].view(-1, *[1] * (x.ndim - 2))
             if call.samples_at_layer(self.channel):
-                return call.layer_sample(step, x, medians, partial(self.sample, x))
-            z = x + call.noise_for(self.channel, x - medians)
-            return z, self.likelihoods(x, z)
+                z, step.likelihoods = call.layer_sample(step, x, medians, partial(self.sample, x))
+            else:
+                z = x + call.noise_for(self.channel, x - medians)
+                step.likelihoods = self.likelihoods(x, z)
+            return z, step.likelihoods
 
     def compress(self, x: Tensor) -> list[bytes]:
         if not isinstance(call := CURRENT.get(), CodingCall):
@@ -160,7 +164,7 @@ class InterceptingBottleneck(RCCEntropyBottleneck):
             return super().decompress(strings, size)
         with call.suspended():
             call.received += 1
-            if (known := call.transport.recall(strings)) is not None:
+            if (known := call.transport.recall(strings, self.channel)) is not None:
                 return call.handed_out(known[0].sample)
             prior = self._coding_prior((len(strings), self.channels, *size))
             z = TransportReader(call, self.channel, strings).receive(*prior)

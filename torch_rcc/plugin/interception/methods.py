@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from torch_rcc.adapter.calling import Inputs
 from torch_rcc.adapter.calling.arguments import Arguments, completed, names_of, signature_of
 from torch_rcc.adapter.calling.fitting import Example, example_of, fitted_arguments, has_tensors, item_of, set_arguments
-from torch_rcc.adapter.calling.precision import with_released_precision_as_fallback
+from torch_rcc.adapter.calling.keyed_tuples import keyed
 from torch_rcc.adapter.calling.protocol import arguments_of
+from torch_rcc.adapter.calling.released_rules import or_as_earlier_releases
 from torch_rcc.channels import GatedChannel, configure
 from torch_rcc.channels.layer import main_channels
 from torch_rcc.channels.tensors import refuse_tracing
@@ -22,7 +23,7 @@ from torch_rcc.plugin.interception.probe import Findings
 from torch_rcc.plugin.interception.reuse import reuse_results
 from torch_rcc.plugin.interception.running import MethodRunner, run_forward, with_picture
 from torch_rcc.plugin.interception.transport import SimulatedTransport, Transport
-from torch_rcc.support.copies import private_copy
+from torch_rcc.support.copies import isolated_copy, private_copy
 from torch_rcc.support.generators import OwnGenerator
 
 
@@ -58,6 +59,8 @@ class InterceptedMethods(nn.Module):
             raise not_trainable(self, findings.training_fault)
         sampling = findings.gated_sampling if isinstance(channel, GatedChannel) else Sampling.AT_ROUNDING
         forward_matches_coding = sampling is not None and not findings.training_fault
+        if self.training and findings.picture_position is not None and not forward_matches_coding:
+            raise not_trainable(self, "it rounds before it has the scales, and returns a tuple and not a dict")
         with advising_to_pad(x, findings.inputs.least):
             if forward_matches_coding and channel.adds_noise:
                 return self._own_forward(sampling, x, args, kwargs)
@@ -73,6 +76,8 @@ class InterceptedMethods(nn.Module):
             if unshared:  # compress lacks these arguments, so the picture is that of simulated noise
                 return own
             coded = self._through_coding_methods(x, channel.adds_noise, shared)
+            if findings.picture_position is not None:
+                return keyed(own, findings.picture_position, coded["x_hat"], coded["likelihoods"])
             if forward_matches_coding:
                 return with_picture(own, coded["x_hat"], self)
             return with_picture(own, coded["x_hat"], self) | {"likelihoods": coded["likelihoods"]} if own else coded
@@ -82,32 +87,48 @@ class InterceptedMethods(nn.Module):
     def compress(self, x: Tensor, *args: Any, **kwargs: Any) -> Any:
         refuse_tracing()
         with advising_to_pad(x, self.findings.inputs.least):
-            return MethodRunner(self, Transport(), self.findings.narrow_weights).compress(x, *args, **kwargs)
+            return self._runner().compress(x, *args, **kwargs)
 
     @torch.compiler.disable
     @torch.no_grad()
     def decompress(self, *args: Any, **kwargs: Any) -> Any:
         refuse_tracing()
-        return with_released_precision_as_fallback(
-            lambda: MethodRunner(self, Transport(), self.findings.narrow_weights).decompress(*args, **kwargs)
-        )
+        return or_as_earlier_releases(lambda: self._runner().decompress(*args, **kwargs))
 
     @torch.no_grad()
     def rcc_round_trip(self, x: Tensor) -> tuple[Any, Tensor]:
         """Return the result of ``compress``, and the picture of the model that has just run it."""
-        runner = MethodRunner(self, Transport(), self.findings.narrow_weights)
+        runner = self._runner()
         coded = runner.compress(x)
         return coded, runner.decode(coded)
+
+    def rcc_keep_state(self) -> None:
+        """Let every later ``compress`` and ``decompress`` see what the earlier ones left, as the original's do."""
+        runner = self._runner()
+        vars(self).update(_kept_runner=runner, rcc_kept_copy=runner.copy)
+
+    def own_forward(self, x: Tensor, **arguments: Any) -> Any:
+        """Run the ``forward`` that the model's author wrote, with plain noise in place of its rounding."""
+        return self._own_forward_in_any_mode(Sampling.AT_ROUNDING, x, (), arguments)
+
+    def _runner(self) -> MethodRunner:
+        if (kept := vars(self).get("_kept_runner")) is None:
+            return MethodRunner(self, Transport(), self.findings.narrow_weights)
+        kept.transport = Transport()
+        return kept
 
     def _own_forward(self, sampling: Any, x: Tensor, args: Any, kwargs: Arguments) -> Any:
         call = ForwardCall(main_channels(self)[0], sampling)
         call.expects_checkpoints = self.findings.has_checkpoints
-        return run_forward(self, call, x, *args, **kwargs)
+        output, position = run_forward(self, call, x, *args, **kwargs), self.findings.picture_position
+        if position is None or not isinstance(output, tuple | list):
+            return output
+        return keyed(output, position, output[position], self._by_name(call.likelihoods, len(x)))
 
     def _own_forward_in_any_mode(self, sampling: Sampling, x: Tensor, args: Any, kwargs: Arguments) -> Any:
         if (channel := main_channels(self)[0]).adds_noise:
             return self._own_forward(sampling, x, args, kwargs)
-        model = private_copy(self)
+        model = private_copy(self) if torch.is_grad_enabled() else isolated_copy(self)
         configure(model, simulate=True)
         with OwnGenerator(channel.seed):
             return model._own_forward(sampling, x, args, kwargs)
@@ -138,12 +159,12 @@ class InterceptedMethods(nn.Module):
                 reuse_results(runner.copy)
             with torch.set_grad_enabled(simulated and torch.is_grad_enabled()):
                 pictures.append(runner.decode(runner.compress(x[items])))
-            likelihoods.append(self._by_name(transport, len(pictures[-1])))
+            likelihoods.append(self._by_name(transport.likelihoods or [], len(pictures[-1])))
         joined = {name: torch.cat([part[name] for part in likelihoods]).float().to(x.device) for name in likelihoods[0]}
         return {"x_hat": torch.cat(pictures), "likelihoods": joined}
 
-    def _by_name(self, transport: Transport, batch: int) -> dict[str, Tensor]:
+    def _by_name(self, passes: list[tuple[bool, Tensor]], batch: int) -> dict[str, Tensor]:
         parts: dict[str, list[Tensor]] = {}
-        for is_hyper, likelihoods in transport.likelihoods or ():
+        for is_hyper, likelihoods in passes:
             parts.setdefault(self.findings.likelihood_names[is_hyper], []).append(likelihoods.reshape(batch, -1))
         return {name: torch.cat(part, dim=1) for name, part in parts.items()}

@@ -22,7 +22,7 @@ from torch_rcc.plugin.interception.forward_probe import ForwardFindings, probe_f
 from torch_rcc.plugin.interception.running import MethodRunner
 from torch_rcc.plugin.interception.shifted import ShiftedRun, have_same_values
 from torch_rcc.plugin.interception.transport import Transport
-from torch_rcc.support.copies import private_copy
+from torch_rcc.support.copies import isolated_copy
 
 _PORTABLE_TOLERANCE = 1e-10  # far above float64's errors, and far below float32's
 
@@ -47,7 +47,7 @@ class Findings(ForwardFindings):
 @torch.no_grad()
 def probe(model: Any) -> Findings:
     """Return the findings on ``model``, whose layers intercept. Raise ``ModelRefused`` unless it codes correctly."""
-    model, runs = private_copy(model), list[ShiftedRun]()
+    model, runs = isolated_copy(model), list[ShiftedRun]()
     vars(model).pop("findings", None)
 
     def round_trip(x: Tensor) -> Tensor:
@@ -61,9 +61,19 @@ def probe(model: Any) -> Findings:
         if not run.picture.isfinite().all():
             raise ModelRefused("it decodes to NaN: its weights are not finite, or it uses symbols before their scales")
         run.effect_of_fractions()
-        _check_real_strings(model, run)
-        model.findings = Findings(inputs, run.narrow_weights, _takes_batches(model, run))
-        return replace(model.findings, unused_parts=unused_parts(model, inputs), **vars(probe_forward(model, run)))
+        try:
+            _check_real_strings(model, run)
+            model.findings = Findings(inputs, run.narrow_weights, _takes_batches(model, run))
+            unused = unused_parts(model, inputs)
+        except ModelRefused as error:
+            if run.mixed_up is None:
+                raise
+            writer, reader = run.mixed_up
+            raise ModelRefused(
+                f"it decodes with {reader} the strings that {writer} has written. Decode each string with the entropy "
+                "model that wrote it"
+            ) from error
+        return replace(model.findings, unused_parts=unused, **vars(probe_forward(model, run)))
 
 
 def _check_real_strings(model: nn.Module, run: ShiftedRun) -> None:

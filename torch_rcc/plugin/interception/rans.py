@@ -128,7 +128,7 @@ def _decompress_wavefronts(
 ) -> None:
     call: CodingCall = CURRENT.get()
     with call.suspended(), as_current(None):
-        known = call.transport.recall([y_string])
+        known = call.transport.recall([y_string], layers.conditional.channel)
         z = layers.decompress([y_string], params) if known is None else known[0].sample
     call.received += 1
     y_hat[..., padding : padding + height, padding : padding + width] = z

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torch_rcc.adapter.calling.arguments import completed
-from torch_rcc.adapter.calling.fitting import fitted_to
-from torch_rcc.adapter.calling.methods import decompress_arguments, picture_in
+from torch_rcc.adapter.calling.fitting import with_arguments_for
+from torch_rcc.adapter.calling.methods import call_with_coded, picture_in
 from torch_rcc.adapter.calling.precision import PortablePriors, allow_any_dtype, without_autocast
 from torch_rcc.adapter.calling.protocol import arguments_of
 from torch_rcc.channels.layer import is_portable
@@ -23,8 +23,9 @@ from torch_rcc.plugin.interception.coding_mode import CodingMode, SavedTensors
 from torch_rcc.plugin.interception.forward_call import ForwardCall, ForwardMode
 from torch_rcc.plugin.interception.rebinding import WITHOUT_A_GPU, rebound_copy
 from torch_rcc.plugin.interception.transport import Transport
+from torch_rcc.support.copies import isolated_copy, private_copy
 from torch_rcc.support.devices import a_weight_of, cast_like
-from torch_rcc.support.nested import replaced
+from torch_rcc.support.nested import mapped, replaced
 
 
 @contextmanager
@@ -38,7 +39,7 @@ def _during(call: CodingCall | ForwardCall, *contexts: AbstractContextManager[An
 def run_forward(model: Any, call: ForwardCall, x: Tensor, *args: Any, **kwargs: Any) -> Any:
     """Run the ``forward`` that the author of a converted ``model`` wrote."""
     kwargs, kind = completed(model, "forward", (x, *args), kwargs), model.stock_class
-    if call.expects_checkpoints:
+    if call.expects_checkpoints and torch.is_grad_enabled():
         model = rebound_copy(model, ((checkpoint, _checkpoint_in_call),), kind)
         kind = type(model)
     call.picture = x.shape
@@ -77,7 +78,8 @@ class MethodRunner:
 
     def __init__(self, model: Any, transport: Transport, narrow: Collection[str] | None) -> None:
         self._model, self.transport, self._narrow = model, transport, narrow if is_portable(model) else None
-        self.copy = rebound_copy(model, (*rans.STAND_INS, *WITHOUT_A_GPU), model.stock_class)
+        own = model if torch.is_grad_enabled() and not transport.is_real else isolated_copy(model)
+        self.copy = rebound_copy(own, (*rans.STAND_INS, *WITHOUT_A_GPU), model.stock_class)
         allow_any_dtype(self.copy)
         rans.replace_autoregressive_loop(self.copy)
         for module in self.copy.modules():
@@ -89,17 +91,25 @@ class MethodRunner:
     def compress(self, x: Tensor, *args: Any, **kwargs: Any) -> Any:
         self.picture = x.shape
         if arguments_of(self._model):
-            self._model = fitted_to(self._model, x)
+            self._model = with_arguments_for(private_copy(self._model), x)
         return self._run("compress", x, *args, **kwargs)
 
     def decompress(self, *args: Any, **kwargs: Any) -> Any:
         output = self._run("decompress", *args, **kwargs)
-        return with_picture(output, picture_in(output), self._model)
+        like = a_weight_of(self._model)
+        return mapped(lambda each: cast_like(each, like), output)
 
     def decode(self, coded: Any) -> Tensor:
         """Return the picture for a result of ``compress``."""
-        args, kwargs = decompress_arguments(self._model, coded)
-        return picture_in(self.decompress(*args, **kwargs))
+        return picture_in(call_with_coded(self.decompress, self._model, coded))
+
+    def mixed_up_layers(self) -> tuple[str, str] | None:
+        """Return the names of two entropy models, if the second has read a string that the first wrote."""
+        if self.transport.mixed_up is None:
+            return None
+        names = {layer: name.removesuffix(".channel") for name, layer in self.copy.named_modules()}
+        writer, reader = self.transport.mixed_up
+        return names[writer], names[reader]
 
     def _run(self, name: str, *args: Any, **kwargs: Any) -> Any:
         kwargs = completed(self._model, name, args, kwargs)

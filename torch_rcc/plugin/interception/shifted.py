@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from torch_rcc.adapter.calling.methods import blaming_decompress
 from torch_rcc.adapter.calling.precision import computed_with, named_weights
 from torch_rcc.channels import Channel
 from torch_rcc.errors import ModelRefused
@@ -54,6 +55,7 @@ class ShiftedRun:
 
     Attributes:
         encoding: The call of ``compress``.
+        mixed_up: The names of two entropy models, if the second reads a string that the first wrote.
         narrow_weights: The names of the weights with which the decoder computes no prior.
     """
 
@@ -63,7 +65,9 @@ class ShiftedRun:
         self._coder.observers = [log]
         self._coded = self._coder.compress(x)
         self.encoding = self._coder.call
-        self.picture = self._coder.decode(self._coded)
+        with blaming_decompress():
+            self.picture = self._coder.decode(self._coded)
+        self.mixed_up = self._coder.mixed_up_layers()
         self._coder.observers, passes = [], self._coder.call.received
         if not passes:
             raise ModelRefused("its decompress reads nothing through an EntropyBottleneck or a GaussianConditional")

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_rcc.channels import Channel
 from torch_rcc.coding.arithmetic.kernels import Floats
-from torch_rcc.sampling.generator import LARGEST_SEED
+from torch_rcc.support.devices import cast_like
 
 
 class SentPass(NamedTuple):
@@ -23,6 +23,7 @@ class Transport:
     Attributes:
         likelihoods: If a list, each pass adds whether it is a hyper-latent, and its likelihoods.
         passes: The passes that it has written, by their joined strings.
+        mixed_up: Two channels, if the second has read a string that the first wrote.
     """
 
     is_real = True
@@ -30,14 +31,18 @@ class Transport:
     def __init__(self, scored: bool = False) -> None:
         self.likelihoods: list[tuple[bool, Tensor]] | None = [] if scored else None
         self.passes: dict[bytes, list[SentPass]] = {}
+        self.mixed_up: tuple[Channel, Channel] | None = None
 
     def next_label(self) -> bytes:
         """Return a name for the next string, for a transport that writes no real one."""
         return b"%d," % len(self.passes)
 
-    def recall(self, strings: Sequence[bytes]) -> list[SentPass] | None:
+    def recall(self, strings: Sequence[bytes], reader: Channel) -> list[SentPass] | None:
         """Return the passes in ``strings`` if this transport wrote them, and otherwise None."""
-        return self.passes.get(b"".join(strings)) if all(isinstance(part, bytes) for part in strings) else None
+        passes = self.passes.get(b"".join(strings)) if all(isinstance(part, bytes) for part in strings) else None
+        if passes and passes[0].channel is not reader:
+            self.mixed_up = passes[0].channel, reader
+        return passes
 
 
 class SimulatedTransport(Transport):
@@ -56,9 +61,9 @@ class TransportWriter:
 
     def __init__(self, transport: Transport, channel: Channel) -> None:
         self.channel, self._transport = channel, transport
-        self._sender = (
-            channel.sender((channel.seed + len(transport.passes)) & LARGEST_SEED) if transport.is_real else None
-        )
+        self._sender = channel.sender() if transport.is_real else None
+        if self._sender is not None:
+            self._sender.part = len(transport.passes)
         self._passes: list[SentPass] = []
 
     def send(
@@ -70,7 +75,7 @@ class TransportWriter:
         pass_number: int | None = None,
     ) -> Tensor:
         if self._sender is not None:
-            z = self._sender.send(y, scales, means, cdf_tables, pass_number)
+            z = cast_like(self._sender.send(y, scales, means, cdf_tables, pass_number), y)
         else:
             assert isinstance(self._transport, SimulatedTransport)
             z = self._transport.draw(self.channel, y, scales, means, pass_number)
