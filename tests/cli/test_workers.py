@@ -7,7 +7,7 @@ from tests.helpers import ROOT
 
 PARENT = """
 import os, time
-from torch_rcc.commands.workers import spread
+from torch_rcc.cli.workers import spread
 
 def work(item):
     print("working", flush=True)

@@ -106,7 +106,7 @@ def test_the_sample_decoded_is_the_sample_scored_and_seen_as_context(architectur
     samples, send = [], rcc.channels.channel.Sender.send
 
     def recording(self, *arguments, **named):
-        samples.append(send(self, *arguments, **named))
+        samples.append(send(self, *arguments, **named).float())
         return samples[-1]
 
     monkeypatch.setattr(rcc.channels.channel.Sender, "send", recording)

@@ -170,7 +170,7 @@ class GatedChannel(GaussianChannel):
     def _parameter(self) -> float:
         return super()._parameter() * math.exp(self._log_noise_at(self.quality))
 
-    def _encoders(self, count: int, seed: int | None, parameter: float, sender_part: int) -> list[StringEncoder]:
+    def _encoders(self, count: int, seed: int | None, parameter: float, sender_part: int | None) -> list[StringEncoder]:
         parameter = shortened(parameter) if self.method == "trellis" else parameter
         return super()._encoders(count, seed, parameter, sender_part)
 

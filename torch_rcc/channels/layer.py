@@ -79,13 +79,15 @@ class CodingLayer(nn.Module):
             raise RCCError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}")
         return float(value)
 
-    def _encoders(self, count: int, seed: int | None, parameter: float, sender_part: int) -> list[StringEncoder]:
+    def _encoders(self, count: int, seed: int | None, parameter: float, sender_part: int | None) -> list[StringEncoder]:
         seed = check_integer("seed", self.seed if seed is None else seed, 0, LARGEST_SEED)
         if isinstance(self.method, Default) and self.kind != "uniform":
             advise("method")
         version = VERSION if self.writes_latest_version else TABLE[self.method].version
-        first_item = count * _paired(self.part, sender_part)
-        numbers = (_stream_number(self.label, first_item + item, version) for item in range(count))
+        items = [self.part * count + item for item in range(count)]
+        if sender_part is not None:
+            items = [_paired(sender_part, item) for item in items]
+        numbers = (_stream_number(self.label, item, version) for item in items)
         return [StringEncoder(Header(self.kind, self.settings, parameter, seed, each, version)) for each in numbers]
 
 

@@ -19,7 +19,7 @@ class BatchSender:
     """Writes any number of passes into one string per batch item.
 
     Attributes:
-        part: Tells apart the senders of one layer and one seed, so that each has noise of its own.
+        part: If one call makes several senders of a layer, this one's number. Each then has noise of its own.
         warns_of_vectors: Whether to warn of a tensor with one axis, whose every value becomes a string.
     """
 
@@ -28,7 +28,8 @@ class BatchSender:
         self._layer, self._seed = layer, seed
         self._encoders: list[StringEncoder] = []
         self._has_sent_vector = False
-        self.part, self.warns_of_vectors = 0, True
+        self.part: int | None = None
+        self.warns_of_vectors = True
 
     def flush(self) -> list[bytes]:
         """Return a packet for each batch item: the bytes since the last flush, which complete every pass so far."""

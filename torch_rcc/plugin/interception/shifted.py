@@ -34,9 +34,9 @@ class _ShiftedTransport(SimulatedTransport):
 class _WeightLog(TorchFunctionMode):
     """Records how many passes the decoder has read when it first uses each weight: infinity if it never does."""
 
-    def __init__(self, model: nn.Module, runner: MethodRunner) -> None:
+    def __init__(self, runner: MethodRunner) -> None:
         super().__init__()
-        self._names = {id(weight): name for name, weight in named_weights(model).items()}
+        self._names = {id(weight): name for name, weight in named_weights(runner.copy).items()}
         self._coder = runner
         self.first_use: dict[str, float] = {}
 
@@ -61,7 +61,7 @@ class ShiftedRun:
 
     def __init__(self, model: nn.Module, x: Tensor) -> None:
         self.x, self._coder = x, MethodRunner(model, _ShiftedTransport(), None)
-        log = _WeightLog(model, self._coder)
+        log = _WeightLog(self._coder)
         self._coder.observers = [log]
         self._coded = self._coder.compress(x)
         self.encoding = self._coder.call
