@@ -1,9 +1,9 @@
-"""``visual-v1`` against ``compact-v2``, JPEG XL and AVIF, by SSIMULACRA2, Butteraugli and PSNR.
+"""The visual models against ``compact-v2``, JPEG XL and AVIF, by SSIMULACRA2, Butteraugli and PSNR.
 
     python -m benchmarks.perceptual [--measure KODAK] [--crops KODAK]
 
 It prints a table of BD-rates and draws a plot, from the curves in ``models/``. ``--measure`` first runs ``eval``,
-which takes 45 minutes on one core and needs libjxl's ``butteraugli_main``. ``--crops`` draws crops at equal size.
+which takes an hour on one core and needs libjxl's ``butteraugli_main``. ``--crops`` draws crops at equal size.
 """
 
 import argparse
@@ -30,8 +30,8 @@ from torch_rcc.evaluation.curve_files import load_curve
 from torch_rcc.evaluation.curves import RATE, Curve
 from torch_rcc.metrics.table import PSNR
 
-OURS = "visual-v1", "compact-v2"
-RESULTS = MODELS / "visual-v1" / "kodak"
+SHOWN = "visual-v2", "base-v1"  # in the crops
+RESULTS, EARLIER_RESULTS = (MODELS / name / "kodak" for name in ("visual-v2", "visual-v1"))
 BUTTERAUGLI = "benchmarks.perceptual:butteraugli"
 METRICS = {"SSIMULACRA2": "ssimulacra2", "Butteraugli": BUTTERAUGLI, "PSNR": PSNR}
 QUALITIES = ("1", "2", "4", "6", "8", "10", "12")
@@ -59,9 +59,10 @@ def butteraugli(x_hat: Tensor, x: Tensor) -> float:
 
 
 def measure(kodak: str) -> None:
-    line = ["eval", kodak, "-o", RESULTS, "--force", "--metrics", "ssimulacra2", BUTTERAUGLI]
+    line = ["eval", kodak, "--force", "--metrics", "ssimulacra2", BUTTERAUGLI, "--quality", *QUALITIES]
+    run(*line, "-o", RESULTS, "--model", "visual-v2", "--baselines")
     with mock.patch.dict(BASELINES, RIVALS):
-        run(*line, "--quality", *QUALITIES, "--model", *OURS, "--baselines", *RIVALS)
+        run(*line, "-o", EARLIER_RESULTS, "--model", "visual-v1", "compact-v2", "--baselines", *RIVALS)
 
 
 def halves(curve: Curve) -> list[Curve]:
@@ -90,7 +91,7 @@ def of_equal_size(baseline: Baseline, image: Image.Image, size: int) -> bytes:
 
 
 def draw_crops(kodak: Path) -> None:
-    codecs = {name: rcc.ImageCodec.pretrained(name) for name in OURS}
+    codecs = {name: rcc.ImageCodec.pretrained(name) for name in SHOWN}
     figure = Figure(figsize=(11.8, 2.55 * len(CROPS)), layout="constrained")
     for row, (name, (left, top, size)) in zip(figure.subplots(len(CROPS), 5), CROPS.items(), strict=True):
         image = Image.open(kodak / f"{name}.png").convert("RGB")
@@ -114,9 +115,13 @@ def main() -> None:
     if args.crops:
         draw_crops(args.crops)
     stems = "visual-v1-trellis", "compact-v2-trellis", "jxl", "avif-speed-1"
-    ours, *rivals = (load_curve(RESULTS / f"{stem}.json", list(METRICS.values())) for stem in stems)
-    print(report.points_table(ours, METRICS.values()), table(ours, rivals), sep="\n\n")
-    (FIGURES / "perceptual.png").write_bytes(plots.plot([ours], rivals, "Kodak, from real files", "ssimulacra2"))
+    paths = RESULTS / "visual-v2-trellis.json", *(EARLIER_RESULTS / f"{stem}.json" for stem in stems)
+    ours, earlier, *rivals = (load_curve(path, list(METRICS.values())) for path in paths)
+    tables = report.points_table(ours, METRICS.values()), table(ours, [earlier, *rivals]), table(earlier, rivals)
+    print(*tables, sep="\n\n")
+    (FIGURES / "perceptual.png").write_bytes(
+        plots.plot([ours, earlier], rivals, "Kodak, from real files", "ssimulacra2")
+    )
 
 
 if __name__ == "__main__":

@@ -65,6 +65,12 @@ def scene(width=96, height=64, seed=0):
     return Image.fromarray((np.dstack(planes) + texture[..., None]).clip(0, 255).astype(np.uint8))
 
 
+def meshed(image):
+    """The picture with every other pixel white."""
+    is_white = np.indices((image.height, image.width, 1)).sum(0) % 2
+    return Image.fromarray(np.where(is_white, 255, np.asarray(image)).astype(np.uint8))
+
+
 def grainy(width=125, height=61, seed=0):
     """Pure noise, whose lossless file is larger than even a poor model's."""
     return Image.fromarray(np.random.default_rng(seed).integers(8, 248, (height, width, 3), np.uint8))

@@ -11,6 +11,7 @@ from torch_rcc.zoo.shipped import FINGERPRINTS, WEIGHTS_FOLDER
 
 pytestmark = pytest.mark.usefixtures("model_must_run")
 MOST_BYTES = {"compact-v1": 10**7, "compact-v2": 15 * 10**6, "visual-v1": 15 * 10**6}
+MOST_BYTES |= {"base-v1": 29 * 10**6, "visual-v2": 29 * 10**6}
 
 
 @pytest.mark.parametrize(("digest", "name"), FINGERPRINTS.items())

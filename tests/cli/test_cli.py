@@ -107,9 +107,9 @@ def test_eval_takes_one_picture_and_fails_if_it_skips_any(run, photos, tmp_path)
 
 
 def test_the_demo_can_run_twice(run, tmp_path):
-    for _ in range(2):
-        output = run("demo")
-    assert all(word in output for word in ("bytes", "KL", "PSNR", "to encode"))
+    assert "compact-v1" in run("demo", "--model", "compact-v1")
+    output = run("demo")
+    assert all(word in output for word in ("base-v1", "bytes", "KL", "PSNR", "to encode"))
     assert names(tmp_path) == ["torch-rcc-demo-2.png", "torch-rcc-demo.png"]
     pixels = np.asarray(Image.open("torch-rcc-demo.png"))
     assert 30 < psnr_db(pixels[:, :512], pixels[:, -512:]) < 40

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from benchmarks.common import OTHER_MACHINE
-from tests.golden import cases, fifth, fourth, second, third
+from tests.golden import cases, fifth, fourth, second, sixth, third
 from tests.helpers import OTHER_NETWORKS, python
 from torch_rcc.codecs.image.container import Container
 from torch_rcc.codecs.image.extras import with_extras
 
-KINDS = {"cases": cases, "second": second, "third": third, "fourth": fourth, "fifth": fifth}
+KINDS = {"cases": cases, "second": second, "third": third, "fourth": fourth, "fifth": fifth, "sixth": sixth}
 ELSEWHERE = """
 import importlib, pathlib, sys, numpy
 task, folder, *names = sys.argv[1:]
@@ -27,7 +27,7 @@ def assert_same(found, expected):
         assert np.abs(values.astype(float) - expected[name]).max() <= tolerance, name
 
 
-@pytest.mark.parametrize("kind", [cases, second, third, fourth, fifth], ids=lambda kind: kind.RELEASED.name)
+@pytest.mark.parametrize("kind", KINDS.values(), ids=lambda kind: kind.RELEASED.name)
 def test_released_files_and_strings_decode_as_they_did(kind):
     assert_same(kind.decode_all(kind.RELEASED), np.load(kind.RELEASED / "decoded.npz"))
 

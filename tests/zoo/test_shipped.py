@@ -6,11 +6,16 @@ from PIL import Image, ImageDraw
 
 import torch_rcc as rcc
 from tests.helpers import ROOT, scene, shared_data
+from torch_rcc.adapter import ModelAdapter
+from torch_rcc.checkpoints import loading
 from torch_rcc.cli import main
 from torch_rcc.codecs.fingerprint import fingerprint
 from torch_rcc.codecs.image.container import Container
+from torch_rcc.codecs.loading import codec_for
 from torch_rcc.metrics.ssimulacra2 import figure as ssimulacra2
 from torch_rcc.pictures.difference import psnr_db
+from torch_rcc.training.recipe import Recipe
+from torch_rcc.training.start import starting_model
 from torch_rcc.zoo.shipped import FINGERPRINTS, WEIGHTS_FOLDER
 
 
@@ -57,12 +62,36 @@ def test_a_shipped_model_has_nothing_to_calibrate(name, photos):
         rcc.calibrate(rcc.load_model(name), photos)
 
 
-def test_the_visual_model_scores_higher_by_its_own_metric_at_equal_size(codec):
-    visual, image = rcc.ImageCodec.pretrained("visual-v1"), scene(256, 256)
+def test_the_weights_fit_in_a_wheel_that_pypi_takes():
+    assert 80e6 < sum(path.stat().st_size for path in WEIGHTS_FOLDER.iterdir()) < 95e6
+
+
+@pytest.mark.parametrize("name", ["base-v1", "visual-v2"])
+def test_a_file_loads_only_its_own_model_wherever_it_is_opened(name, tmp_path, monkeypatch, capsys):
+    rcc.register_pillow()
+    scene(96, 64).save(path := tmp_path / "a.rcc", model=name, quality=5)
+    read, opened = loading._read, []
+    monkeypatch.setattr(loading, "_read", lambda path: opened.append(path.stem) or read(path))
+    codec_for.cache_clear()
+    assert main(["info", str(path)]) == 0 and name in capsys.readouterr().out
+    assert main(["decompress", str(path), "-o", str(tmp_path / "a.png")]) == 0
+    assert 30 < psnr_db(np.asarray(Image.open(path)), np.asarray(scene(96, 64))) < 50
+    assert opened == [name, name]
+
+
+def test_training_starts_from_a_larger_model_with_its_sizes():
+    model, recipe = starting_model(Recipe.load(ROOT / "models" / "compact-v2"), "base-v1")
+    assert recipe.options["width"] == 256 and model.corrects_patterns
+    assert FINGERPRINTS[fingerprint(model).hex()] == "base-v1"
+
+
+@pytest.mark.parametrize("names", [("visual-v1", "compact-v2"), ("visual-v2", "base-v1")], ids=lambda names: names[0])
+def test_a_visual_model_scores_higher_by_its_own_metric_at_equal_size(names):
+    (visual, codec), image = map(rcc.ImageCodec.pretrained, names), scene(256, 256)
     size = len(data := codec.encode(image, 6))
     decoded = visual.decode(visual.encode(image, max_bytes=size)), codec.decode(data)
     ours, default = (ssimulacra2(np.asarray(image), np.asarray(each)) for each in decoded)
-    assert visual.model.rcc_metric == "ssimulacra2"
+    assert ModelAdapter(visual.model).metric() == "ssimulacra2"
     assert ours > default
 
 

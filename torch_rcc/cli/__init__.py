@@ -36,7 +36,7 @@ def _build(kind: Any, args: Namespace, **others: Any) -> Any:
 def _demo(args: Namespace) -> bool:
     from torch_rcc.cli.demo import demo
 
-    demo(args.output, args.quality, args.force)
+    demo(args.model, args.output, args.quality, args.force)
     return True
 
 

@@ -10,7 +10,7 @@ from torch_rcc.coding.settings import HIGHEST_EFFORT, METHODS
 from torch_rcc.metrics.table import CALIBRATED_LOSSES, METRICS, MS_SSIM, PSNR
 from torch_rcc.pictures.limits import MAX_PIXELS
 from torch_rcc.support.terminal import printable
-from torch_rcc.zoo.shipped import DEFAULT_MODEL, FINGERPRINTS
+from torch_rcc.zoo.shipped import DEFAULT_MODEL, DEMO_MODEL, FINGERPRINTS
 
 _MODEL_HELP = (
     f"a checkpoint file, a shipped model ({', '.join(FINGERPRINTS.values())}), "
@@ -184,6 +184,7 @@ def _add_files(parser: argparse.ArgumentParser, default_model: str) -> None:
 def _add_demo(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", type=_path, help="(default: torch-rcc-demo.png, numbered if that exists)")
     parser.add_argument("-q", "--quality", type=_quality, help=_QUALITY_HELP)
+    parser.add_argument("--model", default=DEMO_MODEL, help=f"{_MODEL_HELP} (default: {DEMO_MODEL})")
     _add_force(parser)
 
 

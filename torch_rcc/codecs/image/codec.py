@@ -105,7 +105,7 @@ class ImageCodec:
         Args:
             image: A PIL image, an array of shape ``(height, width, planes)`` or a tensor with the planes first.
                 Their values are uint8, or floats in [0, 1].
-            quality: By default 4. ``compact-v2`` and ``visual-v1`` take any number from 1 to 12, and ``compact-v1``
+            quality: By default 4. The shipped models take any number from 1 to 12, but ``compact-v1`` only
                 whole ones to 8. A calibrated or gated model takes any to 8, and has its own rate at 4. One that was
                 trained for several lambdas takes any up to their number. A model with one rate ignores it.
             method: By default the model's own, as is ``effort``.

@@ -1,1 +1,1 @@
-"""The ``compact2`` architecture, of the weights ``compact-v2`` and ``visual-v1``: any quality from 1 to 12."""
+"""The ``compact2`` architecture, which every shipped model but ``compact-v1`` has."""

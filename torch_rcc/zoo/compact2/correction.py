@@ -14,7 +14,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 _CELL = 32  # the side of the squares in which patterns are looked for
-_PATTERN_CONTRAST = 0.12  # the root mean square of a cell's pixels, less the mean of their 3 x 3 neighbours
+# A cell's contrast is the root mean square of its pixels, less the mean of their 3 x 3 neighbours. It counts as a
+# pattern from this contrast on, unless the channel's noise would hide the networks' error.
+_LEAST_CONTRAST, _LEAST_CONTRAST_OVER_NOISE = 0.16, 8
 _MOST_CORRECTIONS = 4
 
 
@@ -25,34 +27,34 @@ class CodingTrial(NamedTuple):
     bits: Tensor
 
 
-def patterned_pixels(x: Tensor) -> Tensor:
+def patterned_pixels(x: Tensor, noise: Tensor) -> Tensor:
     """Return a mask, ``(batch, 1, H, W)``, of the cells with a strong and fine pattern, and of their neighbours."""
     detail = x - F.avg_pool2d(x, 3, stride=1, padding=1, count_include_pad=False)
     contrast = F.avg_pool2d(detail.square(), _CELL).amax(1, keepdim=True).sqrt()
     nearby_contrast = F.max_pool2d(contrast, 3, stride=1, padding=1)
-    return F.interpolate(nearby_contrast, scale_factor=_CELL) > _PATTERN_CONTRAST
+    least_contrast = (_LEAST_CONTRAST_OVER_NOISE * noise).clamp_min(_LEAST_CONTRAST)
+    return F.interpolate(nearby_contrast, scale_factor=_CELL) > least_contrast
 
 
 @torch.no_grad()
 def correction_of(x: Tensor, noise: Tensor, try_coding: Callable[[Tensor], CodingTrial]) -> Tensor:
     """Return what to add to the pictures ``x`` so that they decode better. For most pictures that is 0.
 
-    A correction is kept only if it lowers the picture's cost in bits and squared error together.
+    A correction is kept only if it lowers the picture's cost in bits and squared error together. If it does
+    not, half of it is tried next.
 
     Args:
         noise: The channel's noise in pixel values, of shape ``(batch, 1, 1, 1)``. It sets the price of an error.
     """
-    best, mask = torch.zeros_like(x), patterned_pixels(x)
-    is_improving = mask.flatten(1).any(1)
-    correction, least_cost = best, torch.full((len(x),), math.inf, device=x.device)
+    best, mask = torch.zeros_like(x), patterned_pixels(x, noise)
+    if not mask.any():
+        return best
+    step, least_cost = torch.zeros_like(x), torch.full_like(noise, math.inf)
     for _ in range(1 + _MOST_CORRECTIONS):
-        if not is_improving.any():
-            break
-        trial = try_coding(x + correction)
+        trial = try_coding(x + best + step)
         error = x - trial.x_hat.clamp(0, 1)
-        cost = trial.bits + (error / noise).square().sum((1, 2, 3)) / (2 * math.log(2))
-        is_improving = is_improving & (cost < least_cost)
-        least_cost = torch.where(is_improving, cost, least_cost)
-        best = torch.where(is_improving[:, None, None, None], correction, best)
-        correction = best + error * mask
+        cost = (trial.bits + (error / noise).square().sum((1, 2, 3)) / (2 * math.log(2))).view_as(noise)
+        is_better = cost < least_cost
+        best, least_cost = torch.where(is_better, best + step, best), torch.where(is_better, cost, least_cost)
+        step = torch.where(is_better, error * mask, step / 2)
     return best
