@@ -27,7 +27,7 @@ FEW_QUALITIES = ["1", "3", "6", "8"]  # of the twins
 REFINED_QUALITIES = ["1", "3", "4", "6", "8"]
 BASE_QUALITIES = ["1", "2", "3", "4", "5", "6", "7", "8", "10", "12"]
 # Refining base-v1 takes minutes a picture, so it is measured on a sample.
-SAMPLE_IMAGES, SAMPLE_QUALITIES = slice(3, None, 8), ["1", "4", "8"]
+SAMPLE_IMAGES, SAMPLE_QUALITIES = slice(3, None, 8), ["2", "6"]
 PSNR_BASELINES = ("jpeg", "webp", "avif", "avif-tuned")
 COMPARED_QUALITIES = 8  # the range that both compact models have
 

@@ -69,16 +69,22 @@ def isolated_copy(model: Model) -> Model:
 
     Some layers assign to their weights whenever they run, as CompressAI's ``MaskedConv2d`` does. Here that is harmless.
     """
-    model = without_wrappers(model)
+    model = without_wrappers(model) if has_wrappers(model) else model
     copies: dict[int, Any] = {}
     with torch.inference_mode(False):
         for module in _copyable_modules(model):
-            for tensor in tensors_in(vars(module)):
+            state = {name: value for name, value in vars(module).copy().items() if not _is_empty_table(value)}
+            for tensor in tensors_in(state):
                 if id(tensor) not in copies and not nn.parameter.is_lazy(tensor):
                     copies[id(tensor)] = _cloned(tensor)
             scripts = [child for child in module.children() if isinstance(child, torch.jit.ScriptModule)]
             copies.update({id(script): copy.deepcopy(script) for script in scripts})
     return _copy_with(copies, model, type)
+
+
+def _is_empty_table(value: Any) -> bool:
+    """Tell whether this is one of the dozen empty dicts that every module has, which are not worth a search."""
+    return isinstance(value, dict) and not value
 
 
 def _cloned(tensor: torch.Tensor) -> torch.Tensor:
