@@ -1,6 +1,6 @@
 """The PSNR of fine patterns by a model's own strings, with and without the encoder's correction.
 
-    python -m benchmarks.patterns MODEL [--count 60]
+    python -m benchmarks.patterns MODEL [--count 45]
 
 The patterns are the worst cases, which are checkerboards and stripes of full contrast, and then random generated ones.
 """
@@ -19,7 +19,13 @@ from torch_rcc.evaluation.report import table
 from torch_rcc.training.graphics import fine_pattern, with_graphics
 
 SIDE, QUALITIES = 64, (1, 4, 6, 8, 10, 11, 12)
-INKS = ((0, 0, 0), (255, 0, 0), (0, 255, 0), (0, 0, 255), (30, 30, 30))  # each alternates with its opposite
+INKS = (
+    (0, 0, 0),
+    (255, 0, 0),
+    (0, 255, 0),
+    (0, 0, 255),
+    (30, 30, 30),
+)  # each alternates with its opposite; the last gets grain
 EXACT_DB = 50  # above this, an error is under one level
 
 
@@ -27,11 +33,14 @@ def patterns(count: int) -> Tensor:
     rows, columns = np.indices((SIDE, SIDE, 1))[:2]
     masks = (rows + columns) % 2, rows % 2, columns % 2
     worst = [np.where(mask, ink, 255 - np.array(ink)) for mask, ink in product(masks, INKS)]
+    worst[4::5] = [
+        (each + np.random.default_rng(0).normal(0, 8, each.shape)).round().clip(0, 255) for each in worst[4::5]
+    ]
     photo = torch.tensor(np.asarray(Image.open(PHOTO).reduce(2))).permute(2, 0, 1)
     torch.manual_seed(1)
     corners = torch.randint(min(photo.shape[1:]) - SIDE, (count, 2))
     drawn = [with_graphics(photo[:, top : top + SIDE, left : left + SIDE], fine_pattern) for top, left in corners]
-    return torch.cat([torch.tensor(np.stack(worst)).permute(0, 3, 1, 2), torch.stack(drawn)]) / 255
+    return torch.cat([torch.tensor(np.stack(worst), dtype=torch.uint8).permute(0, 3, 1, 2), torch.stack(drawn)]) / 255
 
 
 def decibels(model: nn.Module, x: Tensor, quality: int) -> Tensor:
@@ -43,7 +52,7 @@ def decibels(model: nn.Module, x: Tensor, quality: int) -> Tensor:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model")
-    parser.add_argument("--count", type=int, default=60)
+    parser.add_argument("--count", type=int, default=45)
     args = parser.parse_args()
     model, x, rows = rcc.load_model(args.model), patterns(args.count), []
     for corrects in (False, True):

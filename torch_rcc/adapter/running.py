@@ -152,10 +152,11 @@ def _in_the_form_of(usual: Any, decoded: Any, shape: Sequence[int]) -> Any:
     parts = fields_of(decoded) or dict(enumerate(decoded) if isinstance(decoded, tuple | list) else ())
     others = {key: part for key, part in parts.items() if part is not picture and part is not None}
     result = replaced(usual, lambda path, item: picture if item is main else None)
+    if isinstance(result, dict):
+        return result | {key: part for key, part in others.items() if key not in result}
+    others = {key: part for key, part in others.items() if has_tensors(part)}  # a timing is not worth another form
     if not others:
         return result
-    if isinstance(result, Mapping):
-        return {**others, **result}
     if isinstance(result, Tensor):
         return decoded
     fields = fields_of(result) or dict(enumerate(result))

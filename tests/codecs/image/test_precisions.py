@@ -13,6 +13,7 @@ import torch_rcc as rcc
 from tests import idioms
 from tests.helpers import scene, scene_tensor, small_model
 from torch_rcc.adapter.calling import precision
+from torch_rcc.adapter.calling.released_rules import Rules
 
 pytestmark = pytest.mark.usefixtures("model_must_run")
 WITH_CONTEXT = ["mbt2018", "cheng2020-anchor-checkerboard", "elic2022-official"]
@@ -107,7 +108,7 @@ def test_strings_of_the_released_precision_still_decode(monkeypatch):
     model = rcc.convert(idioms.built(Sensitive), method="dither").eval()
     today = model.compress(scene_tensor())
     with monkeypatch.context() as patch:
-        patch.setattr(precision, "_is_as_released", ContextVar("as released", default=True))
+        patch.setattr(precision, "RULES", ContextVar("rules", default=Rules.RELEASE_0_2))
         released = model.compress(scene_tensor())
         expected = model.decompress(released["strings"], released["shape"])["x_hat"]
     assert released["strings"] != today["strings"]

@@ -102,9 +102,10 @@ class TensorCodec:
 
     @without_inherited_threads()
     def decode(self, data: bytes, shared: Mapping[str, Any] | None = None) -> Any:
-        """Return what the model's ``forward`` returns, in the same structure and not clamped.
+        """Return what the model's ``forward`` returns, in its structure, with any further results of ``decompress``.
 
-        What a decoder cannot know, such as the likelihoods, is left out of a dict, and is None in a tuple.
+        It is clamped only if ``forward`` clamps. What a decoder cannot know, such as the likelihoods, is left out of a
+        dict, and is None in a tuple. An output that is not finite raises ``RCCError``.
         """
         message, adapter = Message.unpack(data), self._in_full_precision()
         if message.fingerprint != (own := fingerprint(adapter.model)):
@@ -179,7 +180,9 @@ def _joined(outputs: list[Any]) -> Any:
     items = [dict(walk(output)) for output in outputs]
 
     def joined(path: tuple[Any, ...], item: Any) -> Tensor | None:
-        return torch.cat([each[path] for each in items]) if isinstance(item, Tensor) and item.ndim else None
+        parts: list[Any] = [each.get(path) for each in items]
+        is_batch = all(isinstance(part, Tensor) and part.ndim and part.shape[1:] == item.shape[1:] for part in parts)
+        return torch.cat(parts) if is_batch else None
 
     return replaced(outputs[0], joined)
 

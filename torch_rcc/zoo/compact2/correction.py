@@ -17,7 +17,9 @@ _CELL = 32  # the side of the squares in which patterns are looked for
 # A cell's contrast is the root mean square of its pixels, less the mean of their 3 x 3 neighbours. It counts as a
 # pattern from this contrast on, unless the channel's noise would hide the networks' error.
 _LEAST_CONTRAST, _LEAST_CONTRAST_OVER_NOISE = 0.16, 8
-_MOST_CORRECTIONS = 4
+_SHARE_OF_ERROR = 0.6  # that one correction adds. The networks amplify some patterns, so the whole error overshoots
+_MOST_CORRECTIONS = 6
+_LEAST_GAIN, _IDLE_TRIES = 0.0005, 2  # the search ends after so many tries in a row save less than this share
 
 
 class CodingTrial(NamedTuple):
@@ -47,14 +49,16 @@ def correction_of(x: Tensor, noise: Tensor, try_coding: Callable[[Tensor], Codin
         noise: The channel's noise in pixel values, of shape ``(batch, 1, 1, 1)``. It sets the price of an error.
     """
     best, mask = torch.zeros_like(x), patterned_pixels(x, noise)
-    if not mask.any():
-        return best
     step, least_cost = torch.zeros_like(x), torch.full_like(noise, math.inf)
+    tries_left = _IDLE_TRIES * mask.flatten(1).any(1).view_as(noise)
     for _ in range(1 + _MOST_CORRECTIONS):
+        if not tries_left.any():
+            break
         trial = try_coding(x + best + step)
         error = x - trial.x_hat.clamp(0, 1)
         cost = (trial.bits + (error / noise).square().sum((1, 2, 3)) / (2 * math.log(2))).view_as(noise)
-        is_better = cost < least_cost
+        is_better = (tries_left > 0) & (cost < (1 - _LEAST_GAIN) * least_cost)
         best, least_cost = torch.where(is_better, best + step, best), torch.where(is_better, cost, least_cost)
-        step = torch.where(is_better, error * mask, step / 2)
+        step = torch.where(is_better, _SHARE_OF_ERROR * error * mask, step / 2)
+        tries_left = torch.where(is_better, _IDLE_TRIES, tries_left - 1).clamp_min(0)
     return best
