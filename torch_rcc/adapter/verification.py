@@ -161,8 +161,8 @@ class Verification:
     def _comparisons(self, ours: _TrialRun, theirs: _TrialRun) -> Comparisons:
         found = _pass_comparisons(ours.sent, theirs.sent) | self._output_comparisons(ours, theirs)
         if not ours.sent:  # the model rounds, so its strings stand for its latents
-            strings = ([*strings_in(run.coded)] for run in (ours, theirs))
-            found["strings"] = Comparison(*strings, "its strings are not those that its own code writes")
+            fault = "its strings are not those that its own code writes"
+            found["strings"] = Comparison([*strings_in(ours.coded)], [*strings_in(theirs.coded)], fault)
         return found
 
     def _output_comparisons(self, ours: _TrialRun, theirs: _TrialRun) -> Comparisons:

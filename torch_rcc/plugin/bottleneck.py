@@ -35,6 +35,7 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
     """
 
     channels: int
+    filters: tuple[int, ...]
     quantiles: Tensor
     matrices: nn.ParameterList
     biases: nn.ParameterList

@@ -37,7 +37,8 @@ def _make_flags_strict() -> None:
     In the newer API, each operation has an ``fp32_precision``, or follows that of its backend. Setting a flag of the
     older API overwrites those, and reading one raises if they disagree with it. So both are set, and both restored.
     """
-    cudnn, onednn = torch.backends.cudnn, torch.backends.mkldnn
+    cudnn: Any = torch.backends.cudnn  # torch does not annotate the operations of these two
+    onednn: Any = torch.backends.mkldnn
     backends: list[Any] = [torch.backends, cudnn]
     operations: list[Any] = [torch.backends.cuda.matmul, cudnn.conv, cudnn.rnn, onednn.matmul, onednn.conv, onednn.rnn]
     in_force = [operation.fp32_precision for operation in operations]

@@ -131,7 +131,7 @@ class TensorCodec:
                 picture_check.verify_tensor(main, message.sections["check"])
             pairs = zip(tensors_in(values), tensors_in(given.values), strict=True)
             own_crops = {padded.shape: tensor.shape for padded, tensor in pairs if padded.shape != tensor.shape}
-            return cropped(output, message, crops | own_crops)
+            return cropped(output, message, {**crops, **own_crops})
 
         return self._in_own_precision(or_as_release_0_3(decoded))
 
