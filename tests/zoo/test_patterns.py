@@ -47,7 +47,8 @@ def test_a_photo_is_never_tried():
 def test_only_the_patterned_part_of_only_its_picture_is_corrected():
     x = scene_tensor(160, 32, batch=2)
     x[0, ..., :32] = as_batch(PATTERNS[0])[0]
-    correction = correction_of(x, NOISE.expand(2, 1, 1, 1), lambda x: CodingTrial(0.9 * x, torch.zeros(2)))
+    gain = torch.where(torch.arange(160) < 32, 0.9, 0.99)  # like the networks, it errs most on the pattern
+    correction = correction_of(x, NOISE.expand(2, 1, 1, 1), lambda x: CodingTrial(gain * x, torch.zeros(2)))
     assert torch.allclose(0.9 * (x + correction)[0, ..., :32], x[0, ..., :32], atol=2e-3)  # it was 0.1
     assert not correction[0, ..., 64:].any() and not correction[1].any()
 
