@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_rcc.channels.layer import CodingLayer
-from torch_rcc.support.devices import has_fractions
+from torch_rcc.support.devices import has_fractions, in_double
 from torch_rcc.support.nested import tensors_in, walk
 
 Trace = dict[tuple[str, int], Tensor]  # each input and output of a module, by its title and the number of the call
@@ -34,7 +34,7 @@ class Comparison(NamedTuple):
         found, wanted = self.found.cpu(), self.wanted.cpu()
         if found.shape != wanted.shape or not torch.equal(found.isfinite(), wanted.isfinite()):
             return math.inf
-        return _size(_wide(found) - _wide(wanted)) if has_fractions(wanted) else _size(found != wanted) ** 2
+        return _size(in_double(found) - in_double(wanted)) if has_fractions(wanted) else _size(found != wanted) ** 2
 
     def fails(self, spare: float = 0.0) -> bool:
         """Tell whether the error is too large, even with ``spare`` added to what is allowed."""
@@ -49,12 +49,8 @@ def rounding_of(x: Tensor) -> float:
     return math.sqrt(torch.finfo(x.dtype).eps)
 
 
-def _wide(x: Tensor) -> Tensor:
-    return x.to(torch.promote_types(x.dtype, torch.float64))
-
-
 def _size(x: Tensor) -> float:
-    return float(_wide(x).abs().nan_to_num(0, 0).square().sum() / max(x.numel(), 1)) ** 0.5
+    return float(in_double(x).abs().nan_to_num(0, 0).square().sum() / max(x.numel(), 1)) ** 0.5
 
 
 def trace_modules(model: nn.Module, trace: Trace) -> None:

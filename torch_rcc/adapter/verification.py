@@ -148,6 +148,10 @@ class Verification:
     def _reference(self, run: _TrialRun, trace: Trace | None = None) -> _Reference:
         return _Reference(self._originals[0](), run.x, self._is_derived, trace)
 
+    def _forward_reference(self, run: _TrialRun, trace: Trace | None = None) -> _Reference:
+        """Return a reference that runs ``forward``, though the model has coding methods of its own."""
+        return _Reference(self._originals[0](), run.x, by_forward=True, trace=trace)
+
     def _fault(self, reference: _Reference, run: _TrialRun) -> str | None:
         """Return how ``reference`` differs from ``run``, or None if it agrees."""
         try:
@@ -199,16 +203,16 @@ class Verification:
 
     def _compare_with_forward(self, runs: list[_TrialRun]) -> None:
         """Hold a model's own ``decompress`` against its ``forward``, if that sends the same passes as ``compress``."""
-        reference = _Reference(self._originals[0](), runs[0].x, by_forward=True)
+        reference = self._forward_reference(runs[0])
         agreements = [self._agrees_with_forward(reference, run) for run in runs]
         if agreements[0] and not agreements[1]:
-            fresh = _Reference(self._originals[0](), runs[0].x, by_forward=True)
+            fresh = self._forward_reference(runs[0])
             if self._agrees_with_forward(fresh, runs[1]):
                 raise _keeps_state(self._originals[0](), reference.model)
         if False in agreements and self._facts.needs_check():
             run, ours, theirs = runs[agreements.index(False)], Trace(), Trace()
             self._coded(run.x, ours)
-            _Reference(self._originals[0](), run.x, by_forward=True, trace=theirs).replay(run, ())
+            self._forward_reference(run, theirs).replay(run, ())
             raise _other_picture(where_traces_part(ours, theirs))
 
     def _agrees_with_forward(self, reference: _Reference, run: _TrialRun) -> bool | None:

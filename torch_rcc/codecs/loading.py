@@ -1,4 +1,7 @@
-"""The codecs that the commands use. Each is loaded once in each process."""
+"""The codecs that the commands use. Each is loaded once in each process.
+
+They are imported late, so that a bad input is refused before torch has loaded.
+"""
 
 from functools import cache
 from typing import TYPE_CHECKING
@@ -7,21 +10,17 @@ from torch_rcc.checkpoints.flags import ModelFlags
 from torch_rcc.errors import RCCError
 
 if TYPE_CHECKING:
+    from torch_rcc.codecs.diffusion.codec import DiffusionCodec
     from torch_rcc.codecs.image.codec import ImageCodec
+
+PREFIX = "diffusers:"
 
 
 @cache
 def codec_for(model: str, flags: ModelFlags, may_only_estimate: bool = False) -> "ImageCodec":
-    # Imported late, so that a bad input is refused before torch has loaded.
     from torch_rcc.codecs.image.codec import Estimator, ImageCodec
 
     return (Estimator if may_only_estimate else ImageCodec)(flags.load(model))
-
-
-if TYPE_CHECKING:
-    from torch_rcc.codecs.diffusion.codec import DiffusionCodec
-
-PREFIX = "diffusers:"
 
 
 def is_diffusion(model: str | None) -> bool:
@@ -30,9 +29,7 @@ def is_diffusion(model: str | None) -> bool:
 
 @cache
 def diffusion_codec_for(model: str, flags: ModelFlags) -> "DiffusionCodec":
-    from torch_rcc.codecs.diffusion.codec import (
-        DiffusionCodec,  # late, so that a bad input is refused before torch has loaded
-    )
+    from torch_rcc.codecs.diffusion.codec import DiffusionCodec
 
     refuse_flags(channel=flags.channel, architecture=flags.architecture, options=flags.options_json)
     refuse_flags(arguments=flags.arguments, distortion=flags.distortion)

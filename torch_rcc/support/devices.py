@@ -51,6 +51,11 @@ def portable(x: Tensor) -> Tensor:
     return x.to(prior_device(x.device)).double()
 
 
+def in_double(x: Tensor) -> Tensor:
+    """Return ``x`` in float64, or in complex128 if it is complex."""
+    return x.to(torch.promote_types(x.dtype, torch.float64))
+
+
 def has_fractions(x: Tensor) -> bool:
     """Tell whether ``x`` holds floats, real or complex."""
     return x.is_floating_point() or x.is_complex()

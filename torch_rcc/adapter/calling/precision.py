@@ -23,7 +23,7 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 from torch_rcc.adapter.calling.released_rules import RULES, Rules, note_difference
 from torch_rcc.errors import ModelRefused, described
-from torch_rcc.support.devices import DOUBLES, cast_like, has_fractions, prior_device
+from torch_rcc.support.devices import DOUBLES, cast_like, has_fractions, in_double, prior_device
 from torch_rcc.support.nested import mapped, tensors_in
 from torch_rcc.support.torch_internals import SET_GRAD_MODE, storage_key
 
@@ -170,7 +170,7 @@ class PortablePriors(TorchFunctionMode):
 
     def _wide(self, x: Tensor) -> Tensor:
         x = x.to(self._device)
-        return x.to(torch.promote_types(x.dtype, torch.float64)) if self._is_float(x) else x
+        return in_double(x) if self._is_float(x) else x
 
     def _widen(self, x: Tensor) -> Tensor:
         if id(x) not in self._is_narrow or x.layout != torch.strided:
