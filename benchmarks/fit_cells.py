@@ -50,8 +50,8 @@ def code(y: Floats, scales: Floats, seed: int, effort: int, tuning: CellTuning) 
     """Return the noise of one search, which is not corrected."""
     scale_bins, key = scale_bins_of(scales), np.uint64(seed)
     scale_bins = weak.widened(scale_bins, weak.outliers_in(y, scale_bins, FIRST_CELL_BIN, np.inf))
-    plan, _ = weak.plan_for(scale_bins, FIRST_CELL_BIN, key, effort)
-    targets = weak.targets_of(y, scale_bins, FIRST_CELL_BIN, 0.0)
+    plan, _ = weak.plan_for(np.arange(len(y), dtype=np.uint32), scale_bins, FIRST_CELL_BIN, key, STATE_BITS[effort])
+    targets = weak.targets_of(y, scale_bins, FIRST_CELL_BIN)
     request = Request(*targets, y[plan.strong], tuning_for(plan.state_bits, "signal"), tuning.tables())
     values = find_path(PacketWriter(), "fit", plan, request, key, searches=1).values
     return weak.sample_of(values, scale_bins, FIRST_CELL_BIN) - y

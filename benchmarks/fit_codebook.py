@@ -55,8 +55,9 @@ def signal(random: np.random.Generator, scale: float, spread: float, tails: floa
     scales = np.minimum(scale * np.exp(spread * random.normal(size=round(8000 / np.log1p(scale * scale)))), 1.4)
     y = scales * random.normal(size=len(scales)) * np.exp(tails * (random.normal(size=len(scales)) - tails))
     limits, scale_bins = 3.3 * np.hypot(1, scales), scale_bins_of(scales)
-    targets = weak.targets_of(y.clip(-limits, limits), scale_bins, BIN_COUNT, -1.0).targets
-    return targets, weak.plan_for(scale_bins, BIN_COUNT, np.uint64(len(y)), EFFORT)[0]
+    targets = weak.targets_of(y.clip(-limits, limits), scale_bins, BIN_COUNT).targets
+    elements = np.arange(len(y), dtype=np.uint32)
+    return targets, weak.plan_for(elements, scale_bins, BIN_COUNT, np.uint64(len(y)), STATE_BITS[EFFORT])[0]
 
 
 def posterior(random: np.random.Generator, middle: float, spread: float, is_dither: bool) -> tuple[Targets, Plan]:

@@ -32,7 +32,7 @@ def test_places_balance_the_weighted_elements_and_scatter_the_light_ones():
         order[last], order[other] = order[other], order[last]
     expected = high_words(KEY, 2 * np.arange(500))
     expected[order] = (np.cumsum(weights[order]) - 0.5) * (2.0**32 / weights[order].sum())
-    assert np.array_equal(places_of(KEY, weights), expected)
+    assert np.array_equal(places_of(KEY, np.arange(500, dtype=np.uint32), weights), expected)
 
 
 def test_untuned_costs_are_the_log_density_ratio_and_need_the_kl():
@@ -57,7 +57,7 @@ def test_the_surveys_of_a_pass_add_up_its_kl():
     for layout in (Layout(500, 8), Layout(50, 10), Layout(1, 50), fit.stretches):
         parts = np.arange(4000) // layout.run % layout.parts
         np.testing.assert_allclose(fit.costs(layout), [np.bincount(parts, nats), np.bincount(parts, y * y)], rtol=1e-5)
-    targets, searched = weak.targets_of(y, scale_bins, 70, -1.0)
+    targets, searched = weak.targets_of(y, scale_bins, 70)
     assert np.array_equal(searched, np.flatnonzero(scale_bins < 70))
     np.testing.assert_allclose(targets.means, (y / np.sqrt(variances))[searched], rtol=1e-6)
 

@@ -8,11 +8,10 @@ from torch_rcc.coding.arithmetic.randomness import permutation, subkey
 from torch_rcc.coding.format.trellis import CELL_SLACK_NATS, CODEBOOK_SIZE, POINT_UNIT, RANKS
 from torch_rcc.coding.methods.trellis.cells.geometry import describe_cell, geometry_at, offset_of
 from torch_rcc.coding.methods.trellis.cells.tuning import SCALE_KNOTS, SIGMA_KNOTS, CellTuning
-from torch_rcc.coding.methods.trellis.codebook.terms import CodebookCosts
+from torch_rcc.coding.methods.trellis.codebook.terms import CodebookCosts, sort_by_step
 from torch_rcc.coding.methods.trellis.codebook.values import places_of, table
-from torch_rcc.coding.methods.trellis.paths.coding import values_of
-from torch_rcc.coding.methods.trellis.paths.search import Request, cheapest_path
-from torch_rcc.coding.methods.trellis.paths.structure import ENTRIES, OFFSETS, TURNS, Plan, block_of, empty_path
+from torch_rcc.coding.methods.trellis.paths.search import Request, fill_path
+from torch_rcc.coding.methods.trellis.paths.structure import ENTRIES, OFFSETS, TURNS, Plan, block_of, empty_path, replay
 from torch_rcc.sampling.generator import words
 
 KEY, HALF = np.uint64(7), 128
@@ -25,8 +24,9 @@ def high_words(label, count):
 
 def plan_of(weak, scales, is_dither=False):
     """The first ``weak`` elements go by the codebook, and the others by cells."""
-    places, strong = places_of(KEY, np.ones(weak + len(scales), np.int32)), weak + np.arange(len(scales))
-    return Plan(places, strong, scale_bins_of(scales), permutation(KEY, len(scales)), 0.0, 8, is_dither)
+    elements, strong = np.arange(weak + len(scales), dtype=np.uint32), weak + np.arange(len(scales))
+    places, order = places_of(KEY, elements, np.ones(len(elements), np.int32)), permutation(KEY, len(scales))
+    return Plan(elements, places, strong, scale_bins_of(scales), order, 0.0, 8, is_dither, len(elements))
 
 
 def plain_cell(scale_bin, y, cell, slots):
@@ -68,8 +68,11 @@ def test_the_kernels_find_the_path_that_a_plain_viterbi_finds(name):
     slopes, scales = (reach * random.uniform(-1, 1, weak)).astype(np.float32), np.exp(random.uniform(0, 4, strong))
     y, plan = scales * random.normal(size=strong), plan_of(weak, scales, is_dither)
     request = Request(None, np.arange(weak, dtype=np.uint32), y, None, CellTuning(0, 0, 1, 0 * FLAT, FLAT).tables())
-    path = cheapest_path(plan, request, CodebookCosts(slopes, curvatures), raw_bits, KEY)
-    found, is_step = values_of(plan, path, KEY), block_of(path, 0).is_step
+    path, weak_ones = empty_path(plan, raw_bits), (request.searched, plan.elements, plan.places, subkey(KEY, ENTRIES))
+    terms = sort_by_step(CodebookCosts(slopes, curvatures), is_dither, *weak_ones, len(path.crossings))
+    fill_path(plan, request, terms, path, KEY)
+    found = replay(plan, path, geometry_at(CELL_SLACK_NATS), table(is_dither), KEY).values
+    is_step = block_of(path, 0).is_step
     assert path.start_bits + len(path.crossings) == raw_bits
 
     entries = high_words(ENTRIES, weak) % (2 * CODEBOOK_SIZE)

@@ -67,7 +67,7 @@ class RunningModel:
     def as_part(self, number: int) -> "RunningModel":
         """Give the tile or batch item of this ``number`` noise that no other part has, under any seed."""
         for layer in coding_layers(self.model):
-            layer.part = number
+            layer.parts = [number]
         return self
 
     @property

@@ -1,26 +1,26 @@
 """The base of the channels of fixed noise, for latents whose prior both sides know, with its sender and receiver."""
 
+import math
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torch_rcc.channels.item_coding import ItemCoder
 from torch_rcc.channels.layer import CodingLayer
 from torch_rcc.channels.streams import BatchReceiver, BatchSender
 from torch_rcc.channels.tensors import (
+    blaming_values,
     can_check_cheaply,
-    check_reach,
     check_shapes,
     check_values,
     from_rows,
     to_rows,
 )
 from torch_rcc.coding.arithmetic.kernels import Floats
-from torch_rcc.coding.arithmetic.priors import Prior, scale_bins_of
 from torch_rcc.coding.header import Header
 from torch_rcc.coding.strings import StringDecoder, StringEncoder
-from torch_rcc.support.devices import cast_like, on_the_cpu_by_default
+from torch_rcc.support.devices import cast_like, on_the_cpu_by_default, portable, to_host
 
 
 class Channel(CodingLayer):
@@ -69,29 +69,9 @@ class Channel(CodingLayer):
         """Return the layer's output, less the mean, for what the coder sent."""
         raise NotImplementedError
 
-    def _send_item(
-        self,
-        encoder: StringEncoder,
-        residuals: Floats,
-        scales: Floats,
-        cdf_tables: Floats | None,
-        pass_number: int | None,
-    ) -> Floats:
-        """Code one batch item, and return the layer's output for it less the mean."""
-        unit, residuals = self._unit(encoder.header), residuals.ravel()
-        target = self._within_reach(residuals if unit == 1 else residuals / unit)
-        return self._deliver(encoder.encode(target, _prior(scales, unit, cdf_tables)), encoder.header)
-
-    def _receive_item(
-        self, decoder: StringDecoder, scales: Floats, cdf_tables: Floats | None, pass_number: int | None
-    ) -> Floats:
-        prior = _prior(scales, self._unit(decoder.header), cdf_tables)
-        return self._deliver(decoder.decode(prior), decoder.header)
-
-    @staticmethod
-    def _within_reach(target: Floats) -> Floats:
-        check_reach("y", target, "noise scales from its mean")
-        return target
+    def _item_coder(self) -> ItemCoder:
+        """Return what codes the batch items of a new sender or receiver."""
+        return ItemCoder(self)
 
     def forward(self, y: Tensor, scales: Tensor, means: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return the sample ``z`` and its likelihoods. In ``eval()`` mode ``z`` is what ``compress`` sends."""
@@ -131,26 +111,18 @@ class Channel(CodingLayer):
         return Receiver(self, strings)
 
 
-def _prior(scales: Floats, unit: float, cdf_tables: Floats | None) -> Prior:
-    scale_bins = scale_bins_of((scales if unit == 1 else scales / unit).ravel())
-    if cdf_tables is None:
-        return Prior(scale_bins, shape=scales.shape)
-    return Prior(scale_bins, cdf_tables, np.repeat(np.arange(len(cdf_tables)), len(scale_bins) // len(cdf_tables)))
-
-
 def _item_shape(x: Tensor) -> tuple[int, ...]:
     return x.shape[1:] or (1,)
-
-
-def _output(rows: list[Floats], means: Tensor | None, like: Tensor) -> Tensor:
-    joined = rows[0][None] if len(rows) == 1 else np.array(rows).reshape(len(like), like.shape[1:].numel())
-    return from_rows(joined if means is None else joined + to_rows(means), like)
 
 
 class Sender(BatchSender):
     """Writes any number of passes of a ``Channel`` into one string per batch item."""
 
     _layer: Channel
+
+    def __init__(self, channel: Channel, seed: int | None) -> None:
+        super().__init__(channel, seed)
+        self._items = channel._item_coder()
 
     def send(
         self,
@@ -167,17 +139,19 @@ class Sender(BatchSender):
         ``cdf_tables`` gives each slice along dimension 1 its own shape of prior (uniform channel only).
         """
         check_shapes(y=y, scales=scales, means=means)
-        check_values(y=y, scales=scales, means=means)
-        residuals = to_rows(y) if means is None else to_rows(y) - to_rows(means)
-        scale_rows, shape = to_rows(scales), _item_shape(y)
+        with blaming_values(y=y, scales=scales, means=means), on_the_cpu_by_default():
+            encoders, shape = self._next_encoders(y, self._layer._parameter()), _item_shape(y)
+            residuals = portable(y.detach())
+            if means is not None:
+                residuals = residuals - cast_like(means.detach(), residuals)
+            compact = self._items.compact(portable(scales.detach()), [encoder.header for encoder in encoders])
+            residual_rows, scale_rows = map(to_rows, to_host(residuals, compact))
 
-        def write(item: int, encoder: StringEncoder) -> Floats:
-            parts = residuals[item].reshape(shape), scale_rows[item].reshape(shape)
-            return self._layer._send_item(encoder, *parts, cdf_tables, pass_number).ravel()
+            def write(item: int, encoder: StringEncoder) -> Floats:
+                parts = residual_rows[item].reshape(shape), scale_rows[item].reshape(shape)
+                return self._items.send(encoder, *parts, cdf_tables, pass_number)
 
-        with on_the_cpu_by_default():
-            rows = self._write_pass(y, self._layer._parameter(), write)
-        z = _output(rows, means, scales)
+            z = from_rows(self._write_pass(y, encoders, write), scales, means)
         return z + cast_like(y - y.detach(), z) if y.requires_grad and torch.is_grad_enabled() else z
 
 
@@ -186,7 +160,7 @@ class Receiver(BatchReceiver):
 
     def __init__(self, channel: Channel, strings: Sequence[bytes]) -> None:
         super().__init__(channel.kind, strings)
-        self._channel = channel
+        self._items = channel._item_coder()
 
     def receive(
         self,
@@ -201,14 +175,15 @@ class Receiver(BatchReceiver):
             IncompleteStringError: If its bytes have not all arrived. Call ``feed``, and then this again.
         """
         check_shapes(scales=scales, means=means)
-        check_values(scales=scales, means=means)
-        scale_rows, shape = to_rows(scales), _item_shape(scales)
+        with blaming_values(scales=scales, means=means), on_the_cpu_by_default():
+            decoders, shape = self._next_decoders(scales), _item_shape(scales)
+            compact = self._items.compact(portable(scales.detach()), [decoder.header for decoder in decoders])
+            compact, total = to_host(compact, torch.zeros(()) if means is None else means.detach().sum())
+            if not math.isfinite(total):
+                check_values(means=means)
+            scale_rows = to_rows(compact)
 
-        def read(item: int, decoder: StringDecoder) -> Floats:
-            return self._channel._receive_item(
-                decoder, scale_rows[item].reshape(shape), cdf_tables, pass_number
-            ).ravel()
+            def read(item: int, decoder: StringDecoder) -> Floats:
+                return self._items.receive(decoder, scale_rows[item].reshape(shape), cdf_tables, pass_number)
 
-        with on_the_cpu_by_default():
-            rows = self._read_pass(scales, read)
-        return _output(rows, means, scales)
+            return from_rows(self._read_pass(scales, decoders, read), scales, means)

@@ -21,22 +21,18 @@ from torch import Tensor, nn
 
 from torch_rcc.channels.gate import (
     KNOTS,
-    LEAST_SENT_SCALE,
     LOG_SCALE_KNOTS,
-    OUTLIER_SCALE,
-    OUTLIER_SIZE,
-    STRENGTH_KNOTS,
     Gate,
     curves_at,
 )
+from torch_rcc.channels.gate_coding import GatedItemCoder
 from torch_rcc.channels.gate_weights import LAYOUT_KEY, GateLayout, checked_log_noises, entries_under, in_layout
 from torch_rcc.channels.gaussian import GaussianChannel
+from torch_rcc.channels.item_coding import ItemCoder
 from torch_rcc.channels.tensors import at_least_single
-from torch_rcc.coding.arithmetic.kernels import Floats
-from torch_rcc.coding.arithmetic.priors import Prior, scale_bins_of
 from torch_rcc.coding.header import ROUNDING_NOISE_SCALE, shortened
 from torch_rcc.coding.settings import Settings
-from torch_rcc.coding.strings import StringDecoder, StringEncoder
+from torch_rcc.coding.strings import StringEncoder
 from torch_rcc.errors import RCCError, ShapeMismatch, check_integer, check_number
 from torch_rcc.support.devices import cast_like
 from torch_rcc.support.torch_internals import buffer_table, parameter_table
@@ -174,44 +170,8 @@ class GatedChannel(GaussianChannel):
         parameter = shortened(parameter) if self.method == "trellis" else parameter
         return super()._encoders(count, seed, parameter, sender_part)
 
-    @torch.no_grad()
-    def _send_item(
-        self, encoder: StringEncoder, residuals: Floats, scales: Floats, cdf_tables: Any, pass_number: int | None
-    ) -> Floats:
-        log_noise = math.log(encoder.header.parameter)
-        strengths, log_weights = self._strengths(torch.from_numpy(scales)[None], log_noise, pass_number)
-        is_large = (torch.from_numpy(residuals) * log_weights.exp()).abs() > OUTLIER_SIZE
-        live, gate = self._live_gate(strengths, log_weights, is_large)
-        sent, is_outlier = gate.encode(torch.from_numpy(residuals.take(live)))
-        positions, prior = _what_is_sent(gate, is_outlier)
-        target = self._within_reach(sent.numpy().take(positions))
-        encoder.encode_positions(live[is_outlier.numpy()], scales.size)
-        sample, z = encoder.encode(target, prior), np.zeros(scales.shape)
-        z.put(live, _delivered(gate, is_outlier, positions, sample))
-        return z
-
-    @torch.no_grad()
-    def _receive_item(self, decoder: StringDecoder, scales: Floats, cdf_tables: Any, pass_number: int | None) -> Floats:
-        log_noise = math.log(decoder.header.parameter)
-        strengths, log_weights = self._strengths(torch.from_numpy(scales)[None], log_noise, pass_number)
-        is_outlier = torch.zeros(strengths.shape, dtype=torch.bool)
-        is_outlier.numpy().put(decoder.decode_positions(scales.size), True)
-        live, gate = self._live_gate(strengths, log_weights, is_outlier)
-        is_outlier, z = torch.from_numpy(is_outlier.numpy().take(live)), np.zeros(scales.shape)
-        positions, prior = _what_is_sent(gate, is_outlier)
-        z.put(live, _delivered(gate, is_outlier, positions, decoder.decode(prior)))
-        return z
-
-    def _live_gate(self, strengths: Tensor, log_weights: Tensor, is_needed: Tensor) -> tuple[np.ndarray, Gate]:
-        """Return the elements that may be sent, and their gate. Most are too weak for that, and are skipped."""
-        first, spacing = STRENGTH_KNOTS
-        tried = torch.linspace(first - 5, first + KNOTS * spacing, 1000, dtype=torch.float64)
-        is_dead = self._gate_at(tried, torch.zeros_like(tried)).scales < 0.9 * LEAST_SENT_SCALE
-        floor = tried[dead - 1] if (dead := int(is_dead.cumprod(0).sum())) else -math.inf
-        live = np.flatnonzero((is_needed | ~(strengths < floor)).numpy())
-        channels = live // max(strengths.numel() // log_weights.numel(), 1)
-        parts = strengths.numpy().take(live), log_weights.numpy().take(channels)
-        return live, self._gate_at(*map(torch.from_numpy, parts))
+    def _item_coder(self) -> ItemCoder:
+        return GatedItemCoder(self)
 
     def _gate_at(self, strengths: Tensor, log_weights: Tensor) -> Gate:
         return Gate.at(strengths, log_weights, self._value_of("strength_curves", strengths))
@@ -279,17 +239,3 @@ class GatedChannel(GaussianChannel):
 
 def gated_channels(model: nn.Module) -> list[GatedChannel]:
     return [module for module in model.modules() if isinstance(module, GatedChannel)]
-
-
-def _what_is_sent(gate: Gate, is_outlier: Tensor) -> tuple[np.ndarray, Prior]:
-    scales = gate.scales.masked_fill(is_outlier, OUTLIER_SCALE).numpy()
-    if not np.isfinite(scales).all():
-        raise RCCError("the channel's gate holds NaN or infinity")
-    positions = np.flatnonzero(scales >= LEAST_SENT_SCALE)
-    return positions, Prior(scale_bins_of(scales.take(positions)))
-
-
-def _delivered(gate: Gate, is_outlier: Tensor, positions: np.ndarray, sample: Floats) -> Floats:
-    z = np.zeros(gate.scales.shape)
-    z.put(positions, sample)
-    return gate.decode(torch.from_numpy(z), is_outlier).numpy()

@@ -1,6 +1,6 @@
 """The base of every layer that writes channel strings, and the functions that configure a model's layers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain
@@ -26,7 +26,7 @@ class CodingLayer(nn.Module):
     Attributes:
         seed: Picks the sample in ``eval()`` mode, and in ``compress`` when it is given no seed.
         simulate: If true, ``forward`` adds cheap noise even in ``eval()`` mode.
-        part: Which tile or batch item a codec is sending. Each gets its own noise from the one seed.
+        parts: The number of the tile that each batch item is, while a codec sends them. Each number has its own noise.
         label: Layers of one model need different labels, or they would share their noise.
         fixed_method: If true, ``configure`` leaves the settings alone, as for a hyper-latent.
         quality: The rate setting of a gated or calibrated channel; others have None.
@@ -37,7 +37,7 @@ class CodingLayer(nn.Module):
     writes_latest_version: ClassVar[bool] = False  # else the method's own, which earlier releases may read
     quality: float | None = None
     is_portable = True
-    part = 0
+    parts: Sequence[int] = (0,)
 
     def __init__(self, settings: Settings) -> None:
         super().__init__()
@@ -84,7 +84,7 @@ class CodingLayer(nn.Module):
         if isinstance(self.method, Default) and self.kind != "uniform":
             advise("method")
         version = VERSION if self.writes_latest_version else TABLE[self.method].version
-        items = [self.part * count + item for item in range(count)]
+        items = list(self.parts) if len(self.parts) == count else [self.parts[0] * count + n for n in range(count)]
         if sender_part is not None:
             items = [_paired(sender_part, item) for item in items]
         numbers = (_stream_number(self.label, item, version) for item in items)

@@ -11,6 +11,7 @@ from torch_rcc.channels.streams import BatchReceiver, BatchSender
 from torch_rcc.channels.tensors import (
     at_least_single,
     can_check_cheaply,
+    check_batch,
     check_reach,
     check_shapes,
     check_values,
@@ -22,6 +23,7 @@ from torch_rcc.coding.defaults import ORC
 from torch_rcc.coding.settings import Method, Settings
 from torch_rcc.coding.strings import StringEncoder
 from torch_rcc.errors import RCCError, ShapeMismatch
+from torch_rcc.support.devices import to_host
 
 
 class PosteriorChannel(CodingLayer):
@@ -134,9 +136,10 @@ class _PosteriorSender(BatchSender):
 
     def send(self, means: Tensor, scales: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
         """Return the sample that the receiver will get, under a prior of the shape of ``means``."""
-        _check_gaussians(means=means, scales=scales, prior_means=centre, prior_scales=spread)
-        offsets, units = to_rows(centre), to_rows(spread)
-        shifts, ratios = (to_rows(means) - offsets) / units, to_rows(scales) / units
+        check_batch(None, means)
+        given = _checked_on_host(means=means, scales=scales, prior_means=centre, prior_scales=spread)
+        mean_rows, scale_rows, offsets, units = map(to_rows, given)
+        shifts, ratios = (mean_rows - offsets) / units, scale_rows / units
         check_reach("means", shifts, "prior scales from the prior's mean")
         check_reach("scales", ratios, "prior scales")
         bound = self._layer._bound(ratios, torch.finfo(scales.dtype).eps)
@@ -145,7 +148,7 @@ class _PosteriorSender(BatchSender):
         def write(item: int, encoder: StringEncoder) -> Floats:
             return encoder.encode_posterior(shifts[item].reshape(shape), ratios[item].reshape(shape))
 
-        rows = np.array(self._write_pass(means, bound, write)).reshape(shifts.shape)
+        rows = self._write_pass(means, self._next_encoders(means, bound), write)
         return from_rows(rows * units + offsets, means) + (means - means.detach())
 
 
@@ -154,10 +157,10 @@ class _PosteriorReceiver(BatchReceiver):
 
     def receive(self, like: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
         """Return the sample, with the shape, dtype and device of ``like``."""
-        _check_gaussians(prior_means=centre, prior_scales=spread)
-        count = like.shape[1:].numel()
-        rows = np.array(self._read_pass(like, lambda _, decoder: decoder.decode_posterior(count)))
-        return from_rows(rows.reshape(len(like), count) * to_rows(spread) + to_rows(centre), like)
+        decoders, count = self._next_decoders(like), like.shape[1:].numel()
+        offsets, units = map(to_rows, _checked_on_host(prior_means=centre, prior_scales=spread))
+        rows = self._read_pass(like, decoders, lambda _, decoder: decoder.decode_posterior(count))
+        return from_rows(rows * units + offsets, like)
 
 
 def _prior(
@@ -171,6 +174,12 @@ def _prior(
         raise ShapeMismatch(
             f"a prior of shapes {tuple(means.shape)} and {tuple(scales.shape)} does not broadcast to {tuple(shape)}"
         ) from None
+
+
+def _checked_on_host(**tensors: Tensor) -> list[Tensor]:
+    found = to_host(*tensors.values())
+    _check_gaussians(**dict(zip(tensors, found, strict=True)))
+    return found
 
 
 def _check_gaussians(**tensors: Tensor) -> None:

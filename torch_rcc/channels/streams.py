@@ -4,15 +4,20 @@ import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import numpy as np
 from torch import Tensor
 
 from torch_rcc.channels.layer import CodingLayer
 from torch_rcc.channels.tensors import check_batch, refuse_tracing
 from torch_rcc.coding.arithmetic.kernels import Floats
+from torch_rcc.coding.arithmetic.threads import run_in_parallel
 from torch_rcc.coding.entropy.packets import incomplete
 from torch_rcc.coding.header import Kind
 from torch_rcc.coding.strings import StringDecoder, StringEncoder
 from torch_rcc.errors import RCCError, Truncated
+
+# A shorter item spends most of its time in Python, where threads would only wait for each other.
+_LEAST_PARALLEL_ELEMENTS = 1 << 13
 
 
 class BatchSender:
@@ -41,14 +46,17 @@ class BatchSender:
         self._warn_of_vector()
         return [encoder.finish() for encoder in self._encoders]
 
-    def _write_pass(
-        self, like: Tensor, parameter: float, write: Callable[[int, StringEncoder], Floats]
-    ) -> list[Floats]:
-        """Return ``write`` of each item's number and encoder. If it fails for any item, none of them moves on."""
+    def _next_encoders(self, like: Tensor, parameter: float) -> list[StringEncoder]:
+        """Return each batch item's encoder for the next pass. The present ones stay as they are."""
+        check_batch(len(self._encoders) or None, like)
         encoders = [encoder.fork() for encoder in self._encoders]
-        encoders = encoders or self._layer._encoders(len(like), self._seed, parameter, self.part)
-        check_batch(len(encoders), like)
-        rows = [write(item, encoder) for item, encoder in enumerate(encoders)]
+        return encoders or self._layer._encoders(len(like), self._seed, parameter, self.part)
+
+    def _write_pass(
+        self, like: Tensor, encoders: list[StringEncoder], write: Callable[[int, StringEncoder], Floats]
+    ) -> Floats:
+        """Return a row of ``write`` for each item's number and encoder. If it fails for any, none of them moves on."""
+        rows = _rows_of(like, lambda item: write(item, encoders[item]))
         self._encoders, self._has_sent_vector = encoders, like.ndim == 1 and len(like) > 1
         return rows
 
@@ -97,13 +105,35 @@ class BatchReceiver:
             raise incomplete()
         return decoders
 
-    def _read_pass(self, like: Tensor, read: Callable[[int, StringDecoder], Floats]) -> list[Floats]:
-        """Return ``read`` of each item's number and decoder. If any item lacks bytes, none of them moves on."""
+    def _next_decoders(self, like: Tensor) -> list[StringDecoder]:
+        """Return each batch item's decoder for the next pass. The present ones stay as they are."""
         check_batch(len(self._streams), like)
-        decoders = [decoder.fork() for decoder in self._decoders()]
-        rows = [decoder.read_pass(partial(read, item)) for item, decoder in enumerate(decoders)]
+        return [decoder.fork() for decoder in self._decoders()]
+
+    def _read_pass(
+        self, like: Tensor, decoders: list[StringDecoder], read: Callable[[int, StringDecoder], Floats]
+    ) -> Floats:
+        """Return a row of ``read`` for each item's number and decoder. If any lacks bytes, none of them moves on."""
+        rows = _rows_of(like, lambda item: decoders[item].read_pass(partial(read, item)))
         self._streams = list(decoders)
         return rows
+
+
+def _rows_of(like: Tensor, code: Callable[[int], Floats]) -> Floats:
+    """Return ``code`` of each batch item of ``like`` as a row. Long items are coded side by side."""
+    if len(like) == 1:
+        return code(0).reshape(1, -1)
+    rows = np.empty((len(like), like.shape[1:].numel()))
+
+    def fill(item: int) -> None:
+        rows[item] = code(item)
+
+    if rows.shape[1] >= _LEAST_PARALLEL_ELEMENTS:
+        run_in_parallel(fill, range(len(rows)))
+    else:
+        for item in range(len(rows)):
+            fill(item)
+    return rows
 
 
 def _as_bytes(string: bytes) -> bytes:

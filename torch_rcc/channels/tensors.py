@@ -1,12 +1,17 @@
 """Checking tensors, and moving them to and from the coders' flat float64 arrays."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_rcc.coding.arithmetic.kernels import Floats
+from torch_rcc.coding.arithmetic.portable import largest_size
 from torch_rcc.errors import RCCError, ShapeMismatch
+from torch_rcc.support.devices import cast_like, portable
 from torch_rcc.support.torch_internals import is_making_graph
 
 _FURTHEST = 2.0**32  # in units of the noise; keeps every cell index within 64 bits
@@ -38,9 +43,11 @@ def check_values(**tensors: Tensor | None) -> None:
             raise RCCError(f"{name} holds the negative value {least:.6g}; a scale must be 0 or more")
 
 
-def check_batch(strings: int, tensor: Tensor) -> None:
-    """Require one string for each batch item."""
-    if strings != tensor.shape[0]:
+def check_batch(strings: int | None, tensor: Tensor) -> None:
+    """Require a batch axis, with one item for each of the ``strings`` if there are any yet."""
+    if tensor.ndim == 0:
+        raise RCCError("a tensor to code needs a batch dimension; add one with tensor[None]")
+    if strings not in (None, len(tensor)):
         raise RCCError(f"there are {strings} strings for a batch of {len(tensor)}; each item has one")
 
 
@@ -79,21 +86,36 @@ def beside(likelihoods: Tensor, x: Tensor) -> Tensor:
     return likelihoods.float().clamp_min(torch.finfo(torch.float32).tiny).to(x.device)
 
 
-def to_rows(tensor: Tensor) -> Floats:
-    """Return a float64 array of shape ``(batch, elements)``, which may share the tensor's memory."""
-    if tensor.ndim == 0:
-        raise RCCError("a tensor to code needs a batch dimension; add one with tensor[None]")
-    rows = tensor.detach().cpu().double().contiguous().numpy()
+def to_rows(tensor: Tensor) -> np.ndarray:
+    """Return a tensor on the CPU as an array of shape ``(batch, elements)``. It may share the tensor's memory."""
+    rows = (tensor.double() if tensor.is_floating_point() else tensor).detach().contiguous().numpy()
     return rows.reshape(len(rows), math.prod(rows.shape[1:]))
 
 
-def from_rows(rows: Floats, like: Tensor) -> Tensor:
-    """Return ``rows`` as a tensor with the shape, dtype and device of ``like``."""
-    return torch.from_numpy(rows.reshape(like.shape)).to(like.dtype).to(like.device)
+def from_rows(rows: Floats, like: Tensor, means: Tensor | None = None) -> Tensor:
+    """Return ``rows`` plus any ``means``, added in float64, with the shape, dtype and device of ``like``."""
+    z = torch.from_numpy(rows.reshape(like.shape))
+    if means is not None:
+        means = portable(means.detach())
+        z = z.to(means.device) + means
+    return cast_like(z, like)
 
 
-def check_reach(name: str, rows: Floats, unit: str) -> None:
+def check_reach(name: str, values: Floats, unit: str) -> None:
     """Require values that are small enough to code. ``name`` and ``unit`` are for the error message."""
-    furthest = max(rows.max(initial=0), -rows.min(initial=0))
+    furthest = largest_size(values.ravel())
     if not furthest <= _FURTHEST:
         raise RCCError(f"{name} reaches {furthest:.3g} {unit}; at most {_FURTHEST:.3g} can be coded")
+
+
+@contextmanager
+def blaming_values(**tensors: Tensor | None) -> Iterator[None]:
+    """Return a context in which a failure is put down to one of ``tensors``, if that fails ``check_values``.
+
+    The coders notice a bad value as they go. Looking for one in advance would cost a wait for the device.
+    """
+    try:
+        yield
+    except RCCError:
+        check_values(**tensors)
+        raise

@@ -1,7 +1,6 @@
 """Writing and reading a channel string: a header, any number of passes of one method, and a checksum of the sample."""
 
 from collections.abc import Callable
-from copy import copy
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -13,7 +12,7 @@ from torch_rcc.coding.arithmetic.randomness import Key, subkey
 from torch_rcc.coding.entropy.ans import AnsReader, AnsWriter
 from torch_rcc.coding.entropy.deferred import DeferredWriter
 from torch_rcc.coding.entropy.packets import PacketReader, PacketWriter
-from torch_rcc.coding.entropy.symbols import damaged
+from torch_rcc.coding.entropy.symbols import damaged, shallow_copy
 from torch_rcc.coding.header import VERSION, Header, Kind
 from torch_rcc.coding.table import module_of
 from torch_rcc.errors import RCCError
@@ -68,7 +67,7 @@ class StringEncoder(_String):
 
     def fork(self) -> "StringEncoder":
         """Return an encoder for the next pass. If that pass fails, this one is as it was."""
-        forked = copy(self)
+        forked = shallow_copy(self)
         forked._packets = self._packets and self._packets.fork()
         forked._writer = forked._packets if forked._packets and self._writer is self._packets else self._writer.fork()
         return forked
@@ -141,7 +140,7 @@ class StringDecoder(_String):
 
     def fork(self) -> "StringDecoder":
         """Return a decoder for the next pass. If it lacks bytes, this one can be fed and forked again."""
-        forked = copy(self)
+        forked = shallow_copy(self)
         if isinstance(self._reader, PacketReader):
             forked._reader = self._reader.fork()
         return forked

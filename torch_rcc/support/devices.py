@@ -82,3 +82,25 @@ def a_weight_of(model: nn.Module) -> Tensor:
     tables = map(parameter_table, model.modules())
     weights = chain((weight for table in tables for weight in table.values() if weight is not None), model.buffers())
     return next((weight for weight in weights if weight.is_floating_point()), torch.empty(0, dtype=torch.float32))
+
+
+def to_host(*tensors: Tensor) -> list[Tensor]:
+    """Return the tensors on the CPU, without gradients. All that are on one device cross in one transfer.
+
+    Each transfer waits until the device has done all that it was given, so their number matters more than their size.
+    """
+    found = [tensor.detach() for tensor in tensors]
+    for device in {tensor.device for tensor in tensors if not tensor.is_cpu}:
+        numbers = [number for number, tensor in enumerate(found) if tensor.device == device]
+        numbers.sort(key=lambda number: -found[number].element_size())  # so that each starts at a multiple of its size
+        parts = [bytes_of(found[number]) for number in numbers]
+        joined = (torch.cat(parts) if len(parts) > 1 else parts[0]).cpu()
+        for number, part in zip(numbers, joined.split([len(part) for part in parts]), strict=True):
+            found[number] = part.view(found[number].dtype).view(found[number].shape)
+    return found
+
+
+def bytes_of(tensor: Tensor) -> Tensor:
+    """Return the bytes of a tensor's values, as a flat tensor of uint8 on the same device."""
+    flat = tensor.detach().resolve_conj().resolve_neg().reshape(-1)
+    return (flat if flat.stride() == (1,) else flat.clone(memory_format=torch.contiguous_format)).view(torch.uint8)

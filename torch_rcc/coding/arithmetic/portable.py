@@ -89,3 +89,12 @@ def normal_quantiles(count: int, mass: float) -> Floats:
         points[count // 2 + rank] = x
         points[count // 2 - 1 - rank] = -x
     return points
+
+
+@kernel
+def largest_size(values: Floats) -> float:
+    """Return the largest absolute value, or NaN if there is one. It compares their bits, which runs on vectors."""
+    bits, largest = values.view(np.int64), np.int64(0)
+    for i in range(len(bits)):
+        largest = max(largest, bits[i] & 0x7FFFFFFFFFFFFFFF)
+    return float(np.int64(largest).view(np.float64))

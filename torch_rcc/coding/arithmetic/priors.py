@@ -11,9 +11,11 @@ from torch_rcc.coding.arithmetic.kernels import Floats, Integers, ScaleBins, inl
 # A scale is rounded to a float with three bits of mantissa: eight scale bins an octave.
 BINS_PER_OCTAVE = 8
 _SMALLEST_EXPONENT, _LARGEST_EXPONENT = -9, 30
-_FIRST_BIN = (1023 + _SMALLEST_EXPONENT) * BINS_PER_OCTAVE
+FIRST_BIN = (1023 + _SMALLEST_EXPONENT) * BINS_PER_OCTAVE
+BIN_SHIFT, HALF_BIN = 49, 1 << 48  # the bits of a float64 that lie below its bin, and half of their range
+NO_SCALE = -1
 BIN_COUNT = (_LARGEST_EXPONENT - _SMALLEST_EXPONENT) * BINS_PER_OCTAVE + 1
-BIN_SCALES: Floats = ((_FIRST_BIN + np.arange(BIN_COUNT, dtype=np.int64)) << 49).view(np.float64)
+BIN_SCALES: Floats = ((FIRST_BIN + np.arange(BIN_COUNT, dtype=np.int64)) << BIN_SHIFT).view(np.float64)
 
 CDF_INTERVALS = 1024
 _WARP = 2.0  # half of a table's knots lie within this many scales of the mean
@@ -25,8 +27,23 @@ def scale_bins_of(scales: Floats) -> ScaleBins:
     bits = scales.view(np.int64)
     scale_bins = np.empty(len(scales), np.int16)
     for i in range(len(scales)):
-        scale_bins[i] = min(max((bits[i] + (1 << 48) >> 49) - _FIRST_BIN, 0), BIN_COUNT - 1)
+        scale_bins[i] = _bin_of(bits[i])
     return scale_bins
+
+
+@kernel
+def checked_scale_bins(scales: Floats, unit: float) -> ScaleBins:
+    """Return ``scale_bins_of(scales / unit)``, with ``NO_SCALE`` for what is negative, infinite or NaN."""
+    scale_bins = np.empty(len(scales), np.int16)
+    for i in range(len(scales)):
+        scale_bin = _bin_of(np.float64(scales[i] if unit == 1 else scales[i] / unit).view(np.int64))
+        scale_bins[i] = scale_bin if (scales[i] >= 0) & (scales[i] < np.inf) else NO_SCALE
+    return scale_bins
+
+
+@inline
+def _bin_of(bits: int) -> int:
+    return min(max((bits + HALF_BIN >> BIN_SHIFT) - FIRST_BIN, 0), BIN_COUNT - 1)
 
 
 @kernel

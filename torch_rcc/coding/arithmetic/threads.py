@@ -25,8 +25,7 @@ def run_in_parallel(work: Callable[[Task], Result], tasks: Sequence[Task]) -> li
     Tasks write to separate places and are cut without regard to the thread count, so the result
     does not depend on it.
     """
-    threads = torch.get_num_threads()
-    if min(threads, len(tasks)) <= 1:
+    if len(tasks) <= 1 or (threads := torch.get_num_threads()) == 1:
         return [work(task) for task in tasks]
     waiting, results = deque(enumerate(tasks)), dict[int, Result]()
 

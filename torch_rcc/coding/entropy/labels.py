@@ -1,5 +1,6 @@
 """Coding of labels: a small whole number for each part of a tensor, such as a channel or a stretch of elements."""
 
+import math
 from collections.abc import Iterator, Sequence
 from math import prod
 from typing import NamedTuple, TypeVar
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_rcc.coding.arithmetic.kernels import Floats, Integers, kernel
+from torch_rcc.coding.entropy.adaptive import digits_of
 from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter, damaged
 
 Label = TypeVar("Label", np.int16, np.int64)
@@ -81,19 +83,35 @@ def _runs(labels: Integers) -> tuple[Integers, Integers]:
     return labels[starts], np.diff(starts) - 1
 
 
-def _learned_bits(symbols: Integers) -> float:
-    counts = np.unique(symbols, return_counts=True)[1]
-    return float(counts @ np.log2(len(symbols) / counts) + _FIRST_USE_BITS * len(counts))
+@kernel
+def _learned_bits(counts: Integers) -> float:
+    """Return about the bits of symbols that occur so often, under frequencies that are learned on the way."""
+    total, bits = 0, 0.0
+    for count in counts:
+        if count:
+            total, bits = total + count, bits + _FIRST_USE_BITS - count * math.log2(count)
+    return bits + total * math.log2(max(total, 1))
 
 
+@kernel
 def _plain_and_run_bits(labels: Integers) -> tuple[float, float]:
-    values, lengths = _runs(labels)
-    digits = np.frexp(lengths)[1]
-    return _learned_bits(labels), _learned_bits(values) + _learned_bits(digits) + float((digits - 1).clip(0).sum())
+    highest = 0
+    for label in labels:
+        highest = max(highest, label)
+    counts, run_counts = np.zeros(highest + 1, np.int64), np.zeros(highest + 1, np.int64)
+    digit_counts, start, raw_bits = np.zeros(64, np.int64), 0, 0
+    for i, label in enumerate(labels):
+        counts[label] += 1
+        if i == 0 or label != labels[i - 1]:
+            run_counts[label] += 1
+            digits = digits_of(i - start - 1)
+            digit_counts[digits] += i > 0
+            start, raw_bits = i, raw_bits + max(digits - 1, 0)
+    return _learned_bits(counts), _learned_bits(run_counts) + _learned_bits(digit_counts) + raw_bits
 
 
 def label_bits(labels: Integers) -> float:
-    """Return about how many bits ``write_labels`` takes."""
+    """Return about how many bits ``write_labels`` takes. No label may be negative."""
     return min(_plain_and_run_bits(labels)) + FIELD_BITS
 
 

@@ -53,8 +53,10 @@ class PacketWriter(SymbolWriter):
     def fork(self) -> "PacketWriter":
         """Return a copy with its own bytes of the open packet, since a carry may change those. It keeps no others."""
         forked, (state, data, counts) = super().fork(), self._coder
-        forked._coder = Coder(state.copy(), data[self._sent : state["position"]].copy(), counts.copy())
-        forked._coder.state["position"] = forked._most_used = len(forked._coder.data)
+        used = int(state["position"]) - self._sent
+        forked._coder = Coder(state.copy(), np.empty(used + _SPARE_ROOM, np.uint8), counts.copy())
+        forked._coder.data[:used] = data[self._sent : self._sent + used]
+        forked._coder.state["position"] = forked._most_used = used
         forked._sent = 0
         return forked
 

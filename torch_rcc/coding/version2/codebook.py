@@ -38,7 +38,7 @@ def decode(reader: SymbolReader, is_dither: bool, weights: Weights, key: Key, ef
         steps = 1 + reader.count("the number of steps", room - 1)
         start, room = reader.field(state_bits), room - steps
         picks.append(_picks_of(start, _read_bits(reader, steps), subkey(key, 2, block), 1 << (state_bits - 1)))
-    sizes = np.array([len(each) for each in picks])
-    block_of, rest = np.divmod(places_of(subkey(key, 0), weights).astype(np.int64) * blocks, 2**32)
-    step_of = (np.cumsum(sizes) - sizes)[block_of] + (rest * sizes[block_of] >> 32)
-    return picked_values(table(is_dither), is_dither, subkey(key, 1), step_of.astype(np.uint32), np.concatenate(picks))
+    sizes, elements = np.array([len(each) for each in picks]), np.arange(len(weights), dtype=np.uint32)
+    block_of, rest = np.divmod(places_of(subkey(key, 0), elements, weights).astype(np.int64) * blocks, 2**32)
+    step_of = ((np.cumsum(sizes) - sizes)[block_of] + (rest * sizes[block_of] >> 32)).astype(np.uint32)
+    return picked_values(table(is_dither), is_dither, subkey(key, 1), elements, step_of, np.concatenate(picks))

@@ -151,7 +151,8 @@ def negligible_size(y: Floats, kl_nats: float, largest: float) -> float:
     """Return a size, at most ``largest``, under which all of ``y`` together holds a negligible share of ``kl_nats``."""
     per_size, energies, stride = _SIZE_STEPS / largest, np.zeros(_SIZE_STEPS + 1), len(y) // _SIZE_SAMPLE | 1
     for i in range(0, len(y), stride):
-        energies[np.uint64(min(abs(y[i]) * per_size, _SIZE_STEPS))] += stride * y[i] * y[i] / 2
+        if y[i]:
+            energies[np.uint64(min(abs(y[i]) * per_size, _SIZE_STEPS))] += stride * y[i] * y[i] / 2
     steps, total = 0, energies[0]
     while steps < _SIZE_STEPS and total <= NEGLIGIBLE_SHARE * kl_nats:
         steps += 1

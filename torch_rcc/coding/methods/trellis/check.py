@@ -10,6 +10,7 @@ import numpy as np
 from torch_rcc.coding.arithmetic.kernels import Floats, ScaleBins, kernel
 from torch_rcc.coding.arithmetic.priors import BIN_COUNT, BIN_SCALES, BINS_PER_OCTAVE, scale_bins_of
 from torch_rcc.coding.entropy.symbols import SymbolWriter
+from torch_rcc.coding.format.trellis import FAINT_BINS
 
 _BAND = 2 * BINS_PER_OCTAVE
 _BANDS = -(-BIN_COUNT // _BAND)
@@ -20,6 +21,8 @@ _LEAST_SHARE = 0.01  # of the KL; losing less signal than that does not matter
 _PRECISIONS = 1 / (1 + BIN_SCALES**2)
 _FURTHEST = 4 / np.sqrt(_PRECISIONS)
 _NATS_AT_ZERO = (_PRECISIONS - 1 - np.log(_PRECISIONS)) / 2
+_LANES = 4  # sets of sums that take turns, so that no addition waits for the one before
+_RUN = 1 << 14  # elements that are counted in 16 bits
 _FIGURES = 7
 _COUNT, _EXCESS_POWER, _BIAS, _SIGNAL, _GAIN, _GAINED_NATS, _KL_NATS = range(_FIGURES)
 
@@ -27,23 +30,37 @@ _COUNT, _EXCESS_POWER, _BIAS, _SIGNAL, _GAIN, _GAINED_NATS, _KL_NATS = range(_FI
 @kernel
 def sums_of(y: Floats, z: Floats, scale_bins: ScaleBins) -> Floats:
     """Return the sums by which a sample is judged, for every two octaves of scale."""
-    by_bin, sums = np.zeros((BIN_COUNT, _GAIN + 1)), np.zeros((_BANDS, _FIGURES))
+    lanes, sums = np.zeros((_LANES, _BANDS, _FIGURES)), np.zeros((_BANDS, _FIGURES))
     for i in range(len(y)):
         scale_bin, noise = np.uint16(scale_bins[i]), z[i] - y[i]
         # Clipped, so that one outlier does not hide the rest.
         signal = min(max(y[i], -_FURTHEST[scale_bin]), _FURTHEST[scale_bin])
-        by_bin[scale_bin, _COUNT] += 1
-        by_bin[scale_bin, _EXCESS_POWER] += noise * noise - 1
-        by_bin[scale_bin, _BIAS] += noise * ((y[i] > 0) - np.float64(y[i] < 0))
-        by_bin[scale_bin, _SIGNAL] += signal * signal
-        by_bin[scale_bin, _GAIN] += noise * signal
-    for each in range(BIN_COUNT):
-        if by_bin[each, _COUNT]:
-            band, half_precision = each // _BAND, _PRECISIONS[each] / 2
-            for figure in range(_GAIN + 1):
-                sums[band, figure] += by_bin[each, figure]
-            sums[band, _GAINED_NATS] += by_bin[each, _GAIN] * half_precision
-            sums[band, _KL_NATS] += by_bin[each, _COUNT] * _NATS_AT_ZERO[each] + by_bin[each, _SIGNAL] * half_precision
+        own, weighted = lanes[i & (_LANES - 1), scale_bin // np.uint16(_BAND)], signal * _PRECISIONS[scale_bin] / 2
+        own[_COUNT] += 1
+        own[_EXCESS_POWER] += noise * noise - 1
+        own[_BIAS] += noise * ((y[i] > 0) - np.float64(y[i] < 0))
+        own[_SIGNAL] += signal * signal
+        own[_GAIN] += noise * signal
+        own[_GAINED_NATS] += noise * weighted
+        own[_KL_NATS] += _NATS_AT_ZERO[scale_bin] + signal * weighted
+    for lane in range(_LANES):
+        for band in range(_BANDS):
+            for figure in range(_FIGURES):
+                sums[band, figure] += lanes[lane, band, figure]
+    return sums
+
+
+@kernel
+def with_silent_counted(sums: Floats, scale_bins: ScaleBins) -> Floats:
+    """Count all of a pass's ``scale_bins`` in the faint bands of ``sums``. Silent elements add nothing else to them."""
+    for band in range(FAINT_BINS // _BAND):
+        count = 0
+        for first in range(0, len(scale_bins), _RUN):
+            run, found = scale_bins[first : first + _RUN], np.int16(0)
+            for i in range(len(run)):
+                found = np.int16(found + np.int16(np.uint16(run[i] - band * _BAND) < _BAND))
+            count += found
+        sums[band, _COUNT] = count
     return sums
 
 

@@ -96,18 +96,27 @@ def _axis_shifts(fit: Fit, shape: tuple[int, ...], least_nats: float) -> Iterato
     """
     common = 0.0
     for layout in layouts_of_axes(shape, in_pairs=False):
-        slopes, curvatures = fit.derivatives(layout)
-        slopes = slopes + common * curvatures
-        shifts = np.rint(
-            (-slopes / (curvatures + _DAMPING) * BINS_PER_OCTAVE / LN2).clip(
-                -_LARGEST_SMALL_SHIFT, _LARGEST_SMALL_SHIFT
-            )
-        )
-        logs, labels = shifts * LN2 / BINS_PER_OCTAVE, UNSHIFTED_LABEL + shifts.astype(np.int64)
-        gained = -(slopes + curvatures * logs / 2) @ logs
+        labels, gained, mean_log = _newton_step(*fit.derivatives(layout), common)
         if gained > least_nats + LN2 * FIELD_BITS and (saved := gained - LN2 * label_bits(labels)) > least_nats:
-            common += curvatures @ logs / curvatures.sum()
+            common += mean_log
             yield Correction(CorrectionKind.SHIFTS, layout, labels, saved)
+
+
+@kernel
+def _newton_step(slopes: Floats, curvatures: Floats, common: float) -> tuple[Integers, float, float]:
+    """Return the label of each part's best shift, the nats that they gain, and their mean in the log of the scale."""
+    labels, gained, moved, weight = np.empty(len(slopes), np.int64), 0.0, 0.0, 1e-300
+    for part, curvature in enumerate(curvatures):
+        slope = slopes[part] + common * curvature
+        shift = -slope / (curvature + _DAMPING) * BINS_PER_OCTAVE / LN2
+        shift = np.rint(min(max(shift, -_LARGEST_SMALL_SHIFT), _LARGEST_SMALL_SHIFT))
+        labels[part], log = UNSHIFTED_LABEL + int(shift), shift * LN2 / BINS_PER_OCTAVE
+        gained, moved, weight = (
+            gained - (slope + curvature * log / 2) * log,
+            moved + curvature * log,
+            weight + curvature,
+        )
+    return labels, gained, moved / weight
 
 
 @kernel

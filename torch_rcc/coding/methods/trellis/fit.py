@@ -46,11 +46,24 @@ def _add_up(y: Floats, scale_bins: ScaleBins, run: int, by_row: Floats, by_colum
             row_slope, row_curvature = row_slope + slope, row_curvature + curvature
             stretch_nats, stretch_power, left = stretch_nats + nats, stretch_power + power, left - 1
             if not left:
-                by_stretch[stretch, 0], by_stretch[stretch, 1] = stretch_nats, stretch_power
+                by_stretch[0, stretch], by_stretch[1, stretch] = stretch_nats, stretch_power
                 stretch, left, stretch_nats, stretch_power = stretch + 1, run, 0.0, 0.0
         by_row[row, 0], by_row[row, 1], by_row[row, 2], by_row[row, 3] = row_nats, row_power, row_slope, row_curvature
     if left < run:
-        by_stretch[stretch, 0], by_stretch[stretch, 1] = stretch_nats, stretch_power
+        by_stretch[0, stretch], by_stretch[1, stretch] = stretch_nats, stretch_power
+
+
+@kernel
+def _by_part(sums: Floats, run: int, parts: int) -> Floats:
+    """Add up the rows of ``sums``, of which each ``run`` belongs to the next part. Return a row for each figure."""
+    totals, part, left = np.zeros((_FIGURES, parts)), 0, run
+    for row in range(len(sums)):
+        for figure in range(_FIGURES):
+            totals[figure, part] += sums[row, figure]
+        left -= 1
+        if not left:
+            part, left = part + 1 if part + 1 < parts else 0, run
+    return totals
 
 
 class Fit:
@@ -67,22 +80,22 @@ class Fit:
         self.count, run = len(y), max(_SHORTEST_STRETCH, -(-len(y) // _MOST_STRETCHES))
         self.stretches = Layout.of_stretches(len(y), run)
         columns = prod(shape[-2:] if len(shape) > 2 else shape[-1:]) if len(shape) > 1 else len(y)
-        sizes = len(y) // columns, columns, self.stretches.parts
-        self._by_row, self._by_column, self._by_stretch = (np.zeros((size, _FIGURES)) for size in sizes)
+        self._by_row, self._by_column = np.empty((len(y) // columns, _FIGURES)), np.zeros((columns, _FIGURES))
+        self._by_stretch = np.empty((2, self.stretches.parts))
         _add_up(y, scale_bins, run, self._by_row, self._by_column, self._by_stretch)
         self.kl_nats = max(float(self._by_row[:, 0].sum()), 0)
 
     def costs(self, layout: Layout) -> tuple[Floats, Floats]:
         """Return each part's KL and its energy. ``layout`` is that of the stretches, or of axes."""
         sums = self._by_stretch if layout == self.stretches else self._along_axes(layout)
-        return sums[:, 0], sums[:, 1]
+        return sums[0], sums[1]
 
     def derivatives(self, layout: Layout) -> tuple[Floats, Floats]:
         """Return the slope and the curvature of each part's KL, in the log of its scale. ``layout`` is of an axis."""
         sums = self._along_axes(layout)
-        return sums[:, 2], sums[:, 3]
+        return sums[2], sums[3]
 
     def _along_axes(self, layout: Layout) -> Floats:
         columns = len(self._by_column)
         sums, run = (self._by_row, layout.run // columns) if layout.run >= columns else (self._by_column, layout.run)
-        return np.einsum("iprf->pf", sums.reshape(-1, layout.parts, run, _FIGURES))
+        return _by_part(sums, run, layout.parts)

@@ -10,21 +10,27 @@ from torch_rcc.coding.arithmetic.randomness import Key, subkey
 from torch_rcc.coding.entropy.deferred import DeferredWriter
 from torch_rcc.coding.entropy.packets import PacketReader, PacketWriter
 from torch_rcc.coding.format.packets import Model
-from torch_rcc.coding.format.trellis import FALLBACK, FEWEST_STAGES, FIRST_STRONG_BINS, Attempt
+from torch_rcc.coding.format.trellis import FALLBACK, FEWEST_STAGES, STATE_BITS, Attempt
 from torch_rcc.coding.methods import dither, hybrid
 from torch_rcc.coding.methods.trellis.cells.tuning import tables_for
 from torch_rcc.coding.methods.trellis.check import StringCheck, sums_of
 from torch_rcc.coding.methods.trellis.codebook.sizing import tuning_for
+from torch_rcc.coding.methods.trellis.codebook.values import table
 from torch_rcc.coding.methods.trellis.correction import (
     Correction,
     choose_corrections,
     read_corrections,
     write_corrections,
 )
-from torch_rcc.coding.methods.trellis.paths.coding import past_lengths, read_path, write_path
+from torch_rcc.coding.methods.trellis.pass_kernels import (
+    code_split_and_outliers,
+    read_pass,
+    sample_and_sums,
+    sorted_pass,
+)
+from torch_rcc.coding.methods.trellis.paths.coding import past_lengths, path_tables, write_path
 from torch_rcc.coding.methods.trellis.paths.search import Request, find_path
 from torch_rcc.coding.methods.trellis.shifts import Shifted, read_shifts, write_shifts
-from torch_rcc.coding.methods.trellis.weak import choose_split, outliers_in, plan_for, sample_of, targets_of, widened
 from torch_rcc.coding.settings import Settings
 
 _ROLE = "passes"
@@ -67,25 +73,22 @@ def _try_path(
     writer: PacketWriter, check: StringCheck, y: Floats, scale_bins: ScaleBins, kl_nats: float, key: Key, effort: int
 ) -> Floats | None:
     """Search for a path. If its sample passes the check, write it and return the sample."""
-    split = choose_split(y, scale_bins, writer.remembered("split sums", 4))
-    first_strong = FIRST_STRONG_BINS[split]
-    outliers = outliers_in(y, scale_bins, first_strong, kl_nats)
-    path_bins = widened(scale_bins, outliers)
-    plan, exact = plan_for(path_bins, first_strong, key, effort)
-    targets, searched = targets_of(y, path_bins, first_strong, kl_nats)
-    request = Request(targets, searched, y[plan.strong], tuning_for(plan.state_bits, "signal"), tables_for(effort))
-    found = find_path(writer, _ROLE, plan, request, key)
-    z, dithered = sample_of(found.values, path_bins, first_strong), DeferredWriter()
-    if len(exact):
-        z[exact] = dither.encode(dithered, y[exact], Prior(path_bins[exact]), subkey(key, _DITHER))
-    sums = sums_of(y, z, scale_bins)
+    parts = sorted_pass(y, scale_bins, kl_nats, writer.remembered("split sums", 4), key, STATE_BITS[effort])
+    tuning = tuning_for(STATE_BITS[effort], "signal"), tables_for(effort)
+    found = find_path(writer, _ROLE, parts.plan, Request(parts.targets, parts.searched, parts.strong_y, *tuning), key)
+    dithered = DeferredWriter()
+    if len(exact := parts.exact):
+        prior = Prior(parts.path_bins[exact])
+        found.values[exact] = dither.encode(dithered, parts.active.y[exact], prior, subkey(key, _DITHER))
+    z, sums = sample_and_sums(
+        parts.active, scale_bins, parts.path_bins, parts.split, found.values, found.picks, table(False), key
+    )
     if not check.accepts(sums):
         return None
     check.add(sums)
     writer.adaptive(Model.ATTEMPT, Attempt.PATH)
-    writer.adaptive(Model.SPLIT, split)
-    writer.positions(outliers, len(y), Model.OUTLIERS)
-    write_path(writer, _ROLE, plan, found.notch, found.path)
+    code_split_and_outliers(writer.coder(len(parts.outliers)), parts.split, parts.outliers, len(y))
+    write_path(writer, _ROLE, parts.plan, found.notch, found.path)
     dithered.move_to(writer)
     return z
 
@@ -110,10 +113,8 @@ def decode(reader: PacketReader, prior: Prior, key: Key, settings: Settings) -> 
         return hybrid.decode(reader, Prior(scale_bins), subkey(key, _HYBRID), FALLBACK)
     if attempt == Attempt.DITHER:
         return dither.decode(reader, Prior(scale_bins), subkey(key, _DITHER))
-    first_strong = FIRST_STRONG_BINS[reader.adaptive(Model.SPLIT, len(FIRST_STRONG_BINS) - 1)]
-    scale_bins = widened(scale_bins, reader.positions(len(prior), Model.OUTLIERS))
-    plan, exact = plan_for(scale_bins, first_strong, key, settings.effort)
-    z = sample_of(read_path(reader, _ROLE, plan, key), scale_bins, first_strong)
+    tables = path_tables(reader, _ROLE, is_dither=False)
+    z, exact, exact_bins = read_pass(reader.coder(), scale_bins, *tables, key, STATE_BITS[settings.effort])
     if len(exact):
-        z[exact] = dither.decode(reader, Prior(scale_bins[exact]), subkey(key, _DITHER))
+        z[exact] = dither.decode(reader, Prior(exact_bins), subkey(key, _DITHER))
     return z

@@ -45,14 +45,17 @@ _WIDEST, _FURTHEST = 1.2, 3.3  # of a scale and a mean that values from the prio
 
 def plan_of_class(count: int, is_dither: bool, key: Key, effort: int) -> Plan:
     """Return the plan of a path that has no cells, and whose elements all weigh the same."""
+    elements = np.arange(count, dtype=np.uint32)
     return Plan(
-        places=places_of(subkey(key, PLACES), np.ones(count, np.int32)),
+        elements=elements,
+        places=places_of(subkey(key, PLACES), elements, np.ones(count, np.int32)),
         strong=np.zeros(0, np.int64),
         strong_bins=np.zeros(0, np.int16),
         order=np.zeros(0, np.int64),
         expected_bits=END_BITS + count * (BITS_PER_DITHER if is_dither else BITS_PER_NORMAL),
         state_bits=STATE_BITS[effort],
         is_dither=is_dither,
+        size=count,
     )
 
 
@@ -127,7 +130,7 @@ def _try_path(writer: PacketWriter, own: _Class, means: Floats, scales: Floats, 
     dithered = dither_targets(means, scales, own.key) if plan.is_dither else None
     request = Request(
         targets=Targets.of(means, scales, False) if dithered is None else dithered.targets,
-        searched=np.arange(len(means), dtype=np.uint32),
+        searched=plan.elements,
         strong_y=np.zeros(0),
         codebook_tuning=tuning_for(plan.state_bits, "dither" if plan.is_dither else "posterior"),
         cell_tables=tables_for(own.effort),
@@ -167,7 +170,7 @@ def decode(reader: PacketReader, count: int, key: Key, settings: Settings, bound
 
 
 def _decode_class(reader: PacketReader, own: _Class, count: int) -> Floats:
-    values = read_path(reader, own.role, own.plan(count), own.key)
+    values = read_path(reader, own.role, own.plan(count), own.key).values
     if own.coding == ClassCoding.NORMALS:
         return values
     grid, prior = grid_of(values, own.code_width(reader))

@@ -45,6 +45,11 @@ def _moved(scale_bin: int, shifts: Integers) -> int:
 @kernel
 def shifted(scale_bins: ScaleBins, shifts: Integers) -> ScaleBins:
     """Return the scale bins, each moved by its octave's shift."""
+    is_shifted = False
+    for shift in shifts:
+        is_shifted |= shift != 0
+    if not is_shifted:
+        return scale_bins
     moved, result = np.empty(BIN_COUNT, np.int16), np.empty(len(scale_bins), np.int16)
     for scale_bin in range(BIN_COUNT):
         moved[scale_bin] = _moved(scale_bin, shifts)
@@ -78,15 +83,16 @@ def _code_shifts(
 @kernel
 def _sums_by_octave(y: Floats, scale_bins: ScaleBins, shifts: Integers) -> Floats:
     """Return each octave's count, the power of its shifted prior, and the power of ``y``. A long pass is sampled."""
-    powers, counts, energies = np.empty(BIN_COUNT), np.zeros(BIN_COUNT), np.zeros(BIN_COUNT)
+    powers, counts, energies = np.empty(BIN_COUNT), np.zeros(BIN_COUNT, np.int64), np.zeros(BIN_COUNT)
     for each in range(BIN_COUNT):
         powers[each] = _SQUARES[np.uint64(_moved(each, shifts))]
     sums, stride = np.zeros((OCTAVES, 3)), len(y) // _MOST_SAMPLED + 1
     for first in range(0, len(y), stride):
-        i = np.uint64(min(first + (first * 2654435761 >> 16) % stride, len(y) - 1) if stride > 1 else first)
+        i = np.uint64(min(first + ((first * 2654435761 >> 16 & 0xFFFF) * stride >> 16), len(y) - 1))
         scale_bin = np.uint16(scale_bins[i])
         counts[scale_bin] += 1
-        energies[scale_bin] += min(y[i] * y[i], FAR_VARIANCES * (1 + powers[scale_bin]))
+        if y[i]:
+            energies[scale_bin] += min(y[i] * y[i], FAR_VARIANCES * (1 + powers[scale_bin]))
     for each in range(BIN_COUNT):
         if counts[each]:
             sums[each // BINS_PER_OCTAVE, _COUNT] += stride * counts[each]

@@ -4,7 +4,6 @@ A weak element that lies further out than the codebook reaches is an *outlier*. 
 """
 
 import math
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -24,44 +23,47 @@ from torch_rcc.coding.format.trellis import (
     FIRST_STRONG_BINS,
     OUTLIER_BIN,
     SIGMAS,
-    STATE_BITS,
     WEIGHT_UNIT,
 )
-from torch_rcc.coding.methods.chunked.search import negligible_size
 from torch_rcc.coding.methods.trellis.codebook.sizing import Targets
-from torch_rcc.coding.methods.trellis.codebook.values import ABSENT, LIGHT, Weights, places_of
+from torch_rcc.coding.methods.trellis.codebook.values import ABSENT, LIGHT, Elements, Weights, places_of
 from torch_rcc.coding.methods.trellis.paths.structure import ORDER, PLACES, Plan
 
 _INVERSE_SIGMAS = 1 / SIGMAS
+_MEAN_KLS = np.array([int(WEIGHT_UNIT * (portable.log(1 + scale * scale) / 2)) for scale in BIN_SCALES], np.int32)
 _NATS_AT_ZERO = np.log(SIGMAS) + (_INVERSE_SIGMAS**2 - 1) / 2
 _LEAST_OUTLIER_SIGMAS, _OUTLIER_SIGMAS = 1.5, 3.3  # the codebook has few values beyond the second
-_MOST_SAMPLED = 1 << 16
+_MOST_SAMPLED = 1 << 14
 # The share of the KL in elements past two deviations from which tails are heavy; a normal signal of scale 1 has 0.03.
 # Cells take three times as long as steps, so a long pass asks for more.
 _HEAVY_SHARE, _LONG_HEAVY_SHARE, _LONG_PASS = 0.075, 0.115, 1 << 18
-_LARGEST_UNSEARCHED = 0.08  # the noise of an element that is not searched has a mean of -y
 
 
-@cache
-def _mean_kls() -> NDArray[np.int32]:
-    """Return each scale bin's mean KL, in units of a weight."""
-    return np.array([int(WEIGHT_UNIT * (portable.log(1 + scale * scale) / 2)) for scale in BIN_SCALES], np.int32)
+@kernel
+def _weak_kls(first_strong: int) -> Weights:
+    """Return each scale bin's mean KL in units of a weight, or 0 if it is strong."""
+    kls = np.zeros(BIN_COUNT, np.int32)
+    for scale_bin in range(first_strong):
+        kls[scale_bin] = _MEAN_KLS[scale_bin]
+    return kls
 
 
-@cache
+@kernel
 def weights_by_bin(first_strong: int) -> Weights:
     """Return each scale bin's weight: its mean KL, or ``LIGHT`` if it is faint, or ``ABSENT`` if it is strong."""
-    weights = _mean_kls().copy()
-    weights[:FAINT_BINS], weights[first_strong:] = LIGHT, ABSENT
+    weights = np.full(BIN_COUNT, ABSENT, np.int32)
+    for scale_bin in range(first_strong):
+        weights[scale_bin] = LIGHT if scale_bin < FAINT_BINS else _MEAN_KLS[scale_bin]
     return weights
 
 
 @kernel
-def choose_split(y: Floats, scale_bins: ScaleBins, past: Floats) -> int:
+def choose_split(y: Floats, scale_bins: ScaleBins, size: int, past: Floats) -> int:
     """Return the index into ``FIRST_STRONG_BINS``, which is 1 if the elements between the two are to go by cells.
 
     Cells are smaller on heavy tails. They are also more faithful far out, which costs little where most of the KL is
     in cells anyway. ``past`` has the string's KL below, between and above the two, and the far part of that between.
+    ``size`` counts the silent elements too.
     """
     high, low = FIRST_STRONG_BINS
     below, between, above, far = past[0], past[1], past[2], past[3]
@@ -76,7 +78,7 @@ def choose_split(y: Floats, scale_bins: ScaleBins, past: Floats) -> int:
         else:
             above += nats
     past[0], past[1], past[2], past[3] = below, between, above, far
-    if len(y) > _LONG_PASS:
+    if size > _LONG_PASS:
         return int(far > _LONG_HEAVY_SHARE * between)
     return int(far > _HEAVY_SHARE * between or above > below + between)
 
@@ -92,54 +94,54 @@ def outliers_in(y: Floats, scale_bins: ScaleBins, first_strong: int, kl_nats: fl
     return outliers[:count]
 
 
+@kernel
 def widened(scale_bins: ScaleBins, outliers: Integers) -> ScaleBins:
     """Return the scale bins with those of ``outliers`` raised, so that they count as strong elements."""
-    if len(outliers):
-        scale_bins = scale_bins.copy()
-        scale_bins[outliers] = (scale_bins[outliers] + OUTLIER_WIDENING_BINS).clip(OUTLIER_BIN, BIN_COUNT - 1)
-    return scale_bins
+    raised = scale_bins.copy() if len(outliers) else scale_bins
+    for i in outliers:
+        raised[i] = min(max(scale_bins[i] + OUTLIER_WIDENING_BINS, OUTLIER_BIN), BIN_COUNT - 1)
+    return raised
 
 
 @kernel
-def _plan(
-    scale_bins: ScaleBins, by_bin: Weights, mean_kls: Weights, state_bits: int, key: Key
+def plan_for(
+    elements: Elements, scale_bins: ScaleBins, first_strong: int, key: Key, state_bits: int
 ) -> tuple[Plan, Integers]:
-    weights, strong = np.empty(len(scale_bins), np.int32), np.empty(len(scale_bins) + 1, np.int64)
-    count = weak_kl = 0
-    for i, scale_bin in enumerate(scale_bins):
-        weights[i], strong[np.uint64(count)] = by_bin[np.uint16(scale_bin)], i
-        is_strong = weights[i] == ABSENT
-        count, weak_kl = count + is_strong, weak_kl + mean_kls[np.uint16(scale_bin)] * (1 - is_strong)
+    """Return the plan of a pass's path, and the numbers of the listed ``elements`` that go by dither instead.
+
+    ``scale_bins`` are those of the whole pass.
+    """
+    by_bin, weak_kls = weights_by_bin(first_strong), _weak_kls(first_strong)
+    weights, strong = np.empty(len(elements), np.int32), np.empty(len(elements) + 1, np.int64)
+    strong_bins, count, weak_kl = np.empty(len(elements) + 1, np.int16), 0, 0
+    for i, element in enumerate(elements):
+        strong[np.uint64(count)], strong_bins[np.uint64(count)] = i, scale_bins[element]
+        weights[i] = by_bin[np.uint16(scale_bins[element])]
+        count += weights[i] == ABSENT
+    for i in range(len(scale_bins)):
+        weak_kl += weak_kls[np.uint16(scale_bins[i])]
     expected_bits, exact = END_BITS + BITS_PER_NAT * weak_kl / WEIGHT_UNIT, strong[:0]
     if expected_bits + count < FEWEST_STAGES:
         exact, count = strong[:count], 0
-    strong_bins = np.empty(count, np.int16)
-    for member in range(count):
-        strong_bins[member] = scale_bins[np.uint64(strong[member])]
-    places, order = places_of(derived(key, PLACES), weights), permutation(derived(key, ORDER), count)
+    places, order = places_of(derived(key, PLACES), elements, weights), permutation(derived(key, ORDER), count)
     expected_bits += BITS_PER_CELL * count
-    return Plan(places, strong[:count], strong_bins, order, expected_bits, state_bits, False), exact
-
-
-def plan_for(scale_bins: ScaleBins, first_strong: int, key: Key, effort: int) -> tuple[Plan, Integers]:
-    """Return the plan of a pass's path, and the strong elements that go by dither instead."""
-    return _plan(scale_bins, weights_by_bin(first_strong), _mean_kls(), STATE_BITS[effort], key)
+    cells = strong[:count], strong_bins[:count]
+    return Plan(elements, places, *cells, order, expected_bits, state_bits, False, len(scale_bins)), exact
 
 
 class WeakTargets(NamedTuple):
-    """The targets of the weak elements that are searched, and their indices."""
+    """The targets of the weak elements, and their indices."""
 
     targets: Targets
     searched: NDArray[np.uint32]
 
 
 @kernel
-def targets_of(y: Floats, scale_bins: ScaleBins, first_strong: int, kl_nats: float) -> WeakTargets:
-    """Return the targets of the weak elements, without the faintest if they do not matter beside the pass's KL."""
-    searched, count, unsearched = np.empty(len(y) + 1, np.uint32), 0, negligible_size(y, kl_nats, _LARGEST_UNSEARCHED)
+def targets_of(y: Floats, scale_bins: ScaleBins, first_strong: int) -> WeakTargets:
+    searched, count = np.empty(len(y) + 1, np.uint32), 0
     for i, scale_bin in enumerate(scale_bins):
         searched[np.uint64(count)] = i
-        count += (scale_bin < first_strong) & ((scale_bin >= FAINT_BINS) | (abs(y[i]) >= unsearched))
+        count += scale_bin < first_strong
     means, deviations = np.empty(count, np.float32), np.empty(count, np.float32)
     for place, i in enumerate(searched[:count]):
         deviations[place] = inverse = _INVERSE_SIGMAS[np.uint16(scale_bins[i])]
@@ -150,8 +152,6 @@ def targets_of(y: Floats, scale_bins: ScaleBins, first_strong: int, kl_nats: flo
 @kernel
 def sample_of(values: Floats, scale_bins: ScaleBins, first_strong: int) -> Floats:
     """Turn what a path gives into ``z``, in place: the codebook's standard normal values become the prior's."""
-    sigmas = SIGMAS.copy()
-    sigmas[first_strong:] = 1
     for i in range(len(values)):
-        values[i] *= sigmas[np.uint16(scale_bins[i])]
+        values[i] *= SIGMAS[np.uint16(scale_bins[i] * (scale_bins[i] < first_strong))]  # that of bin 0 is 1
     return values

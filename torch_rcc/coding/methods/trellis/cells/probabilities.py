@@ -105,10 +105,10 @@ def mixtures() -> Mixtures:
 @inline
 def _choose_mixture(bands: NDArray[np.int32], band: int) -> None:
     """Choose a band's mixture of least score, and let the scores fade."""
-    best, least = USUAL_MIXTURE, bands[band, USUAL_MIXTURE] - USUAL_MIXTURE_LEAD
-    for mixture in range(_CHOICE):
-        if bands[band, mixture] < least:
-            best, least = mixture, bands[band, mixture]
+    least = np.int64(bands[band, 0]) * _CHOICE
+    for mixture in range(_CHOICE):  # the mixture in the low bits, so that this is a plain minimum
+        least = min(least, np.int64(bands[band, mixture]) * _CHOICE + mixture)
+    best = least % _CHOICE if least // _CHOICE < bands[band, USUAL_MIXTURE] - USUAL_MIXTURE_LEAD else USUAL_MIXTURE
     for mixture in range(_CHOICE):
         bands[band, mixture] -= bands[band, mixture] >> FORGETTING_SHIFT
     bands[band, _CHOICE], bands[band, _COUNT] = best - USUAL_MIXTURE, 0

@@ -19,7 +19,15 @@ from numpy.typing import NDArray
 
 from torch_rcc.coding.arithmetic.kernels import Integers, Singles, inline, kernel
 from torch_rcc.coding.arithmetic.randomness import Key
-from torch_rcc.coding.methods.trellis.codebook.values import TABLE_SIZE, Places, entry_of, flipped, step_at, table
+from torch_rcc.coding.methods.trellis.codebook.values import (
+    TABLE_SIZE,
+    Elements,
+    Places,
+    entry_of,
+    flipped,
+    step_at,
+    table,
+)
 from torch_rcc.coding.methods.trellis.vectors import COST_UNIT
 
 KINDS = 3
@@ -84,9 +92,15 @@ def _fill_narrow(term: Any, slope: float, curvature: float, is_dither: bool, ent
 
 @kernel
 def sort_by_step(
-    costs: CodebookCosts, is_dither: bool, searched: NDArray[np.uint32], places: Places, key: Key, count: int
+    costs: CodebookCosts,
+    is_dither: bool,
+    searched: NDArray[np.uint32],
+    elements: Elements,
+    places: Places,
+    key: Key,
+    count: int,
 ) -> Steps:
-    """Return the terms of ``count`` steps. ``places`` are those of all elements, and ``key`` gives their entries."""
+    """Return the terms of ``count`` steps. ``searched`` indexes ``elements`` and their ``places``."""
     slopes, curvatures = costs
     groups, bounds = np.empty(len(searched), np.uint32), np.zeros(KINDS * max(count, 1) + 2, np.int64)
     for i, element in enumerate(searched):
@@ -97,7 +111,8 @@ def sort_by_step(
         bounds[each] += bounds[each - 1]
     terms, sums = np.empty(len(searched), TERM), np.zeros(max(count, 1), np.int64)
     for i, group in enumerate(groups):
-        term, entry, kind = terms[np.uint64(bounds[group + np.uint64(1)])], entry_of(key, searched[i]), group % KINDS
+        term, kind = terms[np.uint64(bounds[group + np.uint64(1)])], group % KINDS
+        entry = entry_of(key, elements[searched[i]])
         bounds[group + np.uint64(1)] += 1
         if kind == _NARROW:
             _fill_narrow(term, np.float64(slopes[i]), np.float64(curvatures[i]), is_dither, entry)

@@ -20,7 +20,7 @@ from torch_rcc.coding.format.trellis import CELL_SLACK_NATS, LENGTH_DECAY, MOST_
 from torch_rcc.coding.methods.trellis.cells.geometry import Geometry, geometry_at
 from torch_rcc.coding.methods.trellis.cells.probabilities import BANDS_SHAPE, Mixtures, code_cells, mixtures
 from torch_rcc.coding.methods.trellis.codebook.values import table
-from torch_rcc.coding.methods.trellis.paths.structure import Plan, TrellisPath, empty_path, replay
+from torch_rcc.coding.methods.trellis.paths.structure import Plan, Replayed, TrellisPath, empty_path, replay
 
 _LENGTH = int(Model.LENGTH)
 _MOST_NOTCHES = 1 << 40
@@ -33,7 +33,7 @@ def past_lengths(stream: PacketWriter | PacketReader, role: str) -> Floats:
 
 @inline
 def _most_bits(plan: Plan) -> int:
-    return MOST_STEPS_PER_ELEMENT * len(plan.places) + SPARE_RAW_BITS
+    return MOST_STEPS_PER_ELEMENT * plan.size + SPARE_RAW_BITS
 
 
 @inline
@@ -97,7 +97,7 @@ def write_path(writer: PacketWriter, role: str, plan: Plan, notch: int, path: Tr
 
 
 @kernel
-def _read_and_replay(
+def read_and_replay(
     coder: Coder,
     plan: Plan,
     past: Floats,
@@ -106,19 +106,20 @@ def _read_and_replay(
     geometry: Geometry,
     values: Singles,
     key: Key,
-) -> Floats:
+) -> Replayed:
     path = empty_path(plan, _code_notch(coder, plan, past, np.int64(0)))
     _code_path(coder, plan, path, tables, bands)
     return replay(plan, path, geometry, values, key)
 
 
-def read_path(reader: PacketReader, role: str, plan: Plan, key: Key) -> Floats:
-    """Read a path, and return what it gives each element."""
-    past, bands = past_lengths(reader, role), reader.remembered("bands", BANDS_SHAPE, np.int32)
-    geometry, values = geometry_at(CELL_SLACK_NATS), table(plan.is_dither)
-    return _read_and_replay(reader.coder(), plan, past, mixtures(), bands, geometry, values, key)
+def path_tables(
+    reader: PacketReader, role: str, is_dither: bool
+) -> tuple[Floats, Mixtures, NDArray[np.int32], Geometry, Singles]:
+    """Return the arguments of ``read_and_replay`` that come between the plan and the key."""
+    bands = reader.remembered("bands", BANDS_SHAPE, np.int32)
+    return past_lengths(reader, role), mixtures(), bands, geometry_at(CELL_SLACK_NATS), table(is_dither)
 
 
-def values_of(plan: Plan, path: TrellisPath, key: Key) -> Floats:
-    """Return a point for each strong element, and for any other a value of the codebook."""
-    return replay(plan, path, geometry_at(CELL_SLACK_NATS), table(plan.is_dither), key)
+def read_path(reader: PacketReader, role: str, plan: Plan, key: Key) -> Replayed:
+    """Read a path, and return what it gives the elements."""
+    return read_and_replay(reader.coder(), plan, *path_tables(reader, role, plan.is_dither), key)

@@ -14,7 +14,7 @@ from torch_rcc.coding.arithmetic.kernels import Flags, Floats, Integers, ScaleBi
 from torch_rcc.coding.arithmetic.randomness import Key, derived
 from torch_rcc.coding.format.trellis import RANKS, STAGES_PER_BLOCK
 from torch_rcc.coding.methods.trellis.cells.geometry import Geometry, offset_of, point_of
-from torch_rcc.coding.methods.trellis.codebook.values import Picks, Places, picked_values, step_at
+from torch_rcc.coding.methods.trellis.codebook.values import Elements, Picks, Places, picked_values, step_at
 from torch_rcc.coding.methods.trellis.states import butterfly_of, position_of, turn_of
 
 PLACES, ENTRIES, TURNS, ORDER, OFFSETS = range(5)  # the labels of the keys under a path's own
@@ -24,13 +24,16 @@ class Plan(NamedTuple):
     """What both sides know of a path before it is sent.
 
     Attributes:
-        places: Of every element, in the codebook. A strong element's means nothing.
-        strong: The indices of the elements that go by cells, and ``strong_bins`` their scale bins.
+        elements: The indices in the pass of the elements that the plan lists. Any others are light.
+        places: Of each listed element, in the codebook. A strong element's means nothing.
+        strong: The numbers in that list of the elements that go by cells, and ``strong_bins`` their scale bins.
         order: In which the path visits them.
         expected_bits: The raw bits that a path of these elements usually has.
         is_dither: Whether the codebook holds dithers, and not normal values.
+        size: The number of elements in the pass, listed or not.
     """
 
+    elements: Elements
     places: Places
     strong: Integers
     strong_bins: ScaleBins
@@ -38,6 +41,7 @@ class Plan(NamedTuple):
     expected_bits: float
     state_bits: int
     is_dither: bool
+    size: int
 
 
 class TrellisPath(NamedTuple):
@@ -47,6 +51,13 @@ class TrellisPath(NamedTuple):
     starts: Integers
     crossings: NDArray[np.uint8]
     cells: Integers
+
+
+class Replayed(NamedTuple):
+    """What a path gives each listed element, and the picks of its steps, from which the others' values follow."""
+
+    values: Floats
+    picks: Picks
 
 
 class Block(NamedTuple):
@@ -108,8 +119,8 @@ def _place_points(plan: Plan, cells: Integers, butterflies: Picks, geometry: Geo
 
 
 @kernel
-def replay(plan: Plan, path: TrellisPath, geometry: Geometry, values: Singles, key: Key) -> Floats:
-    """Return what the path gives each element: a point for a strong one, and for any other a value of the codebook."""
+def replay(plan: Plan, path: TrellisPath, geometry: Geometry, values: Singles, key: Key) -> Replayed:
+    """Follow a path. It gives a point to a strong element, and to any other a value of the codebook."""
     count, steps = len(path.crossings), np.empty(len(plan.places), np.uint32)
     picks, butterflies = np.zeros(max(count, 1), np.int16), np.empty(len(path.cells), np.int16)
     for member, cell in enumerate(path.cells):
@@ -118,6 +129,6 @@ def replay(plan: Plan, path: TrellisPath, geometry: Geometry, values: Singles, k
         _walk(plan, path, block_of(path, number), start, derived(key, TURNS), picks, butterflies)
     for element, place in enumerate(plan.places):
         steps[element] = step_at(place, count)
-    result = picked_values(values, plan.is_dither, derived(key, ENTRIES), steps, picks)
+    result = picked_values(values, plan.is_dither, derived(key, ENTRIES), plan.elements, steps, picks)
     _place_points(plan, path.cells, butterflies, geometry, derived(key, OFFSETS), result)
-    return result
+    return Replayed(result, picks)
