@@ -51,11 +51,16 @@ class PassLog:
                 for end in ("sender", "receiver"):
                     vars(layer)[end] = MethodType(self._opener(name, end), layer)
 
-    def start(self, recorded: "PassLog | None" = None, is_shaken: bool = False) -> None:
-        """Start a run, which replays ``recorded`` if that is given. ``is_shaken`` changes the samples' last bits."""
+    def start(self, recorded: "PassLog | None" = None, is_shaken: bool = False, only_noise: bool = False) -> None:
+        """Start a run, which replays ``recorded`` if that is given.
+
+        Args:
+            is_shaken: Change the last bits of the samples.
+            only_noise: Add the recorded noise to this run's own latents, where the two runs' latents differ.
+        """
         self.sent: list[LoggedPass] = []
         self._results: dict[tuple[str, str], list[Any]] = defaultdict(list)  # by the layer and the method
-        self._recorded, self._is_shaken = recorded, is_shaken
+        self._recorded, self._is_shaken, self._only_noise = recorded, is_shaken, only_noise
 
     def _opener(self, name: str, end: str) -> Callable[..., Any]:
         def opened(layer: CodingLayer, *args: Any, **kwargs: Any) -> Any:
@@ -79,6 +84,9 @@ class PassLog:
             else:
                 result = self._recorded._result(layer, method, len(results), inputs)
                 result = shaken(result) if self._is_shaken and isinstance(result, Tensor) else result
+                if self._only_noise and method == "sender.send":
+                    recorded_latent: Any = self._recorded.sent[len(self.sent) - 1].inputs[0]
+                    result = result + inputs[0] - cast_like(recorded_latent, result)
             results.append(result.clone() if isinstance(result, Tensor) else result)
             return result
 

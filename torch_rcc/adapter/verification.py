@@ -76,9 +76,11 @@ class _Reference:
         if hasattr(model, "rcc_keep_state"):
             model.rcc_keep_state()
 
-    def replay(self, run: _TrialRun, quality: Sequence[float], is_shaken: bool = False) -> _TrialRun:
+    def replay(
+        self, run: _TrialRun, quality: Sequence[float], is_shaken: bool = False, only_noise: bool = False
+    ) -> _TrialRun:
         """Run on the input and the samples of ``run``. ``is_shaken`` changes their last bits, and the random seed."""
-        self._log.start(run.log, is_shaken)
+        self._log.start(run.log, is_shaken, only_noise)
         x, coded = cast_like(shaken(run.x) if is_shaken else run.x, self._like).clone(), run.coded
         with OwnGenerator(int(is_shaken)):
             if self._by_forward:
@@ -155,12 +157,29 @@ class Verification:
     def _fault(self, reference: _Reference, run: _TrialRun) -> str | None:
         """Return how ``reference`` differs from ``run``, or None if it agrees."""
         try:
-            comparisons = self._comparisons(run, reference.replay(run, self._quality))
+            theirs = reference.replay(run, self._quality)
+            comparisons = self._comparisons(run, theirs)
         except Exception as error:  # the user's code can raise anything
             if is_out_of_memory(error):
                 raise
             return f"its own code cannot follow the samples that were sent ({described(error)})"
-        return self._first_fault(comparisons, run)
+        fault = self._first_fault(comparisons, run)
+        return None if fault is None or self._has_equivalent_latents(run, theirs) else fault
+
+    def _has_equivalent_latents(self, ours: _TrialRun, theirs: _TrialRun) -> bool:
+        """Tell whether the runs differ only in latents that decode alike, as the angles of 180 and -180 degrees do."""
+        if not self._is_derived:
+            return False
+        with suppress(Exception):  # then the fault stands
+            moved = self._reference(ours).replay(ours, self._quality, only_noise=True)
+            latents = {(number, 0) for number in range(len(ours.sent))}
+            others = [each for key, each in self._comparisons(ours, theirs).items() if key not in latents]
+            others += [
+                *_pass_comparisons(moved.sent, theirs.sent).values(),
+                *self._output_comparisons(ours, moved).values(),
+            ]
+            return not any(each.fails() for each in others)
+        return False
 
     def _comparisons(self, ours: _TrialRun, theirs: _TrialRun) -> Comparisons:
         found = _pass_comparisons(ours.sent, theirs.sent) | self._output_comparisons(ours, theirs)
