@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from torch_rcc.codecs.image.codec import ImageCodec
     from torch_rcc.codecs.image.pillow_plugin import register_pillow
     from torch_rcc.codecs.tensor.codec import TensorCodec
+    from torch_rcc.evaluation.api import bd_rate, evaluate
     from torch_rcc.plugin import convert
 
 __all__ = [
@@ -32,9 +33,11 @@ __all__ = [
     "RCCError",
     "TensorCodec",
     "UniformChannel",
+    "bd_rate",
     "calibrate",
     "configure",
     "convert",
+    "evaluate",
     "load_model",
     "plugin",
     "register_pillow",
@@ -50,6 +53,8 @@ _HOMES = {
     "configure": "channels",
     "calibrate": "calibration",
     "convert": "plugin",
+    "evaluate": "evaluation.api",
+    "bd_rate": "evaluation.api",
     "ImageCodec": "codecs.image.codec",
     "TensorCodec": "codecs.tensor.codec",
     "register_pillow": "codecs.image.pillow_plugin",

@@ -4,11 +4,13 @@ Every exception here is an ``RCCError``. ``Remark`` is a warning.
 """
 
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from numbers import Real
 from pathlib import Path
+from typing import Any, TypeVar
 
+Result = TypeVar("Result")
 _MEMORY_SIGNS = ("out of memory", "can't allocate memory", "not enough memory", "bad_alloc")
 
 
@@ -110,3 +112,18 @@ def reporting_failure_as(cause: str) -> Iterator[None]:
         if is_out_of_memory(error):
             raise MemoryError(str(error)) from error
         raise RCCError(f"{cause} ({described(error)})") from error
+
+
+def attempted(function: Callable[..., Result], *arguments: Any) -> Result | Exception:
+    """Return what ``function`` returns, or the error that it raises, so that one bad item does not stop a batch."""
+    try:
+        return function(*arguments)
+    except Exception as error:
+        return error
+
+
+def result_of(outcome: Result | Exception) -> Result:
+    """Return the result of ``attempted``, or raise its error."""
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome

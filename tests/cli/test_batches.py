@@ -87,11 +87,15 @@ def test_one_picture_that_fails_in_any_way_stops_nothing(run, photos, tmp_path, 
     assert names(tmp_path / "out") == ["1.rcc", "2.rcc"]
 
 
+def evaluated(programs):
+    return [eval(program) for program in programs]
+
+
 @posix
 def test_a_worker_that_is_killed_loses_only_its_own_item():
     program = "__import__('os').kill(__import__('os').getpid(), 9)"
     with forked_workers():
-        assert dict(spread(eval, ["1", program, "2", "3"], 2)) == {"1": 1, program: None, "2": 2, "3": 3}
+        assert dict(spread(evaluated, [program, *"12345678"], 2)) == {program: None} | {str(n): n for n in range(1, 9)}
 
 
 def test_jobs_and_ranks_write_the_same_files_and_finish_despite_a_bad_one(run, photos, tmp_path):

@@ -12,8 +12,16 @@ from torch_rcc.coding.entropy.ans import AnsReader, AnsWriter
 from torch_rcc.coding.entropy.labels import Layout, cheapest_labels, read_labels, write_labels
 from torch_rcc.coding.methods.chunked.search import NEGLIGIBLE_SHARE, negligible_size
 from torch_rcc.coding.methods.trellis import weak
+from torch_rcc.coding.methods.trellis.active import active_in, not_faint
 from torch_rcc.coding.methods.trellis.codebook.sizing import CodebookTuning, Targets, costs_of, shortfall
-from torch_rcc.coding.methods.trellis.codebook.values import ABSENT, LIGHT, places_of
+from torch_rcc.coding.methods.trellis.codebook.values import (
+    ABSENT,
+    LIGHT,
+    light_values,
+    picked_values,
+    places_of,
+    table,
+)
 from torch_rcc.coding.methods.trellis.fit import Fit
 from torch_rcc.sampling.generator import words
 
@@ -92,3 +100,22 @@ def test_labels_and_counts_read_back(labels, repeats, run, number):
     assert np.array_equal(layout.spread(labels, count), labels[parts])
     assert np.array_equal(layout.sizes(count), np.bincount(parts))
     assert np.array_equal(layout.sums(values), np.bincount(parts, values))
+
+
+@pytest.mark.parametrize("steps", [1, 300])
+def test_the_sweep_over_silent_elements_gives_what_the_codebook_would(steps):
+    elements, picks = np.arange(2500, dtype=np.uint32), RANDOM.integers(0, 2048, steps).astype(np.int16)
+    places = places_of(KEY, elements, np.full(2500, LIGHT, np.int32))
+    step_of = (places.astype(np.int64) * steps >> 32).astype(np.uint32)
+    expected = picked_values(table(False), False, np.uint64(9), elements, step_of, picks)
+    assert np.array_equal(light_values(table(False), KEY, np.uint64(9), picks, 2500), expected)
+
+
+def test_the_active_elements_are_those_with_a_prior_or_a_value():
+    scales = np.where(RANDOM.random(3000) < 0.1, 2.0, 0.01) * (np.arange(3000) % 1000 < 500)
+    y, scale_bins = scales * RANDOM.normal(size=3000), scale_bins_of(scales)
+    y[700] = 1
+    assert np.array_equal(not_faint(scale_bins)[0], np.flatnonzero(scales == 2))
+    active = active_in(y, scale_bins, 200.0)
+    assert np.array_equal(active.elements, np.flatnonzero((scales == 2) | (y == 1)))
+    assert np.array_equal(active.y, y[active.elements])

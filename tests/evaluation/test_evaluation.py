@@ -127,7 +127,7 @@ def test_every_images_figures_and_files_are_kept(codec, photos, tmp_path):
 
 
 def test_the_quick_mode_codes_nothing_and_says_so(codec, photos, tmp_path, monkeypatch, capsys):
-    monkeypatch.delattr(rcc.ImageCodec, "encode")
+    monkeypatch.delattr("torch_rcc.codecs.image.encoding._encode_window")
     assert main(["eval", str(photos), "-o", str(tmp_path), "--quality", "3", "--baselines", "--estimate"]) == 0
     assert "estimated by the training channel" in capsys.readouterr().out
     row = rows_of(tmp_path)[0]

@@ -15,7 +15,7 @@ from torch_rcc.cli import main
 from torch_rcc.evaluation import report
 from torch_rcc.evaluation.averages import Averages
 from torch_rcc.evaluation.baselines import BASELINES
-from torch_rcc.evaluation.bd_rates import bd_rate, mean_and_margin
+from torch_rcc.evaluation.bd_rates import compared, mean_and_interval
 from torch_rcc.evaluation.curve_files import load_curve
 from torch_rcc.evaluation.curves import Curve
 from torch_rcc.evaluation.images import ImageResult
@@ -69,8 +69,8 @@ def test_ms_ssim_takes_its_rate_from_the_pictures_that_have_one(tmp_path):
     small = image_with(a=[(3, 30, None), (6, 33, None)], b=[(3, 30, None), (6, 33, None)])
     ours, anchor = (Curve("", "", Averages([large, small], [PSNR, MS_SSIM]).of(name)) for name in "ab")
     (tmp_path / "b.json").write_bytes(anchor.to_json())
-    assert bd_rate(ours, load_curve(tmp_path / "b.json"), MS_SSIM).percent == pytest.approx(-40)
-    assert bd_rate(ours, anchor).percent == pytest.approx(-10)
+    assert compared(ours, load_curve(tmp_path / "b.json"), MS_SSIM).percent == pytest.approx(-40)
+    assert compared(ours, anchor).percent == pytest.approx(-10)
 
 
 @pytest.mark.parametrize(
@@ -81,16 +81,19 @@ def test_a_bd_rate_says_when_the_curves_share_little_or_nothing(decibels, text):
     assert re.search(text, report.bd_rate_table([curve(decibels)], [curve([30, 36])]))
 
 
-def test_the_confidence_interval_is_students():
-    assert mean_and_margin([1, 2, 3]) == pytest.approx((2, 4.3027 / 3**0.5), abs=1e-4)
-    assert mean_and_margin([5]) == (5, None)
+def test_the_confidence_interval_is_students_on_the_log_of_the_ratio():
+    mean, (low, high) = mean_and_interval([-50, 0, 100])
+    assert (mean, 1 + low / 100, 1 + high / 100) == pytest.approx(
+        (0, 2 ** (-4.3027 / 3**0.5), 2 ** (4.3027 / 3**0.5)), rel=1e-4
+    )
+    assert mean_and_interval([5]) == (pytest.approx(5), None)
 
 
 @pytest.mark.parametrize("name", BASELINES)
 def test_a_baseline_gets_a_grey_picture_as_grey(name):
     grey, baseline = scene().convert("L"), BASELINES[name]
     picture = Picture(np.asarray(grey.convert("RGB")), "grey")
-    low, high = (BaselinePoint(baseline, baseline.qualities[end]).measure(picture, [PSNR]) for end in (0, -1))
+    low, high = (BaselinePoint(baseline, baseline.qualities[end]).measure([picture], [PSNR])[0] for end in (0, -1))
     assert len(low.file) < len(high.file) and low.figures[PSNR] + 5 < high.figures[PSNR]
     assert high.file == baseline.encode(grey, baseline.qualities[-1])
     if name == "jpeg":
@@ -110,7 +113,7 @@ def test_each_metric_gets_its_column_curve_bd_rates_and_plot(photos, tmp_path):
         assert (out / f"rate-{key.replace(':', '-')}.png").exists()
         own = [float(row["bd-rate"]) for row in rates if row["metric"] == key]
         assert len(own) == 3 and (max(own) < 0 or key == "psnr-y")
-        assert f"{np.mean(own):+.1f}% [" in (out / "report.md").read_text()
+        assert f"{100 * np.expm1(np.log1p(np.divide(own, 100)).mean()):+.1f}% [" in (out / "report.md").read_text()
 
 
 @pytest.mark.parametrize(("metric", "message"), [("vmaf", "unknown metric"), ("math:sqrt", "metric math:sqrt fails")])

@@ -10,7 +10,7 @@ from benchmarks.patterns import decibels
 from tests.helpers import meshed, scene, scene_tensor, shared_data
 from torch_rcc.metrics.distortions import as_batch
 from torch_rcc.training.graphics import fine_pattern, with_graphics
-from torch_rcc.zoo.compact2.correction import CodingTrial, correction_of, patterned_pixels
+from torch_rcc.zoo.compact2.correction import CodingTrial, corrected, patterned_pixels
 
 NOISE = torch.full((1, 1, 1, 1), 0.008)  # that of quality 12
 ROWS, COLUMNS = np.indices((32, 32, 1))[:2]
@@ -41,21 +41,21 @@ def test_the_weights_alone_reach_30_db_on_the_sample_mesh(model, monkeypatch):
 
 
 def test_a_photo_is_never_tried():
-    assert not correction_of(scene_tensor(), NOISE, pytest.fail).any()
+    assert torch.equal(corrected(scene_tensor(), NOISE, pytest.fail), scene_tensor())
 
 
 def test_only_the_patterned_part_of_only_its_picture_is_corrected():
     x = scene_tensor(160, 32, batch=2)
     x[0, ..., :32] = as_batch(PATTERNS[0])[0]
     gain = torch.where(torch.arange(160) < 32, 0.9, 0.99)  # like the networks, it errs most on the pattern
-    correction = correction_of(x, NOISE.expand(2, 1, 1, 1), lambda x: CodingTrial(gain * x, torch.zeros(2)))
+    correction = corrected(x, NOISE.expand(2, 1, 1, 1), lambda y, items: CodingTrial(gain * y, 0.0 * items)) - x
     assert torch.allclose(0.9 * (x + correction)[0, ..., :32], x[0, ..., :32], atol=2e-3)  # it was 0.1
     assert not correction[0, ..., 64:].any() and not correction[1].any()
 
 
 def test_a_correction_that_costs_more_bits_than_it_is_worth_is_dropped():
     x = as_batch(PATTERNS[0])
-    assert not correction_of(x, NOISE, lambda y: CodingTrial(0.9 * y, 1e9 * (y - x).abs().sum()[None])).any()
+    assert torch.equal(corrected(x, NOISE, lambda y, _: CodingTrial(0.9 * y, 1e9 * (y - x).abs().sum()[None])), x)
 
 
 def test_generated_patterns_alternate_in_grey_and_in_colour():

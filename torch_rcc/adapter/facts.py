@@ -55,7 +55,7 @@ class ModelFacts:
     def device(self) -> torch.device:
         return a_weight_of(self._model).device
 
-    def as_arguments(self, quality: float = DEFAULT_QUALITY) -> tuple[float, ...]:
+    def as_arguments(self, quality: float | Tensor = DEFAULT_QUALITY) -> tuple[Any, ...]:
         """Return the last positional arguments of the model's methods: the quality, if they take one."""
         return (quality,) if self.route is Route.OUR_ARCHITECTURE else ()
 

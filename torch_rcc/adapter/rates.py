@@ -6,6 +6,7 @@ from torch import nn
 
 from torch_rcc.channels.gated import gated_channels
 from torch_rcc.errors import RCCError, check_integer, check_number
+from torch_rcc.support.forks import CachedProperty
 from torch_rcc.support.qualities import DEFAULT_QUALITY, STEPS_PER_QUALITY
 
 _HIGHEST_IGNORED_QUALITY = 8  # a model with one rate accepts the whole qualities up to this, and ignores them
@@ -38,6 +39,10 @@ class Rates:
 
     def all(self) -> list[Rate]:
         """Return every rate that a file can record, lowest first."""
+        return self._all
+
+    @CachedProperty
+    def _all(self) -> list[Rate]:
         if not self.is_continuous:
             return [self.choose(quality) for quality in range(1, max(self.highest, 1) + 1)]
         steps = range(STEPS_PER_QUALITY, self.highest * STEPS_PER_QUALITY + 1)

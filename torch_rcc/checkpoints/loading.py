@@ -14,6 +14,7 @@ from torch import nn
 from torch_rcc.adapter import checked
 from torch_rcc.checkpoints import state_dicts
 from torch_rcc.checkpoints.descriptions import ModelDescription, guess_description
+from torch_rcc.checkpoints.hub import is_on_hub, shared_checkpoint
 from torch_rcc.checkpoints.import_paths import Factory, is_import_path
 from torch_rcc.checkpoints.saving import METADATA_KEY, VERSION
 from torch_rcc.checkpoints.shape_check import check_shapes
@@ -38,9 +39,15 @@ def load_model(
     """Load a model from a checkpoint or by name, and return it in ``eval()`` mode.
 
     Args:
-        source: A shipped model's name; a file from ``save_model`` or ``train.py``; a checkpoint of any training script,
-            with the weights under any key or prefix; or a CompressAI zoo name and quality, such as
-            ``"mbt2018-mean:3"``, which is downloaded.
+        source: One of these:
+
+            - the name of a shipped model;
+            - a file from ``save_model`` or ``train.py``, or a checkpoint of any other training script;
+            - a folder from ``save_pretrained`` or ``train.py``;
+            - ``"hf://owner/name"`` or ``"hf://owner/name@revision"``, for such a folder on the Hugging Face Hub;
+            - a name and a quality in CompressAI's zoo, such as ``"mbt2018-mean:3"``.
+
+            The last two are downloaded once, into their libraries' caches.
         channel: For weights that record none: ``"gated"``, ``"gaussian"`` (the default), ``"uniform"`` or
             ``"rounding"``.
         architecture: For a model that is neither ours nor CompressAI's: its class, a function that builds it, or
@@ -51,6 +58,8 @@ def load_model(
     if options is not None and architecture is None:
         raise RCCError("options are the arguments of an architecture, and none is named")
     path = WEIGHTS_FOLDER / f"{source}.safetensors" if source in FINGERPRINTS.values() else Path(source)
+    if is_on_hub(source) or path.is_dir():
+        path = shared_checkpoint(source)
     zoo_metric = MSE
     if path.is_file():
         description, weights = _read(path)
@@ -59,7 +68,7 @@ def load_model(
         description, weights = None, _download(zoo_name[1], int(zoo_name[2]), zoo_metric)
     else:
         raise RCCError(
-            f"there is no model {str(source)!r}: give a checkpoint file, a shipped model "
+            f"there is no model {str(source)!r}: give a checkpoint file, a folder, hf://owner/name, a shipped model "
             f"({', '.join(FINGERPRINTS.values())}), or a CompressAI name and quality such as mbt2018-mean:3"
         )
     if description is not None and channel not in (None, description.channel):

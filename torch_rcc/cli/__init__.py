@@ -85,14 +85,17 @@ def _train(args: Namespace) -> bool:
 
 
 def _eval(args: Namespace) -> bool:
-    from torch_rcc.cli.evaluate import evaluate
+    from torch_rcc.cli.evaluate import EvalCommand
+    from torch_rcc.evaluation.measure import ModelSource
     from torch_rcc.evaluation.metrics import metric_keys
     from torch_rcc.evaluation.plan import Evaluation
 
     points = [arguments for listed in args.points for arguments in listed]
-    flags = replace(_flags(args), arguments=next(iter(points), None))
+    flags = replace(_flags(args), arguments=next(iter(points), None), device=Ranks.of_launcher().device(args.device))
+    models = [ModelSource(text, flags) for text in args.models]
     metrics, reading = metric_keys(args.metrics), _build(Reading, args)
-    return evaluate(_build(Evaluation, args, flags=flags, points=points, metrics=metrics, reading=reading))
+    request = _build(Evaluation, args, models=models, flags=flags, points=points, metrics=metrics, reading=reading)
+    return _build(EvalCommand, args, request=request).run()
 
 
 def _calibrate(args: Namespace) -> bool:

@@ -13,7 +13,7 @@ from torch_rcc.support.terminal import printable
 from torch_rcc.zoo.shipped import DEFAULT_MODEL, DEMO_MODEL, FINGERPRINTS
 
 _MODEL_HELP = (
-    f"a checkpoint file, a shipped model ({', '.join(FINGERPRINTS.values())}), "
+    f"a checkpoint file, a folder, hf://OWNER/NAME, a shipped model ({', '.join(FINGERPRINTS.values())}), "
     "or a CompressAI zoo name and quality such as mbt2018-mean:3"
 )
 _CODING_MODEL_HELP = f"{_MODEL_HELP}; or diffusers:NAME for a diffusion model"
@@ -239,6 +239,7 @@ def _add_calibration(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", required=True, type=_path, help="the checkpoint to write, for --model")
     parser.add_argument("--metric", choices=CALIBRATED_LOSSES, help="what to hold (default: mse, for PSNR)")
     parser.add_argument("--steps", type=int, help="of the fit; the time is about proportional (default: 150)")
+    parser.add_argument("--device", help="for the networks (default: cpu)")
     _add_arguments(parser)
     _add_architecture(parser)
     _add_reading(parser)
@@ -254,6 +255,7 @@ def _add_evaluation(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--method", dest="methods", choices=METHODS, help="one curve each (default: its own)", **many)
     parser.add_argument("--quality", dest="qualities", type=_quality, help="(default: every whole one)", **many)
+    parser.add_argument("--names", metavar="NAME", help="of the curves: one for each model, or each curve", **many)
     parser.add_argument("--compare", type=Path, metavar="FILE.json", help="curves in CompressAI's schema", **many)
     parser.add_argument(
         "--arguments",

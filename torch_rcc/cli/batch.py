@@ -2,14 +2,16 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import partial
+from itertools import groupby
+from typing import Any, TypeVar
 
 from torch_rcc.cli.jobs import STANDARD_STREAM, FileKind, Job, find_inputs, is_folder, plan_jobs
 from torch_rcc.cli.workers import KILLED, spread
-from torch_rcc.errors import RCCError, cause_of
+from torch_rcc.errors import RCCError, attempted, cause_of
 from torch_rcc.support import terminal
 from torch_rcc.support.files import is_stream, is_taken, refuse_existing, write_atomically
 from torch_rcc.support.ranks import Ranks
@@ -45,7 +47,8 @@ class Outcome:
     error: str | None = None
 
 
-Convert = Callable[[Job, Outcome], None]  # fills in the outcome; it is sent to workers, so it must pickle
+Convert = Callable[[Sequence[Job]], Iterator[Outcome]]  # in order; it is sent to workers, so it must pickle
+Item = TypeVar("Item")
 
 
 class BadModel(Exception):
@@ -75,7 +78,7 @@ def run_batch(batch: Batch, kind: FileKind, suffix: str, convert: Convert) -> bo
     writer = _OutputWriter(batch, jobs, is_first_rank=ranks.number == 0)
     with ranks.joined() as gather:
         wanted = [job for job in ranks.share(jobs) if writer.should_convert(job)]
-        results = spread(partial(_attempt, convert), wanted, batch.jobs)
+        results = spread(convert, wanted, batch.jobs)
         try:
             for job, outcome in terminal.bar(results, total=len(wanted), unit="file", wanted=len(wanted) > 1):
                 writer.finish(job, outcome or Outcome(error=KILLED))
@@ -86,15 +89,43 @@ def run_batch(batch: Batch, kind: FileKind, suffix: str, convert: Convert) -> bo
         return all(gather([writer.succeeded])) and not inputs.errors  # torchrun ends all ranks once one has failed
 
 
-def _attempt(convert: Convert, job: Job) -> Outcome:
+def outcome_of(fill: Callable[..., None], *arguments: Any) -> Outcome:
+    """Return an outcome that ``fill(outcome, *arguments)`` has filled in, with any error that it raises."""
     outcome = Outcome()
-    try:
-        convert(job, outcome)
-    except BadModel:
-        raise
-    except Exception as error:  # whatever one file does, the others go on
+    if isinstance(error := attempted(fill, outcome, *arguments), BadModel):
+        raise error
+    if error is not None:
         outcome.error = cause_of(error)
     return outcome
+
+
+def in_runs(
+    items: Iterable[Item],
+    codec_of: Callable[[Item], Hashable | None],
+    code: Callable[[Any, Iterator[Item]], Iterator[Any]],
+) -> Iterator[tuple[Item, Any]]:
+    """Yield each item with its result. ``code(codec, items)`` gives those for a run of items that need one codec.
+
+    An item whose codec is None needs none, and stays in the run that it falls in. Those before the first run have the
+    result None, so that torch is not imported for them.
+    """
+    present, held = None, deque[Item]()
+
+    def run_of(item: Item) -> Hashable | None:
+        nonlocal present
+        present = codec_of(item) or present
+        return present
+
+    def holding(run: Iterator[Item]) -> Iterator[Item]:
+        for item in run:
+            held.append(item)
+            yield item
+
+    for codec, run in groupby(items, run_of):
+        if codec is None:
+            yield from ((item, None) for item in run)
+        else:
+            yield from ((held.popleft(), result) for result in code(codec, holding(run)))
 
 
 class _OutputWriter:

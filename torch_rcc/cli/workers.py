@@ -4,39 +4,44 @@ import os
 import signal
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import TypeVar
 
 from torch_rcc.support import terminal
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Work = Callable[[Sequence[Item]], Iterable[Result]]  # gives a result for each item, in order
+_GROUPS_PER_PROCESS, _LARGEST_GROUP = 4, 16
 KILLED = "its process was killed, most likely for lack of memory"
 
 
-def spread(work: Callable[[Item], Result], items: Sequence[Item], jobs: int) -> Iterator[tuple[Item, Result | None]]:
-    """Run ``work`` on each item in up to ``jobs`` processes, and yield each item and its result as they finish.
+def spread(work: Work[Item, Result], items: Sequence[Item], jobs: int) -> Iterator[tuple[Item, Result | None]]:
+    """Run ``work`` on the items in up to ``jobs`` processes, and yield each item and its result as they finish.
 
-    If a process dies, each item under way is tried again alone. The result is None if that process dies too.
+    A process takes a few items at a time, so that it can code them as a batch. If it dies, each item under way is tried
+    again alone. The result is None if that process dies too.
     """
     if jobs == 1 or len(items) < 2:
-        yield from ((item, work(item)) for item in items)
+        yield from zip(items, work(items), strict=True)
         return
-    waiting = deque(items)
+    size = min(-(-len(items) // (_GROUPS_PER_PROCESS * jobs)), _LARGEST_GROUP)
+    waiting = deque(items[first : first + size] for first in range(0, len(items), size))
     while waiting:
-        for unfinished in (yield from _run_pool(work, waiting, min(jobs, len(waiting)))):
-            if (yield from _run_pool(work, deque([unfinished]), 1)):
-                yield unfinished, None
+        for group in (yield from _run_pool(work, waiting, min(jobs, len(waiting)))):
+            for item in group:
+                if (yield from _run_pool(work, deque([[item]]), 1)):
+                    yield item, None
 
 
 def _run_pool(
-    work: Callable[[Item], Result], waiting: deque[Item], jobs: int
-) -> Generator[tuple[Item, Result], None, list[Item]]:
-    """Work through ``waiting``. If a process dies, return the items that were under way."""
+    work: Work[Item, Result], waiting: deque[Sequence[Item]], jobs: int
+) -> Generator[tuple[Item, Result], None, list[Sequence[Item]]]:
+    """Work through ``waiting``. If a process dies, return the groups that were under way."""
     import multiprocessing
     from concurrent import futures
 
-    running: dict[futures.Future[Result], Item] = {}
+    running: dict[futures.Future[list[Result]], Sequence[Item]] = {}
     others = set(multiprocessing.active_children())
     with futures.ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _start_worker, (jobs,)) as pool:
         try:
@@ -45,8 +50,8 @@ def _run_pool(
                     future = pool.submit(_quietly, work, waiting[0])
                     running[future] = waiting.popleft()
                 for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
-                    result = future.result()
-                    yield running.pop(future), result
+                    results = future.result()
+                    yield from zip(running.pop(future), results, strict=True)
         except futures.BrokenExecutor:
             return list(running.values())
         finally:
@@ -74,6 +79,6 @@ def _end_with_the_parent() -> None:
         os._exit(1)
 
 
-def _quietly(work: Callable[[Item], Result], item: Item) -> Result:
+def _quietly(work: Work[Item, Result], items: Sequence[Item]) -> list[Result]:
     with terminal.using_settings(terminal.OutputSettings(quiet=True)):
-        return work(item)
+        return list(work(items))

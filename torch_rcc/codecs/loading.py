@@ -11,16 +11,16 @@ from torch_rcc.errors import RCCError
 
 if TYPE_CHECKING:
     from torch_rcc.codecs.diffusion.codec import DiffusionCodec
-    from torch_rcc.codecs.image.codec import ImageCodec
+    from torch_rcc.codecs.image.codec import CommandCodec
 
 PREFIX = "diffusers:"
 
 
 @cache
-def codec_for(model: str, flags: ModelFlags, may_only_estimate: bool = False) -> "ImageCodec":
-    from torch_rcc.codecs.image.codec import Estimator, ImageCodec
+def codec_for(model: str, flags: ModelFlags, may_only_estimate: bool = False) -> "CommandCodec":
+    from torch_rcc.codecs.image.codec import CommandCodec
 
-    return (Estimator if may_only_estimate else ImageCodec)(flags.load(model))
+    return CommandCodec(flags.load(model), may_only_estimate)
 
 
 def is_diffusion(model: str | None) -> bool:

@@ -10,12 +10,15 @@ from torch_rcc.errors import Remark
 _listener: ContextVar[Callable[[str], object] | None] = ContextVar("listener", default=None)
 
 
-def remark(text: str | None) -> None:
-    """Warn the caller of a codec's ``encode`` of ``text``, if there is any, unless ``reporting_to`` takes it."""
+def remark(text: str | None, depth: int = 4) -> None:
+    """Warn the caller of a codec's ``encode`` of ``text``, if there is any, unless ``reporting_to`` takes it.
+
+    ``depth`` counts the frames from here to that caller.
+    """
     if text and (listener := _listener.get()):
         listener(text)
     elif text:
-        warnings.warn(text, Remark, stacklevel=4)
+        warnings.warn(text, Remark, stacklevel=depth)
 
 
 @contextmanager

@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from statistics import fmean
 
-from torch_rcc.evaluation.curves import ESTIMATED_PSNR, ESTIMATED_RATE, RATE, rate_key
+from torch_rcc.evaluation.curves import ESTIMATED_PSNR, ESTIMATED_RATE, RATE, Curve, rate_key
 from torch_rcc.evaluation.images import ImageResult
 from torch_rcc.evaluation.measure import BYTES
 from torch_rcc.evaluation.metrics import metric_named
+from torch_rcc.evaluation.plan import Plan
 from torch_rcc.metrics.table import EXACT_DB, PSNR
 from torch_rcc.pictures.difference import decibels
+from torch_rcc.support import terminal
 
 
 class Averages:
@@ -61,3 +63,16 @@ class Averages:
 
 def _all_figures(image: ImageResult, key: str) -> list[float | None]:
     return [point[key] for points in image.figures.values() for point in points]
+
+
+def curves_of(plan: Plan, images: list[ImageResult], metrics: Sequence[str]) -> dict[str, Curve]:
+    """Return each curve of ``plan``, as the mean over ``images``."""
+    curves, averages = {}, Averages(images, metrics)
+    for name, points in plan.items():
+        origin = "from real files"
+        if any(point.only_estimates for point in points):
+            origin = "estimated by the training channel, with no file written"
+        sentences = [f"Means over {terminal.counted(len(images), 'image')}, {origin}"]
+        sentences += [remark.rstrip(".") for remark in averages.remarks]
+        curves[name] = Curve(name, ". ".join(sentences), averages.of(name))
+    return curves

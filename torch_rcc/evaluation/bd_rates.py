@@ -26,7 +26,7 @@ class BDRate(NamedTuple):
 EachBDRate = dict[tuple[str, str, str], list[BDRate]]  # those of each image, by metric, curve and anchor
 
 
-def bd_rate(curve: Curve, anchor: Curve, metric: str = PSNR) -> BDRate:
+def compared(curve: Curve, anchor: Curve, metric: str = PSNR) -> BDRate:
     """Return how much larger the files of ``curve`` are than those of ``anchor``, over the qualities both reach."""
     fronts = [_pareto_front(each.points(metric), metric) for each in (anchor, curve)]
     if min(map(len, fronts)) < 2:
@@ -43,14 +43,24 @@ def bd_rate(curve: Curve, anchor: Curve, metric: str = PSNR) -> BDRate:
 
 
 def bd_rate_percent(curve: Curve, anchor: Curve, metric: str = PSNR) -> float | None:
-    return bd_rate(curve, anchor, metric).percent
+    return compared(curve, anchor, metric).percent
 
 
-def mean_and_margin(percents: Sequence[float]) -> tuple[float, float | None]:
-    """Return the mean, and half the width of its 95% confidence interval by Student's t; None for one figure."""
-    if (count := len(percents)) < 2:
-        return fmean(percents), None
-    return fmean(percents), float(stats.t.ppf((1 + _CONFIDENCE) / 2, count - 1)) * stdev(percents) / math.sqrt(count)
+def mean_and_interval(percents: Sequence[float]) -> tuple[float, tuple[float, float] | None]:
+    """Return the mean of BD-rates, and its 95% confidence interval by Student's t. One figure has no interval.
+
+    Both are taken on the log of the ratio of sizes, so half the size and twice the size cancel, and -100% is a bound.
+    """
+    logs = [math.log1p(percent / 100) for percent in percents]
+    mean, count = fmean(logs), len(logs)
+    if count < 2:
+        return _as_percent(mean), None
+    margin = float(stats.t.ppf((1 + _CONFIDENCE) / 2, count - 1)) * stdev(logs) / math.sqrt(count)
+    return _as_percent(mean), (_as_percent(mean - margin), _as_percent(mean + margin))
+
+
+def _as_percent(log_ratio: float) -> float:
+    return 100 * math.expm1(log_ratio)
 
 
 def _pareto_front(points: list[Point], key: str) -> list[Point]:

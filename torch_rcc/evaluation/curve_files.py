@@ -33,6 +33,11 @@ def load_curve(path: Path, metrics: Collection[str] = METRICS) -> Curve:
         raise RCCError(f"{path} is not JSON: {where}") from None
     except (RecursionError, ValueError):
         raise RCCError(f"{path} is not a curve: it nests too deeply, or a number is too long") from None
+    return curve_in(contents, path, text, metrics)
+
+
+def curve_in(contents: Any, path: Path, text: str, metrics: Collection[str]) -> Curve:
+    """Return the curve in the parsed ``contents`` of a file, whose ``text`` gives the lines for errors."""
     results = contents.get("results", contents) if isinstance(contents, dict) else contents
     columns = _Columns(path, text, results).read(metrics)
     return Curve(str(contents.get("name") or path.stem), str(contents.get("description", "")), columns)

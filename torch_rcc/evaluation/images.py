@@ -3,20 +3,26 @@
 import csv
 import io
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
+from math import prod
 from pathlib import Path
 from typing import Any
 
+import torch
 from PIL import Image
 
+from torch_rcc.codecs.image.batching import limits_on, windows_of
+from torch_rcc.codecs.image.codec import as_picture
 from torch_rcc.codecs.remarks import reporting_to
-from torch_rcc.errors import cause_of
+from torch_rcc.errors import RCCError, attempted, cause_of
 from torch_rcc.evaluation import curves
-from torch_rcc.evaluation.bd_rates import EachBDRate, bd_rate
+from torch_rcc.evaluation.bd_rates import EachBDRate, compared
 from torch_rcc.evaluation.measure import BYTES, Figures
 from torch_rcc.evaluation.plan import Evaluation, Plan, file_stems
 from torch_rcc.metrics.table import MS_SSIM, PSNR
+from torch_rcc.pictures.finding import Listing, list_pictures
+from torch_rcc.pictures.picture import Picture
 from torch_rcc.pictures.reading import read_picture
 from torch_rcc.pictures.writing import image_bytes
 from torch_rcc.support.terminal import printable
@@ -45,27 +51,61 @@ class ImageResult:
         return curves.Curve(name, "", {key: [point[key] for point in points] for key in (curves.RATE, metric)})
 
 
-def measure_image(request: Evaluation, plan: Plan, path: Path) -> ImageResult:
-    """Measure one image at every point of ``plan``. A failure is not raised, but put in the result's ``error``."""
-    result = ImageResult(Path(path.name) if path == request.photos else path.relative_to(request.photos))
-    try:
-        picture = read_picture(path, request.reading)
-        result.size, result.notes = (picture.pixels.shape[1], picture.pixels.shape[0]), picture.notes
-        for name, stem in file_stems(plan).items():
-            for number, point in enumerate(plan[name], 1):
-                with reporting_to(lambda remark: None):  # the figures say how far off a picture is
-                    figures, file, decoded = point.measure(picture, request.metrics)
-                result.figures.setdefault(name, []).append(figures)
-                kept = Path(
-                    stem,
-                    f"{result.name}.{number if point.quality is None or point.arguments else f'q{point.quality:g}'}",
-                )
-                if request.keep:
-                    result.files[Path(f"{kept}.png")] = image_bytes(Image.fromarray(decoded))
-                    result.files |= {} if file is None else {Path(f"{kept}{point.suffix}"): file}
-    except Exception as error:  # Pillow's encoders fail too, at sizes past their formats'; the other images go on
-        result.error = cause_of(error)
-    return result
+Photo = tuple[Path, Any]  # its name, and its path or anything that ``ImageCodec.encode`` takes
+
+
+def measure_images(request: Evaluation, plan: Plan, photos: Iterable[Photo]) -> Iterator[ImageResult]:
+    """Measure each photo at every point of ``plan``, a few at a time. A failure is put in the result's ``error``."""
+    read = (_read(request, *photo) for photo in photos)
+    device = torch.device(request.flags.device or "cpu")
+    for window in windows_of(read, lambda pair: prod(pair[0].size), limits_on(device).window_pixels):
+        with reporting_to(lambda remark: None):  # the figures say how far off a picture is
+            for name, stem in file_stems(plan).items():
+                for number, point in enumerate(plan[name], 1):
+                    label = number if point.quality is None or point.arguments else f"q{point.quality:g}"
+                    _measure_point(request, window, point, name, Path(stem, f"{{}}.{label}"))
+        yield from (result for result, _ in window)
+
+
+def _read(request: Evaluation, name: Path, photo: Any) -> tuple[ImageResult, Any]:
+    """Return an empty result, and the picture without its transparency and profile, which no codec is given."""
+    picture = (
+        attempted(read_picture, photo, request.reading) if isinstance(photo, Path) else attempted(as_picture, photo)
+    )
+    if isinstance(picture, Exception):
+        return ImageResult(name, error=cause_of(picture)), None
+    height, width, _ = picture.pixels.shape
+    return ImageResult(name, (width, height), picture.notes), Picture(picture.pixels, picture.colour)
+
+
+def _measure_point(
+    request: Evaluation, window: list[tuple[ImageResult, Any]], point: Any, curve: str, kept_as: Path
+) -> None:
+    """Add one point's figures to each result that has no error. ``kept_as`` is the pattern of its files' names."""
+    good = [(result, picture) for result, picture in window if result.error is None]
+    measured = point.measure([picture for _, picture in good], request.metrics) if good else []
+    for (result, _), measurement in zip(good, measured, strict=True):
+        if isinstance(measurement, Exception):  # Pillow's encoders fail too, at sizes past their formats'
+            result.error = cause_of(measurement)
+            continue
+        figures, file, decoded = measurement
+        result.figures.setdefault(curve, []).append(figures)
+        if request.keep:
+            kept = str(kept_as).format(result.name)
+            result.files[Path(f"{kept}.png")] = image_bytes(Image.fromarray(decoded))
+            result.files |= {} if file is None else {Path(f"{kept}{point.suffix}"): file}
+
+
+def named_photos(photos: Path, paths: Iterable[Path]) -> list[Photo]:
+    """Return each of ``paths`` with its name below ``photos``, which is a folder or the one picture."""
+    return [(Path(path.name) if path == photos else path.relative_to(photos), path) for path in paths]
+
+
+def listing_of(photos: Path) -> Listing:
+    """Return the pictures under a folder, or the one picture that ``photos`` is."""
+    if not photos.exists():
+        raise RCCError(f"there is no picture or folder {photos}")
+    return list_pictures(photos) if photos.is_dir() else Listing(photos.parent, [photos])
 
 
 def figures_csv(plan: Plan, images: list[ImageResult], metrics: list[str]) -> bytes:
@@ -86,7 +126,7 @@ def each_bd_rate(images: list[ImageResult], ours: Collection[str], metrics: list
     """Compare each of our curves with every other that was measured, image by image."""
     pairs = [(curve, anchor) for curve in ours for anchor in images[0].figures if anchor != curve]
     return {
-        (key, curve, anchor): [bd_rate(image.curve(curve, key), image.curve(anchor, key), key) for image in images]
+        (key, curve, anchor): [compared(image.curve(curve, key), image.curve(anchor, key), key) for image in images]
         for key in metrics
         for curve, anchor in pairs
     }
@@ -109,4 +149,4 @@ def _csv(rows: list[list[Any]]) -> bytes:
 
 def _cell(name: str, prefix: str) -> str:
     """Return ``name`` for a CSV cell, after ``prefix`` if a spreadsheet would otherwise run it as a formula."""
-    return prefix * name.startswith(("=", "+", "-", "@")) + printable(name)
+    return prefix + printable(name) if name.lstrip().startswith(("=", "+", "-", "@")) else printable(name)

@@ -16,10 +16,14 @@ from torch_rcc.pictures.picture import Pixels
 _TRIAL_SIDE, _TRIAL_NOISES = 256, (2, 40)
 
 
+def metric_key(name: str) -> str:
+    """Return a metric's key in an evaluation's results, given that or a short form such as ``psnr``."""
+    return next((key for key, metric in METRICS.items() if metric.short_key == name), name)
+
+
 def metric_keys(asked: list[str]) -> list[str]:
     """Return the keys of an evaluation's metrics: PSNR, MS-SSIM and those that were asked for."""
-    in_full = {metric.short_key: key for key, metric in METRICS.items()}
-    return list(dict.fromkeys([PSNR, MS_SSIM, *(in_full.get(key, key) for key in asked)]))
+    return list(dict.fromkeys([PSNR, MS_SSIM, *map(metric_key, asked)]))
 
 
 @torch.no_grad()

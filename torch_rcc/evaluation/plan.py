@@ -8,105 +8,129 @@ from pathlib import Path
 from typing import Any
 
 from torch_rcc.adapter import ModelAdapter
-from torch_rcc.channels import GatedChannel, configured
+from torch_rcc.channels import GatedChannel, configure
 from torch_rcc.channels.gated import gated_channels
+from torch_rcc.channels.layer import coding_layers
 from torch_rcc.checkpoints.descriptions import description_of
 from torch_rcc.checkpoints.flags import ModelFlags
+from torch_rcc.checkpoints.hub import is_on_hub
 from torch_rcc.codecs.diffusion.codec import HIGHEST_QUALITY
-from torch_rcc.codecs.loading import PREFIX, codec_for, diffusion_codec_for, is_diffusion, refuse_flags
+from torch_rcc.codecs.loading import PREFIX, refuse_flags
 from torch_rcc.coding.settings import Method
 from torch_rcc.errors import RCCError
 from torch_rcc.evaluation.baselines import BASELINES
-from torch_rcc.evaluation.measure import BaselinePoint, DiffusionPoint, ModelPoint
+from torch_rcc.evaluation.measure import BaselinePoint, DiffusionPoint, ModelPoint, ModelSource
 from torch_rcc.pictures.limits import Reading
+from torch_rcc.support.copies import private_copy
 from torch_rcc.support.terminal import note
 from torch_rcc.zoo.shipped import DEFAULT_MODEL, FIRST_MODEL
 
 Plan = dict[str, list[ModelPoint | DiffusionPoint | BaselinePoint]]  # the points of each curve
+_DEFAULT_MODELS = (DEFAULT_MODEL, FIRST_MODEL)
+_LONGEST_STEM = 50  # characters, each of which may take four bytes of a file's name
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The arguments of ``torch-rcc eval``."""
+    """What is to be measured. No ``models`` stands for the two compact ones.
 
-    photos: Path
-    output: Path
-    models: list[str]
-    methods: list[Method]
-    qualities: list[float]
-    points: list[dict[str, Any]]  # the arguments of the model's methods, at each point of its curve
-    baselines: list[str]
+    Attributes:
+        points: The arguments of the model's methods, at each point of its curve.
+        keep: Whether each image's result holds its coded files and decoded pictures.
+    """
+
+    models: Sequence[ModelSource]
     metrics: list[str]
-    compare: list[Path]
-    effort: int | None
-    seed: int
-    steps: int | None
-    refine: int
-    estimate: bool
-    keep: bool
     flags: ModelFlags
-    reading: Reading
-    jobs: int
-    force: bool
+    methods: Sequence[Method] = ()
+    qualities: Sequence[float] = ()
+    points: Sequence[dict[str, Any]] = ()
+    effort: int | None = None
+    seed: int = 0
+    steps: int | None = None
+    refine: int = 0
+    estimate: bool = False
+    keep: bool = False
+    reading: Reading | None = None
 
 
 def plan_models(request: Evaluation) -> Plan:
     """Return the points of each model's curves, and refuse settings that would fail later.
 
-    A variable-rate model has its own curve. Fixed-rate models of one architecture and channel share one.
+    Models that were given one name share a curve. Of the others, a variable-rate model has its own, and fixed-rate
+    models of one architecture and channel share one.
     """
     if request.estimate and request.refine:
-        raise RCCError("--refine changes real files, and --estimate writes none; give only one of them")
-    if request.steps and not any(map(is_diffusion, request.models)):
+        raise RCCError("refining changes real files, and an estimate writes none; ask for only one of them")
+    if request.steps and not any(source.is_diffusion for source in request.models):
         raise RCCError("--steps applies only to a diffusion model")
     plan: Plan = {}
     owners: dict[str, str] = {}
-    for source in dict.fromkeys(request.models or [DEFAULT_MODEL, FIRST_MODEL]):
-        if is_diffusion(source):
-            plan[unused(Path(source.removeprefix(PREFIX)).name, plan)] = [*_diffusion_points(request, source)]
+    for source in dict.fromkeys(request.models or [ModelSource(name, request.flags) for name in _DEFAULT_MODELS]):
+        if source.is_diffusion:
+            name = source.name or unused(Path(source.text.removeprefix(PREFIX)).name, plan)
+            plan.setdefault(name, []).extend(_diffusion_points(request, source))
             continue
-        model = codec_for(source, request.flags, may_only_estimate=True).model
-        adapter = ModelAdapter(model)
-        only_estimates = request.estimate or not adapter.writes_files
-        if only_estimates and not request.estimate:
-            note(f"{source} has only a forward and writes no file, so its curve is an estimate from its likelihoods")
-        description, is_variable, path = description_of(model), _is_variable(request, adapter), Path(source)
-        label = f"{description.architecture.rpartition(':')[2]}, {description.channel}"
-        if is_variable:
-            label = path.resolve().parent.name if path.stem == "model" else path.stem
-            label = label if owners.setdefault(label, source) == source else f"{label} {len(plan) + 1}"
-        for arguments in request.points:
-            adapter.checked(arguments)
-        if request.refine:
-            adapter.analysis_steps()  # here and below, refuse now what would fail later
-        qualities, rounds = _qualities(request, source, adapter), description.channel == "rounding"
-        effort = None if rounds else request.effort
-        methods: Sequence[Method | None] = (
-            [None] if rounds or only_estimates else [*request.methods] or [description.settings.get("method")]
-        )
-        if not qualities:
-            continue
-        for method in dict.fromkeys(methods):
-            with configured(model, method=method, effort=effort, seed=request.seed):
-                coding = method, effort, request.seed, request.refine, only_estimates
-            parts = [label, method, "estimate" if only_estimates else None]
-            if request.refine:
-                parts.append(f"refine {request.refine}")
-            points = [
-                ModelPoint(source, request.flags, quality, *coding, arguments)
-                for quality in qualities
-                for arguments in request.points or [{}]
-            ]
-            plan.setdefault(", ".join(filter(None, parts)), []).extend(points)
+        adapter = ModelAdapter(source.codec().model)
+        is_variable = _is_variable(request, adapter)
+        if source.name and sum(each.name == source.name for each in request.models) > 1:
+            is_variable = len(request.points) > 1  # then each model is one point of their curve
+        label = source.name or _label_of(source, adapter, is_variable)
+        if is_variable and not source.name and owners.setdefault(label, source.text) != source.text:
+            label = f"{label} {len(plan) + 1}"
+        for method, points in _points_by_method(request, source, adapter, is_variable).items():
+            if source.name:
+                details = [method if len(set(request.methods)) > 1 else None]
+            else:
+                details = [method, "estimate" if points[0].only_estimates else None]
+                details.append(f"refine {request.refine}" if request.refine else None)
+            plan.setdefault(", ".join(filter(None, [label, *details])), []).extend(points)
     return plan
 
 
-def _diffusion_points(request: Evaluation, source: str) -> list[DiffusionPoint]:
+def _label_of(source: ModelSource, adapter: ModelAdapter, is_variable: bool) -> str:
+    if not is_variable:
+        description = description_of(adapter.model)
+        return f"{description.architecture.rpartition(':')[2]}, {description.channel}"
+    path = Path(source.text)
+    if is_on_hub(source.text) or path.is_dir():
+        return source.text.removeprefix("hf://") if is_on_hub(source.text) else path.resolve().name
+    return path.resolve().parent.name if path.stem == "model" else path.stem
+
+
+def _points_by_method(
+    request: Evaluation, source: ModelSource, adapter: ModelAdapter, is_variable: bool
+) -> dict[Method | None, list[ModelPoint]]:
+    only_estimates, rounds = request.estimate or not adapter.writes_files, not coding_layers(adapter.model)
+    if only_estimates and not request.estimate:
+        note(f"{source.text} can write no file, so its curve is an estimate from its likelihoods")
+    for arguments in request.points:
+        adapter.checked(arguments)
+    if request.refine:
+        adapter.analysis_steps()  # here and below, refuse now what would fail later
+    qualities, effort = _qualities(request, source.text, adapter) if is_variable else [None], request.effort
+    methods: Sequence[Method | None] = request.methods
+    if rounds or only_estimates:
+        methods, effort = [None], None if rounds else effort
+    elif not methods:
+        methods = [None if source.name else description_of(adapter.model).settings.get("method")]
+    found = {}
+    for method in methods if qualities else ():
+        configure(private_copy(adapter.model), method=method, effort=effort, seed=request.seed)
+        coding = method, effort, request.seed, request.refine, only_estimates
+        found[method] = [
+            ModelPoint(source, quality, *coding, arguments)
+            for quality in qualities
+            for arguments in request.points or [{}]
+        ]
+    return found
+
+
+def _diffusion_points(request: Evaluation, source: ModelSource) -> list[DiffusionPoint]:
     refuse_flags(estimate=request.estimate, refine=request.refine)
-    flags = ModelFlags(device=request.flags.device)  # the other flags are for any other models
-    diffusion_codec_for(source, flags)  # refuse now what would fail later
+    source.codec()  # refuse now what would fail later
     qualities = sorted(set(request.qualities or range(1, HIGHEST_QUALITY + 1)))
-    return [DiffusionPoint(source, flags, quality, request.steps) for quality in qualities]
+    return [DiffusionPoint(source, quality, request.steps) for quality in qualities]
 
 
 def _is_variable(request: Evaluation, adapter: ModelAdapter) -> bool:
@@ -122,7 +146,7 @@ def _is_variable(request: Evaluation, adapter: ModelAdapter) -> bool:
 
 def _qualities(request: Evaluation, source: str, adapter: ModelAdapter) -> list[float] | list[None]:
     highest = adapter.rates.highest
-    if not (highest and _is_variable(request, adapter)) or (len(request.points) > 1 and not request.qualities):
+    if not highest or (len(request.points) > 1 and not request.qualities):
         return [None]
     qualities = sorted(set(request.qualities or range(1, highest + 1)))
     if request.models or source == DEFAULT_MODEL:
@@ -133,7 +157,7 @@ def _qualities(request: Evaluation, source: str, adapter: ModelAdapter) -> list[
     return [quality for quality in qualities if quality in own]
 
 
-def plan_baselines(names: list[str], taken: Collection[str]) -> Plan:
+def plan_baselines(names: Sequence[str], taken: Collection[str]) -> Plan:
     plan: Plan = {}
     for baseline in (BASELINES[name] for name in dict.fromkeys(names)):
         if (cause := baseline.why_unavailable()) is None:
@@ -154,5 +178,7 @@ def file_stems(names: Collection[str]) -> dict[str, str]:
     """Return a distinct file name, without a suffix, for each curve's name."""
     stems: dict[str, str] = {}
     for name in names:
-        stems[name] = unused(re.sub(r"[^\w.]+", "-", name.lower()).strip("-.") or "curve", stems.values(), "{}-{}")
+        stems[name] = unused(
+            re.sub(r"[^\w.]+", "-", name.lower())[:_LONGEST_STEM].strip("-.") or "curve", stems.values(), "{}-{}"
+        )
     return stems

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from torch_rcc.evaluation import curves
-from torch_rcc.evaluation.bd_rates import BDRate, EachBDRate, bd_rate, mean_and_margin
+from torch_rcc.evaluation.bd_rates import BDRate, EachBDRate, compared, mean_and_interval
 from torch_rcc.evaluation.curves import Curve
 from torch_rcc.evaluation.metrics import metric_named
 from torch_rcc.metrics.table import METRICS, PSNR
@@ -55,7 +55,7 @@ def bd_rate_table(ours: Sequence[Curve], anchors: Sequence[Curve], metric: str =
     def cell(curve: Curve, anchor: Curve) -> str:
         if curve is anchor:
             return ""
-        percent, remark = bd_rate(curve, anchor, metric)
+        percent, remark = compared(curve, anchor, metric)
         if percent is None:
             return f"none: {remark}"
         return f"{percent:+.1f}% ({remark})" if remark else f"{percent:+.1f}%"
@@ -67,8 +67,8 @@ def bd_rate_table(ours: Sequence[Curve], anchors: Sequence[Curve], metric: str =
 def _mean_cell(found: list[BDRate]) -> str:
     if not (percents := [percent for percent, _ in found if percent is not None]):
         return f"none: {found[0].remark}" if found else ""
-    mean, margin = mean_and_margin(percents)
-    interval = "" if margin is None else f" [{mean - margin:+.1f}%, {mean + margin:+.1f}%]"
+    mean, ends = mean_and_interval(percents)
+    interval = "" if ends is None else f" [{ends[0]:+.1f}%, {ends[1]:+.1f}%]"
     counted = f", {len(percents)} of {len(found)} images" if len(percents) < len(found) else ""
     poor_overlaps = sum(percent is not None and bool(remark) for percent, remark in found)
     warning = f" (warning: {poor_overlaps} with little overlap)" if poor_overlaps else ""
@@ -76,7 +76,7 @@ def _mean_cell(found: list[BDRate]) -> str:
 
 
 def mean_bd_rate_table(bd_rates: EachBDRate, metric: str) -> str:
-    """Return the mean of the images' own BD-rates, with its 95% confidence interval."""
+    """Return the geometric mean of the images' own BD-rates, with its 95% confidence interval."""
     ours, anchors = (list(dict.fromkeys(key[place] for key in bd_rates)) for place in (1, 2))
     rows = [
         [as_text(each), *(_mean_cell(bd_rates.get((metric, curve, each), [])) for curve in ours)] for each in anchors

@@ -14,9 +14,9 @@ Distortion = str | Callable[[Tensor, Tensor], Tensor]  # a name, or a function o
 _LEAST_DISTORTION = 1e-7  # keeps the logarithm finite for a photo that comes back exactly
 
 
-def as_batch(pixels: Pixels) -> Tensor:
+def as_batch(pixels: Pixels, device: torch.device | str = "cpu") -> Tensor:
     """Return 8-bit pixels as a batch of one, in float32 from 0 to 1."""
-    return torch.tensor(pixels, device="cpu").permute(2, 0, 1)[None].float() / 255
+    return torch.tensor(pixels, device="cpu").to(device).permute(2, 0, 1)[None].float() / 255
 
 
 def distortions(x: Tensor, x_hat: Tensor, metric: Distortion) -> Tensor:

@@ -70,10 +70,14 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
             return self.channel.likelihoods_under(lambda v: self._mass(v if means is None else v + means), x, z, means)
 
     def compress(self, x: Tensor) -> list[bytes]:
+        return self.strings_and_sample(x)[0]
+
+    def strings_and_sample(self, x: Tensor) -> tuple[list[bytes], Tensor]:
+        """Return the result of ``compress``, and the sample that ``decompress`` would make of it."""
         self._check_shape(x)
         sender = self.channel.sender()
-        sender.send(x, *self._coding_prior(x.shape))
-        return sender.finish()
+        z = sender.send(x.detach(), *self._coding_prior(x.shape))
+        return sender.finish(), cast_like(z, self.quantiles)
 
     def decompress(self, strings: Sequence[bytes], size: Sequence[int]) -> Tensor:
         receiver = self.channel.receiver(strings)
@@ -125,7 +129,7 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
     @torch.no_grad()
     def _coding_prior(self, shape: Sequence[int]) -> tuple[Tensor, Tensor, Floats | None]:
         """Return scales, means and CDF tables that are the same on every machine."""
-        weights = torch.cat([part.cpu().double().flatten() for part in (*self.matrices, *self.biases, *self.factors)])
+        weights = torch.cat([part.flatten() for part in (*self.matrices, *self.biases, *self.factors)]).cpu().double()
         key = type(self.channel), self.channels, tuple(self.filters), weights.numpy().tobytes()
         if (prior := _cached_priors.get(key)) is None:
             if len(_cached_priors) >= _MOST_CACHED_PRIORS:

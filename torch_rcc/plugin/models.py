@@ -55,8 +55,8 @@ class MeanScaleMethods(nn.Module):
     def compress(self, x: Tensor) -> dict[str, Any]:
         y = self._analyse(x)
         hyper = self._hyper_latent(y)
-        hyper_strings = self.entropy_bottleneck.compress(hyper)
-        side = self._side(hyper_strings, hyper.shape[2:])
+        hyper_strings, hyper_sample = self.entropy_bottleneck.strings_and_sample(hyper)
+        side = self._side(hyper_sample)
         _check_padded(x, y, side)
         return {"strings": [self._send(y, side), hyper_strings], "shape": hyper.shape[2:]}
 
@@ -64,7 +64,8 @@ class MeanScaleMethods(nn.Module):
     def decompress(self, strings: list[list[bytes]], shape: Sequence[int]) -> dict[str, Tensor]:
         if len(strings) != 2:
             raise RCCError(f"a hyperprior model writes two streams, not {len(strings)}")
-        return {"x_hat": self.g_s(self._receive(strings[0], self._side(strings[1], shape))).clamp_(0, 1)}
+        side = self._side(self.entropy_bottleneck.decompress(strings[1], shape))
+        return {"x_hat": self.g_s(self._receive(strings[0], side)).clamp_(0, 1)}
 
     def _analyse(self, x: Tensor) -> Tensor:
         """Return the latents that are coded. CompressAI's own layers are faster with the channels last."""
@@ -75,9 +76,8 @@ class MeanScaleMethods(nn.Module):
     def _hyper_latent(self, y: Tensor) -> Tensor:
         return self.h_a(y)
 
-    def _side(self, hyper_strings: list[bytes], shape: Sequence[int]) -> Tensor:
-        bottleneck = self.entropy_bottleneck
-        return follow(self.h_s, bottleneck.channel.for_priors(bottleneck.decompress(hyper_strings, shape)))
+    def _side(self, hyper_sample: Tensor) -> Tensor:
+        return follow(self.h_s, self.entropy_bottleneck.channel.for_priors(hyper_sample))
 
     def _split(self, side: Tensor) -> tuple[Tensor, Tensor | None]:
         scales, means = side.chunk(2, 1)

@@ -15,10 +15,14 @@ import torch
 from torch import nn
 
 from torch_rcc.errors import ModelRefused
+from torch_rcc.support.kept import own_copy
 from torch_rcc.support.nested import tensors_in
-from torch_rcc.support.torch_internals import child_table, is_compiled, untie_copy
+from torch_rcc.support.torch_internals import buffer_table, child_table, is_compiled, parameter_table, untie_copy
 
 Model = TypeVar("Model", bound=nn.Module)
+# Most of a module's attributes are of these types, or are empty tables of hooks. Testing for them first saves time.
+_PLAIN_TYPES = frozenset({type(None), bool, int, float, str})
+_TABLE_TYPES = frozenset({dict, OrderedDict, set})
 
 
 def copy_of(model: Model) -> Model:
@@ -70,26 +74,36 @@ def isolated_copy(model: Model) -> Model:
     Some layers assign to their weights whenever they run, as CompressAI's ``MaskedConv2d`` does. Here that is harmless.
     """
     model = without_wrappers(model) if has_wrappers(model) else model
-    copies: dict[int, Any] = {}
     with torch.inference_mode(False):
-        for module in _copyable_modules(model):
-            state = {name: value for name, value in vars(module).copy().items() if not _is_empty_table(value)}
-            for tensor in tensors_in(state):
-                if id(tensor) not in copies and not nn.parameter.is_lazy(tensor):
-                    copies[id(tensor)] = _cloned(tensor)
-            scripts = [child for child in module.children() if isinstance(child, torch.jit.ScriptModule)]
-            copies.update({id(script): copy.deepcopy(script) for script in scripts})
+        copies: dict[int, Any] = {id(tensor): own_copy(tensor) for tensor in tensors_of(model)}
+        copies.update({id(script): copy.deepcopy(script) for script in scripts_of(model)})
     return _copy_with(copies, model, type)
 
 
-def _is_empty_table(value: Any) -> bool:
-    """Tell whether this is one of the dozen empty dicts that every module has, which are not worth a search."""
-    return isinstance(value, dict) and not value
+def copy_with_weights(model: Model, replacements: dict[int, Any]) -> Model:
+    """Return a private copy in which ``replacements`` take the places of the tensors and scripts with those ids."""
+    return _copy_with(dict(replacements), model, type)
 
 
-def _cloned(tensor: torch.Tensor) -> torch.Tensor:
-    values = tensor.detach().clone()
-    return nn.Parameter(values, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else values
+def tensors_of(model: nn.Module) -> list[torch.Tensor]:
+    """Return, once each, the tensors that the modules hold: parameters, buffers and attributes. Scripts keep theirs."""
+    found = {}
+    for module in _copyable_modules(model):
+        children, tables = child_table(module), (parameter_table(module), buffer_table(module))
+        for value in list(vars(module).values()):
+            if type(value) in _PLAIN_TYPES or (type(value) in _TABLE_TYPES and not value) or value is children:
+                continue
+            is_table = value is tables[0] or value is tables[1]
+            for tensor in list(value.values()) if is_table else tensors_in(value):
+                if tensor is not None and not nn.parameter.is_lazy(tensor):
+                    found[id(tensor)] = tensor
+    return list(found.values())
+
+
+def scripts_of(model: nn.Module) -> list[nn.Module]:
+    """Return the scripted modules that are children of plain ones."""
+    children = (child for module in _copyable_modules(model) for child in module.children())
+    return [child for child in children if isinstance(child, torch.jit.ScriptModule)]
 
 
 def _copy_with(copies: dict[int, Any], model: Model, class_for: Callable[[nn.Module], type]) -> Model:
@@ -99,8 +113,12 @@ def _copy_with(copies: dict[int, Any], model: Model, class_for: Callable[[nn.Mod
 
     def copied(value: Any) -> Any:
         kind = type(value)
+        if kind in _PLAIN_TYPES:
+            return value
+        if kind in _TABLE_TYPES and not value:
+            return kind()
         if kind is dict or kind is OrderedDict:
-            return kind({key: copied(item) for key, item in value.items()}) if value else kind()
+            return kind({key: copied(item) for key, item in value.items()})
         if kind in (list, tuple, set):
             return kind(map(copied, value))
         if kind is SimpleNamespace:
@@ -119,8 +137,9 @@ def _copyable_modules(module: nn.Module) -> Iterator[nn.Module]:
     """Yield the modules to copy. Scripted and compiled ones run code tied to the original, so they are shared."""
     if not isinstance(module, torch.jit.ScriptModule) and not is_compiled(module):
         yield module
-        for child in module.children():
-            yield from _copyable_modules(child)
+        for child in child_table(module).values():
+            if child is not None:
+                yield from _copyable_modules(child)
 
 
 def _is_wrapper(module: nn.Module) -> bool:

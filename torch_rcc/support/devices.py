@@ -9,18 +9,19 @@ import torch
 from torch import Tensor, nn
 
 from torch_rcc.errors import RCCError
+from torch_rcc.support.kept import kept_double
 from torch_rcc.support.torch_internals import parameter_table
 
 DOUBLES = (torch.float64, torch.complex128)
 
 
-def usable_device(name: str) -> torch.device:
+def usable_device(name: str | torch.device) -> torch.device:
     """Return the named device, after checking that a tensor can be made on it and copied back."""
     try:
         probe = torch.zeros(1, device=name)
         probe.cpu()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise RCCError(f"cannot use the device {name!r}: {str(error).splitlines()[0][:200]}") from None
+    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
+        raise RCCError(f"cannot use the device {str(name)!r}: {str(error).splitlines()[0][:200]}") from None
     return probe.device
 
 
@@ -48,7 +49,7 @@ def prior_device(device: torch.device) -> torch.device:
 
 def portable(x: Tensor) -> Tensor:
     """Return ``x`` in float64, in which every machine predicts the same priors."""
-    return x.to(prior_device(x.device)).double()
+    return x if x.dtype == torch.float64 else x.to(prior_device(x.device)).double()
 
 
 def in_double(x: Tensor) -> Tensor:
@@ -68,7 +69,12 @@ def cast_like(x: Tensor, other: Tensor) -> Tensor:
         dtype = other.dtype.to_real() if other.is_complex() else other.dtype
         if x.is_complex():
             dtype = torch.complex128 if dtype == torch.float64 else torch.complex64
-    return x.to(other.device).to(dtype) if dtype in DOUBLES else x.to(dtype).to(other.device)
+    if dtype == x.dtype:
+        return x.to(other.device)
+    if dtype not in DOUBLES:
+        return x.to(dtype).to(other.device)
+    kept = kept_double(x, other.device)
+    return x.to(other.device).to(dtype) if kept is None else kept
 
 
 def on_the_cpu_by_default() -> AbstractContextManager[Any]:

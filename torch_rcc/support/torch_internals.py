@@ -1,5 +1,6 @@
 """Every use of torch's private names, each with the reason why no public one serves. A new torch may move them."""
 
+import inspect
 from typing import Any
 
 import torch
@@ -101,3 +102,36 @@ def onednn_supports(dtype: torch.dtype) -> bool:
 
 def has_avx512_bfloat16() -> bool:
     return bool(torch.cpu._is_avx512_bf16_supported())
+
+
+def lazy_clone(x: Tensor) -> Tensor:
+    """Return a copy that shares the memory of ``x`` until either is written to. Nothing public does that."""
+    return torch._lazy_clone(x)
+
+
+def lazily_shared_address(x: Tensor) -> int | None:
+    """Return the address of a tensor that has not been written to since ``lazy_clone``, and None for any other."""
+    is_plain = type(x) in (Tensor, nn.Parameter) and x.layout == torch.strided
+    return torch._C._data_address(x) if is_plain and torch._C._is_cow_tensor(x) else None  # type: ignore[attr-defined]
+
+
+def has_dispatch_modes() -> bool:
+    return bool(torch._C._len_torch_dispatch_stack())
+
+
+def without_function_modes() -> Any:
+    """Return a context in which no function mode sees this thread's calls."""
+    return torch._C.DisableTorchFunction()
+
+
+def compiler_of(module: nn.Module) -> Any:
+    """Return what has compiled ``module``, by ``torch.compile`` or in place, or None. It takes any other module."""
+    if is_compiled(module):
+        return module.dynamo_ctx
+    call = vars(module).get("_compiled_call_impl")
+    return inspect.getclosurevars(call).nonlocals.get("self") if inspect.isfunction(call) else None
+
+
+def redirect_calls(module: nn.Module, compiled: Any) -> None:
+    """Let ``compiled`` answer calls of ``module``, as ``Module.compile`` does. Copies of the module do not keep it."""
+    vars(module)["_compiled_call_impl"] = compiled

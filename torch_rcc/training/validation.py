@@ -17,8 +17,7 @@ from torch_rcc.adapter import ModelAdapter
 from torch_rcc.channels import configured
 from torch_rcc.checkpoints.loading import load_model
 from torch_rcc.checkpoints.saving import save_model
-from torch_rcc.codecs.image.codec import ImageCodec
-from torch_rcc.codecs.image.file_encoder import try_coding
+from torch_rcc.codecs.image.codec import CommandCodec, ImageCodec
 from torch_rcc.errors import NotFinite, RCCError, described
 from torch_rcc.pictures.difference import psnr_db
 from torch_rcc.training.objective import Losses, Objective
@@ -70,10 +69,10 @@ def try_checkpoint(model: nn.Module, recipe: Recipe, named: str | None) -> bool:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "model.safetensors"
             save_model(model, path, half=recipe.half_weights)
-            adapter = ModelAdapter(saved_model(path, recipe, named), "code pictures")
-            if not adapter.writes_files:
+            saved = saved_model(path, recipe, named)
+            if not ModelAdapter(saved).writes_files:
                 return False
-            try_coding(adapter)
+            CommandCodec(saved).try_coding()
     except Exception as error:  # the user's code can raise anything
         raise RCCError(
             f"nothing was trained, since this model fails to be saved or to code: {described(error)}"

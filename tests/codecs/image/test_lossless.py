@@ -8,7 +8,7 @@ import pytest
 from PIL import Image, ImageDraw
 
 import torch_rcc as rcc
-from tests.helpers import scene, shared_data
+from tests.helpers import grainy, scene, shared_data
 from torch_rcc.cli import main
 from torch_rcc.codecs.image import lossless
 from torch_rcc.codecs.image.container import Container
@@ -65,11 +65,14 @@ def test_content_that_lies_between_the_sampled_strips_is_not_misjudged(codec):
     assert len(codec.encode(image := Image.fromarray(pixels), 12)) <= webp_bytes(image) + HEADER_BYTES
 
 
-def test_a_photo_is_ruled_out_from_a_sample(codec, monkeypatch):
+@pytest.mark.parametrize(("share_of_lossless", "rows_packed"), [(0.1, []), (0.5, [8])])
+def test_a_photo_is_ruled_out_by_its_entropy_or_from_a_sample(share_of_lossless, rows_packed, monkeypatch):
+    planes = np.asarray(grainy(192, 192))
+    most_bytes = int(share_of_lossless * len(lossless.Lossless(planes).usual))
     seen, to_vp8l = [], lossless._to_vp8l
     monkeypatch.setattr(lossless, "_to_vp8l", lambda planes, *more: seen.append(len(planes)) or to_vp8l(planes, *more))
-    assert not is_lossless(codec.encode(scene(192, 192), 8))
-    assert seen == [8]
+    assert lossless.Lossless(planes).within(most_bytes) is None
+    assert seen == rows_packed
 
 
 @pytest.mark.parametrize("mode", ["RGB", "RGBA", "L", "LA"])

@@ -24,6 +24,7 @@ from torch.utils.weak import WeakTensorKeyDictionary
 from torch_rcc.adapter.calling.released_rules import RULES, Rules, note_difference
 from torch_rcc.errors import ModelRefused, described
 from torch_rcc.support.devices import DOUBLES, cast_like, has_fractions, in_double, prior_device
+from torch_rcc.support.kept import kept_double
 from torch_rcc.support.nested import mapped, tensors_in
 from torch_rcc.support.torch_internals import SET_GRAD_MODE, storage_key
 
@@ -177,7 +178,8 @@ class PortablePriors(TorchFunctionMode):
             return self._wide(x)
         known = self._widened.setdefault(storage_key(x), {})
         if id(x) not in known:  # an autoregressive model uses each weight thousands of times
-            known[id(x)] = self._wide(x)
+            kept = kept_double(x, self._device)
+            known[id(x)] = self._wide(x) if kept is None else kept
         return known[id(x)]
 
     def _cast(self, function: Any, args: Any, kwargs: Any) -> Any:

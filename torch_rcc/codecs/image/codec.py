@@ -1,40 +1,39 @@
-"""One image to the bytes of one ``.rcc`` file, and back."""
+"""Pictures to the bytes of ``.rcc`` files, and back."""
 
-import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
+import torch
 from PIL import Image
 from torch import Tensor, nn
 
-from torch_rcc.adapter import ModelAdapter, or_as_release_0_3
+from torch_rcc.adapter import ModelAdapter, Preparer
 from torch_rcc.checkpoints.import_paths import Factory
 from torch_rcc.checkpoints.loading import load_model
-from torch_rcc.codecs.fingerprint import fingerprint, fingerprint_with_wrappers
-from torch_rcc.codecs.image import targets
+from torch_rcc.checkpoints.sharing import save_pretrained
 from torch_rcc.codecs.image.container import Container
+from torch_rcc.codecs.image.decoding import FileDecoder
+from torch_rcc.codecs.image.encoding import Encoded, EncodingOptions, encode_each
 from torch_rcc.codecs.image.engine import Engine
-from torch_rcc.codecs.image.extras import decoded_image, lossless_image
-from torch_rcc.codecs.image.file_encoder import FileEncoder, LosslessFile, as_coded, has_coded_alpha
-from torch_rcc.codecs.image.qualities import at_quality, remark_on_far_off_part
+from torch_rcc.codecs.image.file_encoder import as_coded, has_coded_alpha, try_coding
 from torch_rcc.codecs.image.tile_coder import Canvas
 from torch_rcc.codecs.remarks import remark
-from torch_rcc.coding.settings import Method, Settings
-from torch_rcc.errors import RCCError, check_integer, check_number
+from torch_rcc.coding.settings import Method
+from torch_rcc.errors import RCCError, attempted, cause_of, check_integer, is_out_of_memory, result_of
 from torch_rcc.pictures.arrays import picture_of_array
-from torch_rcc.pictures.difference import LOSSLESS_DB
 from torch_rcc.pictures.metadata import Metadata
 from torch_rcc.pictures.picture import Picture
 from torch_rcc.pictures.reading import picture_of
 from torch_rcc.sampling.generator import LARGEST_SEED
-from torch_rcc.support.forks import without_inherited_threads
-from torch_rcc.zoo.shipped import DEFAULT_MODEL, FINGERPRINTS
+from torch_rcc.support.devices import usable_device
+from torch_rcc.support.forks import CachedProperty, without_inherited_threads
+from torch_rcc.zoo.shipped import DEFAULT_MODEL
 
-_MOST_STEPS = 1_000_000
 AnyPicture = Image.Image | Picture | np.ndarray | Tensor
+Result = TypeVar("Result")
 
 
 class Estimate(NamedTuple):
@@ -48,11 +47,13 @@ class ImageCodec:
     """Turns pictures into files and back, with a model. It is safe to share between threads and forked processes.
 
     The model has CompressAI's ``compress`` and ``decompress``, or a ``forward`` whose latents pass through channels.
+    The codec keeps a copy of its weights, and makes a new one whenever it finds that they have changed.
     """
 
     def __init__(self, model: nn.Module) -> None:
         self._model, self._adapter = model, ModelAdapter(model, "code pictures")
-        self._other_shipped: dict[str, ModelAdapter] = {}
+        self._preparer = Preparer(self._adapter)
+        self._decoder = FileDecoder(model, self._preparer)
         self._check_model()
 
     def _check_model(self) -> None:
@@ -68,18 +69,31 @@ class ImageCodec:
         *,
         architecture: str | Factory | None = None,
         options: dict[str, Any] | None = None,
+        device: torch.device | str | None = None,
     ) -> "ImageCodec":
         """Return the codec of a shipped model, or of anything else that ``load_model`` takes.
 
-        A shipped model's codec opens the files of every shipped model.
+        A shipped model's codec opens the files of every shipped model. The networks run on ``device``, or on the CPU.
         """
-        return cls(load_model(name, architecture=architecture, options=options))
+        codec = cls(load_model(name, architecture=architecture, options=options))
+        return codec if device is None else codec.to(device)
+
+    def to(self, device: torch.device | str) -> Self:
+        """Move the model to ``device``, as ``model.to`` does, and return this codec."""
+        self._model.to(usable_device(device))
+        return self
+
+    def save_pretrained(self, folder: str | Path, *, overwrite: bool = False) -> None:
+        """Write ``model.safetensors`` and a model card into ``folder``, which ``hf upload`` can then share.
+
+        ``load_model`` takes the folder. ``overwrite`` replaces the weights. A ``README.md`` that is there always stays.
+        """
+        save_pretrained(self._model, folder, overwrite, codes_pictures=True)
 
     @property
     def model(self) -> nn.Module:
         return self._model
 
-    @without_inherited_threads()
     def encode(
         self,
         image: AnyPicture,
@@ -124,43 +138,45 @@ class ImageCodec:
             shared: Further arguments that the decoder has too, equal to the bit. They are never stored. Tensors with
                 the picture's height and width are cut and padded as it is.
         """
-        target = _target_of(quality, max_bytes, psnr, lossless)
-        steps = check_integer("refine", refine, 0, _MOST_STEPS)
-        picture, seed = as_picture(image), check_integer("seed", seed, 0, LARGEST_SEED)
-        # Samples reach later priors in the model's dtype, so fixing that lets a model of any dtype decode the file.
-        rate, adapter = self._adapter.rates.choose(quality), self._adapter.in_float32()
-        # A file that turns out lossless never uses these, so they are checked first.
-        settings: dict[str, Any] = {"method": method, "effort": effort}
-        Settings(**{name: value for name, value in settings.items() if value is not None})
-        adapter.checked(arguments)
-        adapter.checked(shared, "shared")
-        if steps:
-            adapter.analysis_steps()
-        picture = picture if metadata else replace(picture, metadata=Metadata())
-        remark(picture.metadata.remark_on_dropped())
-        if lossless:
-            remark(picture.remark_on_losses())
-            stored = LosslessFile(adapter, picture, keep_hidden=True)
-            return stored.holding(stored.pixels.smallest).pack()
-        encoder = FileEncoder(
-            Engine.for_encoding(adapter, picture, arguments, shared), picture, seed, settings, keep_hidden
-        )
-        file = targets.on_target(encoder, target, steps) if target else at_quality(encoder, rate, steps)
-        if adapter.takes_quality:
-            remark(remark_on_far_off_part(file, adapter.rates.highest))
-        return file.data
+        options = EncodingOptions(
+            quality, method, effort, seed, max_bytes, psnr, refine, metadata, arguments, lossless, keep_hidden, shared
+        ).checked(self._adapter)
+        data, remarks = result_of(next(encode_each(self._preparer, [as_picture(image)], options)))
+        for text in remarks:
+            remark(text, depth=3)
+        return data
 
-    @without_inherited_threads()
+    def encode_many(
+        self, images: Iterable[AnyPicture], quality: float | None = None, **options: Any
+    ) -> Iterator[bytes]:
+        """Encode many pictures, in batches, and yield their files in order. It takes the options of ``encode``.
+
+        The pictures may differ in size and mode, and each file decodes on its own. ``images`` may be any iterable, or
+        an array or a tensor with a batch axis. Only a few million pixels are read ahead of the files that were taken.
+
+        The first picture that fails raises an error that gives its number, after the files before it were yielded.
+        """
+        checked = EncodingOptions(quality, **options).checked(self._adapter)
+        if isinstance(images, np.ndarray | Tensor) and images.ndim != 4:
+            raise RCCError(
+                f"a batch of pictures has 4 axes, and this has the shape {tuple(images.shape)}. Give one picture to "
+                "encode, or several as a list"
+            )
+        items = images.detach().cpu() if isinstance(images, Tensor) else _many(images, "pictures", "encode")
+        return _files_of(encode_each(self._preparer, (attempted(as_picture, image) for image in items), checked))
+
     def decode(self, data: bytes | Container, shared: Mapping[str, Any] | None = None) -> Image.Image:
         """Return the picture, in mode RGB, RGBA, L or LA. Any model opens a lossless file. A bad one is refused."""
-        container = data if isinstance(data, Container) else Container.unpack(data)
-        if container.is_lossless:
-            return lossless_image(container)
-        adapter = self._adapter_for(container)
-        engine = Engine.for_decoding(adapter, container, shared)
-        with adapter.decoding():
-            pixels = or_as_release_0_3(lambda: engine.decompress(container))
-        return decoded_image(pixels, container)
+        return self._decoder.decode(_as_container(data), shared)
+
+    def decode_many(self, files: Iterable[bytes], shared: Mapping[str, Any] | None = None) -> Iterator[Image.Image]:
+        """Decode many files, in batches, and yield their pictures in order. They need not come from ``encode_many``.
+
+        The first file that fails raises an error that gives its number, after the pictures before it were yielded.
+        """
+        containers = (attempted(_as_container, data) for data in _many(files, "files", "decode"))
+        outcomes = self._decoder.decode_each(containers, shared)
+        return (_named(outcome, "file", number) for number, outcome in enumerate(outcomes))
 
     @without_inherited_threads()
     def estimate(
@@ -174,46 +190,73 @@ class ImageCodec:
     ) -> Estimate:
         """Estimate the bits and the decoded picture as training does, with cheap noise and no coding."""
         picture, rate = replace(as_picture(image), metadata=Metadata()), self._adapter.rates.choose(quality)
-        engine = Engine.for_encoding(self._adapter, picture, arguments, shared)
+        engine = Engine.for_encoding(self._preparer.prepared(in_float32=False), picture, arguments, shared)
         picture, planes, _ = as_coded(engine, picture)
         height, width, _ = planes.shape
         canvas = Canvas(width, height, picture.colour != "colour", 3 + has_coded_alpha(picture, planes))
         bits = engine.simulate(planes, rate, check_integer("seed", seed, 0, LARGEST_SEED), canvas)
         return Estimate(bits, picture.with_planes(canvas.pixels).to_image())
 
-    def _adapter_for(self, container: Container) -> ModelAdapter:
-        """Return the model that wrote the file: this one, or another shipped one if this is shipped."""
-        adapter = self._adapter if container.version == 1 else self._adapter.in_float32()
-        theirs, own = container.fingerprint.hex(), fingerprint(adapter.model, container.version).hex()
-        if theirs in (own, fingerprint_with_wrappers(self.model, container.version)):
-            return adapter
-        if own not in FINGERPRINTS or theirs not in FINGERPRINTS:
-            raise RCCError(
-                f"wrong model: the file was written by model {FINGERPRINTS.get(theirs, theirs)}, and this is "
-                f"{FINGERPRINTS.get(own, own)}; decode it with the model that encoded it"
-            )
-        if theirs not in self._other_shipped:
-            self._other_shipped[theirs] = ModelAdapter(load_model(FINGERPRINTS[theirs]).to(adapter.a_weight.device))
-        return self._other_shipped[theirs]
 
+class CommandCodec(ImageCodec):
+    """The codec as the commands and ``evaluate`` use it. It goes on after a picture that fails, and yields its error.
 
-class Estimator(ImageCodec):
-    """Gives the ``estimate`` of any model with likelihoods, even of one that can write no file."""
+    Args:
+        may_only_estimate: Take a model that can write no file, for its ``estimate``.
+    """
+
+    def __init__(self, model: nn.Module, may_only_estimate: bool = False) -> None:
+        self._may_only_estimate = may_only_estimate
+        super().__init__(model)
 
     def _check_model(self) -> None:
-        """Accept every model."""
+        if not self._may_only_estimate:
+            super()._check_model()
+
+    @CachedProperty
+    def has_one_rate(self) -> bool:
+        return not self._adapter.rates.highest
+
+    def encode_each(self, pictures: Iterable[Picture | Exception], **options: Any) -> Iterator[Encoded | Exception]:
+        return encode_each(self._preparer, pictures, EncodingOptions(**options).checked(self._adapter))
+
+    def decode_each(self, files: Iterable[Container | Exception]) -> Iterator[Image.Image | Exception]:
+        return self._decoder.decode_each(files, shared=None)
+
+    def try_coding(self, **settings: Any) -> None:
+        """Encode and decode a small picture by the model itself, which also loads the kernels."""
+        try_coding(self._preparer.prepared(), **settings)
 
 
 def as_picture(image: AnyPicture) -> Picture:
     return picture_of_array(image) if isinstance(image, np.ndarray | Tensor) else picture_of(image)
 
 
-def _target_of(
-    quality: float | None, max_bytes: int | None, psnr: float | None, lossless: bool
-) -> targets.Target | None:
-    choices = {"quality": quality, "max_bytes": max_bytes, "psnr": psnr, "lossless": lossless or None}
-    if len(given := [name for name, value in choices.items() if value is not None]) > 1:
-        raise RCCError(f"{' and '.join(given)} each set the rate; give only one of them")
-    if max_bytes is not None:
-        return targets.SizeTarget(check_integer("max_bytes", max_bytes, 1, sys.maxsize))
-    return None if psnr is None else targets.PsnrTarget(check_number("psnr", psnr, 1, LOSSLESS_DB))
+def _as_container(data: bytes | Container) -> Container:
+    return data if isinstance(data, Container) else Container.unpack(data)
+
+
+def _many(items: Any, plural: str, method: str) -> Iterable[Any]:
+    """Return ``items``, after refusing what is one item and not several."""
+    if isinstance(items, bytes | bytearray | memoryview | str | Picture) or not isinstance(items, Iterable):
+        raise RCCError(
+            f"{method}_many takes a list or an iterator of {plural}, not {type(items).__name__}; see {method}"
+        )
+    return items
+
+
+def _files_of(outcomes: Iterable[Encoded | Exception]) -> Iterator[bytes]:
+    for number, outcome in enumerate(outcomes):
+        data, remarks = _named(outcome, "picture", number)
+        for text in remarks:
+            remark(f"picture {number}: {text}", depth=3)
+        yield data
+
+
+def _named(outcome: Result | Exception, noun: str, number: int) -> Result:
+    """Return a batch item's result, or raise its error with the item's ``number``."""
+    if not isinstance(outcome, Exception):
+        return outcome
+    kind = type(outcome) if isinstance(outcome, RCCError) else RCCError
+    message = f"{noun} {number} (counting from 0): {cause_of(outcome)}"
+    raise (MemoryError if is_out_of_memory(outcome) else kind)(message) from outcome

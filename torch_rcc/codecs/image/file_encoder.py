@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_rcc.adapter import ModelAdapter, Rate
+from torch_rcc.adapter import PreparedModel, Rate
 from torch_rcc.checkpoints.structure import text_settings
-from torch_rcc.codecs.fingerprint import fingerprint
+from torch_rcc.codecs.fingerprint import fingerprint_of
 from torch_rcc.codecs.image.container import Container, least_version
 from torch_rcc.codecs.image.engine import Engine
 from torch_rcc.codecs.image.extras import pack_alpha, pack_extras
 from torch_rcc.codecs.image.lossless import Lossless
 from torch_rcc.codecs.image.refining import Offsets
+from torch_rcc.codecs.image.tile_jobs import CodedTiles, ToDecode, ToEncode, decode_tiles, encode_tiles
 from torch_rcc.codecs.image.tiling import tiles_of
+from torch_rcc.errors import result_of
 from torch_rcc.metrics.distortions import as_batch, distortions
 from torch_rcc.metrics.table import MSE
 from torch_rcc.pictures.difference import decibels, plane_errors
@@ -36,28 +38,36 @@ class EncodedFile:
     def __len__(self) -> int:
         return len(self.data)
 
-    def original_and_decoded(self) -> tuple[Pixels, Pixels]:
-        """Return the planes that the model coded, before and after. Hidden pixels have the same colour in both."""
+    @property
+    def to_decode(self) -> ToDecode:
+        return ToDecode(self._encoder.engine, self._container)
+
+    def original_and_decoded(self, decoded: Pixels | None = None) -> tuple[Pixels, Pixels]:
+        """Return the planes that the model coded, before and after. Hidden pixels have the same colour in both.
+
+        The file is decoded unless its ``decoded`` pixels are given.
+        """
         encoder = self._encoder
         original = encoder.planes if self._container.has_coded_alpha else encoder.picture.pixels
-        decoded = encoder.engine.decompress(self._container)
+        decoded = result_of(decode_tiles([self.to_decode])[0]) if decoded is None else decoded
         if encoder.hidden is not None:
             decoded[encoder.hidden, :3] = original[encoder.hidden, :3]
         return original, decoded
 
-    def _plane_errors(self) -> np.ndarray:
+    def plane_errors(self, decoded: Pixels | None = None) -> np.ndarray:
+        """Return the mean squared error of each plane, which is worked out once."""
         if self._errors is None:
-            self._errors = plane_errors(*self.original_and_decoded(), self._encoder.hidden)
+            self._errors = plane_errors(*self.original_and_decoded(decoded), self._encoder.hidden)
         return self._errors
 
     @property
     def psnr_db(self) -> float:
-        return decibels(float(self._plane_errors()[:3].mean()))
+        return decibels(float(self.plane_errors()[:3].mean()))
 
     def distortion(self) -> float:
         """Return the distortion that the model was made for, over all the planes that it coded."""
         if self.is_lossless or (metric := self._encoder.engine.adapter.metric()) == MSE:
-            return float(self._plane_errors().mean())
+            return float(self.plane_errors().mean())
         original, decoded = self.original_and_decoded()
         tiles = tiles_of(self._container.width, self._container.height)
         pairs = ([as_batch(each[tile]) for each in (original, decoded)] for tile in tiles)
@@ -68,12 +78,12 @@ class EncodedFile:
 class LosslessFile:
     """Builds the file that stores a picture's pixels without loss. Only the fingerprint comes from the model."""
 
-    def __init__(self, adapter: ModelAdapter, picture: Picture, keep_hidden: bool) -> None:
+    def __init__(self, adapter: PreparedModel, picture: Picture, keep_hidden: bool) -> None:
         has_alpha, (height, width, _) = is_transparent(picture), picture.pixels.shape
         self.pixels = Lossless(planes_of(picture, 3 + has_alpha), keep_hidden)
         extras = pack_extras(picture) | ({} if has_alpha else pack_alpha(picture))
         self.empty = Container(
-            fingerprint=fingerprint(adapter.model),
+            fingerprint=fingerprint_of(adapter),
             width=width,
             height=height,
             quality=0,
@@ -110,21 +120,27 @@ class FileEncoder:
         self._extras = pack_extras(picture) | ({} if self._has_coded_alpha else pack_alpha(picture))
         self._extras |= engine.given.sections(engine.adapter, self.planes[..., 0].size)
         self._has_webp = bool(self._extras.get("alpha"))
-        self._has_text_settings = bool(text_settings(engine.adapter.model))
+        self._has_text_settings = engine.adapter.once("has text", lambda: bool(text_settings(engine.adapter.model)))
 
     def at(self, rate: Rate, attempt: int = 0, offsets: Sequence[Offsets] = ()) -> EncodedFile:
         """Return the model's file at ``rate``. Each ``attempt`` draws another sample, with the next seed."""
         if not offsets and (rate, attempt) in self._known:
             return self._known[rate, attempt]
-        seed = (self._seed + attempt) & LARGEST_SEED
-        settings = self._settings | {"seed": seed, "quality": rate.channel_quality}
-        own = self._lossless.empty.fingerprint
-        tiles, is_outlined, checks = self.engine.compress(self.planes, rate.quality, offsets, settings, own)
+        wanted = self.to_encode(rate, attempt, offsets)
+        return self.file_of(rate, attempt, wanted, result_of(encode_tiles([wanted])[0]))
+
+    def to_encode(self, rate: Rate, attempt: int = 0, offsets: Sequence[Offsets] = ()) -> ToEncode:
+        settings = self._settings | {"seed": (self._seed + attempt) & LARGEST_SEED, "quality": rate.channel_quality}
+        return ToEncode(self.engine, self.planes, rate.quality, offsets, settings)
+
+    def file_of(self, rate: Rate, attempt: int, wanted: ToEncode, coded: CodedTiles) -> EncodedFile:
+        """Return the file that holds the ``coded`` tiles of ``wanted``."""
+        tiles, is_outlined, checks = coded
         extras = self._extras | ({"check": checks} if checks else {})
         container = replace(
             self._lossless.empty,
             quality=rate.quality,
-            seed=seed,
+            seed=wanted.settings["seed"],
             tiles=tiles,
             extras=extras,
             is_outlined=is_outlined,
@@ -133,7 +149,7 @@ class FileEncoder:
             has_webp=self._has_webp,
         )
         file = EncodedFile(self, rate, container)
-        return file if offsets else self._known.setdefault((rate, attempt), file)
+        return file if wanted.offsets else self._known.setdefault((rate, attempt), file)
 
     def lossless(self) -> EncodedFile:
         return EncodedFile(self, self.rates.choose(), self._lossless.holding(self._lossless.pixels.smallest))
@@ -152,7 +168,24 @@ class FileEncoder:
         return self.engine.refine(self.planes, rate, self._seed, is_grey, steps)
 
 
-def try_coding(adapter: ModelAdapter, **settings: Any) -> None:
+def encode_together(wanted: Sequence[tuple[FileEncoder, Rate]], measures: bool = False) -> None:
+    """Make these files in batches, for ``at`` to return. With ``measures``, also decode them for their PSNRs.
+
+    A file that fails is left out, so that its error comes when it is asked for.
+    """
+    pictures = [encoder.to_encode(rate) for encoder, rate in wanted]
+    files = [
+        encoder.file_of(rate, 0, picture, coded)
+        for (encoder, rate), picture, coded in zip(wanted, pictures, encode_tiles(pictures), strict=True)
+        if not isinstance(coded, Exception)
+    ]
+    if measures:
+        for file, decoded in zip(files, decode_tiles([file.to_decode for file in files]), strict=True):
+            if not isinstance(decoded, Exception):
+                file.plane_errors(decoded)
+
+
+def try_coding(adapter: PreparedModel, **settings: Any) -> None:
     """Encode and decode a small picture with the model itself, for which no lossless file may stand in."""
     noise = np.random.default_rng(0).integers(0, 256, (64, 64, 1), np.uint8)
     picture = Picture(noise.repeat(3, axis=2), "grey")  # which suits any number of planes

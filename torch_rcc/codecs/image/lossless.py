@@ -1,6 +1,7 @@
 """Pictures and alpha planes without loss, as WebP's lossless bitstream (VP8L)."""
 
 import io
+import math
 import struct
 from collections.abc import Iterator
 
@@ -19,6 +20,8 @@ _MOST_GAINS = {_STRONG: 1.2, _EXHAUSTIVE: 2.0}  # the most by which each effort 
 _PHOTO_MARGIN, _GRAPHIC_MARGIN = 1.5, 6.0  # how far the estimate may be above the smallest size
 _LEAST_DISTINCT_SHARE = 0.8  # a picture counts as a photo if more than this share of its runs are distinct
 _LEAST_SAMPLED_PIXELS, _LEAST_SAMPLED_RUNS, _STRIP_ROWS, _ROWS_PER_STRIP = 1 << 14, 256, 4, 96
+_SCREENED_PIXELS_PER_BYTE, _LEAST_SCREENED_SIDE, _MOST_PALETTE_COLOURS = 4, 64, 256
+_SCREEN_MARGIN = 2.0  # by which libwebp may beat the entropy of plain predictions
 
 
 class Lossless:
@@ -34,6 +37,8 @@ class Lossless:
 
     def within(self, most_bytes: int) -> bytes | None:
         """Return ``smallest`` if it has at most ``most_bytes``. Estimates skip the work where that is unlikely."""
+        if _surely_exceeds(self._planes, self._keep_hidden, most_bytes):
+            return None
         if self._least_bytes > most_bytes or len(self.usual) > _MOST_GAINS[self._best_effort] * most_bytes:
             return None
         return self.smallest if len(self.smallest) <= most_bytes else None
@@ -68,6 +73,34 @@ class Lossless:
     def _packed(self, planes: Pixels, effort: tuple[int, int]) -> bytes:
         streams = [_to_vp8l(planes[block], effort, self._keep_hidden) for block in _blocks(*planes.shape[:2])]
         return b"".join(varint(len(stream)) + stream for stream in streams[:-1]) + streams[-1]
+
+
+def _surely_exceeds(planes: Pixels, keep_hidden: bool, most_bytes: int) -> bool:
+    """Tell, without running libwebp, whether a picture is a photo whose lossless file is far over ``most_bytes``.
+
+    A part in which few runs repeat costs about the entropy of its prediction errors, and the whole costs no less.
+    """
+    height, width = planes.shape[:2]
+    side = max(math.isqrt(_SCREENED_PIXELS_PER_BYTE * max(most_bytes, 0)), _LEAST_SCREENED_SIDE)
+    rows, columns = min(height, max(side, side * side // width)), min(width, max(side, side * side // height))
+    part = planes[(height - rows) // 2 :, (width - columns) // 2 :][:rows, :columns]
+    if min(rows, columns) < 2 or (part.shape[2] == 4 and not keep_hidden and not part[..., 3].all()):
+        return False
+    if Image.fromarray(part).getcolors(_MOST_PALETTE_COLOURS):
+        return False
+    green = part[..., 1]
+    hashes = np.sort(_run_hashes(green))
+    if np.count_nonzero(hashes[1:] != hashes[:-1]) < _LEAST_DISTINCT_SHARE * len(hashes):
+        return False
+    bits = sum(_least_error_bits(plane) for plane in (green, part[..., 0] - green, part[..., 2] - green))
+    return bits / 8 > _SCREEN_MARGIN * most_bytes
+
+
+def _least_error_bits(plane: Pixels) -> float:
+    """Return the entropy of a plane's errors, modulo 256, under the best of three predictions from its neighbours."""
+    across, down = plane[1:, 1:] - plane[1:, :-1], plane[1:, 1:] - plane[:-1, 1:]
+    histograms = (np.bincount(errors.ravel()) for errors in (across, down, across - plane[:-1, 1:] + plane[:-1, :-1]))
+    return min(float(counts @ np.log2(across.size / counts.clip(1))) for counts in histograms)
 
 
 def packed_plane(plane: Pixels) -> bytes:

@@ -1,14 +1,18 @@
 """The file of a picture at a given quality."""
 
+import math
+from collections.abc import Sequence
+
 from PIL import Image
 
 from torch_rcc.adapter import Rate
-from torch_rcc.codecs.image.file_encoder import EncodedFile, FileEncoder
+from torch_rcc.codecs.image.file_encoder import EncodedFile, FileEncoder, encode_together
 from torch_rcc.pictures.difference import worst_part
 
 MOST_ATTEMPTS, _REFINED_ATTEMPTS = 12, 4
 SMALL_FILE_BYTES = 4096  # below this, samples differ in size by a good part of what refining gains
 _TINY_PIXELS = 64 * 64  # below this, samples differ in PSNR by as much as qualities do
+_QUALITIES_PER_BATCH = 4
 _MOST_GRAPHIC_COLOURS = 256
 _PIXELS_PER_COLOUR = 4  # at the least, in a graphic; any tiny photo has few colours
 _ALWAYS_CHEAP_BYTES = 1024
@@ -31,6 +35,23 @@ def at_quality(encoder: FileEncoder, rate: Rate, steps: int) -> EncodedFile:
     refined = (encoder.at(plain.rate, attempt, offsets) for attempt in attempts)
     better = (file for file in refined if len(file) <= len(plain) and file.distortion() <= limit)
     return min(better, key=len, default=plain) if is_small else next(better, plain)
+
+
+def encode_ahead(encoders: Sequence[FileEncoder], rate: Rate, has_target: bool) -> None:
+    """Make, in batches, the files with which ``at_quality`` or a search for a target will start.
+
+    A tiny picture needs a file at each whole quality up to ``rate``. Where one batch can hold several qualities, they
+    go in fixed groups. A file then does not depend on the quality that was asked for, even in its rounding errors.
+    """
+    tiny = [encoder for encoder in encoders if is_tiny(encoder)]
+    if len(others := [(encoder, rate) for encoder in encoders if not is_tiny(encoder)]) > 1:
+        encode_together(others)
+    if tiny:
+        whole = [each for each in tiny[0].rates.all() if each.quality == int(each.quality)]
+        size = _QUALITIES_PER_BATCH if tiny[0].engine.adapter.is_all_ours else 1
+        for first in range(0, len(whole) if has_target else max(math.ceil(rate.quality), 1), size):
+            wanted = [(encoder, each) for encoder in tiny for each in whole[first : first + size]]
+            encode_together(wanted, measures=has_target or rate != whole[0])
 
 
 def is_tiny(encoder: FileEncoder) -> bool:

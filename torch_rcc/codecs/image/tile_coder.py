@@ -1,6 +1,7 @@
-"""Running a model on one tile of a picture, and putting the decoded tiles together."""
+"""Running a model on a tile or a batch of tiles, and putting the decoded tiles together."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -13,16 +14,20 @@ from torch_rcc.codecs.image.tiling import OVERLAP, Tile
 from torch_rcc.errors import NotFinite, RCCError
 from torch_rcc.metrics.distortions import as_batch
 from torch_rcc.pictures.picture import Pixels
-from torch_rcc.support.devices import a_weight_of
+from torch_rcc.support.devices import a_weight_of, to_host
 from torch_rcc.support.nested import mapped
+
+Size = tuple[int, ...]  # a height and a width
 
 
 class TileCoder:
-    """Codes one ``tile`` of a picture of ``size``. Given tensors of that size are cut and padded as the picture is."""
+    """Codes one ``tile`` of a picture of ``size``. Given tensors of that size are cut and padded as the picture is.
+
+    If no tensors are given, it also codes batches of any tiles that are padded to one shape.
+    """
 
     def __init__(self, running: RunningModel, given: Given, tile: Tile, size: tuple[int, ...]) -> None:
-        self._size = tile.rows.stop - tile.rows.start, tile.columns.stop - tile.columns.start
-        self._facts = running.facts
+        self._facts, self._like = running.facts, a_weight_of(running.model)
 
         def cut(value: Tensor) -> Tensor:
             if value.ndim < 2 or value.shape[-2:] != size or (value.ndim != 4 and not given.shared):
@@ -39,38 +44,44 @@ class TileCoder:
 
         if given.shared:
             inputs = self._facts.inputs()
-            example = Example((1, inputs.planes, *map(inputs.side_for, self._size)))
+            example = Example((1, inputs.planes, *map(inputs.side_for, tile.size)))
             values = given.fitted(running, cut, cut_in_proportion, example)
             self.running = running.given(values, example)
         else:
             self.running = running.given(mapped(cut, given.values))
 
-    def compress(self, pixels: Pixels, quality: float) -> tuple[Streams, bytes]:
-        """Return the tile's streams, and its picture check, which is empty if the model needs none."""
-        streams, picture = self.running.compress_picture(self.padded(pixels), quality, *self._size)
-        return streams, b"" if picture is None else picture_check.check_of(self._levels(picture))
+    def compress(self, tiles: Sequence[Pixels], qualities: Sequence[float]) -> list[tuple[Streams, bytes]]:
+        """Return each tile's streams, and its picture check, which is empty if the model needs none."""
+        padded, sizes = [self.padded(pixels) for pixels in tiles], [pixels.shape[:2] for pixels in tiles]
+        coded = self.running.compress_pictures(torch.cat(padded) if len(padded) > 1 else padded[0], qualities, sizes)
+        return [
+            (streams, b"" if picture is None else picture_check.check_of(_levels(picture, [size])[0]))
+            for (streams, picture), size in zip(coded, sizes, strict=True)
+        ]
 
-    def decompress(self, streams: Streams, quality: float) -> Tensor:
-        """Decode the tile to float32 levels from 0 to 255, of shape ``(height, width, planes)``."""
-        return self._levels(self.running.decompress_picture(streams, quality, *self._size))
+    def decompress(self, tiles: Sequence[Streams], qualities: Sequence[float], sizes: Sequence[Size]) -> list[Tensor]:
+        """Decode each tile to float32 levels from 0 to 255, of shape ``(height, width, planes)``."""
+        return _levels(self.running.decompress_pictures(tiles, qualities, sizes), sizes)
 
     def forward(self, pixels: Pixels, quality: float) -> tuple[float, Tensor]:
         """Run ``forward``. Return the bits by its likelihoods, and levels as ``decompress`` does."""
         output = self.running.scored(self.padded(pixels), quality)
         bits = -sum(float(part.cpu().double().log2().sum()) for part in output["likelihoods"].values())
-        return bits, self._levels(output["x_hat"])
+        return bits, _levels(output["x_hat"], [pixels.shape[:2]])[0]
 
     def padded(self, pixels: Pixels) -> Tensor:
-        return self._facts.inputs().pad(as_batch(pixels)).to(a_weight_of(self.running.model))
+        return self._facts.inputs().pad(as_batch(pixels, self._like.device)).to(self._like.dtype)
 
-    def _levels(self, x_hat: Tensor) -> Tensor:
-        height, width = self._size
-        levels = x_hat[0, :, :height, :width].permute(1, 2, 0).cpu().float().clamp(0, 1) * 255
-        if levels.shape[:2] != self._size:
+
+def _levels(x_hat: Tensor, sizes: Sequence[Size]) -> list[Tensor]:
+    """Return each picture of a batch on the CPU, cropped to its size, with its planes last and from 0 to 255."""
+    for height, width in sizes:
+        if x_hat.shape[2] < height or x_hat.shape[3] < width:
             raise RCCError(f"the model returns {x_hat.shape[3]} x {x_hat.shape[2]} for a picture of {width} x {height}")
-        if not all(map(math.isfinite, x_hat.aminmax())):
-            raise NotFinite("the model's output holds NaN or infinity, so there is no picture")
-        return levels
+    levels, *extremes = to_host(x_hat.permute(0, 2, 3, 1).float().clamp(0, 1).mul_(255), *x_hat.aminmax())
+    if not all(map(math.isfinite, extremes)):
+        raise NotFinite("the model's output holds NaN or infinity, so there is no picture")
+    return [levels[number, :height, :width] for number, (height, width) in enumerate(sizes)]
 
 
 class Canvas:

@@ -14,6 +14,11 @@ class Tile(NamedTuple):
     rows: slice
     columns: slice
 
+    @property
+    def size(self) -> tuple[int, int]:
+        """Its height and its width."""
+        return self.rows.stop - self.rows.start, self.columns.stop - self.columns.start
+
 
 def _spans(length: int) -> list[slice]:
     """Cover ``length`` with as few spans as possible, all but the last of one size."""

@@ -1,6 +1,8 @@
 """Any tensor to bytes, and those to the model's output."""
 
 from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -10,6 +12,8 @@ from torch_rcc.adapter import (
     Arguments,
     Example,
     ModelAdapter,
+    PreparedModel,
+    Preparer,
     RunningModel,
     Streams,
     as_plain_tensor,
@@ -18,9 +22,10 @@ from torch_rcc.adapter import (
     padded_to,
     picture_in,
 )
+from torch_rcc.checkpoints.sharing import save_pretrained
 from torch_rcc.codecs import picture_check
 from torch_rcc.codecs.arguments import Given
-from torch_rcc.codecs.fingerprint import fingerprint
+from torch_rcc.codecs.fingerprint import fingerprint_of
 from torch_rcc.codecs.tensor.message import DTYPES, Message, check_shape
 from torch_rcc.codecs.tensor.padding import cropped, crops_of, padded_values
 from torch_rcc.errors import NotFinite, RCCError, ShapeMismatch, check_integer, described, is_out_of_memory
@@ -41,9 +46,17 @@ class TensorCodec:
     def __init__(self, model: nn.Module) -> None:
         self._model, self._adapter = model, ModelAdapter(model, "code tensors")
         self._adapter.check_writes_files()
+        self._preparer = Preparer(self._adapter)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.model,)
+
+    def save_pretrained(self, folder: str | Path, *, overwrite: bool = False) -> None:
+        """Write ``model.safetensors`` and a model card into ``folder``, which ``hf upload`` can then share.
+
+        ``load_model`` takes the folder. ``overwrite`` replaces the weights. A ``README.md`` that is there always stays.
+        """
+        save_pretrained(self._model, folder, overwrite, codes_pictures=False)
 
     @property
     def model(self) -> nn.Module:
@@ -77,12 +90,10 @@ class TensorCodec:
         given, example = Given.to_encoder(adapter, arguments, shared, tuple(x.shape)), Example.like(x)
         settings = {"quality": rate.channel_quality, "seed": seed}
         with adapter.running(given.values, given.shared.keys(), example, **settings) as running:
-            padded, own = padded_to(x, _padded_shape(running, example)), fingerprint(adapter.model)
+            padded, own = padded_to(x, _padded_shape(running, example)), fingerprint_of(adapter)
             running.verify(own, for_any_tensor=True)
             values = padded_values(running, given, example.shape, Example.like(padded))
-            parts, items = _parts(running, values, Example.like(padded), running.takes_whole_batches), []
-            for number, (part, item) in enumerate(zip(parts, padded.chunk(len(parts)), strict=True)):
-                items.append(_compress(part.as_part(number), item.clone(), rate.quality))
+            items = _compress_items(running, values, padded, rate.quality)
             most = max(len(streams.parts) for streams in items)
             message = Message(
                 fingerprint=own,
@@ -108,7 +119,7 @@ class TensorCodec:
         dict, and is None in a tuple. An output that is not finite raises ``RCCError``.
         """
         message, adapter = Message.unpack(data), self._in_full_precision()
-        if message.fingerprint != (own := fingerprint(adapter.model)):
+        if message.fingerprint != (own := fingerprint_of(adapter)):
             raise RCCError(
                 f"wrong model: this was encoded by model {message.fingerprint.hex()}, and this is {own.hex()}; decode "
                 "it with the model that encoded it"
@@ -145,9 +156,9 @@ class TensorCodec:
             raise NotFinite("the model's output holds NaN or infinity")
         return cast
 
-    def _in_full_precision(self) -> ModelAdapter:
+    def _in_full_precision(self) -> PreparedModel:
         """Return the adapter to code with. A model in half precision runs as a float32 copy."""
-        return self._adapter if self._adapter.a_weight.dtype == torch.float64 else self._adapter.in_float32()
+        return self._preparer.prepared(in_float32=self._adapter.a_weight.dtype != torch.float64)
 
 
 def _padded_shape(running: RunningModel, x: Example) -> tuple[int, ...]:
@@ -164,9 +175,20 @@ def _dtype_of(message: Message) -> torch.dtype | None:
     return getattr(torch, message.dtype) if message.dtype else None
 
 
-def _compress(running: RunningModel, x: Tensor, quality: float) -> Streams:
+def _compress_items(running: RunningModel, values: Arguments, x: Tensor, quality: float) -> list[Streams]:
+    """Return the streams of the whole batch, or those of each item. The model is called once if it can be."""
+    if len(x) == 1 or running.takes_whole_batches:
+        return _compress(running.given(values, Example.like(x)), x.clone(), quality)
+    if running.codes_batches():
+        with suppress(RCCError, MemoryError, torch.OutOfMemoryError):  # then each item is tried alone
+            return _compress(running.given(values, Example.like(x)), x.clone(), quality, len(x))
+    parts = zip(_parts(running, values, Example.like(x)), x.split(1), strict=True)
+    return [_compress(part.as_parts([number]), item.clone(), quality)[0] for number, (part, item) in enumerate(parts)]
+
+
+def _compress(running: RunningModel, x: Tensor, quality: float, count: int = 1) -> list[Streams]:
     try:
-        return running.compress(x, quality)
+        return running.compress(x, quality, count)
     except Exception as error:  # a model may raise anything on a size that it cannot take
         if is_out_of_memory(error) or (isinstance(error, RCCError) and not isinstance(error, ShapeMismatch)):
             raise
@@ -175,8 +197,6 @@ def _compress(running: RunningModel, x: Tensor, quality: float) -> Streams:
 
 def _joined(outputs: list[Any]) -> Any:
     """Return the outputs of a batch's items as one. What has no batch axis is left out."""
-    if len(outputs) == 1:
-        return outputs[0]
     items = [dict(walk(output)) for output in outputs]
 
     def joined(path: tuple[Any, ...], item: Any) -> Tensor | None:
@@ -214,10 +234,8 @@ def _check_of(running: RunningModel, decoded: Any, message: Message) -> dict[str
     return {"check": picture_check.check_of_tensor(output)} if output.is_floating_point() else {}
 
 
-def _parts(running: RunningModel, values: Arguments, padded: Example, is_whole: bool) -> list[RunningModel]:
-    """Return a model for the whole batch, or one for each item, with its share of the given ``values``."""
-    if is_whole:
-        return [running.given(values, padded)]
+def _parts(running: RunningModel, values: Arguments, padded: Example) -> list[RunningModel]:
+    """Return a model for each item of the batch, with its share of the given ``values``."""
     batch, one = padded.shape[0], padded._replace(shape=(1, *padded.shape[1:]))
     return [running.given(item_of(values, slice(item, item + 1), batch), one) for item in range(batch)]
 
@@ -225,10 +243,11 @@ def _parts(running: RunningModel, values: Arguments, padded: Example, is_whole: 
 def _decompress(running: RunningModel, values: Arguments, message: Message) -> Any:
     """Return the model's output, which is still padded."""
     padded = Example(message.padded_shape, _dtype_of(message))
-    parts = _parts(running, values, padded, is_whole=len(message.items) == 1)
-    each = padded._replace(shape=(padded.shape[0] // len(parts), *padded.shape[1:]))
-    outputs = [
-        part.decompress(Streams(streams, message.is_outlined), message.quality, each)
-        for part, streams in zip(parts, message.items, strict=True)
-    ]
-    return _joined(outputs)
+    items = [Streams(streams, message.is_outlined) for streams in message.items]
+    if len(items) == 1:
+        return running.given(values, padded).decompress(items, message.quality, padded)
+    if running.codes_batches():
+        with suppress(RCCError, MemoryError):  # then each item is tried alone
+            return running.given(values, padded).decompress(items, message.quality, padded)
+    parts, one = _parts(running, values, padded), padded._replace(shape=(1, *padded.shape[1:]))
+    return _joined([part.decompress([item], message.quality, one) for part, item in zip(parts, items, strict=True)])

@@ -38,19 +38,31 @@ def patterned_pixels(x: Tensor, noise: Tensor) -> Tensor:
     return F.interpolate(nearby_contrast, scale_factor=_CELL) > least_contrast
 
 
-@torch.no_grad()
-def correction_of(x: Tensor, noise: Tensor, try_coding: Callable[[Tensor], CodingTrial]) -> Tensor:
-    """Return what to add to the pictures ``x`` so that they decode better. For most pictures that is 0.
-
-    A correction is kept only if it lowers the picture's cost in bits and squared error together. If it does
-    not, half of it is tried next.
+def corrected(x: Tensor, noise: Tensor, try_coding: Callable[[Tensor, Tensor], CodingTrial]) -> Tensor:
+    """Return the pictures ``x``, changed so that they decode better. Most pictures stay as they are.
 
     Args:
         noise: The channel's noise in pixel values, of shape ``(batch, 1, 1, 1)``. It sets the price of an error.
+        try_coding: Takes some of the pictures, and their numbers in the batch.
     """
-    best, mask = torch.zeros_like(x), patterned_pixels(x, noise)
+    with torch.no_grad():
+        mask = patterned_pixels(x, noise)
+        items = mask.flatten(1).any(1).nonzero()[:, 0]
+        if not len(items):
+            return x
+        correction = _correction_of(x[items], mask[items], noise[items], lambda changed: try_coding(changed, items))
+    return x.index_add(0, items, correction.to(x.dtype))
+
+
+def _correction_of(x: Tensor, mask: Tensor, noise: Tensor, try_coding: Callable[[Tensor], CodingTrial]) -> Tensor:
+    """Return what to add to ``x`` where ``mask`` holds.
+
+    A correction is kept only if it lowers the picture's cost in bits and squared error together. If it does
+    not, half of it is tried next.
+    """
+    best = torch.zeros_like(x)
     step, least_cost = torch.zeros_like(x), torch.full_like(noise, math.inf)
-    tries_left = _IDLE_TRIES * mask.flatten(1).any(1).view_as(noise)
+    tries_left = torch.full_like(noise, _IDLE_TRIES)
     for _ in range(1 + _MOST_CORRECTIONS):
         if not tries_left.any():
             break

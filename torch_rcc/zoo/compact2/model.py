@@ -8,11 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from torch_rcc.channels import GaussianChannel
+from torch_rcc.channels.tensors import at_least_single
 from torch_rcc.errors import RCCError, check_number
 from torch_rcc.support.devices import cast_like, portable, prior_device
 from torch_rcc.support.qualities import DEFAULT_QUALITY
 from torch_rcc.zoo.compact2.context import ContextModel, DecodedPasses
-from torch_rcc.zoo.compact2.correction import CodingTrial, correction_of
+from torch_rcc.zoo.compact2.correction import CodingTrial, corrected
 from torch_rcc.zoo.compact2.flat import FlatAreas
 from torch_rcc.zoo.compact2.hyper import PASSES, SPACING, HyperPrior
 from torch_rcc.zoo.compact2.passes import Exchange, PassPrior, at, lattices, without_faint_values
@@ -102,7 +103,7 @@ class Compact2Model(nn.Module):
     def _quality_indexes(self, quality: float | Tensor, batch: int) -> Tensor:
         if isinstance(quality, Tensor):
             check_qualities(quality, QUALITIES)
-            return quality.float().expand(batch).to(self.g_a.spreads.device) - 1
+            return (at_least_single(quality) - 1).float().expand(batch).to(self.g_a.spreads.device)
         quality_index = check_number("quality", quality, 1, QUALITIES) - 1
         return torch.full((batch,), quality_index, dtype=torch.float32, device=self.g_a.spreads.device)
 
@@ -115,7 +116,7 @@ class Compact2Model(nn.Module):
         """Send the latents of ``x``, and return them as the decoder gets them. While coding, priors are in float64."""
         if is_coding and self.corrects_patterns:
             trial = partial(self._try_coding, flat=flat, quality_indexes=quality_indexes)
-            x = x + correction_of(x, pixel_noise(quality_indexes), trial)
+            x = corrected(x, pixel_noise(quality_indexes), trial)
         y, hyper = self._analyse(x, quality_indexes)
         if is_coding and torch.is_grad_enabled():
             with torch.no_grad():  # as in ``compress``, whose products differ in their last bits
@@ -134,7 +135,9 @@ class Compact2Model(nn.Module):
 
         return self._walk(flat, quality_indexes, exchange)
 
-    def _try_coding(self, x: Tensor, flat: FlatAreas, quality_indexes: Tensor) -> CodingTrial:
+    def _try_coding(self, x: Tensor, items: Tensor, flat: FlatAreas, quality_indexes: Tensor) -> CodingTrial:
+        """Run ``x``, which stands for these ``items`` of the batch, without the channel's noise."""
+        flat, quality_indexes = FlatAreas(flat.table[items]), quality_indexes[items]
         bits: list[Tensor] = []
 
         def send_exactly(y: Tensor, scales: Tensor) -> Tensor:

@@ -55,16 +55,16 @@ def without_faint_values(sent: Tensor, scales: Tensor) -> Tensor:
     """Drop the faint values of a pass if they hold next to nothing. They would take long to code, and show nothing."""
     faint = sent * (scales < FAINT_SCALE)  # the decoder keeps under 2% of such a sample
     is_idle = torch.linalg.vector_norm(faint, dim=(1, 2), keepdim=True) ** 2 < _IDLE_POWER * sent[0].numel()
-    return torch.addcmul(sent, faint, is_idle.to(sent.dtype), value=-1) if is_idle.any() else sent
+    return sent if is_empty(is_idle) else torch.addcmul(sent, faint, is_idle.to(sent.dtype), value=-1)
 
 
 def lattices(height: int, width: int, spacing: int, device: torch.device) -> list[Tensor]:
     """Return the flat positions of a square lattice, the rest of its checkerboard colour, and the other colour."""
-    rows, columns = torch.arange(height)[:, None], torch.arange(width)
+    rows, columns = torch.arange(height, device=device)[:, None], torch.arange(width, device=device)
     off_lattice = (rows % spacing != 0) | (columns % spacing != 0)
     order = (off_lattice.long() + (rows + columns) % 2).flatten().argsort(stable=True)
     first, colour = -(-height // spacing) * -(-width // spacing), (height * width + 1) // 2
-    return list(order.to(device).split([first, colour - first, height * width - colour]))
+    return list(order.split([first, colour - first, height * width - colour]))
 
 
 def at(values: Tensor, positions: Tensor) -> Tensor:

@@ -42,7 +42,7 @@ def _convolve_rows(x: Floats, taps: Floats, bias: Floats, total: Floats, first: 
 
 def _convolved(x: Tensor, taps: Tensor, bias: Tensor) -> Tensor:
     """Convolve each channel of ``x`` with its 3 x 3 ``taps``, in float64 on the CPU, where torch is very slow."""
-    values, weights, offsets = (each.detach().contiguous().numpy() for each in (x, taps, bias))
+    values, weights, offsets = (each.detach().contiguous().numpy() for each in (x, taps, bias.clone()))
     total, height = np.empty_like(values), x.shape[1]
 
     def work(task: tuple[int, int]) -> None:

@@ -59,7 +59,7 @@ def with_silent_counted(sums: Floats, scale_bins: ScaleBins) -> Floats:
             run, found = scale_bins[first : first + _RUN], np.int16(0)
             for i in range(len(run)):
                 found = np.int16(found + np.int16(np.uint16(run[i] - band * _BAND) < _BAND))
-            count += found
+            count += int(found)
         sums[band, _COUNT] = count
     return sums
 
