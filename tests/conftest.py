@@ -11,6 +11,9 @@ from tests.helpers import grainy, scene
 from torch_rcc.codecs.image import lossless
 from torch_rcc.codecs.image.container import Container
 
+if "TORCH_RCC_TEST_ON_CUDA" not in os.environ:  # the tests expect the CPU's exact results; on_cuda.py has the others
+    os.environ.setdefault("TORCH_RCC_HIDDEN_GPUS", os.environ.get("CUDA_VISIBLE_DEVICES", ""))
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 if "PYTEST_XDIST_WORKER" in os.environ:  # threads that wait for each other's cores are many times slower

@@ -31,6 +31,7 @@ class Architecture(NamedTuple):
         options_of: Returns the arguments of its class that give the weights their shapes.
         channels: For one of ours, the channels that its class builds. If there are several, it takes the channel's
             name first. One of CompressAI's has none here, and is converted to any.
+        widening: As the ``path`` of a ``Growth``, for a start from a smaller model of the same architecture.
     """
 
     path: str
@@ -38,6 +39,7 @@ class Architecture(NamedTuple):
     options_of: Callable[[_Weights], dict[str, Any]]
     channels: tuple[str, ...] = ()
     growth: Growth | None = None
+    widening: str | None = None
 
     @property
     def is_ours(self) -> bool:
@@ -104,6 +106,7 @@ ARCHITECTURES = {
         _compact_options(slice(1, -2, 2)),
         channels=("gaussian",),
         growth=Growth("compact", "torch_rcc.zoo.compact2.growth:grow"),
+        widening="torch_rcc.zoo.compact2.widening:widen",
     ),
     "compact": Architecture(
         "torch_rcc.zoo.compact.model:CompactModel",

@@ -5,15 +5,19 @@ A test may set ``has_float64``, to play a device such as NVIDIA's.
 Importing this changes torch for good, so only ``on_device.py`` does, in a process of its own.
 """
 
+from collections import Counter
+from contextlib import nullcontext
+
 import torch
 from torch.utils import backend_registration
-from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes, return_and_correct_aliasing
 
 from torch_rcc.support.nested import mapped, tensors_in
 
 NAME = "elsewhere"
 aten = torch.ops.aten
 has_float64 = False
+traffic = Counter()  # of each "wait" for the device, and each "upload" to it
 
 
 class Backend(backend_registration._DummyBackendModule):
@@ -28,6 +32,7 @@ torch.autograd.set_multithreading_enabled(False)
 DEVICE = torch.device(NAME, 0)
 TRANSFERS = (aten._to_copy, aten.copy_, aten._copy_from)
 LOOKUPS = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)  # their indices may be on the CPU
+READS = (aten._local_scalar_dense, aten.nonzero, aten.equal, aten.masked_select, aten.is_nonzero, aten.allclose)
 
 
 class Away(torch.Tensor):
@@ -55,6 +60,7 @@ class Away(torch.Tensor):
         return torch.nn.Parameter(twin, self.requires_grad) if isinstance(self, torch.nn.Parameter) else twin
 
     def tolist(self):
+        traffic["wait"] += 1
         return self.home.tolist()
 
 
@@ -71,6 +77,14 @@ def check_devices(operator, args, tensors):
         tensors = [tensor for tensor in tensors if all(tensor is not index for index in args[1])]
     if any(tensor.ndim and not isinstance(tensor, Away) for tensor in tensors):
         raise RuntimeError(f"{operator} has tensors on both the CPU and {NAME}")
+
+
+def count_traffic(operator, args, tensors, is_wanted):
+    is_masked = operator.overloadpacket in LOOKUPS and any(each.dtype == torch.bool for each in tensors_in(args[1]))
+    if not is_wanted or is_masked or operator.overloadpacket in READS:
+        traffic["wait"] += 1
+    elif operator.overloadpacket in TRANSFERS + LOOKUPS and not all(isinstance(each, Away) for each in tensors):
+        traffic["wait" if operator is aten.copy_.default and not isinstance(args[0], Away) else "upload"] += 1
 
 
 def on_the_cpu(operator, args, kwargs):
@@ -90,6 +104,7 @@ def compute(operator, args, kwargs):
         return operator(*args, **kwargs)
     if is_given:
         check_devices(operator, args, tensors)
+    count_traffic(operator, args, tensors, is_wanted)
     result = on_the_cpu(operator, args, kwargs)
     if torch.Tag.inplace_view in operator.tags:
         return return_and_correct_aliasing(operator, args, kwargs, Away(result))
@@ -110,8 +125,47 @@ class Everywhere(TorchDispatchMode):
 
 
 def copy_between(source, target, non_blocking=False):
+    traffic["upload"] += 1
     at_home(target).copy_(at_home(source))
     return target
+
+
+class Graphs:
+    """Imitates CUDA graphs. A replay repeats the recorded operators on the same tensors, and runs nothing else."""
+
+    replays = 0
+    warming_up = nullcontext
+
+    def capture(self, work):
+        with Recorder() as recorder:
+            result = work()
+
+        @torch.no_grad()
+        def replay():
+            self.replays += 1
+            with _disable_current_modes():
+                for operator, args, kwargs, outputs in recorder.calls:
+                    for kept, new in zip(outputs, tensors_in(on_the_cpu(operator, args, kwargs)), strict=True):
+                        if kept.data_ptr() != new.data_ptr():
+                            kept.copy_(new)
+
+        return replay, result
+
+
+class Recorder(TorchDispatchMode):
+    """Notes each operator that runs on the device, with the memory of its arguments and results."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        result = operator(*args, **kwargs or {})
+        is_view = operator.is_view or torch.Tag.inplace_view in operator.tags
+        if not is_view and any(isinstance(each, Away) for each in tensors_in((args, result))):
+            memory = mapped(lambda each: at_home(each).detach(), (args, kwargs or {}, list(tensors_in(result))))
+            self.calls.append((operator, *memory))
+        return result
 
 
 # torch.tensor(..., device=...) goes past dispatch modes, to these.

@@ -18,6 +18,7 @@ from tests.devices import elsewhere
 from tests.devices.elsewhere import DEVICE, NAME, Away, Everywhere
 from tests.helpers import SMALL_COMPACT, cosine_model, scene, scene_tensor, small_model
 from torch_rcc.cli import main
+from torch_rcc.codecs.image.container import Container
 from torch_rcc.plugin.stock import STOCK_CLASSES
 from torch_rcc.support.devices import prior_device
 from torch_rcc.training import loop, process
@@ -85,6 +86,29 @@ def test_the_device_refuses_what_real_ones_do():
         x.double()
 
 
+@pytest.fixture
+def float64(monkeypatch):
+    """Let the device have float64, as NVIDIA's has."""
+    monkeypatch.setattr(elsewhere, "has_float64", True)
+    prior_device.cache_clear()
+    yield
+    prior_device.cache_clear()
+
+
+def traffic_of(work):
+    """Return the waits and the uploads of a second call."""
+    work()
+    elsewhere.traffic.clear()
+    work()
+    return dict(elsewhere.traffic)
+
+
+def test_waits_and_uploads_are_counted():
+    x = torch.ones(2, device=DEVICE)
+    assert traffic_of(lambda: (x.sum().item(), x.cpu(), x.tolist(), x[x > 0], x + 1)) == {"wait": 4}
+    assert traffic_of(lambda: (x.new_tensor([1.0]), torch.ones(2).to(DEVICE), x[[0]]))["upload"] == 3
+
+
 @pytest.mark.parametrize("name", RECIPES)
 def test_every_model_trains_resumes_and_codes(name, photos, tmp_path, monkeypatch):
     monkeypatch.setattr(loop, "try_checkpoint", lambda *arguments: False)  # the run's own coding is on the CPU
@@ -135,12 +159,31 @@ def built(name):
 
 
 @pytest.mark.parametrize("name", WITH_PRIORS)
-def test_priors_stay_on_a_device_that_has_float64(name, monkeypatch, request):
-    monkeypatch.setattr(elsewhere, "has_float64", True)
-    prior_device.cache_clear()
-    request.addfinalizer(prior_device.cache_clear)
+def test_priors_stay_on_a_device_that_has_float64(name, float64):
     check_codes_as_on_the_cpu(built(name), seen := WideConvolutions())
     assert seen.devices == {NAME}
+
+
+@pytest.mark.parametrize("channel", ["rounding", "uniform"])
+def test_compact_codes_by_any_channel_on_a_device_that_has_float64(channel, float64):
+    check_codes_as_on_the_cpu(CompactModel(channel, **SMALL_COMPACT))
+
+
+def test_a_picture_or_a_batch_waits_at_most_20_times_and_edits_are_noticed(float64):
+    codec, images = rcc.ImageCodec.pretrained(device=NAME), [scene(seed=seed) for seed in range(3)]
+    files = list(codec.encode_many(images))
+    works = [lambda: codec.encode(images[0]), lambda: codec.decode(files[0])]
+    works += [lambda: list(codec.encode_many(images)), lambda: list(codec.decode_many(files))]
+    assert all(12 <= traffic_of(work)["wait"] <= 20 for work in works)
+    codec.model.context.heads[0].bias.data[0] += 1e-3
+    assert Container.unpack(codec.encode(images[0])).fingerprint != Container.unpack(files[0]).fingerprint
+
+
+def test_a_model_that_is_spread_over_devices_is_told_so():
+    model = rcc.convert(small_model("mbt2018-mean"), "gated")
+    model.g_a.to(DEVICE)
+    with pytest.raises(rcc.RCCError, match=f"spread over .*{NAME}"):
+        rcc.ImageCodec(model).encode(scene(64, 64))
 
 
 @pytest.mark.parametrize("name", WITH_PRIORS)

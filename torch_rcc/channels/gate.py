@@ -1,13 +1,15 @@
 """The arithmetic of the gated channel: the factors on each element before the noise and after it."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torch_rcc.channels.gaussian import gaussian_likelihoods
+from torch_rcc.channels.tensors import can_check_cheaply
 
 # Stored strings and weights depend on these. Curves are straight lines between knots, and flat past their ends.
 KNOTS = 24
@@ -21,6 +23,7 @@ OUTLIER_SIZE, _OUTLIER_BITS = 5.0, 16.0
 # The rate is charged under heavy tails, as trellis coding does: (weight, factor on the variance).
 _MIXTURE = ((0.8, 0.55), (0.19, 2.2), (0.01, 14.0))
 _OPEN_SCALE = 1.0
+_BLOCK = 1024  # elements that one product sums, in the backward pass of a look-up
 _LEAST_PULLED_SPREAD, _MOST_PULLING_SQUARE = 0.38, 50.0  # the first is CompressAI's least scale, in units of the noise
 
 
@@ -103,9 +106,56 @@ def curves_at(curves: Tensor, knots: tuple[float, float], x: Tensor) -> list[Ten
     """Return the value at ``x`` of each row of ``curves``, which holds its values at the knots."""
     places = ((x - knots[0]) / knots[1]).clamp(0, KNOTS - 1.001)
     below = places.detach().nan_to_num().long().flatten()
-    shares = places - below.view_as(x)
-    pick = torch.gather if torch.is_grad_enabled() else torch.index_select  # the faster backward, or forward
-    return [
-        torch.addcmul(pick(curve, 0, below).view_as(x), pick(curve.diff(), 0, below).view_as(x), shares)
-        for curve in curves
-    ]
+    shares, slopes = places.flatten() - below, curves.diff()
+    is_learning = torch.is_grad_enabled() and curves.requires_grad and not torch.jit.is_tracing()
+    rows = (_Lines.apply if is_learning else _Lines.forward)(curves[:, :-1], slopes, below, shares)
+    return [row.view_as(x) for row in rows]
+
+
+def _picked(table: Tensor, columns: Tensor) -> Iterator[Tensor]:
+    if columns.is_cpu:  # row by row is faster there, and an accelerator prefers one kernel
+        return (row.index_select(0, columns) for row in table)
+    return iter(table.index_select(1, columns).unbind())
+
+
+class _Lines(torch.autograd.Function):
+    """Computes ``starts[:, columns] + slopes[:, columns] * shares``, as a tuple of rows.
+
+    torch's own backward pass adds each element's gradient to its entry of the tables. On a GPU those are atomic
+    additions to a few addresses, which run one after another. ``_sums_by_column`` has none.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(starts: Tensor, slopes: Tensor, columns: Tensor, shares: Tensor) -> tuple[Tensor, ...]:
+        pairs = zip(_picked(starts, columns), _picked(slopes, columns), strict=True)
+        return tuple(torch.addcmul(start, slope, shares) for start, slope in pairs)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Tensor, ...], output: Any) -> None:
+        context.save_for_backward(*inputs[1:])
+
+    @staticmethod
+    def backward(context: Any, *rows: Tensor) -> tuple[Tensor, Tensor, None, Tensor]:
+        slopes, columns, shares = context.saved_tensors
+        of_shares = torch.zeros_like(shares)
+        for row, slope in zip(rows, _picked(slopes, columns), strict=True):
+            of_shares = torch.addcmul(of_shares, row, slope)
+        of_starts, of_slopes = _sums_by_column(columns, [*rows, *(row * shares for row in rows)]).chunk(2)
+        return of_starts, of_slopes, None, of_shares
+
+
+def _sums_by_column(columns: Tensor, rows: list[Tensor]) -> Tensor:
+    """Return the sums of each row's elements that have the same number in ``columns``, for each such number.
+
+    On the CPU that is a weighted histogram. Elsewhere it is a product with one-hot vectors, block by block.
+    """
+    if can_check_cheaply(columns) and len(columns) and not torch.is_grad_enabled():
+        columns = columns.to(torch.uint8)
+        return torch.stack([torch.bincount(columns, row, KNOTS - 1) for row in rows])
+    padding = (0, -len(columns) % _BLOCK)
+    blocks = F.pad(torch.stack(rows), padding).unflatten(1, (-1, _BLOCK)).transpose(0, 1)
+    one_hot = F.pad(columns, padding).view(-1, _BLOCK, 1) == torch.arange(KNOTS - 1, device=columns.device)
+    with torch.autocast(columns.device.type, enabled=False):
+        return (blocks @ one_hot.to(blocks.dtype)).sum(0)

@@ -11,7 +11,8 @@ its latent. And while every gate of a pass is shut, as in an untrained model, it
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from statistics import geometric_mean
 from typing import Any
 
@@ -34,7 +35,7 @@ from torch_rcc.coding.header import ROUNDING_NOISE_SCALE, shortened
 from torch_rcc.coding.settings import Settings
 from torch_rcc.coding.strings import StringEncoder
 from torch_rcc.errors import RCCError, ShapeMismatch, check_integer, check_number
-from torch_rcc.support.devices import cast_like
+from torch_rcc.support.devices import cast_like, constant
 from torch_rcc.support.torch_internals import buffer_table, parameter_table
 
 _OWN_QUALITY, _HIGHEST_QUALITY, _LOG_NOISE_PER_QUALITY = 4, 8, 0.2  # of a channel that was fitted to one rate
@@ -90,6 +91,24 @@ class GatedChannel(GaussianChannel):
         below = min(max(int(quality), 1), len(self._log_noises) - 1)
         lower, upper = self._log_noises[below - 1 : below + 1]
         return lower + (quality - below) * (upper - lower)
+
+    @contextmanager
+    def training_at(self, quality: Tensor) -> Iterator[None]:
+        """Compute the noise on the device of ``quality`` for a ``with`` block, so that a CUDA graph can follow it.
+
+        A channel that is trained for one rate keeps its own quality.
+        """
+        before = self._log_noise_factor
+        if self._log_noises:
+            distances = (quality - torch.arange(1, len(self._log_noises) + 1, device=quality.device)).abs()
+            log_noises = constant(tuple(self._log_noises), quality, torch.float32)
+            self._log_noise_factor = ((1 - distances).clamp_min(0) * log_noises).sum()
+        else:
+            self._log_noise_factor = quality.new_full((), self._log_noise_at(self.quality), dtype=torch.float32)
+        try:
+            yield
+        finally:
+            self._log_noise_factor = before
 
     @property
     def is_variable_rate(self) -> bool:

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch_rcc.metrics import mse
 from torch_rcc.metrics.distortions import as_batch
 from torch_rcc.pictures.picture import Pixels
+from torch_rcc.support.devices import constant
 from torch_rcc.support.precision import in_full_precision
 
 _SCALES, _SMALLEST_HALVED_SIDE = 6, 8
@@ -92,8 +93,9 @@ def ssimulacra2_error(x_hat: Tensor, x: Tensor) -> Tensor:
     for scale, (decoded, original) in enumerate(zip(_pyramid(x_hat), _pyramid(x), strict=True)):
         rows = _WEIGHTS[scale::_SCALES]
         if planes := [plane for plane, row in enumerate(rows) if max(row) > _NEGLIGIBLE_WEIGHT]:
-            norms = _norms(decoded[:, planes], original[:, planes], black_border=False)
-            error = error + (norms * norms.new_tensor(rows)[planes]).sum((1, 2))
+            decoded, original = (torch.stack([each[:, plane] for plane in planes], 1) for each in (decoded, original))
+            norms = _norms(decoded, original, black_border=False)
+            error = error + (norms * constant(tuple(rows[plane] for plane in planes), norms)).sum((1, 2))
     return error
 
 
@@ -104,14 +106,14 @@ def _pyramid(picture: Tensor) -> Iterator[Tensor]:
     cones = _mixed(light, _CONE_MIXTURES) + _CONE_BIAS
     for _ in range(_SCALES):
         responses = (cones.log() / 3).exp() - _CONE_BIAS ** (1 / 3)
-        yield _mixed(responses, _CONES_TO_XYB) + responses.new_tensor(_XYB_OFFSETS).view(3, 1, 1)
+        yield _mixed(responses, _CONES_TO_XYB) + constant(_XYB_OFFSETS, responses).view(3, 1, 1)
         if min(cones.shape[2:]) < _SMALLEST_HALVED_SIDE:
             return
         cones = F.avg_pool2d(cones, 2, ceil_mode=True)
 
 
 def _mixed(planes: Tensor, matrix: tuple[tuple[float, ...], ...]) -> Tensor:
-    return (planes.new_tensor(matrix).expand(len(planes), 3, 3) @ planes.flatten(2)).view_as(planes)
+    return (constant(matrix, planes).expand(len(planes), 3, 3) @ planes.flatten(2)).view_as(planes)
 
 
 def _norms(decoded: Tensor, original: Tensor, black_border: bool) -> Tensor:
@@ -134,7 +136,7 @@ def _norms(decoded: Tensor, original: Tensor, black_border: bool) -> Tensor:
 def _blur(planes: Tensor) -> Tensor:
     """Blur every plane of ``(batch, planes, H, W)``, with zeros beyond its border."""
     count, reach = planes.shape[0] * planes.shape[1], len(_BLUR_TAPS) - 1
-    taps = planes.new_tensor([*_BLUR_TAPS[:0:-1], *_BLUR_TAPS]).repeat(count, 1, 1, 1)
+    taps = constant((*_BLUR_TAPS[:0:-1], *_BLUR_TAPS), planes).repeat(count, 1, 1, 1)
     blurred = planes.reshape(1, count, *planes.shape[2:])
     blurred = F.conv2d(blurred, taps, padding=(0, reach), groups=count)
     return F.conv2d(blurred, taps.mT, padding=(reach, 0), groups=count).view_as(planes)

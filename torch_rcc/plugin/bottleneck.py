@@ -16,9 +16,9 @@ from torch_rcc.coding.arithmetic.priors import BIN_SCALES, cdf_knots, scale_bins
 from torch_rcc.errors import RCCError, ShapeMismatch
 from torch_rcc.plugin.advice import warn_of_rounding, watched
 from torch_rcc.plugin.base import SMALLEST_SCALE, ChannelOwner
-from torch_rcc.support.devices import cast_like, on_the_cpu_by_default
+from torch_rcc.support.devices import cast_like, constant, on_the_cpu_by_default
 
-_MOMENT_EDGES = (0.25 * np.sinh(np.linspace(-9, 9, 257))).tolist()  # 0.02 apart near 0, and out to 1,000
+_MOMENT_EDGES = tuple((0.25 * np.sinh(np.linspace(-9, 9, 257))).tolist())  # 0.02 apart near 0, and out to 1,000
 _LEAST_LOGIT = -60.0  # about 90 bits
 _MEAN_GRID, _CDF_GRID = 2**8, 2**20  # rounding to these hides the last bits, in which machines differ
 
@@ -120,7 +120,7 @@ class RCCEntropyBottleneck(ChannelOwner, EntropyBottleneck):
 
     def _moments(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean and the standard deviation of each latent channel's density."""
-        edges = like.new_tensor(_MOMENT_EDGES)
+        edges = constant(_MOMENT_EDGES, like)
         logits = self._logits(edges.expand(self.channels, -1))
         masses, middles = _mass_between(logits[:, :-1], logits[:, 1:]), (edges[:-1] + edges[1:]) / 2
         means = (masses * middles).sum(1)

@@ -1,5 +1,6 @@
 """Choosing where tensors live."""
 
+from collections.abc import Hashable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from itertools import chain
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 
 from torch_rcc.errors import RCCError
 from torch_rcc.support.kept import kept_double
-from torch_rcc.support.torch_internals import parameter_table
+from torch_rcc.support.torch_internals import is_making_graph, parameter_table, without_function_modes
 
 DOUBLES = (torch.float64, torch.complex128)
 
@@ -110,3 +111,20 @@ def bytes_of(tensor: Tensor) -> Tensor:
     """Return the bytes of a tensor's values, as a flat tensor of uint8 on the same device."""
     flat = tensor.detach().resolve_conj().resolve_neg().reshape(-1)
     return (flat if flat.stride() == (1,) else flat.clone(memory_format=torch.contiguous_format)).view(torch.uint8)
+
+
+def constant(values: Hashable, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """Return a tuple of numbers, or of such tuples, as a tensor on the device of ``like``. Do not write to it.
+
+    It is sent to an accelerator only once, since a CUDA graph cannot hold a transfer. Its dtype is that of ``like``,
+    unless one is given.
+    """
+    if torch.compiler.is_compiling() or like.is_cpu or like.is_meta or hasattr(like, "fake_mode") or is_making_graph():
+        return like.new_tensor(values, dtype=dtype)
+    return _kept_constant(values, dtype or like.dtype, like.device)
+
+
+@cache
+def _kept_constant(values: Hashable, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False), without_function_modes():
+        return torch.tensor(values, dtype=dtype, device="cpu").to(device)

@@ -14,6 +14,11 @@ __all__ = ["TorchDispatchMode"]
 SET_GRAD_MODE = "_set_grad_enabled"  # the name under which a function mode sees ``torch.no_grad``
 
 
+# These change many tensors in one kernel. torch documents them, though their names are private.
+add_to_each, multiply_each, copy_to_each = torch._foreach_add_, torch._foreach_mul_, torch._foreach_copy_
+difference_of_each = torch._foreach_sub
+
+
 def child_table(module: nn.Module) -> dict[str, Any]:
     """Return the module's own table of children. ``named_children`` omits a child's second name."""
     return module._modules
@@ -84,7 +89,7 @@ def is_making_graph() -> bool:
 
 
 def assert_in_graph(condition: Tensor, message: str) -> None:
-    """Assert without reading the value, which would break a compiled graph."""
+    """Assert without reading the value, which would wait for the device or break a compiled graph."""
     torch._assert_async(condition, message)
 
 

@@ -29,7 +29,7 @@ def _idle_keys(recipe: Recipe, has_distortion: bool, has_init: bool) -> dict[str
     """Return the keys that this run does not read, each with the cause."""
     idle = {}
     if not recipe.matrix_learning_rate:
-        idle["weight_decay"] = "only Muon has it, and matrix_learning_rate is 0"
+        idle["weight_decay"] = idle["matrix_momentum"] = "only Muon has it, and matrix_learning_rate is 0"
     if not LOSSES[recipe.metric].uses_mse:
         idle["blank_lambda"] = f"it weighs the MSE, and the metric is {recipe.metric}"
     if has_distortion:

@@ -18,6 +18,7 @@ from torch_rcc.training import photos as cache
 from torch_rcc.training.graphics import with_graphics
 from torch_rcc.training.photos import Photos
 from torch_rcc.training.recipe import Recipe
+from torch_rcc.training.variations import recoloured, texture_of, variation_of_one_crop
 
 _CACHE_SHARE = 0.75  # the rest is room for photos that are larger than usual
 _AREA_SHARE = 0.5
@@ -34,14 +35,14 @@ class PhotoPool:
     def __init__(self, photos: Photos, recipe: Recipe, rank: int) -> None:
         self._photos, self._seed, self._workers = photos, derive(recipe.seed, 2, rank), max(recipe.workers, 1)
         usual_bytes = photos.usual_bytes()
-        self._holds_all = usual_bytes * len(photos.paths) <= cache.CACHE_BYTES
+        self._holds_all = usual_bytes * photos.count <= cache.CACHE_BYTES
         self._size = max(1, int(_CACHE_SHARE * cache.CACHE_BYTES / usual_bytes))
         crops_per_photo = max(1, _AREA_SHARE * usual_bytes / (photos.planes * recipe.crop_size**2))
         self._photos_per_step = recipe.batch_size / crops_per_photo
 
     def draw(self, step: int) -> Tensor:
         """Return a photo, picked by torch's generator."""
-        count = len(self._photos.paths)
+        count = self._photos.count
         if self._holds_all:
             return self._photos.at(int(torch.randint(count, ())))
         turn, worker = divmod(step, self._workers)
@@ -55,9 +56,7 @@ class Batches(Dataset[Tensor]):
     def __init__(self, photos: Photos, recipe: Recipe, rank: int) -> None:
         self._pool, self._recipe, self._rank = PhotoPool(photos, recipe, rank), recipe, rank
         self._crop = v2.RandomCrop(recipe.crop_size)
-        flips = [v2.RandomHorizontalFlip(), v2.RandomVerticalFlip(0.2)]
-        colours = [v2.RandomApply([v2.RandomChannelPermutation()], 0.05), v2.RandomGrayscale(0.02)]
-        self._vary = v2.Compose(flips + colours if photos.planes == 3 else flips)
+        self._vary = variation_of_one_crop(photos.planes)
         if recipe.graphics_share and photos.planes != 3:
             raise RCCError(f"graphics_share draws RGB, and the model takes {photos.planes} planes")
 
@@ -66,10 +65,12 @@ class Batches(Dataset[Tensor]):
             torch.default_generator.manual_seed(derive(self._recipe.seed, 0, self._rank, step))
             return torch.stack([self._one_crop(step) for _ in range(self._recipe.batch_size)])
 
-    def _one_crop(self, step: int) -> Tensor:
-        crop, share = self._vary(self._textured_crop(step)), self._recipe.graphics_share
-        return with_graphics(crop) if share and torch.rand(()) < share else crop
-
-    def _textured_crop(self, step: int) -> Tensor:
+    def photo_crop(self, step: int) -> Tensor:
+        """Return the most textured of a few crops, varied at random."""
         crops = [self._crop(self._pool.draw(step)) for _ in range(self._recipe.texture_tries)]
-        return max(crops, key=lambda crop: float(crop[min(1, len(crop) - 1), ::4].float().diff().abs().mean()))
+        crop = max(crops, key=lambda crop: float(texture_of(crop[None])))
+        return recoloured(self._vary(crop)[None], self._recipe.recolour_share)[0]
+
+    def _one_crop(self, step: int) -> Tensor:
+        crop, share = self.photo_crop(step), self._recipe.graphics_share
+        return with_graphics(crop) if share and torch.rand(()) < share else crop

@@ -1,7 +1,7 @@
 """The training loop. It runs unchanged in one process, or in many under ``torchrun`` or Accelerate."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from statistics import geometric_mean
 
@@ -21,8 +21,11 @@ from torch_rcc.pictures.limits import Reading
 from torch_rcc.sampling.generator import derive
 from torch_rcc.support import terminal
 from torch_rcc.support.precision import choose_precision
+from torch_rcc.support.ranks import Ranks
+from torch_rcc.training import capture
 from torch_rcc.training.advice import advice_on_recipe
 from torch_rcc.training.data import Batches
+from torch_rcc.training.device_crops import DeviceCrops
 from torch_rcc.training.objective import Losses, Objective
 from torch_rcc.training.optimisers import Optimisers
 from torch_rcc.training.photos import Photos
@@ -32,8 +35,9 @@ from torch_rcc.training.run_folder import Run, RunFolder
 from torch_rcc.training.skipping import SkippedSteps
 from torch_rcc.training.splits import split_photos
 from torch_rcc.training.start import planes_taken_by, starting_model
+from torch_rcc.training.step import TrainingStep
 from torch_rcc.training.validation import real_bytes, saved_model, try_checkpoint, validate
-from torch_rcc.training.weights import running_average
+from torch_rcc.training.weights import RunningAverage
 
 _LOG_EVERY = 20
 _PCA_PIXELS = 1 << 22
@@ -70,7 +74,8 @@ def train(
     for line in advice_on_recipe(recipe, has_distortion=bool(distortion), has_init=bool(init)):
         log(line)
     paths, held_out = split_photos(photo_folder, recipe, lambda remark: log(f"note: {remark}"))
-    photos = Photos(paths, recipe.crop_size, planes_taken_by(model, recipe), terminal.log, reading)
+    scale_seed = recipe.seed if recipe.rescale else None
+    photos = Photos(paths, recipe.crop_size, planes_taken_by(model, recipe), terminal.log, reading, scale_seed)
     if recipe.pca_start and not (resume or init):
         _start_linear(model, recipe, photos)
     precision = choose_precision(recipe.precision, process.device, log)
@@ -80,14 +85,14 @@ def train(
     if not (writes_files := try_checkpoint(model, recipe, named)):
         log("note: this model rounds and has only a forward, so it will give estimates and write no files")
     objective.to(process.device)
-    average = running_average(model, recipe.ema_decay).to(process.device) if recipe.ema_decay else None
+    average = RunningAverage(model, recipe.ema_decay).to(process.device) if recipe.ema_decay else None
     skipped = SkippedSteps(distortion or recipe.metric, scales_loss=precision == torch.float16)
     run = Run(model, average, Optimisers(model, recipe, process.device, precision), recipe, distortion, skipped)
     if resume:
         folder.restore(run)
         log(f"note: resuming after step {run.step:,}; the recipe ends at step {recipe.steps:,}")
     _anneal(run)
-    batches, writer = Batches(photos, recipe, process.number), None
+    batches, writer = _batches_on_device(photos, run, process, log), None
     if process.number == 0:
         crops = [center_crop(photo, [recipe.crop_size]) for photo in map(photos.read, held_out) if photo is not None]
         writer = _ProgressWriter(run, folder, Objective(run.result, recipe, precision, own).to(process.device), crops)
@@ -140,39 +145,77 @@ class _ProgressWriter:
             self._reported_skips = run.skipped.count
 
 
+def _batches_on_device(
+    photos: Photos, run: Run, process: TrainingProcess, log: Callable[[str], None]
+) -> Iterator[Tensor]:
+    """Return the crops of the run's remaining steps: cut on the device if the photos fit there, and else sent to it."""
+    recipe, device, steps = run.recipe, process.device, range(run.step, run.recipe.steps)
+    batches = Batches(photos, recipe, process.number)
+    if steps and (kept := DeviceCrops.if_worthwhile(photos, recipe, process.number, device)):
+        return (kept[step] for step in steps)
+    is_pinned = device.type == "cuda"
+    if is_pinned and not recipe.workers:
+        log("note: the photos are not kept on the GPU, so it waits for each batch; set workers to load them ahead")
+    loader = DataLoader(batches, None, sampler=steps, num_workers=recipe.workers, pin_memory=is_pinned)
+    return (crops.to(device, non_blocking=is_pinned) for crops in loader)
+
+
+def _step_function(
+    run: Run, objective: Objective, process: TrainingProcess, log: Callable[[str], None]
+) -> Callable[[Tensor, Tensor], Tensor]:
+    """Return the function that takes one step. With ``compile`` on CUDA it becomes one graph, where that can be."""
+    step = TrainingStep(run, objective, process.prepare(objective))
+    if not run.recipe.compile or (graphs := capture.graphs_on(process.device)) is None:
+        return step
+    if Ranks.of_launcher().count > 1:
+        log(capture.note_on_no_graph("several ranks share their gradients"))
+    elif run.recipe.sharpness_at(0) != run.recipe.sharpness_at(run.recipe.steps):
+        log(capture.note_on_no_graph("the sharpness changes from step to step"))
+    else:
+        return capture.CapturedStep(step, graphs, log)
+    return step
+
+
 def _run_steps(
-    run: Run, objective: Objective, batches: Batches, process: TrainingProcess, writer: _ProgressWriter | None
+    run: Run, objective: Objective, batches: Iterator[Tensor], process: TrainingProcess, writer: _ProgressWriter | None
 ) -> None:
-    recipe, is_checkpoint_due = run.recipe, False
-    losses_of: Callable[[Tensor, Tensor], Losses] = process.prepare(objective)
-    losses_of = torch.compile(losses_of) if recipe.compile else losses_of
-    loader = DataLoader(batches, None, sampler=range(run.step, recipe.steps), num_workers=recipe.workers)
+    recipe, is_checkpoint_due, unread = run.recipe, False, list[Tensor]()
+    take_step = _step_function(run, objective, process, terminal.log if writer else lambda message: None)
     is_hidden = not writer or terminal.output_settings().quiet
-    progress = tqdm(loader, "training", recipe.steps, initial=run.step, unit="step", mininterval=1, disable=is_hidden)
+    progress = tqdm(batches, "training", recipe.steps, initial=run.step, unit="step", mininterval=1, disable=is_hidden)
     for crops in progress:
         torch.manual_seed(derive(recipe.seed, 1, process.number, run.step))  # each rank draws its own noise
-        quality_indexes = objective.quality_indexes_at(len(crops), run.step + process.number)
-        with objective.at(quality_indexes):
-            losses = losses_of(crops.to(process.device), quality_indexes.to(process.device))
-            is_taken = run.optimisers.update(losses.loss + losses.auxiliary, run.step)
+        run.optimisers.set_rates(run.step)
+        unread.append(take_step(crops, objective.quality_indexes_at(len(crops), run.step + process.number)))
         run.step += 1
-        run.skipped.record(is_taken, losses, run.step, recipe.steps)
-        is_last = run.step == recipe.steps
-        if run.average is not None:
-            run.average.update_parameters(run.model)
         _anneal(run)
-        if writer is not None and (run.step % _LOG_EVERY == 0 or is_last):
+        is_last = run.step == recipe.steps
+        is_log_due = run.step % _LOG_EVERY == 0 or is_last
+        is_checkpoint_due = is_checkpoint_due or run.step % recipe.checkpoint_every == 0
+        if not (is_log_due or is_checkpoint_due):
+            continue
+        losses = _read_results(run, unread)
+        if writer is not None and is_log_due:
             figures = {name: value.item() for name, value in losses._asdict().items()}
             progress.set_postfix({name: f"{figures[name]:.3f}" for name in Losses._fields[:3]}, refresh=False)
             for name, value in (figures | {"skipped_steps": run.skipped.count}).items():
                 writer.log.add_scalar(f"train/{name}", value, run.step)
         # A run that skips steps may have diverged, so its last good checkpoint stays until a step is taken.
-        is_checkpoint_due = is_checkpoint_due or run.step % recipe.checkpoint_every == 0
-        if writer is not None and is_checkpoint_due and is_taken and not is_last:
-            writer.checkpoint()
+        if is_checkpoint_due and not run.skipped.in_a_row and not is_last:
             is_checkpoint_due = False
+            if writer is not None:
+                writer.checkpoint()
     if writer is not None:
         writer.checkpoint()
+
+
+def _read_results(run: Run, unread: list[Tensor]) -> Losses:
+    """Fetch the results of the steps since the last call, in one wait, and count the skipped ones. Return the last."""
+    for step, row in enumerate(torch.stack(unread).cpu(), start=run.step - len(unread) + 1):
+        losses = Losses(*row[:-1])
+        run.skipped.record(bool(row[-1]), losses, step, run.recipe.steps)
+    unread.clear()
+    return losses
 
 
 def _report_real_bytes(path: Path, recipe: Recipe, named: str | None, photos: list[Tensor]) -> None:

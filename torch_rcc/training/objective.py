@@ -1,7 +1,7 @@
 """The rate-distortion loss, as one module around the model."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -52,8 +52,9 @@ class Objective(nn.Module):
         self.distortion, self._layout = distortion, _layout_for(model, recipe)
         self._adapter = adapter = ModelAdapter(model)
         self._straight_through = recipe.straight_through
-        self._gates = [channel for channel in gated_channels(model) if channel.is_variable_rate]
-        self.qualities = adapter.rates.highest if adapter.takes_quality or self._gates else 1
+        self._gates = gated_channels(model)
+        self._has_variable_gates = any(gate.is_variable_rate for gate in self._gates)
+        self.qualities = adapter.rates.highest if adapter.takes_quality or self._has_variable_gates else 1
         if len(recipe.lambdas) != self.qualities:
             advice = '. With channel = "gated", it takes several' if self.qualities == 1 else ""
             raise RCCError(
@@ -66,26 +67,24 @@ class Objective(nn.Module):
 
     def quality_indexes_at(self, count: int, turn: int) -> Tensor:
         """Return a batch's quality indexes (qualities less 1), which cover the range evenly as ``turn`` counts up."""
-        if self._gates:  # a gated channel has one quality at a time, so all items of a batch share it
-            shares = torch.full((count,), turn * _GOLDEN_RATIO % 1)
+        device = self.lambdas.device
+        items = torch.arange(count, device=device)
+        if self._has_variable_gates:  # a gated channel has one quality at a time, so all items of a batch share it
+            shares = torch.full((count,), turn * _GOLDEN_RATIO % 1, device=device)
         elif self.continuous:
-            shares = (torch.arange(count) + torch.rand(count)) / count
+            shares = (items + torch.rand(count, device=device)) / count
         else:
-            return (torch.arange(count) + count * turn) % self.qualities
+            return (items + count * turn) % self.qualities
         highest = self.qualities - 1
         return (shares**_QUALITY_POWER * (highest + 2 * _QUALITY_OVERHANG) - _QUALITY_OVERHANG).clamp(0, highest)
 
     @contextmanager
     def at(self, quality_indexes: Tensor) -> Iterator[None]:
         """Set a variable-rate model's gated channels to a batch's quality, for its forward and backward pass."""
-        before = [channel.quality for channel in self._gates]
-        for channel in self._gates:
-            channel.quality = float(quality_indexes[0]) + 1
-        try:
+        with ExitStack() as settings:
+            for gate in self._gates:
+                settings.enter_context(gate.training_at(quality_indexes[0] + 1))
             yield
-        finally:
-            for channel, quality in zip(self._gates, before, strict=True):
-                channel.quality = quality
 
     def _lambdas_at(self, quality_indexes: Tensor) -> Tensor:
         below = quality_indexes.long()

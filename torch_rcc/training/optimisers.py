@@ -15,6 +15,7 @@ from torch_rcc.training.recipe import Recipe
 _QUANTILE_LEARNING_RATE = 1e-3  # as in CompressAI's example script
 _LINEAR_PATH_SHARE = 0.1  # of the learning rate: its entries are small, and start near their goal
 _MOST_PIXEL_CHANNELS = 4
+_WITHOUT_FUSED_SKIPPING = ("mps", "xla")  # on these devices the host decides whether to take a step
 
 
 def _is_hidden_layer(module: nn.Module) -> bool:
@@ -24,10 +25,13 @@ def _is_hidden_layer(module: nn.Module) -> bool:
 
 
 class Optimisers:
-    """The optimisers of a run, with their learning rates, gradient clipping and loss scaling."""
+    """The optimisers of a run, with their learning rates, gradient clipping and loss scaling.
+
+    All of that stays on the device, so a step never waits for it and can be captured as a CUDA graph.
+    """
 
     def __init__(self, model: nn.Module, recipe: Recipe, device: torch.device, precision: torch.dtype) -> None:
-        self._recipe = recipe
+        self._recipe, self._device = recipe, device
         self._scaler = torch.amp.GradScaler(device.type, enabled=precision == torch.float16)
         rates = {"quantiles": _QUANTILE_LEARNING_RATE, "linear_path": _LINEAR_PATH_SHARE * recipe.learning_rate}
         hidden = {module.weight for module in model.modules() if _is_hidden_layer(module)}
@@ -44,30 +48,56 @@ class Optimisers:
         groups = _grouped(self._kinds)
         matrices = groups.pop("matrix", [])
         adam_groups = [{"params": group, "lr": rates.get(kind, recipe.learning_rate)} for kind, group in groups.items()]
-        fused = device.type in ("cpu", "cuda") or None
+        self._is_fused = device.type not in _WITHOUT_FUSED_SKIPPING
         self._all: list[torch.optim.Optimizer] = []
         if adam_groups:
-            self._all.append(torch.optim.Adam(adam_groups, betas=(0.9, 0.99), fused=fused))
+            self._all.append(torch.optim.Adam(adam_groups, betas=(0.9, 0.99), fused=self._is_fused or None))
         if recipe.matrix_learning_rate:
             if not matrices:
                 raise RCCError("matrix_learning_rate selects Muon, and this model has no layer for it to train")
-            self._all.append(Muon(matrices, recipe.matrix_learning_rate, recipe.weight_decay))
-        self._peaks = [[group["lr"] for group in optimiser.param_groups] for optimiser in self._all]
+            self._all.append(Muon(matrices, recipe.matrix_learning_rate, recipe.weight_decay, recipe.matrix_momentum))
+        self._peaks = [group["lr"] for group in self._groups()]
+        if self._is_fused:
+            for group in self._groups():
+                dtype = torch.float64 if device.type == "cpu" else torch.float32  # as the fused kernels take it
+                group["lr"] = torch.full((), group["lr"], dtype=dtype, device=device)
 
-    def update(self, loss: Tensor, step: int) -> bool:
-        """Take one step on ``loss``. Return False, with the weights untouched, if its gradient is not finite."""
+    def update(self, loss: Tensor, step: int) -> Tensor:
+        """Set the learning rates of ``step``, and ``descend``."""
+        self.set_rates(step)
+        return self.descend(loss)
+
+    def set_rates(self, step: int) -> None:
+        for group, peak in zip(self._groups(), self._peaks, strict=True):
+            rate = peak * self._recipe.learning_rate_factor(step)
+            group["lr"] = group["lr"].fill_(rate) if self._is_fused else rate
+
+    def descend(self, loss: Tensor) -> Tensor:
+        """Take one step on ``loss``, unless its gradient is not finite. Return a tensor that tells if it was taken."""
         self._scaler.scale(loss).backward()
         for optimiser in self._all:
             self._scaler.unscale_(optimiser)
-        finite = bool(nn.utils.clip_grad_norm_(self._clipped, self._recipe.clip_norm).isfinite())
-        for optimiser, peaks in zip(self._all, self._peaks, strict=True):
-            for group, peak in zip(optimiser.param_groups, peaks, strict=True):
-                group["lr"] = peak * self._recipe.learning_rate_factor(step)
-            if finite:
-                self._scaler.step(optimiser)
+        is_finite = nn.utils.clip_grad_norm_(self._clipped, self._recipe.clip_norm).isfinite().to(self._device)
+        for group in self._groups():  # torch refuses a capture without this flag, and warns of the flag without one
+            group["capturable"] = self._device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+        for optimiser in self._all:
+            if self._is_fused:
+                vars(optimiser)["found_inf"] = (~is_finite).float()
+            if self._is_fused or is_finite:
+                optimiser.step()
             optimiser.zero_grad()
         self._scaler.update()
-        return finite
+        return is_finite
+
+    def forget_unfinished_step(self) -> None:
+        """Drop the gradients and the loss scaler's notes of a step that has failed midway."""
+        self._model.zero_grad()
+        state = self._scaler.state_dict()
+        self._scaler = torch.amp.GradScaler(self._device.type, enabled=self._scaler.is_enabled())
+        self._scaler.load_state_dict(state)
+
+    def _groups(self) -> list[dict[str, Any]]:
+        return [group for optimiser in self._all for group in optimiser.param_groups]
 
     def state_dict(self) -> dict[str, Any]:
         """Return the loss scale, and the moments of each parameter by its name."""

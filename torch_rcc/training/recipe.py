@@ -25,6 +25,8 @@ _MAY_BE_ZERO = (
     "graphics_share",
     "blank_lambda",
     "ema_decay",
+    "recolour_share",
+    "matrix_momentum",
 )
 
 
@@ -63,13 +65,16 @@ class Recipe:
     checkpoint_every: int = 500
     half_weights: bool = False
     seed: int = 0
+    rescale: bool = False
+    recolour_share: float = 0.0
+    matrix_momentum: float = 0.9
 
     def __post_init__(self) -> None:
         for key in fields(self):
             _check_value(key.name, getattr(self, key.name), key.type)
         if self.channel == "gated" and isinstance(self.method, Default):
             object.__setattr__(self, "method", "trellis")
-        for name in ("decay_share", "graphics_share"):
+        for name in ("decay_share", "graphics_share", "recolour_share"):
             if getattr(self, name) > 1:
                 raise RCCError(f"{name} is a share, so at most 1, not {getattr(self, name)}")
         try:
@@ -80,6 +85,8 @@ class Recipe:
             raise RCCError("lambdas is empty; give one, or one for each quality")
         if self.ema_decay >= 1:
             raise RCCError(f"ema_decay must be below 1, such as 0.999, not {self.ema_decay}")
+        if self.matrix_momentum >= 1:
+            raise RCCError(f"matrix_momentum must be below 1, such as 0.9, not {self.matrix_momentum}")
         if len(self.sharpness) not in (0, 2) or (self.sharpness and self.channel != "uniform"):
             raise RCCError('sharpness is [first, last], and needs channel = "uniform"')
         if self.straight_through and self.channel != "rounding":

@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 from torch import nn
-from torch.optim.swa_utils import AveragedModel
 
 from torch_rcc.checkpoints.saving import save_model
 from torch_rcc.checkpoints.state_dicts import read_torch_file
@@ -19,6 +18,7 @@ from torch_rcc.support.nested import mapped
 from torch_rcc.training.optimisers import Optimisers
 from torch_rcc.training.recipe import Recipe
 from torch_rcc.training.skipping import SkippedSteps
+from torch_rcc.training.weights import RunningAverage
 
 VERSION = 4  # docs/format.md says what each version added
 _FIXED_KEYS = ("architecture", "options", "channel", "freeze")
@@ -35,7 +35,7 @@ class Run:
     """
 
     model: nn.Module
-    average: AveragedModel | None
+    average: RunningAverage | None
     optimisers: Optimisers
     recipe: Recipe
     distortion: str | None

@@ -64,16 +64,17 @@ def _from_weights(recipe: Recipe, init: str, named: str | None) -> tuple[nn.Modu
     found, weights = description_of(start), start.state_dict()
     known = ARCHITECTURES.get(recipe.architecture)
     if known and known.growth and known.growth.smaller == found.architecture:
-        model = _description(recipe).build()
-        try:
-            pkgutil.resolve_name(known.growth.path)(model, start)
-        except (RuntimeError, KeyError):
-            raise RCCError(f"the weights of {init} do not fit the recipe's options") from None
-        return model, recipe
+        return _grown(recipe, start, known.growth.path, init), recipe
     if not named:
         if found.architecture != recipe.architecture:
             raise RCCError(f"{init} is a {found.architecture}, and the recipe's architecture is {recipe.architecture}")
         recipe = replace(recipe, options=found.options | recipe.options)
+        if (
+            known
+            and known.widening
+            and any(recipe.options[key] != size for key, size in known.options_of(weights).items())
+        ):
+            return _grown(recipe, start, known.widening, init), recipe
     if isinstance(recipe.channel, Default) and found.channel == "gated":
         recipe = replace(recipe, channel="gated")
     if (
@@ -97,6 +98,17 @@ def _from_weights(recipe: Recipe, init: str, named: str | None) -> tuple[nn.Modu
         return description.complete(model, weights), recipe
     except RCCError as error:
         raise RCCError(f"the weights of {init} do not fit the recipe's architecture and options: {error}") from None
+
+
+def _grown(recipe: Recipe, smaller: nn.Module, function_path: str, init: str) -> nn.Module:
+    """Build the recipe's model, and let the function at ``function_path`` fill it from ``smaller``."""
+    model = _description(recipe).build()
+    try:
+        pkgutil.resolve_name(function_path)(model, smaller)
+    except (RuntimeError, KeyError):
+        sizes = description_of(smaller).options
+        raise RCCError(f"the weights of {init} do not fit the recipe's options; they have {sizes}") from None
+    return model
 
 
 def planes_taken_by(model: nn.Module, recipe: Recipe) -> int:

@@ -108,7 +108,7 @@ class CompactModel(nn.Module):
 
     def _quality_indexes(self, quality: int | Tensor, batch: int) -> Tensor:
         if isinstance(quality, Tensor):
-            check_qualities(quality, QUALITIES)
+            check_qualities(quality, QUALITIES, self.training)
             if quality.is_floating_point():
                 raise RCCError(f"this model's qualities are whole numbers, not {quality.dtype}")
             return quality.long().expand(batch).to(self.pixel_noise.device) - 1

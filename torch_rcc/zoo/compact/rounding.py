@@ -19,7 +19,7 @@ class Rounding(nn.Module):
         coder = GaussianConditional(None)
         coder.update_scale_table(get_scale_table())
         # Plain attributes, so that the tables stay out of checkpoints and never change dtype.
-        self.build_indexes = coder.build_indexes
+        self.build_indexes = coder.build_indexes  # takes scales on the CPU
         self.tables = (coder.quantized_cdf.tolist(), coder.cdf_length.tolist(), coder.offset.tolist())
 
     @property
@@ -30,7 +30,7 @@ class Rounding(nn.Module):
         return quantize_ste(y)
 
     def likelihoods(self, y: Tensor, z: Tensor, scales: Tensor) -> Tensor:
-        bound = self.scorer.scale_bound  # while coding, y is float64 on the CPU wherever the model is
+        bound = self.scorer.scale_bound  # while coding, y is on the CPU if the device lacks float64
         y, scales = (part if part.device == bound.device else part.float().to(bound.device) for part in (y, scales))
         return self.scorer(y, scales)[1]
 
@@ -50,7 +50,7 @@ class _RoundingSender:
 
     def send(self, y: Tensor, scales: Tensor) -> Tensor:
         self._encoders = self._encoders or [BufferedRansEncoder() for _ in y]
-        symbols, indexes = y.round().int().flatten(1), self._rounding.build_indexes(scales).flatten(1)
+        symbols, indexes = y.round().int().cpu().flatten(1), self._rounding.build_indexes(scales.cpu()).flatten(1)
         for encoder, item_symbols, item_indexes in zip(self._encoders, symbols, indexes, strict=True):
             encoder.encode_with_indexes(item_symbols.tolist(), item_indexes.tolist(), *self._rounding.tables)
         return y.round()
@@ -69,12 +69,12 @@ class _RoundingReceiver:
             decoder.set_stream(string)
 
     def receive(self, scales: Tensor) -> Tensor:
-        indexes = self._rounding.build_indexes(scales).flatten(1)
+        indexes = self._rounding.build_indexes(scales.cpu()).flatten(1)
         symbols = [
             decoder.decode_stream(item.tolist(), *self._rounding.tables)
             for decoder, item in zip(self._decoders, indexes, strict=True)
         ]
-        return torch.tensor(symbols, dtype=scales.dtype).view_as(scales)
+        return torch.tensor(symbols, dtype=scales.dtype, device=scales.device).view_as(scales)
 
     def finish(self) -> None:
         """CompressAI's streams carry no checksum."""

@@ -102,7 +102,7 @@ class Compact2Model(nn.Module):
 
     def _quality_indexes(self, quality: float | Tensor, batch: int) -> Tensor:
         if isinstance(quality, Tensor):
-            check_qualities(quality, QUALITIES)
+            check_qualities(quality, QUALITIES, self.training)
             return (at_least_single(quality) - 1).float().expand(batch).to(self.g_a.spreads.device)
         quality_index = check_number("quality", quality, 1, QUALITIES) - 1
         return torch.full((batch,), quality_index, dtype=torch.float32, device=self.g_a.spreads.device)

@@ -18,10 +18,13 @@ def check_input(x: Tensor, multiple: int) -> None:
         )
 
 
-def check_qualities(qualities: Tensor, highest: int) -> None:
-    """Raise unless all lie from 1 to ``highest``. A compiled graph cannot read values, so it asserts instead."""
+def check_qualities(qualities: Tensor, highest: int, is_training: bool) -> None:
+    """Raise unless all lie from 1 to ``highest``.
+
+    A compiled graph cannot read values, and a training step must not wait for the device, so those assert instead.
+    """
     in_range = ((qualities >= 1) & (qualities <= highest)).all()
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() or (is_training and qualities.device.type not in ("cpu", "mps")):
         assert_in_graph(in_range, f"quality must be from 1 to {highest}")
     elif not in_range:
         raise RCCError(f"quality must be from 1 to {highest}, not {qualities.tolist()}")

@@ -16,8 +16,10 @@ from torch_rcc.channels.tensors import can_check_cheaply
 from torch_rcc.coding.arithmetic.kernels import Floats, kernel
 from torch_rcc.coding.arithmetic.threads import run_in_parallel
 from torch_rcc.support.devices import cast_like
+from torch_rcc.zoo.shared.channels_last import is_compiled_for_training, opaque_convolution
 
 _ROWS_AT_ONCE = 8
+_FEWEST_OPAQUE_CHANNELS = 64  # below this, transposing costs little
 
 
 @kernel
@@ -83,6 +85,8 @@ class Conv(nn.Module):
         if self.size == 1:
             return linear(x, matrix, bias)
         weight = matrix.view(len(bias), self.size, self.size, -1).permute(0, 3, 1, 2)
+        if self.size in (3, 4) and len(bias) >= _FEWEST_OPAQUE_CHANNELS and is_compiled_for_training(x):
+            return opaque_convolution(x, weight, bias, self.stride, groups=1)
         return F.conv2d(x.permute(0, 3, 1, 2), weight, bias, self.stride, (self.size - 1) // 2).permute(0, 2, 3, 1)
 
 
@@ -98,6 +102,8 @@ class Depthwise(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         weight, bias = cast_like(self.weight, x), cast_like(self.bias, x)
+        if is_compiled_for_training(x):
+            return opaque_convolution(x, weight, bias, stride=1, groups=len(bias))
         if x.dtype != torch.float64:
             return F.conv2d(x.permute(0, 3, 1, 2), weight, bias, padding=1, groups=len(bias)).permute(0, 2, 3, 1)
         # In float64 torch convolves one channel at a time; nine shifted products are much faster.
