@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from torch_rcc.errors import IncompleteStringError, RCCError
 from torch_rcc.support import forks  # noqa: F401 (it notes which process this is)
 from torch_rcc.support.old_paths import keep_importable
+from torch_rcc.support.versions import check_numpy
 
 if TYPE_CHECKING:
     from torch_rcc import plugin, sampling
@@ -63,6 +64,7 @@ _HOMES = {
     "save_model": "checkpoints.saving",
 }
 
+check_numpy()
 keep_importable()
 
 

@@ -3,6 +3,7 @@
 Every exception here is an ``RCCError``. ``Remark`` is a warning.
 """
 
+import sys
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -127,3 +128,11 @@ def result_of(outcome: Result | Exception) -> Result:
     if isinstance(outcome, Exception):
         raise outcome
     return outcome
+
+
+def callers_level() -> int:
+    """Return the ``stacklevel`` with which a warning names the first line outside this package."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("torch_rcc", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    return level

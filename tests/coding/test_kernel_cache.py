@@ -88,3 +88,13 @@ def test_an_editable_install_is_not_hidden_by_the_cache_of_an_earlier_release(tm
     program = "import torch_rcc.coding.header as header; print(header.__file__)"
     found = python("-S", "-c", program, env={"PYTHONPATH": path_with(ROOT / "editable")}, cwd=tmp_path).stdout
     assert found.strip() == str(ROOT / "torch_rcc" / "coding" / "header.py")
+
+
+def test_a_full_cache_that_cannot_be_written_is_read(run, monkeypatch, caplog):
+    def refuse(*arguments, **options):
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    assert not run()
+    monkeypatch.setattr("tempfile.TemporaryFile", refuse)  # by which Numba tries a folder
+    monkeypatch.setattr("os.makedirs", refuse)
+    assert run() and not caplog.records

@@ -118,3 +118,21 @@ def test_a_gated_latent_in_141_passes_is_hardly_larger_than_in_one():
     y[:: len(y) // 20] = 9  # outliers
     whole, in_passes = (send(*(np.split(each, n) for each in (y, scales)), rcc.GatedChannel(1))[1] for n in (1, 141))
     assert whole < in_passes < whole + 141 * 8
+
+
+@pytest.mark.parametrize("method", ["trellis", "dither"])
+def test_a_long_stream_keeps_few_bytes_at_either_end(method):
+    channel, scales, total = rcc.GaussianChannel(method=method), torch.full((1, 500), 50.0), 0
+    sender, receiver = channel.sender(), channel.receiver([b""])
+    for number in range(150):
+        z = sender.send(50 * torch.randn(1, 500), scales)
+        packet = sender.flush()[0]
+        total += len(packet)
+        for piece in (packet[: number % 7], packet[number % 7 :]):
+            receiver.feed([piece])
+        assert torch.equal(receiver.receive(scales), z)
+    assert len(receiver._streams[0]._reader._coder.data) < 3000 < total / 15
+    assert sender._encoders[0]._packets._coder.state["position"] < 1000
+    assert len(getattr(sender._encoders[0]._writer, "_calls", ())) == 0
+    receiver.feed(sender.finish())
+    receiver.finish()

@@ -196,3 +196,12 @@ def test_each_weak_element_is_faithful_over_seeds():
     assert abs(noise.mean(0)).max() < 0.15
     assert abs(noise.var(0) - 1).max() < 0.15
     assert noise.mean(0) @ y[0].numpy() / float(y[0] @ y[0]) == pytest.approx(0, abs=0.02)
+
+
+@pytest.mark.parametrize(("share", "size", "scale"), [(0.01, 3, 0.3), (0.003, 3, 0.3), (0.03, -3, 0.3), (0.02, 3, 1.0)])
+def test_spikes_do_not_take_the_noise_from_the_zeros_between_them(share, size, scale):
+    is_spike = torch.rand(1, 40_000) < share
+    y, channel = size * is_spike.float(), rcc.GaussianChannel(method="trellis").eval()
+    noise = channel(y, torch.full_like(y, scale))[0] - y
+    assert noise[~is_spike].var() == pytest.approx(1, abs=0.04)
+    assert abs(noise[is_spike].mean()) < 3.5 / is_spike.sum() ** 0.5

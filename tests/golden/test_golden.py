@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 from benchmarks.common import OTHER_MACHINE
-from tests.golden import cases, fifth, fourth, second, sixth, third
+from tests.golden import cases, fifth, fourth, second, seventh, sixth, third
 from tests.helpers import OTHER_NETWORKS, python
 from torch_rcc.codecs.image.container import Container
 from torch_rcc.codecs.image.extras import with_extras
 
 KINDS = {"cases": cases, "second": second, "third": third, "fourth": fourth, "fifth": fifth, "sixth": sixth}
+KINDS["seventh"] = seventh
 ELSEWHERE = """
 import importlib, pathlib, sys, numpy
 task, folder, *names = sys.argv[1:]

@@ -71,7 +71,10 @@ def names_in(data):
 def test_the_list_of_pickled_modules_is_what_models_of_every_route_need():
     codecs = routes.codecs()
     models = [codec.model for codec in codecs.values() if not isinstance(codec, rcc.DiffusionCodec)]
-    assert {route_of(model) for model in models} == set(Route) - {Route.NONE}  # that one has nothing of ours
+    assert {route_of(model) for model in models} == set(Route) - {
+        Route.NONE,
+        Route.ROUNDING_FORWARD,
+    }  # those have nothing of ours
     layers = rcc.GaussianChannel(), rcc.PosteriorChannel(), CompactModel("rounding", **SMALL_COMPACT)
     modules = {module.removeprefix("torch_rcc.") for module, _ in names_in(pickle.dumps((codecs, layers)))}
     assert modules == set(PICKLED_MODULES)

@@ -1,11 +1,13 @@
 """Coding leaves torch's flags as they were, and works in a forked child."""
 
 import multiprocessing
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 from tests.helpers import fresh_import, python, threads
+from torch_rcc.support import versions
 
 FLAGS = """
 import sys, torch
@@ -82,3 +84,15 @@ import torch_rcc
 print(type(torch_rcc.load_model("compact-v2")).__name__)
 """
     assert "Compact2Model" in python("-c", program).stdout
+
+
+@pytest.mark.parametrize(("python_version", "numpy_version"), [((3, 14), "1.26.4"), ((3, 15), "2.2.6")])
+def test_a_numpy_that_overwrites_live_arrays_is_refused(python_version, numpy_version, monkeypatch):
+    monkeypatch.setattr("numpy.__version__", numpy_version)
+    monkeypatch.setattr(versions, "sys", SimpleNamespace(version_info=(3, 13)))
+    versions.check_numpy()
+    monkeypatch.setattr(versions, "sys", SimpleNamespace(version_info=python_version))
+    with pytest.raises(ImportError, match="NumPy issue 28681"):
+        versions.check_numpy()
+    monkeypatch.setattr("numpy.__version__", "2.3.0")
+    versions.check_numpy()

@@ -39,6 +39,24 @@ LAYOUTS = {
         [],
         {"train.txt": "./a/my photo.png\na/x.png 0\n", "val.csv": 'name,label\n"b\\x.png",1\n'},
     ),
+    "pandas": (
+        ["0.png", "1.png", "2/a.png"],
+        ["my, photo.png", "z.png"],
+        [],
+        {"val.csv": ',name,label\n0,"my, photo.png",1\n1,z.png,2\n'},
+    ),
+    "pandas, without suffixes": (["0.png", "1.png"], ["7.png", "9.png"], [], {"val.csv": ",id\n0,7\n1,9\n"}),
+    "tabs": (["a.png"], ["a b.png"], [], {"val.tsv": "3\ta b.png\tsome cat\n"}),
+    "a label after spaces": (["a.png"], ["a b.png", "it's.png"], [], {"val.txt": "a b.png 1\nit's.png 2"}),
+    "quotes": (["a.png"], ['a "b".png', "a c.png"], [], {"val.csv": '"a ""b"".png";1\n\'a c.png\';2'}),
+    "decomposed accents": (
+        ["a.png"],
+        ["caf\u00e9.png", "ne\u0301.png"],
+        [],
+        {"val.txt": "cafe\u0301.png\nn\u00e9.png"},
+    ),
+    "a list in each folder": (["x/1.png"], ["y/1.png"], [], {"x/train.txt": "1.png", "y/val.txt": "1.png"}),
+    "lists above their folders": (["train/1.png"], ["val/1.png"], [], {"train.txt": "1.png", "val.txt": "1.png"}),
     "a list within the folder to train on": (["train/a.png"], ["train/b.png"], [], {"val.txt": "b.png"}),
 }
 
@@ -59,7 +77,14 @@ def test_a_data_sets_own_split_is_used(layout, encoding, tmp_path):
     parts, notes = split(tmp_path, [*training, *validation, *neither], lists, encoding)
     assert parts == [sorted(training), validation]
     source = list(lists)[-1] if lists else validation[0].removeprefix("images/").partition("/")[0]
-    assert source in notes.partition("holding out")[2]
+    assert source.removesuffix(".txt") in notes.partition("holding out")[2] and "matching no" not in notes
+
+
+def test_a_list_from_windows_is_read_and_its_idle_lines_are_counted(tmp_path):
+    lists = {"val.txt": "caf\u00e9 \u2013 1.png\ngone.png\nlost.png\n"}
+    parts, notes = split(tmp_path, ["a.png", "caf\u00e9 \u2013 1.png"], lists, "cp1252")
+    assert parts == [["a.png"], ["caf\u00e9 \u2013 1.png"]]
+    assert "val.txt has 2 lines matching no photo, such as 'gone.png'" in notes
 
 
 def test_lists_beside_the_folder_are_used_if_they_name_photos_to_train_on(tmp_path):

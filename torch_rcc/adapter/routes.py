@@ -5,6 +5,7 @@ from enum import Enum, auto
 from torch import nn
 
 from torch_rcc.adapter.calling.protocol import has_coding_methods, stock_class_of, takes_quality
+from torch_rcc.adapter.forward_codec.rounding import has_entropy_models
 from torch_rcc.channels.layer import coding_layers
 
 
@@ -18,11 +19,17 @@ class Route(Enum):
     FORWARD = auto()  # built on our layers, with coding methods derived from its forward
     OWN_METHODS = auto()  # built on our layers, with its own methods
     ROUNDING = auto()  # it has no channel, and codes as its author wrote
-    NONE = auto()  # it has neither channels nor coding methods, and gives only estimates
+    ROUNDING_FORWARD = auto()  # it rounds by CompressAI's entropy models, with coding methods derived from its forward
+    NONE = auto()  # it has no channel, entropy model or coding method, and gives only estimates
 
     @property
     def is_derived(self) -> bool:
-        return self in (Route.CONVERTED_FORWARD, Route.FORWARD)
+        return self in (Route.CONVERTED_FORWARD, Route.FORWARD, Route.ROUNDING_FORWARD)
+
+    @property
+    def is_derived_by_codec(self) -> bool:
+        """Whether a codec derives the coding methods. A converted model has had them since its conversion."""
+        return self.is_derived and not self.is_converted
 
     @property
     def is_converted(self) -> bool:
@@ -40,4 +47,6 @@ def route_of(model: nn.Module) -> Route:
         return Route.FORWARD
     if coding_layers(model):
         return Route.OWN_METHODS if has_coding_methods(model) else Route.FORWARD
-    return Route.ROUNDING if has_coding_methods(model) else Route.NONE
+    if has_coding_methods(model):
+        return Route.ROUNDING
+    return Route.ROUNDING_FORWARD if has_entropy_models(model) else Route.NONE

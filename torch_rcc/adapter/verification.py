@@ -32,6 +32,7 @@ from torch_rcc.adapter.differences import (
 from torch_rcc.adapter.facts import ModelFacts
 from torch_rcc.adapter.forward_codec.coder import Leak
 from torch_rcc.adapter.forward_codec.derivation import Derivation
+from torch_rcc.adapter.forward_codec.rounding import ROUNDS_OTHERWISE
 from torch_rcc.adapter.replay import LoggedPass, PassLog, shaken
 from torch_rcc.adapter.routes import Route
 from torch_rcc.channels import configure
@@ -115,6 +116,8 @@ class Verification:
             if fault := self._fault(reference, run):
                 if self._fault(self._reference(run), run) is None:
                     raise _keeps_state(self._originals[0](), reference.model)
+                if self._facts.route is Route.ROUNDING_FORWARD:
+                    raise ModelRefused(ROUNDS_OTHERWISE)
                 raise ModelRefused(
                     f"coding changes what it computes: {fault}{self._where_they_part(run)}. The likely cause is code "
                     "that depends on its precision, since priors run in float64; portable=False, or the attribute "

@@ -5,20 +5,17 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from torch_rcc.errors import Remark
+from torch_rcc.errors import Remark, callers_level
 
 _listener: ContextVar[Callable[[str], object] | None] = ContextVar("listener", default=None)
 
 
-def remark(text: str | None, depth: int = 4) -> None:
-    """Warn the caller of a codec's ``encode`` of ``text``, if there is any, unless ``reporting_to`` takes it.
-
-    ``depth`` counts the frames from here to that caller.
-    """
+def remark(text: str | None) -> None:
+    """Warn the caller of a codec's ``encode`` of ``text``, if there is any, unless ``reporting_to`` takes it."""
     if text and (listener := _listener.get()):
         listener(text)
     elif text:
-        warnings.warn(text, Remark, stacklevel=depth)
+        warnings.warn(text, Remark, stacklevel=callers_level())
 
 
 @contextmanager

@@ -101,9 +101,10 @@ def _label_of(source: ModelSource, adapter: ModelAdapter, is_variable: bool) -> 
 def _points_by_method(
     request: Evaluation, source: ModelSource, adapter: ModelAdapter, is_variable: bool
 ) -> dict[Method | None, list[ModelPoint]]:
-    only_estimates, rounds = request.estimate or not adapter.writes_files, not coding_layers(adapter.model)
-    if only_estimates and not request.estimate:
-        note(f"{source.text} can write no file, so its curve is an estimate from its likelihoods")
+    cause = None if request.estimate else adapter.why_it_writes_no_file()
+    only_estimates, rounds = request.estimate or bool(cause), not coding_layers(adapter.model)
+    if cause:
+        note(f"{source.text} can write no file, so its curve is an estimate from its likelihoods. {cause}")
     for arguments in request.points:
         adapter.checked(arguments)
     if request.refine:

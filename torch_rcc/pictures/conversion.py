@@ -58,6 +58,8 @@ def to_picture(image: Image.Image, info: dict[Any, Any], source: Source) -> Pict
 
 def _to_eight_bit(image: Image.Image, key: Any, source: Source) -> Image.Image:
     """Scale deep grey, which Pillow would clip, and turn a colour key into alpha."""
+    if image.mode == "1" and key is not None:  # Pillow gives white as 1 or as 255, depending on its release
+        image, key = image.convert("L"), 255 * bool(key)
     is_deep = image.mode[0] in "IF"
     is_keyed = key is not None and (is_deep or image.mode in ("L", "RGB"))
     if not (is_deep or is_keyed):

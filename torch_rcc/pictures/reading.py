@@ -12,11 +12,11 @@ from typing import Any, BinaryIO
 
 from PIL import Image, UnidentifiedImageError
 
-from torch_rcc.errors import RCCError, is_out_of_memory
+from torch_rcc.errors import RCCError, callers_level, is_out_of_memory
 from torch_rcc.pictures.conversion import to_picture
 from torch_rcc.pictures.formats import table
 from torch_rcc.pictures.limits import Reading
-from torch_rcc.pictures.metadata import PILLOWS_NAMES
+from torch_rcc.pictures.metadata import ORIENTATION, PILLOWS_NAMES
 from torch_rcc.pictures.picture import Picture
 from torch_rcc.pictures.samples import ALPHA_BAND, COLLAPSE_NOTE
 from torch_rcc.pictures.source import Source, check_single_frame, opened_by_pillow
@@ -43,8 +43,11 @@ def print_notes(name: object, picture: Picture) -> None:
         note(f"{name}: {text}")
 
 
-def picture_of(image: Image.Image | Picture) -> Picture:
-    """Read a PIL image. One that came from a file is corrected by what that file declares."""
+def picture_of(image: Image.Image | Picture, ignores_orientation: bool = False) -> Picture:
+    """Read a PIL image. One that came from a file is corrected by what that file declares.
+
+    With ``ignores_orientation``, the pixels stay as Pillow has them, whatever the metadata says.
+    """
     if isinstance(image, Picture):
         return image
     if not isinstance(image, Image.Image):
@@ -55,11 +58,16 @@ def picture_of(image: Image.Image | Picture) -> Picture:
         if file is None:
             check_single_frame(image)
             image.load()
-        image, info = _corrected(image, source) if file else (image, image.info)
-        picture = to_picture(image, info, source)
+        pixels, info = _corrected(image, source) if file else (image, image.info)
+        # Pillow turns a TIFF as it loads it. Where our own reader has decoded the file, that is still to be done.
+        if ignores_orientation and (image.format != "TIFF" or pixels is image):
+            info = info | {ORIENTATION: 1}
+        picture = to_picture(pixels, info, source)
     for text in picture.notes:
         if COLLAPSE_NOTE in text:
-            warnings.warn(f"{text.removeprefix('warning: ').partition(';')[0]}; scale them first", stacklevel=5)
+            warnings.warn(
+                f"{text.removeprefix('warning: ').partition(';')[0]}; scale them first", stacklevel=callers_level()
+            )
     return picture
 
 

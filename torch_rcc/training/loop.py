@@ -82,8 +82,7 @@ def train(
     own = None if distortion is None else OwnDistortion(imported(distortion), distortion)
     vars(model)["rcc_metric"] = distortion or recipe.metric
     objective = Objective(model, recipe, precision, own)
-    if not (writes_files := try_checkpoint(model, recipe, named)):
-        log("note: this model rounds and has only a forward, so it will give estimates and write no files")
+    writes_files = try_checkpoint(model, recipe, named, log)
     objective.to(process.device)
     average = RunningAverage(model, recipe.ema_decay).to(process.device) if recipe.ema_decay else None
     skipped = SkippedSteps(distortion or recipe.metric, scales_loss=precision == torch.float16)

@@ -6,20 +6,20 @@ A data set's own split is used if the names of its folders, or of its lists of f
 import re
 from collections.abc import Callable, Iterator
 from enum import Enum
-from functools import cache
-from pathlib import Path, PurePosixPath
+from functools import cache, partial
+from pathlib import Path
 from typing import NamedTuple
 
 from torch_rcc.errors import RCCError
 from torch_rcc.pictures.finding import NOT_A_PICTURE, list_pictures
 from torch_rcc.support.terminal import counted
+from torch_rcc.training.name_lists import NameList, PhotoIndex, read_list
 from torch_rcc.training.recipe import Recipe
 
 _MOST_VALIDATED = 64
 _MOST_NAMED_SOURCES = 6
 _LEAST_TRAINING_SHARE = 0.1  # of the photos with no role. Fewer have theirs by chance, as in a folder "bullet_train"
-_LIST_SUFFIXES = (".txt", ".csv", ".lst", ".list")
-_Parts = tuple[str, ...]
+_LIST_SUFFIXES = (".txt", ".csv", ".tsv", ".lst", ".list")
 
 
 class Role(Enum):
@@ -47,14 +47,20 @@ class _Claim(NamedTuple):
 def split_photos(folder: Path, recipe: Recipe, note: Callable[[str], None]) -> Split:
     """Divide the photos under ``folder``, and ``note`` which are held out."""
     listing = list_pictures(folder, note)
-    lists = _Lists(listing.passed[NOT_A_PICTURE])
-    if not lists.name_training_photos(listing.files):  # Vimeo-90K's lists lie beside its folder "sequences"
-        wider = _Lists([*listing.passed[NOT_A_PICTURE], *_files_beside(folder)])
-        if wider.name_training_photos(listing.files):
+    index = PhotoIndex(listing.files)
+    lists = _lists_among(listing.passed[NOT_A_PICTURE], index)
+    if not _name_training_photos(lists):  # Vimeo-90K's lists lie beside its folder "sequences"
+        wider = _lists_among([*listing.passed[NOT_A_PICTURE], *_files_beside(folder)], index)
+        if _name_training_photos(wider):
             lists = wider
+    for each in lists.values():
+        if each.unmatched:
+            lines = counted(len(each.unmatched), "line")
+            note(f"{each.path} has {lines} matching no photo, such as {each.unmatched[0]!r}")
     claims = {}
     for path in listing.files:
-        if found := [*_claim_of_folders(path, folder), *lists.claims_on(path)]:
+        listed = [claim for claim, each in lists.items() if path in each.photos]
+        if found := [*_claim_of_folders(path, folder), *listed]:
             claims[path] = min(found, key=lambda claim: list(Role).index(claim.role))
     if any(claim.role is not Role.TRAINING for claim in claims.values()):
         return _own_split(folder, listing.files, claims, recipe, note)
@@ -125,34 +131,20 @@ def _claim_of_folders(path: Path, top: Path) -> Iterator[_Claim]:
             return
 
 
-class _Lists:
-    """The text files whose names state a role. Each line names a photo, with or without its suffix, or a folder."""
-
-    def __init__(self, paths: list[Path]) -> None:
-        self._claims: dict[_Parts, list[_Claim]] = {}
-        for path in paths:
-            if path.suffix.lower() in _LIST_SUFFIXES and (role := _role_in(path.stem)) and path.is_file():
-                for entry in _entries_of(path):
-                    self._claims.setdefault(entry, []).append(_Claim(role, path))
-        self._lengths = {len(entry) for entry in self._claims}
-
-    def name_training_photos(self, photos: list[Path]) -> bool:
-        return any(claim.role is Role.TRAINING for photo in photos for claim in self.claims_on(photo))
-
-    def claims_on(self, photo: Path) -> Iterator[_Claim]:
-        """Yield the claims of the entries in which the path of ``photo``, or of its folder, ends."""
-        for length in self._lengths:
-            for path in (photo, photo.with_suffix(""), photo.parent):
-                yield from self._claims.get(path.absolute().parts[-length:], ())
+def _lists_among(paths: list[Path], index: PhotoIndex) -> dict[_Claim, NameList]:
+    """Read the text files whose names state a role."""
+    lists = {}
+    for path in paths:
+        if path.suffix.lower() in _LIST_SUFFIXES and (role := _role_in(path.stem)) and path.is_file():
+            lists[_Claim(role, path)] = read_list(path, index, partial(_may_have, role, path.absolute().parent))
+    return lists
 
 
-def _entries_of(path: Path) -> set[_Parts]:
-    """Return each line as the parts of a path. Since a label may follow the name, its first word is returned too."""
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise RCCError(f"cannot read {path}, which may say which photos to hold out: {error.strerror}") from None
-    text = data.decode("utf-16" if b"\0" in data else "utf-8-sig", "replace").replace("\\", "/")
-    lines = [line.strip() for line in text.splitlines()]
-    names = {name.strip('"') for line in lines for name in (line, re.split(r"[\s,;]", line)[0])}
-    return {tuple(part for part in PurePosixPath(name).parts if part not in ("/", "..")) for name in names} - {()}
+def _may_have(role: Role, top: Path, photo: Path) -> bool:
+    """Tell whether no folder between ``top`` and ``photo`` gives it another role."""
+    photo = photo.absolute()
+    return top not in photo.parents or all(claim.role is role for claim in _claim_of_folders(photo, top))
+
+
+def _name_training_photos(lists: dict[_Claim, NameList]) -> bool:
+    return any(claim.role is Role.TRAINING and each.photos for claim, each in lists.items())

@@ -60,17 +60,18 @@ def saved_model(path: Path, recipe: Recipe, named: str | None) -> nn.Module:
     return load_model(path, architecture=named, options=recipe.options if named else None)
 
 
-def try_checkpoint(model: nn.Module, recipe: Recipe, named: str | None) -> bool:
+def try_checkpoint(model: nn.Module, recipe: Recipe, named: str | None, log: Callable[[str], None]) -> bool:
     """Save, load and code with the model as its user will, so that a fault shows before the training and not after.
 
-    Return False for a model that rounds and has only a ``forward``, which is not meant to write files.
+    Return False, with a note, for a model that rounds in its ``forward`` in a way from which no codec can be derived.
     """
     try:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "model.safetensors"
             save_model(model, path, half=recipe.half_weights)
             saved = saved_model(path, recipe, named)
-            if not ModelAdapter(saved).writes_files:
+            if cause := ModelAdapter(saved).why_it_writes_no_file():
+                log(f"note: this model will give estimates and write no files. {cause}")
                 return False
             CommandCodec(saved).try_coding()
     except Exception as error:  # the user's code can raise anything

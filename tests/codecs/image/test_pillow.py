@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from PIL import Image
+from PIL import Image, ImageOps
 from torchvision.datasets import ImageFolder
 
 import torch_rcc as rcc
@@ -103,3 +103,25 @@ def test_opening_a_file_for_its_size_does_not_import_torch():
         "import sys, torch_rcc, PIL.Image as I; torch_rcc.register_pillow(); I.open(sys.argv[1]); print(*sys.modules)"
     )
     assert "torch" not in python("-c", program, ROOT / "tests/golden/v1/compact-v1.trellis.rcc").stdout.split()
+
+
+EDITS = {
+    "none": lambda image: image,
+    "rotate": lambda image: image.rotate(-90, expand=True),
+    "exif_transpose": ImageOps.exif_transpose,
+    "in place": lambda image: ImageOps.exif_transpose(image, in_place=True) or image,
+}
+
+
+@pytest.mark.parametrize("edit", EDITS)
+@pytest.mark.parametrize("kind", ["jpeg", "tiff", "webp"])
+@pytest.mark.parametrize("passes_exif", [False, True])
+def test_a_picture_with_an_orientation_is_shown_as_when_it_is_saved_as_png(edit, kind, passes_exif):
+    (exif := Image.Exif())[0x0112] = 6
+    scene(9, 7).save(source := io.BytesIO(), kind, exif=exif)
+    shown = []
+    for target in ("png", "rcc"):
+        options = {"exif": exif} if passes_exif and kind != "tiff" else {}
+        EDITS[edit](Image.open(source)).save(file := io.BytesIO(), target, lossless=True, **options)
+        shown.append(np.asarray(ImageOps.exif_transpose(Image.open(file))))
+    assert np.array_equal(*shown)

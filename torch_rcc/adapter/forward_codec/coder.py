@@ -1,6 +1,6 @@
 """Running a model's ``forward`` as its encoder, and as its decoder."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -22,8 +22,9 @@ from torch_rcc.adapter.calling.precision import (
     without_autocast,
 )
 from torch_rcc.adapter.forward_codec.dependence import Dependence
+from torch_rcc.adapter.forward_codec.rounding import DecodedLatents, RoundingLayer
 from torch_rcc.adapter.forward_codec.unknown import Place, UnknownValues
-from torch_rcc.channels import Channel, configured
+from torch_rcc.channels import PosteriorChannel, configured
 from torch_rcc.channels.layer import CodingLayer, is_portable
 from torch_rcc.errors import ModelRefused, RCCError
 from torch_rcc.support.copies import isolated_copy
@@ -70,6 +71,7 @@ class ForwardCoder(Suspendable):
     Attributes:
         unknown: The tensors that this run does not compute.
         numbers_passes: Whether a gate is told the number of each pass.
+        rounds: Whether the model rounds, and has no channel.
     """
 
     def __init__(self, model: Any, facts: ForwardFacts) -> None:
@@ -78,6 +80,7 @@ class ForwardCoder(Suspendable):
         allow_any_dtype(self._model)
         self.unknown = UnknownValues(facts.true_at)
         self.numbers_passes = True
+        self.rounds = any(isinstance(layer, RoundingLayer) for layer in self._layers.values())
 
     def encode(
         self, x: Tensor, arguments: Arguments, wants_output: bool, joins_batch: bool = False
@@ -95,7 +98,9 @@ class ForwardCoder(Suspendable):
             if (latents, prior) in self.unknown:
                 raise Leak(f"what its layer {name} sends depends")
             y, rest = portable(latents[0]), (*latents[1:], *prior)
-            if isinstance(layer, Channel):  # the sample takes the dtype of the scales, as the decoder's does
+            if not isinstance(
+                layer, PosteriorChannel
+            ):  # the sample takes the dtype of the scales, as the decoder's does
                 rest = (portable(rest[0]), *rest[1:])
             if joins_batch and len(y) != 1:
                 return _split(senders[name].send(*mapped(_joined, (y, *rest))))
@@ -119,7 +124,7 @@ class ForwardCoder(Suspendable):
         counts = dict(zip(self._layers, map(len, strings), strict=True))
 
         def read(name: str, layer: Any, like: Tensor, prior: tuple[Any, ...]) -> Tensor:
-            if isinstance(layer, Channel):
+            if not isinstance(layer, PosteriorChannel):
                 scales, means, tables, number = prior
                 return receivers[name].receive(portable(scales), means, tables, number if self.numbers_passes else None)
             return receivers[name].receive(torch.empty(like.shape, dtype=torch.float64), *prior)
@@ -130,10 +135,15 @@ class ForwardCoder(Suspendable):
             if name not in receivers:
                 raise RCCError(f"the stream of the layer {name} is empty, and the model reads from it")
             if counts[name] == 1 != len(latents[0]):
-                return _split(read(name, layer, _joined(latents[0]), mapped(_joined, prior)))
-            return read(name, layer, latents[0], prior)
+                sample = _split(read(name, layer, _joined(latents[0]), mapped(_joined, prior)))
+            else:
+                sample = read(name, layer, latents[0], prior)
+            if self.rounds:
+                decoded.add(latents[0], cast_like(sample, latents[0]))
+            return sample
 
-        output = self._run(self.unknown.add(blank), arguments, receive, is_tracked=True)
+        decoded = DecodedLatents()
+        output = self._run(self.unknown.add(blank), arguments, receive, True, [decoded] if self.rounds else [])
         picture = picture_in(output, blank.ndim)
         if picture in self.unknown and (picture is named_picture(output) or picture.shape == blank.shape):
             raise Leak("its picture depends")
@@ -154,7 +164,9 @@ class ForwardCoder(Suspendable):
             return cast_like(item, a_weight_of(self._model))
         return item if is_number else None
 
-    def _run(self, x: Tensor, arguments: Arguments, exchange: Exchange, is_tracked: bool) -> Any:
+    def _run(
+        self, x: Tensor, arguments: Arguments, exchange: Exchange, is_tracked: bool, modes: Sequence[Any] = ()
+    ) -> Any:
         def suspended_exchange(name: str, layer: Any, latents: tuple[Tensor, ...], prior: tuple[Any, ...]) -> Tensor:
             with self.suspended():
                 sample = exchange(name, layer, latents, prior)
@@ -170,6 +182,8 @@ class ForwardCoder(Suspendable):
                     vars(layer)["likelihoods"] = lambda y, *_: self.unknown.add(torch.empty_like(y))
             if self._is_portable:
                 stack.enter_context(PortablePriors(self._model, self._facts.narrow_weights, self.is_suspended))
+            for mode in modes:
+                stack.enter_context(mode)
             return self._model.own_forward(x, **arguments)
 
 
@@ -206,7 +220,7 @@ def sort_weights(model: Any, x: Tensor, arguments: Arguments) -> tuple[frozenset
 
 
 def _layers_of(model: nn.Module) -> dict[str, Any]:
-    return {name: each for name, each in model.named_modules() if isinstance(each, CodingLayer)}
+    return {name: each for name, each in model.named_modules() if isinstance(each, CodingLayer | RoundingLayer)}
 
 
 def _reroute(layers: dict[str, Any], exchange: Exchange) -> None:
@@ -215,7 +229,7 @@ def _reroute(layers: dict[str, Any], exchange: Exchange) -> None:
     def send(
         name: str, layer: Any, y: Tensor, scales: Tensor, means: Any = None, more: Any = None, pass_number: Any = None
     ) -> Tensor:
-        if isinstance(layer, Channel):
+        if not isinstance(layer, PosteriorChannel):
             return exchange(name, layer, (y,), (scales, means, more, pass_number))
         return exchange(name, layer, (y, scales), (means, more))  # a posterior's scales are the encoder's alone
 

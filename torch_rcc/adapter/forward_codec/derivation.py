@@ -13,6 +13,7 @@ from torch_rcc.adapter.calling.fitting import Example, has_tensors
 from torch_rcc.adapter.calling.protocol import arguments_of
 from torch_rcc.adapter.calling.side_information import are_alike
 from torch_rcc.adapter.forward_codec.coder import ForwardCoder, ForwardFacts, Leak
+from torch_rcc.adapter.forward_codec.rounding import ROUNDS_OTHERWISE
 from torch_rcc.channels.gated import gated_channels
 from torch_rcc.errors import ModelRefused, RCCError
 from torch_rcc.support.devices import a_weight_of
@@ -110,6 +111,8 @@ class Derivation:
             return coded
         if self.facts.reads_numbers:
             raise Leak("it reads a number out of a tensor, by item(), float() or an if, and through that it depends")
+        if self.coder().rounds:
+            raise ModelRefused(ROUNDS_OTHERWISE)
         raise ModelRefused(
             "its forward gives the decoder another picture than the encoder, so it draws random numbers or keeps "
             "state in eval() mode. Let the channel layers be its only source of noise"

@@ -74,11 +74,8 @@ def with_derived_methods(model: nn.Module) -> Any:
 
 def check_has_layers(model: nn.Module) -> None:
     """Raise ``ModelRefused``, with advice, unless ``model`` has a channel layer."""
-    if coding_layers(model):
-        return
-    if any(kind.__module__.startswith("compressai.entropy") for each in model.modules() for kind in type(each).__mro__):
-        raise ModelRefused("it has no compress and decompress; pass it through torch_rcc.convert, which derives them")
-    raise ModelRefused(f"it has no compress and decompress, and no channel layer. {HOW_TO_ADD_LAYERS}")
+    if not coding_layers(model):
+        raise ModelRefused(f"it has no compress and decompress, and no channel layer. {HOW_TO_ADD_LAYERS}")
 
 
 @cache

@@ -116,8 +116,8 @@ class DiffusionCodec:
                 the denoiser's best guess, which is more blurred and has a higher PSNR.
         """
         header, body = DiffusionHeader.split(data)
-        size = self.size_in(header)
-        belief, receiver = Belief(self._model, self._model.blank(*size)), _CHANNEL.receiver([_STRING_HEADER + body])
+        model, size = self._model_and_size(header)
+        belief, receiver = Belief(model, model.blank(*size)), _CHANNEL.receiver([_STRING_HEADER + body])
         samples, is_whole = [], True
         try:  # the string is read first, so that damage costs no run of the network
             for before, level in zip([0, *header.levels], header.levels, strict=False):
@@ -136,15 +136,21 @@ class DiffusionCodec:
                 "the decoder has drifted far from the encoder, so its picture is wrong. Its model differs, or runs in "
                 "too low a precision; try float32"
             )
-        pixels = _pixels(self._model, belief.flow_to_the_end() if sharp else belief.guess, size, header.is_grey)
+        pixels = _pixels(model, belief.flow_to_the_end() if sharp else belief.guess, size, header.is_grey)
         return Image.fromarray(pixels[..., 0] if header.is_grey else pixels)
 
     def size_in(self, header: DiffusionHeader) -> tuple[int, int]:
         """Return the width and the height of a file's picture. Raise unless this model wrote that header."""
+        return self._model_and_size(header)[1]
+
+    def _model_and_size(self, header: DiffusionHeader) -> tuple[DiffusionModel, tuple[int, int]]:
+        """Return the model as it ran for the file. The seal tells the file's version, which decides that."""
         size = header.size or self._model.usual_size
-        if size is None or header != header.sealed(self._model.fingerprint()):
-            raise RCCError("wrong model: the file was written with another one, or its header is damaged")
-        return size
+        if size is not None and header == header.sealed(self._model.whole_fingerprint()):
+            return self._model, size
+        if size is not None and header == header.sealed(self._model.fingerprint()):
+            return self._model.as_in_release_0_3(), size
+        raise RCCError("wrong model: the file was written with another one, or its header is damaged")
 
 
 class _Encoder:
@@ -214,7 +220,7 @@ class _Encoder:
     def _file(self, trial: _Trial) -> bytes:
         check = picture_check.check_of(_for_check(trial.belief))[:CHECK_BYTES]
         header = replace(self._header, last_level=trial.belief.level, check=check)
-        return header.sealed(self._model.fingerprint()).pack() + _body(trial.sender)
+        return header.sealed(self._model.whole_fingerprint()).pack() + _body(trial.sender)
 
     def _psnr_db(self, signal: Tensor) -> float:
         return psnr_db(self._picture.pixels, _pixels(self._model, signal, self._size, self._header.is_grey))

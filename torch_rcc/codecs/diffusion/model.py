@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from copy import copy, deepcopy
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from torch_rcc.support.devices import a_weight_of, cast_like
 from torch_rcc.support.precision import full_precision
 
 _PREDICTIONS = ("epsilon", "sample", "v_prediction")
-_USUAL_MULTIPLE = 8
+_USUAL_MULTIPLE, _USUAL_SCALE = 8, 0.18215
 
 
 def _setting(part: Any, name: str, default: Any = None) -> Any:
@@ -29,6 +30,21 @@ def _multiple_of(network: Any) -> int:
     return _setting(network, "downsampling_factor", _USUAL_MULTIPLE)
 
 
+def _has_guessed_scale(vae: Any) -> bool:
+    """Tell whether diffusers has given a VQ model, whose settings state no scale, that of Stable Diffusion.
+
+    The latent diffusion models that use one, such as ``CompVis/ldm-celebahq-256``, were trained on unscaled latents.
+    """
+    is_default = "scaling_factor" in _setting(vae, "_use_default_values", ())
+    return is_default and hasattr(vae, "quantize") and _setting(vae, "scaling_factor") == _USUAL_SCALE
+
+
+def _able_to_run(vae: Any) -> Any:
+    """Return ``vae``, or a copy in float32 if its settings say that it overflows in float16."""
+    overflows = isinstance(vae, nn.Module) and _setting(vae, "force_upcast") and a_weight_of(vae).dtype == torch.float16
+    return nn.Module.float(deepcopy(vae)) if overflows else vae
+
+
 class DiffusionModel:
     """The networks of a ``DiffusionCodec``. A *signal* is what they diffuse: pixels in [-1, 1], or scaled latents.
 
@@ -37,6 +53,8 @@ class DiffusionModel:
     Attributes:
         usual_size: The width and the height that the model was trained on, or None.
     """
+
+    _runs_as_release_0_3 = False
 
     def __init__(self, denoiser: Callable[..., Any], scheduler: Any, vae: Any, condition: Tensor | None) -> None:
         if not callable(denoiser):
@@ -48,7 +66,7 @@ class DiffusionModel:
         self._prediction = _setting(scheduler, "prediction_type", "epsilon")
         if self._prediction not in _PREDICTIONS:
             raise RCCError(f"unknown prediction_type {self._prediction!r}; choose from {', '.join(_PREDICTIONS)}")
-        self._denoiser, self._vae, self._condition = denoiser, vae, condition
+        self._denoiser, self._vae, self._condition = denoiser, _able_to_run(vae), condition
         self._alphas = torch.as_tensor(scheduler.alphas_cumprod).cpu().double().numpy().clip(1e-12, 1 - 1e-12)
         self._snrs = self._alphas / (1 - self._alphas)
         self._channels = _setting(denoiser, "in_channels", 3)
@@ -74,6 +92,28 @@ class DiffusionModel:
                     digest.update(np.packbits(weight.detach().signbit().cpu().numpy()).tobytes())
         return digest.digest()
 
+    def whole_fingerprint(self) -> bytes:
+        """Return ``fingerprint`` with the settings that change a picture and no weight, which release 0.3 left out."""
+        units = np.concatenate([each.flatten().numpy() for each in self._latent_units()]).astype("<f4")
+        return self.fingerprint() + repr(self.usual_size).encode() + units.tobytes()
+
+    def as_in_release_0_3(self) -> "DiffusionModel":
+        """Return this model as that release ran it: without ``latents_mean``, and with any scale that was guessed."""
+        released = copy(self)
+        released._runs_as_release_0_3 = True
+        return released
+
+    def _latent_units(self) -> list[Tensor]:
+        """Return what is subtracted from the VAE's latents, and the factor that then gives the signal."""
+        shift, factor = _setting(self._vae, "shift_factor", 0), _setting(self._vae, "scaling_factor", 1)
+        means, deviations = _setting(self._vae, "latents_mean"), _setting(self._vae, "latents_std")
+        if not self._runs_as_release_0_3:
+            if _has_guessed_scale(self._vae):
+                factor = 1
+            if means is not None and deviations is not None:
+                shift, factor = means, factor / np.asarray(deviations, float)
+        return [torch.as_tensor(each, dtype=torch.float64, device="cpu").view(-1, 1, 1) for each in (shift, factor)]
+
     def blank(self, width: int, height: int) -> Tensor:
         """Return a signal of zeros for a picture of this size, once that is padded."""
         multiple = _multiple_of(self._denoiser)
@@ -89,7 +129,8 @@ class DiffusionModel:
         latents = self._run(self._vae, self._latents_of, x)
         if latents.shape[1] != self._channels:
             raise RCCError(f"the VAE gives {latents.shape[1]} channels, and the denoiser takes {self._channels}")
-        return (latents - _setting(self._vae, "shift_factor", 0)) * _setting(self._vae, "scaling_factor", 1)
+        shift, factor = self._latent_units()
+        return (latents - shift) * factor
 
     def _latents_of(self, x: Tensor) -> Tensor:
         encoded = self._vae.encode(x)
@@ -98,8 +139,8 @@ class DiffusionModel:
     def to_picture(self, signal: Tensor) -> Tensor:
         """Undo ``to_signal``, but for the padding."""
         if self._vae is not None:
-            latents = signal / _setting(self._vae, "scaling_factor", 1) + _setting(self._vae, "shift_factor", 0)
-            signal = self._run(self._vae, self._vae.decode, latents)
+            shift, factor = self._latent_units()
+            signal = self._run(self._vae, self._vae.decode, signal / factor + shift)
         return (signal / 2 + 0.5).clamp(0, 1)
 
     def denoise(self, noisy: Tensor, snr: float) -> Tensor:

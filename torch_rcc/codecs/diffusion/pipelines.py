@@ -1,6 +1,7 @@
 """Loading the parts of a pipeline of diffusers. Only classes that are listed here are built, whatever it names."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ _CLASSES = {
     "tokenizer": ("transformers", "CLIPTokenizer", "CLIPTokenizerFast"),
 }
 _UNUSED_PARTS = ("safety_checker", "feature_extractor", "image_encoder")
+_VARIANTS = ("fp16", "bf16")
 _INDEX = "model_index.json"
 
 
@@ -57,7 +59,7 @@ def load_pipeline(name: str | Path) -> PipelineParts:
             options: dict[str, Any] = {"subfolder": part} if (folder / part).is_dir() else {}
             if part != "tokenizer" and not can_read_pickles_safely():
                 options["use_safetensors"] = True
-            return getattr(_library(library), parts[part]).from_pretrained(str(name), **options)
+            return _in_any_precision(getattr(_library(library), parts[part]), str(name), options)
 
         kind = getattr(diffusers.schedulers, str(parts.get("scheduler")), None)
         if not (isinstance(kind, type) and issubclass(kind, diffusers.SchedulerMixin)):
@@ -70,6 +72,17 @@ def load_pipeline(name: str | Path) -> PipelineParts:
         if is_out_of_memory(error):
             raise
         raise RCCError(f"cannot load the pipeline {name}: {described(error)}") from error
+
+
+def _in_any_precision(kind: Any, name: str, options: dict[str, Any]) -> Any:
+    """Load a part from its usual weights or, if a pipeline has only those, from its weights in half precision."""
+    try:
+        return kind.from_pretrained(name, **options)
+    except OSError:
+        for variant in _VARIANTS:
+            with suppress(OSError):
+                return kind.from_pretrained(name, variant=variant, **options)
+        raise
 
 
 def _library(name: str) -> Any:

@@ -143,7 +143,7 @@ class ImageCodec:
         ).checked(self._adapter)
         data, remarks = result_of(next(encode_each(self._preparer, [as_picture(image)], options)))
         for text in remarks:
-            remark(text, depth=3)
+            remark(text)
         return data
 
     def encode_many(
@@ -249,7 +249,7 @@ def _files_of(outcomes: Iterable[Encoded | Exception]) -> Iterator[bytes]:
     for number, outcome in enumerate(outcomes):
         data, remarks = _named(outcome, "picture", number)
         for text in remarks:
-            remark(f"picture {number}: {text}", depth=3)
+            remark(f"picture {number}: {text}")
         yield data
 
 

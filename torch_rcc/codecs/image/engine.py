@@ -157,7 +157,8 @@ class Engine:
 
     def _inputs(self) -> Inputs:
         def inputs() -> Inputs:
-            with self._running() as running:
+            # A model that rounds gives estimates even if no codec can be derived from it.
+            with self._running(**{"simulate": True} if self.adapter.rounds_in_forward else {}) as running:
                 return running.facts.inputs()
 
         return self.adapter.once(("inputs", self._kind), inputs)

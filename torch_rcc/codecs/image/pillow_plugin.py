@@ -89,7 +89,9 @@ def _save(image: Image.Image, file: IO[bytes], filename: str | bytes) -> None:
         raise RCCError(f"model must be one of {', '.join(FINGERPRINTS.values())}; for {model!r}, use ImageCodec")
     given = {name: options[name] for name in (*_METADATA_OPTIONS, "icc_profile") if name in options}
     keeps_all = bool(options.get("metadata"))
-    picture = picture_of(_with_info(image, given) if given or getattr(image, "n_frames", 1) > 1 else image)
+    frame = _with_info(image, given) if given or getattr(image, "n_frames", 1) > 1 else image
+    # Pillow saves pixels as they are, and an orientation counts only in metadata that is saved with them.
+    picture = picture_of(frame, ignores_orientation=not keeps_all and not given.keys() & {"exif", "xmp"})
     if not keeps_all:
         asked = {name: getattr(picture.metadata, name) for name in _METADATA_OPTIONS if name in given}
         picture = replace(picture, metadata=Metadata(**asked))

@@ -55,7 +55,8 @@ class _Locator(_CacheLocator):
         try:
             locator = cls(function, source)
             locator.get_source_stamp()
-            locator.ensure_cache_path()
+            if not locator._folder.is_dir():  # one that exists can be read, whether or not it can be written
+                locator.ensure_cache_path()
         except OSError:
             return None
         return locator
@@ -89,7 +90,7 @@ class _CheckedFiles(IndexDataCacheFile):
 
 
 class KernelCache(FunctionCache):
-    """The cache of one function. It raises ``RuntimeError`` if there is no folder that can be written."""
+    """The cache of one function. It raises ``RuntimeError`` if its folder neither exists nor can be made."""
 
     _impl_class = _LocatedResults
 

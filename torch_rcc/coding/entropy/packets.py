@@ -12,7 +12,7 @@ from torch_rcc.coding.arithmetic.kernels import Flags, Floats, Integers
 from torch_rcc.coding.entropy import adaptive, range_coder
 from torch_rcc.coding.entropy.range_coder import Coder
 from torch_rcc.coding.entropy.symbols import SymbolReader, SymbolWriter, damaged, frequencies_of
-from torch_rcc.coding.format.packets import CHECKSUM_BITS, Model
+from torch_rcc.coding.format.packets import CHECKSUM_BITS, WINDOW_BYTES, Model
 from torch_rcc.errors import IncompleteStringError
 
 _BYTES_PER_ITEM, _SPARE_BYTES = 32, 256  # more than any number, cell or position takes, and than a pass's settings
@@ -120,8 +120,13 @@ class PacketReader(SymbolReader):
         return self._coder
 
     def feed(self, data: bytes) -> None:
-        size = int(self._coder.state["size"])
-        self._coder = _with_room(self._coder, size, len(data))
+        state, old = self._coder.state, self._coder.data
+        size = int(state["size"])
+        if size + len(data) > len(old):  # the bytes that were read stay behind, but for the coder's window
+            first = max(min(int(state["position"]), size) - WINDOW_BYTES, 0)
+            state["position"] -= first
+            state["size"] = size = size - first
+            self._coder = _with_room(self._coder._replace(data=old[first:]), size, len(data))
         self._coder.data[size : size + len(data)] = np.frombuffer(data, np.uint8)
         range_coder.take_in(self._coder, size + len(data))
 

@@ -150,6 +150,11 @@ def _by_libtiff(page: Any, mask: Any, info: dict[Any, Any], source: Source) -> I
     if not is_plain or len(page.treeindex) > 1:
         kind = {_LAB: "Lab", _YCBCR: "YCbCr"}.get(page.photometric) or page.compression.name
         raise RCCError(f"{kind} cannot be read with these planes, depth, subsampling or mask; convert it to plain RGB")
+    if page.photometric == _YCBCR and page.compression == _UNCOMPRESSED:  # some releases of Pillow misread this
+        _check_complete(page)
+        image = Image.frombytes("YCbCr", (page.imagewidth, page.imagelength), page.asarray(maxworkers=1).tobytes())
+        image.info = info
+        return image
     image = source.by_pillow()
     image.seek(page.index)
     for tags in (image.getexif(), image.tag_v2):  # type: ignore[attr-defined]

@@ -16,7 +16,7 @@ _BAND = 2 * BINS_PER_OCTAVE
 _BANDS = -(-BIN_COUNT // _BAND)
 _STANDARD_ERRORS = 5.5
 _NOISE_TOLERANCE = 0.06  # of the noise's power, and of its bias towards 0 in units of the noise
-_SLOPE_TOLERANCE = 0.05
+_SLOPE_TOLERANCE, _STRICT_TOLERANCE = 0.05, 0.015
 _LEAST_SHARE = 0.01  # of the KL; losing less signal than that does not matter
 _PRECISIONS = 1 / (1 + BIN_SCALES**2)
 _FURTHEST = 4 / np.sqrt(_PRECISIONS)
@@ -85,6 +85,16 @@ def are_plausible(sums: Floats) -> bool:
             return False
         is_plausible = abs(sums[band, _GAIN]) <= _SLOPE_TOLERANCE * signal + _STANDARD_ERRORS * math.sqrt(signal)
         if not is_plausible and abs(sums[band, _GAINED_NATS]) > _LEAST_SHARE * kl_nats:
+            return False
+    return True
+
+
+@kernel
+def has_right_power(sums: Floats) -> bool:
+    """Tell whether the noise's power is near 1 in every band. This is stricter than ``are_plausible``."""
+    for band in range(_BANDS):
+        count = sums[band, _COUNT]
+        if abs(sums[band, _EXCESS_POWER]) > _STRICT_TOLERANCE * count + 3 * math.sqrt(count) + 10:
             return False
     return True
 

@@ -13,7 +13,7 @@ from torch_rcc.coding.format.packets import Model
 from torch_rcc.coding.format.trellis import FALLBACK, FEWEST_STAGES, STATE_BITS, Attempt
 from torch_rcc.coding.methods import dither, hybrid
 from torch_rcc.coding.methods.trellis.cells.tuning import tables_for
-from torch_rcc.coding.methods.trellis.check import StringCheck, sums_of
+from torch_rcc.coding.methods.trellis.check import StringCheck, has_right_power, sums_of
 from torch_rcc.coding.methods.trellis.codebook.sizing import tuning_for
 from torch_rcc.coding.methods.trellis.codebook.values import table
 from torch_rcc.coding.methods.trellis.correction import (
@@ -31,6 +31,7 @@ from torch_rcc.coding.methods.trellis.pass_kernels import (
 from torch_rcc.coding.methods.trellis.paths.coding import past_lengths, path_tables, write_path
 from torch_rcc.coding.methods.trellis.paths.search import Request, find_path
 from torch_rcc.coding.methods.trellis.shifts import Shifted, read_shifts, write_shifts
+from torch_rcc.coding.methods.trellis.weak import OUTLIER_SIGMAS, is_spiky
 from torch_rcc.coding.settings import Settings
 
 _ROLE = "passes"
@@ -72,18 +73,27 @@ def _corrections_for(writer: PacketWriter, y: Floats, shifted: Shifted, shape: t
 def _try_path(
     writer: PacketWriter, check: StringCheck, y: Floats, scale_bins: ScaleBins, kl_nats: float, key: Key, effort: int
 ) -> Floats | None:
-    """Search for a path. If its sample passes the check, write it and return the sample."""
-    parts = sorted_pass(y, scale_bins, kl_nats, writer.remembered("split sums", 4), key, STATE_BITS[effort])
-    tuning = tuning_for(STATE_BITS[effort], "signal"), tables_for(effort)
-    found = find_path(writer, _ROLE, parts.plan, Request(parts.targets, parts.searched, parts.strong_y, *tuning), key)
-    dithered = DeferredWriter()
-    if len(exact := parts.exact):
-        prior = Prior(parts.path_bins[exact])
-        found.values[exact] = dither.encode(dithered, parts.active.y[exact], prior, subkey(key, _DITHER))
-    z, sums = sample_and_sums(
-        parts.active, scale_bins, parts.path_bins, parts.split, found.values, found.picks, table(False), key
-    )
-    if not check.accepts(sums):
+    """Search for a path. If its sample passes the check, write it and return the sample.
+
+    Where spikes have spoilt a sample, it is searched for again, with more of them named as outliers.
+    """
+    state_bits, split_sums = STATE_BITS[effort], writer.remembered("split sums", 4)
+    tuning, limits = (tuning_for(state_bits, "signal"), tables_for(effort)), list(OUTLIER_SIGMAS)
+    while limits:
+        parts = sorted_pass(y, scale_bins, kl_nats, split_sums, key, state_bits, limits.pop(0))
+        request = Request(parts.targets, parts.searched, parts.strong_y, *tuning)
+        found, dithered = find_path(writer, _ROLE, parts.plan, request, key), DeferredWriter()
+        if len(exact := parts.exact):
+            prior = Prior(parts.path_bins[exact])
+            found.values[exact] = dither.encode(dithered, parts.active.y[exact], prior, subkey(key, _DITHER))
+        z, sums = sample_and_sums(
+            parts.active, scale_bins, parts.path_bins, parts.split, found.values, found.picks, table(False), key
+        )
+        is_accepted = check.accepts(sums)
+        if is_accepted and has_right_power(sums):
+            break
+        limits = [sigmas for sigmas in limits if is_spiky(parts.targets, sigmas)]
+    if not is_accepted:
         return None
     check.add(sums)
     writer.adaptive(Model.ATTEMPT, Attempt.PATH)

@@ -52,12 +52,18 @@ class SortedPass(NamedTuple):
 
 @kernel
 def sorted_pass(
-    y: Floats, scale_bins: ScaleBins, kl_nats: float, split_sums: Floats, key: Key, state_bits: int
+    y: Floats,
+    scale_bins: ScaleBins,
+    kl_nats: float,
+    split_sums: Floats,
+    key: Key,
+    state_bits: int,
+    outlier_sigmas: float,
 ) -> SortedPass:
     active = active_in(y, scale_bins, kl_nats)
     split = choose_split(active.y, active.scale_bins, len(y), split_sums)
     first_strong = FIRST_STRONG_BINS[split]
-    outliers = outliers_in(active.y, active.scale_bins, first_strong, kl_nats)
+    outliers = outliers_in(active.y, active.scale_bins, first_strong, kl_nats, outlier_sigmas)
     path_bins = widened(active.scale_bins, outliers)
     for i, number in enumerate(outliers):
         outliers[i] = active.elements[number]

@@ -32,7 +32,9 @@ from torch_rcc.coding.methods.trellis.paths.structure import ORDER, PLACES, Plan
 _INVERSE_SIGMAS = 1 / SIGMAS
 _MEAN_KLS = np.array([int(WEIGHT_UNIT * (portable.log(1 + scale * scale) / 2)) for scale in BIN_SCALES], np.int32)
 _NATS_AT_ZERO = np.log(SIGMAS) + (_INVERSE_SIGMAS**2 - 1) / 2
-_LEAST_OUTLIER_SIGMAS, _OUTLIER_SIGMAS = 1.5, 3.3  # the codebook has few values beyond the second
+# Where outliers begin. The codebook has few values beyond the first. The others serve a signal that is mostly spikes.
+OUTLIER_SIGMAS = (3.3, 2.2, 1.5)
+_LEAST_OUTLIER_SIGMAS, _SPIKY_SHARE = OUTLIER_SIGMAS[-1], 1 / 3
 _MOST_SAMPLED = 1 << 14
 # The share of the KL in elements past two deviations from which tails are heavy; a normal signal of scale 1 has 0.03.
 # Cells take three times as long as steps, so a long pass asks for more.
@@ -84,14 +86,23 @@ def choose_split(y: Floats, scale_bins: ScaleBins, size: int, past: Floats) -> i
 
 
 @kernel
-def outliers_in(y: Floats, scale_bins: ScaleBins, first_strong: int, kl_nats: float) -> Integers:
-    """Return the weak elements that the codebook does not reach, and any that holds half of a pass's ``kl_nats``."""
+def outliers_in(y: Floats, scale_bins: ScaleBins, first_strong: int, kl_nats: float, most_sigmas: float) -> Integers:
+    """Return the weak elements past ``most_sigmas``, and any that holds half of a pass's ``kl_nats``."""
     outliers, count = np.empty(len(y), np.int64), 0
-    sigmas = min(max(math.sqrt(max(kl_nats, 0.0)), _LEAST_OUTLIER_SIGMAS), _OUTLIER_SIGMAS)
+    sigmas = min(max(math.sqrt(max(kl_nats, 0.0)), _LEAST_OUTLIER_SIGMAS), most_sigmas)
     for i, scale_bin in enumerate(scale_bins):
         if abs(y[i]) > sigmas * SIGMAS[np.uint16(scale_bin)] and scale_bin < first_strong:
             outliers[count], count = i, count + 1
     return outliers[:count]
+
+
+def is_spiky(targets: Targets, sigmas: float) -> bool:
+    """Tell whether much of the weak elements' signal lies past ``sigmas``.
+
+    A path spends its bits on reaching such spikes, and then has too little noise in the elements between them.
+    """
+    squares = np.square(targets.means)
+    return bool(squares[squares > sigmas**2].sum() > _SPIKY_SHARE * squares.sum())
 
 
 @kernel
