@@ -14,7 +14,7 @@ import torch
 
 from benchmarks.common import best_seconds
 from torch_rcc.evaluation.report import table
-from torch_rcc.support.precision import choose_precision
+from torch_rcc.support.half_precision import choose_precision
 from torch_rcc.training.objective import Objective
 from torch_rcc.training.optimisers import Optimisers
 from torch_rcc.training.recipe import Recipe

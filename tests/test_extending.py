@@ -2,6 +2,8 @@
 
 import shutil
 
+import pytest
+
 from tests.helpers import ROOT, fresh_import
 
 METHOD = '''
@@ -76,6 +78,7 @@ crop_size = 64
 """
 
 
+@pytest.mark.slow
 def test_a_method_a_metric_and_an_architecture_each_take_a_module_and_a_record(photos, tmp_path):
     shutil.copytree(ROOT / "torch_rcc", tmp_path / "torch_rcc", ignore=shutil.ignore_patterns("__pycache__", "weights"))
     for name, record in RECORDS.items():

@@ -27,6 +27,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:calibration gains nothing")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_the_python_in_the_manual_runs(page, tmp_path, monkeypatch):
@@ -68,6 +69,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w-]", "", heading.replace(" ", "-")) for heading in headings]
 
 
+@pytest.mark.slow
 def test_the_vae_example_sends_its_latents(capsys):
     runpy.run_path(str(ROOT / "examples" / "vae.py"))["main"](300)
     kl_bytes, trained_db, sent_bytes, sent_db = map(
@@ -77,12 +79,14 @@ def test_the_vae_example_sends_its_latents(capsys):
     assert sent_db == pytest.approx(trained_db, abs=0.2)
 
 
+@pytest.mark.slow
 def test_the_sound_example_compresses(capsys):
     runpy.run_path(str(ROOT / "examples" / "sound.py"))["main"](steps=200)
     _, bits_per_sample, snr_db = map(float, re.findall(r"\d[\d.]*", capsys.readouterr().out))
     assert bits_per_sample < 4 and snr_db > 18
 
 
+@pytest.mark.slow
 def test_the_video_example_gains_from_its_last_frame(tmp_path, capsys):
     scene(100, 70).save(tmp_path / "a.png")
     runpy.run_path(str(ROOT / "examples" / "video.py"))["main"](tmp_path / "a.png", steps=150)
@@ -106,6 +110,7 @@ def imports():
     return found
 
 
+@pytest.mark.slow
 def test_imports_point_only_downward_and_form_no_cycle():
     def layer(name):
         return LAYERS.index(name.partition(".")[0])
@@ -126,6 +131,7 @@ def calls_of_a_model(tree):
     return [call for call in calls if re.fullmatch(rf"{model}(\.(forward|compress|decompress))?", call)]
 
 
+@pytest.mark.slow
 def test_only_the_adapter_calls_a_model():
     """``plugin`` is part of the converted model itself, and ``zoo`` is our own, so the rule starts above those."""
     assert len(calls_of_a_model(ast.parse("model(x); self._model.compress(x); load_model(x); model.eval()"))) == 2
@@ -137,6 +143,7 @@ def test_only_the_adapter_calls_a_model():
     assert [(name, call) for name in above for call in calls_of_a_model(trees[name])] == []
 
 
+@pytest.mark.slow
 def test_every_module_and_class_says_what_it_does_and_each_class_has_its_own_name():
     trees = modules()
     classes = [node for tree in trees.values() for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
@@ -146,12 +153,14 @@ def test_every_module_and_class_says_what_it_does_and_each_class_has_its_own_nam
     assert [name for name, count in Counter(node.name.lstrip("_") for node in classes).items() if count > 1] == []
 
 
+@pytest.mark.slow
 def test_the_page_on_the_architecture_lists_the_packages_in_their_order():
     listed = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", (ROOT / "docs" / "architecture.md").read_text(), re.MULTILINE)
     assert listed == LAYERS[-3::-1]
     assert {name.partition(".")[0] for name in modules()} == set(LAYERS)
 
 
+@pytest.mark.slow
 def test_only_one_module_uses_the_private_names_of_torch():
     members = {*vars(torch.nn.Module()), "_cdata", "_schema", "_orig_mod", "_former_parameters"} - {"training"}
 

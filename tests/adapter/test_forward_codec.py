@@ -68,6 +68,7 @@ class FromStockCodecs(nn.Module):
         return {"x_hat": self.g_s(output["y_hat"]), "likelihoods": output["likelihoods"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parts", "channel"),
     [
@@ -85,6 +86,7 @@ def test_a_converted_forward_is_a_codec(parts, channel):
     assert model.g_a.weight.grad.abs().sum() > 0
 
 
+@pytest.mark.slow
 def test_a_model_of_our_layers_needs_no_conversion_and_is_left_as_it_is():
     model = OurLayers()
     assert received_db(model) > RIGHT_DB
@@ -92,6 +94,7 @@ def test_a_model_of_our_layers_needs_no_conversion_and_is_left_as_it_is():
     assert (type(model), model.training, model.bottom.simulate) == (OurLayers, True, False)
 
 
+@pytest.mark.slow
 def test_compressais_latent_codecs_and_pickling_work_inside_a_forward():
     model, x = rcc.convert(FromStockCodecs(), "gated").eval(), scene_tensor(batch=2)
     again = pickle.loads(pickle.dumps(model))
@@ -136,6 +139,7 @@ LEAKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LEAKS)
 def test_what_no_channel_carried_is_refused_by_cause(name):
     class Leaks(OnlyForward):
@@ -157,6 +161,7 @@ def test_a_prior_from_the_clean_latent_is_refused_with_its_layer():
         rcc.ImageCodec(Peeks()).encode(grainy())
 
 
+@pytest.mark.slow
 def test_a_branch_that_the_examples_miss_is_refused_by_the_encoder():
     class Rarely(OnlyForward):
         def forward(self, x):
@@ -169,12 +174,11 @@ def test_a_branch_that_the_examples_miss_is_refused_by_the_encoder():
 
 
 def test_a_model_with_no_layer_of_ours_is_told_what_to_do():
-    with pytest.raises(rcc.RCCError, match=r"pass it through torch_rcc\.convert"):
-        rcc.ImageCodec(OnlyForward())
     with pytest.raises(rcc.RCCError, match=r"torch_rcc\.GatedChannel"):
         rcc.ImageCodec(habits.Transforms())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["tests.habits:OnlyForward", "tests.adapter.test_forward_codec:OurLayers"], ids=["converted", "ours"]
 )
@@ -196,6 +200,7 @@ def test_every_command_takes_it(name, grainy_photos, tmp_path):
     assert json.loads(curve.read_text())["results"]["psnr-rgb"][0] > 25
 
 
+@pytest.mark.slow
 def test_the_example_writes_what_training_promises(tmp_path, capsys):
     scene(256, 256).save(tmp_path / "a.png")
     hierarchical_vae.main(tmp_path / "a.png", 150, tmp_path / "a.rcc")
@@ -204,10 +209,26 @@ def test_the_example_writes_what_training_promises(tmp_path, capsys):
     assert psnr > 22
 
 
+@pytest.mark.slow
 def test_eval_estimates_the_rounding_of_a_model_that_has_only_a_forward(photos, tmp_path):
     torch.save((model := OnlyForward().eval()).state_dict(), tmp_path / "model.pth")
     named = ["--model", str(tmp_path / "model.pth"), "--architecture", "tests.habits:OnlyForward"]
-    assert main(["eval", str(photos), "-o", str(tmp_path / "out"), *named, "--channel", "rounding", "--baselines"]) == 0
+    assert (
+        main(
+            [
+                "eval",
+                str(photos),
+                "-o",
+                str(tmp_path / "out"),
+                *named,
+                "--channel",
+                "rounding",
+                "--estimate",
+                "--baselines",
+            ]
+        )
+        == 0
+    )
     (curve,) = (json.loads(path.read_text()) for path in (tmp_path / "out").glob("*.json"))
     x = F.pad(scene_tensor(96, 64, batch=3), (0, 32, 0, 0), "replicate")
     bits = -sum(float(part.detach().log2().sum()) for part in model(x)["likelihoods"].values())

@@ -47,6 +47,7 @@ class InNamedTuple(habits.Coding):
         return Result(output["likelihoods"], output["x_hat"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channel", ["gated", "uniform"])
 @pytest.mark.parametrize("training", [False, True])
 def test_a_tuple_unpacks_as_it_did_and_has_the_released_keys(channel, training):
@@ -58,6 +59,7 @@ def test_a_tuple_unpacks_as_it_did_and_has_the_released_keys(channel, training):
     assert x_hat.requires_grad or not training
 
 
+@pytest.mark.slow
 def test_a_named_tuple_keeps_its_class():
     model, x = rcc.convert(InNamedTuple(), "gated").eval(), scene_tensor()
     with torch.no_grad():
@@ -69,6 +71,7 @@ def test_a_named_tuple_keeps_its_class():
     assert received_db(model) > RIGHT_DB and rcc.ImageCodec(model).estimate(grainy()).bits > 0
 
 
+@pytest.mark.slow
 def test_decode_returns_what_decompress_has_beside_the_picture():
     x = scene_tensor(batch=2)
     x_hat, context = output = received(rcc.convert(InTuples(), "gated"), x)
@@ -82,6 +85,7 @@ def test_decode_returns_what_decompress_has_beside_the_picture():
     assert torch.allclose(output["context"][0], output["x_hat"].sum(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", ["g_a", "g_s"])
 @pytest.mark.parametrize("kind", [habits.OnlyForward, habits.Coding], ids=lambda kind: kind.__name__)
 def test_a_part_may_be_compiled_before_or_after_conversion(kind, part):
@@ -94,6 +98,7 @@ def test_a_part_may_be_compiled_before_or_after_conversion(kind, part):
         assert received_db(model, receiver=plain) > RIGHT_DB
 
 
+@pytest.mark.slow
 def test_a_compiled_part_of_a_stock_or_a_shipped_model(codec):
     for model in (rcc.convert(small_model("mbt2018-mean"), "gated"), rcc.load_model("compact-v2")):
         wanted = rcc.ImageCodec(model).encode(grainy())
@@ -112,6 +117,7 @@ class Chroma(Framed):
         return {"x_hat": self.synthesis(z[:, :64]), "chroma": F.pixel_shuffle(z[:, 64:], 4)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [(50, 70), (51, 68), (4, 4)], ids=str)
 @pytest.mark.parametrize("way", ["arguments", "shared"])
 def test_chroma_is_padded_in_proportion_and_cropped_again(way, size):
@@ -157,6 +163,7 @@ class NeedsLargeSides(Folded):
         return output
 
 
+@pytest.mark.slow
 def test_trials_are_small_and_a_checkpoint_spares_the_search(tmp_path):
     SIZES.clear()
     rcc.convert(Folded(), "gated")
@@ -176,6 +183,7 @@ def test_a_shape_under_another_name_is_named():
         rcc.convert(Renamed(), "gated")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", ["strings", "bitstream"])
 @pytest.mark.parametrize("takes_whole", [False, True])
 def test_a_dict_of_one_key_is_passed_whole_or_not_as_decompress_wants(key, takes_whole):
@@ -228,6 +236,7 @@ def test_an_output_that_is_a_little_short_is_named():
         rcc.TensorCodec(PadsItself()).encode(torch.randn(1, 1, 32000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channel", ["gated", "gaussian", "uniform"])
 def test_a_bare_entropy_model_converts(channel):
     stock, y = EntropyBottleneck(6), 5 * torch.randn(2, 6, 7, 9)

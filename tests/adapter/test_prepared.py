@@ -27,6 +27,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_weights_are_copied_and_hashed_once_until_they_change(name, monkeypatch):
     codec = rcc.ImageCodec(model := MODELS[name]().eval())
@@ -63,6 +64,7 @@ def a_constant_of_the_gate(model):
     model.gaussian_conditional.channel.set_lambdas([0.01, 0.1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change", [another_seed_and_quality, a_new_layer, a_hook, swapped_weights, a_constant_of_the_gate]
 )
@@ -92,6 +94,7 @@ def test_the_checksum_takes_any_tensor():
         assert checksum_of([*tensors[:number], other, *tensors[number + 1 :]]) != checksum_of(tensors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_place", [False, True])
 def test_compiled_transforms_run_and_are_compiled_once(in_place):
     events = []

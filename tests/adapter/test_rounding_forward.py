@@ -10,7 +10,7 @@ from torch import nn
 
 import torch_rcc as rcc
 from tests import habits
-from tests.helpers import cosine_model, grainy, scene, scene_tensor
+from tests.helpers import cosine_model, grainy, scene, scene_tensor, small_model
 from torch_rcc.adapter.forward_codec import rounding
 from torch_rcc.metrics.distortions import as_batch
 
@@ -28,10 +28,11 @@ class Hyperprior(nn.Module):
     forward = type(cosine_model()).forward
 
 
-class Factorized(habits.Transforms):
+class Factorized(nn.Module):
     def __init__(self):
         super().__init__()
-        self.bottleneck = EntropyBottleneck(self.g_a(scene_tensor()).shape[1])
+        stock = small_model("bmshj2018-factorized")
+        self.g_a, self.g_s, self.bottleneck = stock.g_a, stock.g_s, stock.entropy_bottleneck
 
     def forward(self, x):
         y_hat, likelihoods = self.bottleneck(self.g_a(x))
@@ -52,6 +53,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @torch.no_grad()
 def test_it_decodes_to_its_forward(name):
@@ -70,6 +72,7 @@ def test_it_decodes_to_its_forward(name):
     torch.testing.assert_close(model.state_dict(), before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hyperprior", "factorized"])
 def test_eval_gives_it_real_bytes_near_its_likelihoods(name, tmp_path):
     scene(192, 192).save(tmp_path / "a.png")
@@ -78,6 +81,7 @@ def test_eval_gives_it_real_bytes_near_its_likelihoods(name, tmp_path):
     assert 0 < abs(real.results["bpp"][0] / estimate.results["bpp"][0] - 1) < 0.05
 
 
+@pytest.mark.slow
 def test_other_priors_are_an_error(monkeypatch):
     codec = rcc.ImageCodec(Hyperprior())
     data, indexes = codec.encode(scene(64, 64)), rounding._Tables.indexes

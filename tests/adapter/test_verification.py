@@ -70,6 +70,7 @@ class Writes(nn.Conv2d):
         return super().forward(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", Writes.WAYS)
 @pytest.mark.parametrize("kind", [habits.OnlyForward, habits.Coding], ids=lambda kind: kind.__name__)
 def test_a_layer_that_writes_to_its_weights_works_and_the_users_stay(kind, way):
@@ -117,6 +118,7 @@ COMPLEX = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COMPLEX)
 def test_complex_numbers_work_in_the_analysis_and_in_the_synthesis(name):
     assert_as_forward(Between(COMPLEX[name], COMPLEX[name]))
@@ -134,6 +136,7 @@ def test_a_phase_may_be_sent_though_rounding_turns_some_by_a_whole_circle():
     assert_as_forward(Phases())
 
 
+@pytest.mark.slow
 def test_priors_under_the_models_own_autocast_differ_only_by_rounding():
     class Fast(habits.OnlyForward):
         def prior(self, hyper):
@@ -160,6 +163,7 @@ def test_a_clamp_stays_only_if_forward_has_it_in_effect(in_forward, in_decompres
     assert float(received(OwnMethods(in_forward, in_decompress)).max()) == highest
 
 
+@pytest.mark.slow
 def test_a_converted_model_keeps_the_bound_of_its_forward():
     class Bounded(habits.Coding):
         def forward(self, x):
@@ -211,6 +215,7 @@ class Scaled(nn.Module):
         return x * torch.ones(x.shape)
 
 
+@pytest.mark.slow
 def test_a_fault_in_a_converted_models_own_decoder_is_refused():
     class Odd(habits.Coding):
         def decode(self, strings, shape, level=0, offset=0.0):
@@ -277,6 +282,7 @@ class Echo(nn.Module):
         return x + echo
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", Echo.PLACES)
 @pytest.mark.parametrize("side", ["before", "after"])
 def test_state_between_calls_is_refused_by_name_and_not_left_on_the_model(side, place):
@@ -286,6 +292,7 @@ def test_state_between_calls_is_refused_by_name_and_not_left_on_the_model(side, 
     assert getattr(model, side)(torch.zeros(1)) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [habits.OnlyForward, habits.Coding], ids=lambda kind: kind.__name__)
 @pytest.mark.parametrize("part", ["g_a", "g_s"])
 def test_state_in_a_converted_model_is_refused(kind, part):
@@ -324,6 +331,7 @@ def test_a_model_in_half_precision_is_held_against_that_precision():
         received(model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["base-v1", "visual-v2", "compact-v2", "visual-v1", "compact-v1"])
 def test_the_shipped_models_give_what_their_forward_does(name):
     model = rcc.load_model(name)

@@ -47,6 +47,7 @@ def measure(model, image, **choices):
     return len(data), psnr_db(np.asarray(image), np.asarray(codec.decode(data)))
 
 
+@pytest.mark.slow
 def test_files_are_smaller_at_the_same_psnr_and_the_networks_are_unchanged(stock, tuned):
     (size, psnr), (tuned_size, tuned_psnr) = (measure(model, scene(192, 192, 50)) for model in (stock, tuned))
     assert tuned_size < 0.92 * size
@@ -59,6 +60,7 @@ def test_files_are_smaller_at_the_same_psnr_and_the_networks_are_unchanged(stock
     assert report.bpp / report.original_bpp == pytest.approx(tuned_size / size, abs=0.04)
 
 
+@pytest.mark.slow
 def test_training_promises_what_the_file_gives(tuned):
     codec, image = rcc.ImageCodec(tuned), scene(384, 256)
     for quality in (2, 4, 6):
@@ -67,6 +69,7 @@ def test_training_promises_what_the_file_gives(tuned):
         assert 0.85 < 8 * size / estimate.bits < 1.1  # the coder corrects this model's crude prior
 
 
+@pytest.mark.slow
 def test_quality_moves_it_along_its_curve_and_the_decoder_need_not_know(tuned):
     points = np.array([measure(tuned, scene(192, 192), quality=quality) for quality in (1, 2.5, 4, 4.5, 8)])
     assert (np.diff(points, axis=0) > 0).all()
@@ -80,6 +83,7 @@ def test_quality_moves_it_along_its_curve_and_the_decoder_need_not_know(tuned):
             rcc.configure(model, quality=quality)
 
 
+@pytest.mark.slow
 def test_an_element_far_outside_a_shut_gate_still_arrives(tuned):
     channel, y = tuned.gaussian_conditional.channel, torch.zeros(1, 192, 4, 4)
     y[0, 100, 1, 2], scales = 9, torch.full_like(y, 0.01)
@@ -90,6 +94,7 @@ def test_an_element_far_outside_a_shut_gate_still_arrives(tuned):
         assert z[0, 100, 1, 2].item() == pytest.approx(9, abs=1.5)
 
 
+@pytest.mark.slow
 def test_it_saves_loads_and_trains_further(tuned, tmp_path):
     model, x = copy.deepcopy(tuned), scene_tensor(128, 128)
     rcc.configure(model, quality=3)
@@ -103,6 +108,7 @@ def test_it_saves_loads_and_trains_further(tuned, tmp_path):
     assert loaded.gaussian_conditional.channel.offsets.grad.abs().sum() > 0
 
 
+@pytest.mark.slow
 def test_ms_ssim_can_be_held_instead(stock):
     model, image = rcc.calibrate(stock, PHOTOS, metric="ms-ssim", steps=6, quiet=True), scene(192, 192, 50)
     before, after = (np.asarray(codec.decode(codec.encode(image))) for codec in map(rcc.ImageCodec, (stock, model)))
@@ -119,6 +125,7 @@ def assert_calibrates(model, photos=SMALL_PHOTOS, x=None):
     return tuned
 
 
+@pytest.mark.slow
 @may_not_gain
 @pytest.mark.parametrize("architecture", [name for name in STOCK_CLASSES if name not in OTHER_LAYERS_ONLY])
 def test_every_family_calibrates_and_is_saved_whole(architecture, tmp_path):
@@ -128,6 +135,7 @@ def test_every_family_calibrates_and_is_saved_whole(architecture, tmp_path):
     RateDistortionLoss()(tuned.train()(x), x)["loss"].backward()
 
 
+@pytest.mark.slow
 @may_not_gain
 @pytest.mark.parametrize("kind", [*idioms.TRAINABLE, *idioms.UNTRAINABLE, SliceModel], ids=lambda kind: kind.__name__)
 def test_every_idiom_calibrates(kind):
@@ -149,6 +157,7 @@ def test_signals_of_other_dimensions_calibrate(dimensions):
     assert_calibrates(factorized_in(dimensions), signals, signals[:1])
 
 
+@pytest.mark.slow
 @may_not_gain
 def test_a_converted_model_is_measured_against_its_rounding():
     stock = small_model("mbt2018-mean")
@@ -156,6 +165,7 @@ def test_a_converted_model_is_measured_against_its_rounding():
     assert assert_calibrates(rcc.convert(stock, "uniform")).calibration == first.calibration
 
 
+@pytest.mark.slow
 @may_not_gain
 def test_photos_come_in_any_usual_form(tmp_path):
     stock, tensors = small_model("mbt2018-mean"), scene_tensor(batch=3)
@@ -192,6 +202,7 @@ def test_it_says_when_it_gains_nothing(capsys):
     assert Report("mse", 1, 1.0, 30.0, 1.0, 0.9, 30.0).gains
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("photos", "options", "message"),
     [
@@ -211,6 +222,7 @@ def test_bad_arguments_are_named(photos, options, message):
         rcc.calibrate(small_model("mbt2018-mean"), photos, quiet=True, **options)
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_checkpoint_that_the_other_commands_take(photos, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     torch.save(idioms.built(idioms.Strings, hyper_stride=2).state_dict(), "mine.pth")
@@ -247,6 +259,7 @@ def test_the_command_writes_a_checkpoint_that_the_other_commands_take(photos, tm
         assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mbt2018", "cheng2020-anchor-checkerboard", "raster scan"])
 def test_the_baseline_is_what_the_models_own_coder_gives(name):
     model, x = small_model("mbt2018" if name == "raster scan" else name).eval(), scene_tensor(128, 64)

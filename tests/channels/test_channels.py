@@ -24,6 +24,7 @@ def noise_of(channel, y, scales, seed=0):
     return (channel.decompress(channel.compress(y, scales, seed=seed), scales) - y).double().numpy()
 
 
+@pytest.mark.slow
 @every_channel
 def test_the_noise_has_its_law_and_no_correlation(kind, method):
     channel, (y, scales) = make(kind, method), latents(20_000)
@@ -51,6 +52,7 @@ def test_identical_chunks_get_unrelated_noise(method, scale):
     assert all(uncorrelated(noise[lag:], noise[:-lag]) for lag in range(1, 30))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "limit"), [("dither", 1.95), ("orc", 1.6), ("hybrid", 1.45), ("trellis", 1.07)])
 def test_the_rate_is_near_the_kl_and_the_signal_arrives_whole(method, limit):
     channel, (y, scales) = make("gaussian", method), latents(200_000)
@@ -85,6 +87,7 @@ def test_the_uniform_channel_costs_its_likelihoods():
     assert 8 * len(channel.compress(y, scales)[0]) == pytest.approx(float(bits), rel=0.005)
 
 
+@pytest.mark.slow
 @every_channel
 @given(
     shape=st.lists(st.integers(0, 5), min_size=1, max_size=4),
@@ -111,6 +114,7 @@ def test_outliers_arrive_as_faithfully_as_the_rest(method):
     assert looks_normal((noise_of(make("gaussian", method), y, scales) * y.sign().numpy())[0, ::10])
 
 
+@pytest.mark.slow
 @every_channel
 def test_the_bytes_do_not_depend_on_the_thread_count(kind, method):
     channel, (y, scales), found = make(kind, method), latents(50_000), []

@@ -62,6 +62,7 @@ def test_each_pass_decodes_when_its_packet_arrives_and_not_before(name):
     receiver.finish()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CHANNELS)
 def test_packets_change_no_sample_and_join_into_a_string(name):
     samples, packets = in_packets(name)
@@ -142,6 +143,7 @@ def test_wrong_packets_are_named():
         CHANNELS["dither"].receiver(CHANNELS["dither"].compress(Y, SCALES)).feed([b"1", b"2"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["trellis", "dither"])
 @given(place=st.integers(0, 10**4), bit=st.integers(0, 7), is_lost=st.booleans())
 def test_a_lost_or_damaged_packet_is_noticed_by_the_end(name, place, bit, is_lost):

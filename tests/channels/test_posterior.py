@@ -76,6 +76,7 @@ def test_collapsed_dimensions_cost_nearly_nothing(middle, layout):
     assert_trellis_sends(options[layout], 1.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 8, 60, 300])
 def test_small_latents_are_faithful_and_no_larger_than_by_orc(count):
     scales = (-1.5 + 0.3 * torch.randn(min(1000, 6000 // count), count)).exp()

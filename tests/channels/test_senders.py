@@ -70,6 +70,7 @@ def test_a_vector_without_a_batch_axis_gets_one_warning():
         rcc.TensorCodec(signals.Direct()).encode(y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_converted", [False, True])
 def test_no_item_of_one_seed_has_the_noise_of_an_item_of_another(is_converted):
     model, x = signals.OwnMethods(), torch.randn(1, 1, 2048).expand(3, -1, -1)

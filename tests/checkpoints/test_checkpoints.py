@@ -14,12 +14,14 @@ MOST_BYTES = {"compact-v1": 10**7, "compact-v2": 15 * 10**6, "visual-v1": 15 * 1
 MOST_BYTES |= {"base-v1": 29 * 10**6, "visual-v2": 29 * 10**6}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("digest", "name"), FINGERPRINTS.items())
 def test_shipped_weights_are_small_and_unchanged(digest, name):
     assert (WEIGHTS_FOLDER / f"{name}.safetensors").stat().st_size <= MOST_BYTES[name]
     assert fingerprint(rcc.load_model(name)).hex() == digest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("architecture", STOCK_CLASSES)
 def test_a_compressai_checkpoint_is_recognised(architecture, tmp_path):
     stock = small_model(architecture)
@@ -90,6 +92,7 @@ def test_a_bad_checkpoint_is_named(tmp_path, data, message):
         rcc.load_model(tmp_path / "a")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "description",
     [
@@ -118,6 +121,7 @@ def test_the_compact_model_trains_on_what_it_codes():
     torch.testing.assert_close(single.double(), double, rtol=1e-3, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_the_compact_model_is_one_graph():
     model = ModelDescription("compact", SMALL_COMPACT).build()
     output = torch.compile(model, fullgraph=True, backend="eager")(scene_tensor(batch=2), torch.tensor([1, 8]))

@@ -42,6 +42,7 @@ WRAPPINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["stock", "own", "compact"])
 def test_weights_load_under_any_wrapper(kind, tmp_path):
     if kind == "compact":
@@ -63,6 +64,7 @@ def test_two_models_in_one_checkpoint_are_named(tmp_path):
         rcc.load_model(tmp_path / "a")
 
 
+@pytest.mark.slow
 def test_a_runs_own_state_loads_as_its_checkpoint_does(photos, tmp_path):
     options = {"channel": "uniform", "sharpness": [1, 3], "method": "dither", "steps": 1, "crop_size": 64}
     path = loop.train(photos, Recipe(options=SMALL_COMPACT, lambdas=[0.01] * 8, **options), tmp_path)
@@ -104,6 +106,7 @@ def test_a_model_that_would_load_as_another_is_not_saved(change, message, tmp_pa
     assert not (tmp_path / "a").exists()
 
 
+@pytest.mark.slow
 def test_wrappers_and_hooks_that_only_watch_do_not_stop_saving(tmp_path):
     model = rcc.convert(small_model("mbt2018-mean"))
     model.g_s.register_forward_hook(lambda *_: None)
@@ -127,6 +130,7 @@ def test_a_class_of_ones_own_loads_only_as_it_was_saved_and_only_when_named(tmp_
     assert "trap" not in sys.modules
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("architecture", "planes"),
     [("bmshj2018-factorized", 4), ("mbt2018-mean", 1), ("cheng2020-attn", 4), ("elic2022-official", 1)],
@@ -141,6 +145,7 @@ def test_models_of_other_planes_save_and_load(architecture, planes, tmp_path):
     assert fingerprint(rcc.load_model(tmp_path / "b")) == fingerprint(model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("planes", [1, 4])
 def test_models_of_other_planes_train(planes, photos, tmp_path):
     torch.save(stock.build("mbt2018-mean", {"N": 8, "M": 12}, planes).state_dict(), tmp_path / "a")
@@ -166,6 +171,7 @@ def described(weights, architecture, **fields):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "data",
     [

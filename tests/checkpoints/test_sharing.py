@@ -39,6 +39,7 @@ def cache(shared, tmp_path, monkeypatch):
     return repository / "snapshots" / COMMIT
 
 
+@pytest.mark.slow
 def test_a_folder_has_weights_and_a_card_and_is_not_overwritten(shared):
     folder, data, wanted = shared
     assert sorted(path.name for path in folder.iterdir()) == ["README.md", "model.safetensors"]
@@ -52,6 +53,7 @@ def test_a_folder_has_weights_and_a_card_and_is_not_overwritten(shared):
     assert (folder / "README.md").read_text() == "edited"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("revision", ["", "@v1", f"@{COMMIT}"])
 def test_a_model_comes_from_the_cache(revision, shared, cache, tmp_path):
     name = f"hf://owner/name{revision}"
@@ -59,12 +61,14 @@ def test_a_model_comes_from_the_cache(revision, shared, cache, tmp_path):
     assert main(["decompress", str(tmp_path / "a.rcc"), "-o", str(tmp_path / "a.png"), "--model", name]) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hf://owner/other", "hf://owner/name@v2", "hf://name"])
 def test_a_model_that_is_not_there_is_named(name, cache):
     with pytest.raises(rcc.RCCError, match=name):
         rcc.load_model(name)
 
 
+@pytest.mark.slow
 def test_no_pickle_and_no_class_from_a_repository_is_run(cache):
     torch.save(cosine_model().state_dict(), cache / "model.safetensors")
     with pytest.raises(rcc.RCCError, match="not a safetensors file"):

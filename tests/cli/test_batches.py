@@ -70,6 +70,7 @@ def test_a_terminal_that_lacks_a_letter_stops_nothing(codec, tmp_path):
     assert "\\xc9t\\xe9.rcc" in python("-m", "torch_rcc", "info", tmp_path, env={"PYTHONIOENCODING": "ascii"}).stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fail", "message"),
     [
@@ -98,6 +99,7 @@ def test_a_worker_that_is_killed_loses_only_its_own_item():
         assert dict(spread(evaluated, [program, *"12345678"], 2)) == {program: None} | {str(n): n for n in range(1, 9)}
 
 
+@pytest.mark.slow
 def test_jobs_and_ranks_write_the_same_files_and_finish_despite_a_bad_one(run, photos, tmp_path):
     run("compress", photos, "-o", "alone")
     (photos / "00.png").write_text("text")
@@ -118,6 +120,7 @@ def test_existing_outputs_can_be_skipped(run, photos, tmp_path):
     assert (len(names(tmp_path / "out")), (tmp_path / "out" / "1.rcc").read_text()) == (3, "mine")
 
 
+@pytest.mark.slow
 def test_dropped_metadata_is_noted_once_and_quiet_prints_only_errors(run, photos):
     for number in range(3):
         scene().save(photos / f"{number}.png", dpi=(300, 300))
@@ -133,6 +136,7 @@ def test_dropped_metadata_is_noted_once_and_quiet_prints_only_errors(run, photos
     assert "already exists" in run("compress", photos, "-o", "d", "--quiet", status=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [

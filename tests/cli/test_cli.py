@@ -66,6 +66,7 @@ def test_another_model_is_needed_to_decode_its_files(run, photos):
     assert "uniform channel, method dither" in run("info", "a.rcc")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -97,6 +98,7 @@ def test_an_error_is_one_line_and_writes_nothing(run, photos, tmp_path, argument
     assert len(names(tmp_path)) == 3
 
 
+@pytest.mark.slow
 def test_eval_takes_one_picture_and_fails_if_it_skips_any(run, photos, tmp_path):
     flags = "--model", DEFAULT_MODEL, "--quality", 2, "--baselines"
     run("eval", photos / "0.png", "-o", "one", *flags)
@@ -106,6 +108,7 @@ def test_eval_takes_one_picture_and_fails_if_it_skips_any(run, photos, tmp_path)
     assert len((tmp_path / "all" / "images.csv").read_text().splitlines()) == 3
 
 
+@pytest.mark.slow
 def test_the_demo_can_run_twice(run, tmp_path):
     assert "compact-v1" in run("demo", "--model", "compact-v1")
     output = run("demo")
@@ -121,6 +124,7 @@ def test_quick_commands_import_nothing_heavy(arguments):
     assert not {"torch", "numpy", "numba", "PIL"} & {line.split("|")[-1].strip() for line in imports.splitlines()}
 
 
+@pytest.mark.slow
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     """A file in the place of the cache folder stops even root from writing there."""
     package = shutil.copytree(ROOT / "torch_rcc", tmp_path / "torch_rcc", ignore=shutil.ignore_patterns("__pycache__"))

@@ -16,6 +16,7 @@ from torch_rcc.support import files
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs links, pipes and devices")
 
 
+@pytest.mark.slow
 def test_a_pipeline_carries_only_the_picture(codec, photos, tmp_path):
     tool = f"{sys.executable} -m torch_rcc"
     line = f"cat photos/0.png | {tool} compress - -o - | tee a.rcc | {tool} decompress - -o - --format ppm"

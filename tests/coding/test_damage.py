@@ -39,6 +39,7 @@ def intact(name):
     return string, decode(name, string)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CHANNELS)
 @given(edits=EDITS, noise=st.none() | st.binary(max_size=300))
 def test_a_damaged_string_is_refused(name, edits, noise):

@@ -62,6 +62,7 @@ def test_a_file_that_holds_the_kernel_for_other_types_is_not_used(run, tmp_path)
     assert [run(), run()] == [False, True]
 
 
+@pytest.mark.slow
 def test_the_cache_is_the_users_and_follows_a_constant_in_another_file(tmp_path):
     package = shutil.copytree(ROOT / "torch_rcc", tmp_path / "torch_rcc", ignore=shutil.ignore_patterns("weights"))
     home, before = tmp_path / "home", set(package.rglob("*.nb?"))

@@ -22,6 +22,7 @@ def send(ys, scales, channel=None):
     return torch.cat(sent, 1)[0].numpy(), 8 * len(strings[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bits", "most"), [(1000, 1.055), (300, 1.08), (100, 1.12)])
 def test_a_latent_in_short_passes(bits, most):
     y, scales = synthetic_latents(300_000, seed=3, tails=0.7)
@@ -33,6 +34,7 @@ def test_a_latent_in_short_passes(bits, most):
     assert abs(errors.variance_error) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bits", "most"), [(16, 1.27), (100, 1.17)])
 @pytest.mark.parametrize("told", [1, 0], ids=["known", "scales of 0"])
 def test_weak_steps_whose_power_drifts(bits, most, told):
@@ -44,6 +46,7 @@ def test_weak_steps_whose_power_drifts(bits, most, told):
     assert 1 < size / kl_bits(y, scales) < most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("elements", "most"), [(5, 1.4), (20, 1.16), (32, 1.12), (128, 1.06)])
 def test_short_frames_of_strong_elements(elements, most):
     scales = np.tile(np.linspace(1, 5, elements), (8000 // elements, 1))
@@ -76,12 +79,14 @@ def test_sudden_changes_between_passes_are_coded_right():
     assert size < 1.1 * kl_bits(y, true)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spike", [2.5, 30.0])
 def test_a_lone_spike_in_silence_has_normal_noise(spike):
     y = torch.zeros(1000, 100, dtype=torch.float64).index_fill(1, torch.tensor([3]), spike)
     assert looks_normal(rcc.GaussianChannel(method="trellis").sender().send(y, 0 * y)[:, 3] - spike)
 
 
+@pytest.mark.slow
 def test_the_check_adds_up_passes_that_are_each_too_short_to_fail(monkeypatch):
     find_path, random = gaussian.find_path, np.random.default_rng(3)
 

@@ -60,6 +60,7 @@ CASES = {  # the weak elements, the largest curvature, the cells, the raw bits, 
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_kernels_find_the_path_that_a_plain_viterbi_finds(name):
     (weak, curvature, strong, raw_bits, is_dither), random = CASES[name], np.random.default_rng(0)

@@ -34,6 +34,7 @@ def plain(target, proposal, method, count, **options):
     return np.array([code.index for code in codes]), np.array([float(code.sample.flatten()[0]) for code in codes])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [8, 4096])
 def test_the_orc_kernel_has_the_plain_laws_of_index_and_sample(count):
     y, sigmas = np.array([2.5, -1.0]), np.array([1.5, 4.0])
@@ -46,6 +47,7 @@ def test_the_orc_kernel_has_the_plain_laws_of_index_and_sample(count):
     assert same_law(samples, np.random.default_rng(0).normal(2.5, 1, CHUNKS)) == (count > 8)
 
 
+@pytest.mark.slow
 def test_the_hybrid_kernel_has_the_plain_laws_of_index_and_sample():
     y = np.array([20.0, 45.0])
     centres = np.tile(y / CELL_WIDTH, CHUNKS)

@@ -23,6 +23,7 @@ def send(y, scales, method="trellis", seed=0, **settings):
     return channel.decompress(strings, scales)[0].numpy(), 8 * len(strings[0])
 
 
+@pytest.mark.slow
 def test_more_effort_writes_fewer_bytes_and_every_effort_is_faithful():
     y, scales = synthetic_latents(300_000, seed=98)
     ratios = []
@@ -71,6 +72,7 @@ def test_small_tensors_are_faithful(count, seeds):
     assert looks_normal(z - y)
 
 
+@pytest.mark.slow
 def test_each_element_is_faithful_over_seeds():
     y, scales = (torch.from_numpy(array[SCALES > 0.1][:1500]).expand(1500, -1) for array in (Y, SCALES))
     assert kl_bits(y[0].numpy(), scales[0].numpy()) > 400  # enough for the trellis itself
@@ -116,6 +118,7 @@ def assert_faithful(y, z, tolerance=0.01):
     assert stats.kstest(z - y, "norm").statistic < 0.008 + 2 / len(y) ** 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [0.05, 0.1, 0.15, 0.3, 0.6, 1.0])
 @pytest.mark.parametrize("told", [1, 0], ids=["known", "scales of 0"])
 def test_a_weak_signal_arrives_whole_near_its_kl(scale, told):
@@ -127,6 +130,7 @@ def test_a_weak_signal_arrives_whole_near_its_kl(scale, told):
     assert 1 < bits / kl_bits(y, scales) < 1.11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["orc", "hybrid"])
 def test_the_chunked_methods_do_not_drop_a_weak_signal_either(method):
     y = 0.04 * np.random.default_rng(2).normal(size=1_500_000)
@@ -151,6 +155,7 @@ PARTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PARTS)
 @pytest.mark.parametrize("scale", [1, 5])
 def test_a_signal_in_part_of_the_tensor_needs_no_prior(name, scale):
@@ -190,6 +195,7 @@ def test_a_few_bits_among_many_silent_elements_arrive():
     assert looks_normal(zs[0, ~is_live])
 
 
+@pytest.mark.slow
 def test_each_weak_element_is_faithful_over_seeds():
     y = torch.from_numpy(0.4 * np.random.default_rng(8).normal(size=700)).expand(2000, -1)  # a path of about 75 steps
     noise = (rcc.GaussianChannel(method="trellis").eval()(y, 0 * y + 0.4)[0] - y).numpy()

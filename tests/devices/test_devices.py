@@ -8,6 +8,7 @@ from tests.helpers import ROOT, python
 from torch_rcc.cli import main
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
     reason="this torch cannot make a device in Python",
@@ -18,6 +19,7 @@ def test_everything_runs_on_a_second_device(name):
     assert result.returncode == 0, result.stdout[-6000:]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="this torch has no CUDA")
 def test_graphs_and_files_on_a_real_gpu(monkeypatch):
     monkeypatch.setenv("TORCH_RCC_TEST_ON_CUDA", "1")

@@ -50,6 +50,7 @@ def test_bd_rate():
     assert bd_rate_percent(first, anchor) is None
 
 
+@pytest.mark.slow
 def test_eval_reports_real_files(codec, tmp_path, capsys):
     (photos := tmp_path / "photos").mkdir()
     scene(192, 176).save(photos / "a.png")
@@ -71,6 +72,7 @@ def test_eval_reports_real_files(codec, tmp_path, capsys):
     assert main(line) == 1  # it would overwrite
 
 
+@pytest.mark.slow
 def test_a_curve_with_nothing_to_compare_gets_no_bd_rates(photos, tmp_path, capsys):
     assert (
         main(["eval", str(photos), "-o", str(tmp_path / "out"), *QUICK, "--model", DEFAULT_MODEL, "--baselines"]) == 0
@@ -81,6 +83,7 @@ def test_a_curve_with_nothing_to_compare_gets_no_bd_rates(photos, tmp_path, caps
     assert "wrote 1 curve and" in text
 
 
+@pytest.mark.slow
 def test_fixed_rate_models_share_a_curve(photos, tmp_path):
     models = [str(tmp_path / name) for name in "ab"]
     for path in models:
@@ -89,12 +92,14 @@ def test_fixed_rate_models_share_a_curve(photos, tmp_path):
     assert len(results(tmp_path / "mbt2018-mean-gaussian-hybrid.json")["bpp"]) == 2
 
 
+@pytest.mark.slow
 def test_the_script_is_the_command(photos, tmp_path):
     program = f"import runpy; runpy.run_path({str(ROOT / 'eval.py')!r}, run_name='__main__')"
     fresh_import(program, photos / "0.png", *QUICK, "--baselines", "-o", tmp_path / "out")
     assert min(results(tmp_path / "out" / f"{DEFAULT_MODEL}-dither.json")["psnr-rgb"]) > 25
 
 
+@pytest.mark.slow
 def test_processes_and_ranks_give_the_same_figures(photos, tmp_path):
     line = [str(photos), *QUICK, "--baselines", "jpeg", "-o"]
     assert main(["eval", *line, str(tmp_path / "alone")]) == 0
@@ -111,6 +116,7 @@ def rows_of(folder):
     return list(csv.DictReader((folder / "images.csv").read_text().splitlines()))
 
 
+@pytest.mark.slow
 def test_every_images_figures_and_files_are_kept(codec, photos, tmp_path):
     (photos / "0.png").rename(photos / "=0.png")
     out = tmp_path / "out"
@@ -126,6 +132,7 @@ def test_every_images_figures_and_files_are_kept(codec, photos, tmp_path):
     assert results(out / f"{DEFAULT_MODEL}-dither.json")["psnr-rgb"][1] == pytest.approx(mean)
 
 
+@pytest.mark.slow
 def test_the_quick_mode_codes_nothing_and_says_so(codec, photos, tmp_path, monkeypatch, capsys):
     monkeypatch.delattr("torch_rcc.codecs.image.encoding._encode_window")
     assert main(["eval", str(photos), "-o", str(tmp_path), "--quality", "3", "--baselines", "--estimate"]) == 0
@@ -137,6 +144,7 @@ def test_the_quick_mode_codes_nothing_and_says_so(codec, photos, tmp_path, monke
     )
 
 
+@pytest.mark.slow
 def test_names_stay_text_and_curves_of_one_name_are_told_apart(tmp_path, capsys):
     (photos := tmp_path / "cost_$5_to_$10").mkdir()
     scene(176, 176).save(photos / "a.png")
@@ -156,6 +164,7 @@ def test_names_stay_text_and_curves_of_one_name_are_told_apart(tmp_path, capsys)
     assert [text.get_text() for text in axes.get_legend().get_texts()] == ["_ours"]
 
 
+@pytest.mark.slow
 def test_results_survive_a_failure_in_drawing_them(photos, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(plots, "png_bytes", lambda figure: 1 / 0)
     assert main(["eval", str(photos), "-o", str(tmp_path), "--quality", "3", "--baselines", "--estimate"]) == 1

@@ -14,6 +14,7 @@ NAME = r"=ours_$x^2$ & 5% \bad{"
 CURVE = {"name": "a", "results": {"bpp": [0.2, 0.4, 0.8, 1.6], "psnr-rgb": [28, 31, 34, 37]}}
 
 
+@pytest.mark.slow
 def test_a_model_in_memory_is_measured_as_the_command_does(grainy_photos, tmp_path):
     model = rcc.load_model("compact-v1").train()
     curves = rcc.evaluate(grainy_photos, {"ours": model, "named": "compact-v1"}, qualities=[2, 6], baselines=["webp"])
@@ -58,25 +59,12 @@ def test_bad_models_are_refused(models, message):
         rcc.evaluate([grainy()], models)
 
 
-def test_a_name_stays_text_in_plots_and_tables(grainy_photos, tmp_path, capsys):
-    grainy(seed=5).save(grainy_photos / "third.png")
-    line = [
-        "eval",
-        grainy_photos,
-        "--quality",
-        2,
-        4,
-        6,
-        8,
-        "--baselines",
-        "jpeg",
-        "--names",
-        NAME,
-        "-o",
-        tmp_path / "o",
-    ]
+@pytest.mark.slow
+def test_a_name_stays_text_in_plots_and_tables(photos, tmp_path):
+    flags = "--model compact-v2 --quality 2 4 6 8 --baselines jpeg".split()  # noqa: SIM905
+    line = ["eval", photos, *flags, "--names", NAME, "-o", tmp_path / "o"]
     assert main([*map(str, line)]) == 0
-    lows = re.findall(r"\[([-+][\d.]+)%, ", capsys.readouterr().out)
+    lows = re.findall(r"\[([-+][\d.]+)%, ", (tmp_path / "o" / "report.md").read_text())
     assert lows and all(float(low) > -100 for low in lows)
     table = (tmp_path / "o" / "bd-rates.tex").read_text()
     assert r"=ours\_\$x\textasciicircum{}2\$ \& 5\% \textbackslash{}bad\{" == as_latex(NAME) in table

@@ -100,6 +100,7 @@ def test_a_baseline_gets_a_grey_picture_as_grey(name):
         assert Image.open(io.BytesIO(high.file)).mode == "L"
 
 
+@pytest.mark.slow
 def test_each_metric_gets_its_column_curve_bd_rates_and_plot(photos, tmp_path):
     out, keys = tmp_path / "out", ["ssimulacra2", "psnr-y", "psnr-yuv", OWN]
     line = ["eval", str(photos), "-o", str(out), "--model", "compact-v2", "--quality", "2", "7", "--baselines", "jxl"]

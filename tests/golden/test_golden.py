@@ -28,6 +28,7 @@ def assert_same(found, expected):
         assert np.abs(values.astype(float) - expected[name]).max() <= tolerance, name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS.values(), ids=lambda kind: kind.RELEASED.name)
 def test_released_files_and_strings_decode_as_they_did(kind):
     assert_same(kind.decode_all(kind.RELEASED), np.load(kind.RELEASED / "decoded.npz"))
@@ -53,6 +54,7 @@ def test_the_chunked_and_dithered_encoders_write_what_they_did():
             )
 
 
+@pytest.mark.slow
 def test_files_cross_between_machines_both_ways(tmp_path):
     python("-c", ELSEWHERE, "decode", tmp_path, *KINDS, env=OTHER_MACHINE)
     # An encoder's search decides no decoded value, so it is not compiled for the other CPU too.

@@ -21,6 +21,7 @@ RELEASED = Path(__file__).parent / "pickles"
 GATES = Path(__file__).parent / "gates"  # written by commit 0c7667c
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.stem for path in RELEASED.glob("*.rcc")))
 def test_a_released_pickle_decodes_its_file(name):
     model = pickle.loads(lzma.decompress((RELEASED / f"{name}.pickle.xz").read_bytes()))
@@ -28,6 +29,7 @@ def test_a_released_pickle_decodes_its_file(name):
     assert np.abs(pixels - np.load(RELEASED / "decoded.npz")[name]).max() <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["halves", "context"])
 def test_a_gate_of_version_3_opens_its_file_from_a_pickle_a_state_dict_or_a_new_checkpoint(name, tmp_path):
     pickled, weights = pickle.loads(lzma.decompress((GATES / f"{name}.pickle.xz").read_bytes()))
@@ -40,6 +42,7 @@ def test_a_gate_of_version_3_opens_its_file_from_a_pickle_a_state_dict_or_a_new_
         assert np.abs(pixels - np.load(GATES / "decoded.npz")[name]).max() <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["parallel", "compiled"])
 def test_a_file_that_a_wrapped_model_wrote_opens_with_the_wrapped_model(name):
     model = pickle.loads(lzma.decompress((GATES / "context.pickle.xz").read_bytes()))[0]
@@ -48,6 +51,7 @@ def test_a_file_that_a_wrapped_model_wrote_opens_with_the_wrapped_model(name):
     assert np.abs(pixels - np.load(GATES / "decoded.npz")["context"]).max() <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", np.load(routes.RELEASED / "decoded.npz"))
 def test_a_pickled_codec_of_every_route_decodes_what_it_wrote(name):
     codec, data = pickle.loads(lzma.decompress((routes.RELEASED / f"{name}.pickle.xz").read_bytes()))
@@ -67,6 +71,7 @@ def names_in(data):
     return {(module, name) for module, name in found if module.startswith("torch_rcc.")}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:calibration gains nothing")
 def test_the_list_of_pickled_modules_is_what_models_of_every_route_need():
     codecs = routes.codecs()

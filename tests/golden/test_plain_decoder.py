@@ -28,6 +28,7 @@ def scales_and_stride(path):
     return scales, scales.numel() // 100 + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", STRINGS, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_it_reproduces_a_golden_string(path):
     string, (scales, stride) = ChannelString(path.read_bytes()), scales_and_stride(path)
@@ -37,6 +38,7 @@ def test_it_reproduces_a_golden_string(path):
         assert z[::stride] == np.load(path.parent / "decoded.npz")[path.name].ravel().tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in fourth.messages() if name not in fourth.UNSPECIFIED])
 def test_it_reproduces_a_golden_string_of_version_3(name):
     string = ChannelString((fourth.RELEASED / f"{name}.string").read_bytes())

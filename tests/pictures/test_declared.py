@@ -222,6 +222,7 @@ def test_without_the_extra_the_error_says_what_to_install(data, name, monkeypatc
         read(data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "chunk"),
     [

@@ -27,6 +27,7 @@ def with_everything(file_format):
     return saved(TURNED, file_format, exif=exif.tobytes(), xmp=XMP, dpi=(100, 200))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("written", ["png", "tiff", "webp", "jpeg"])
 @pytest.mark.parametrize("source", ["JPEG", "TIFF"])
 def test_metadata_is_kept_on_request_and_does_not_turn_the_picture_again(codec, source, written):
@@ -49,6 +50,7 @@ def test_metadata_is_dropped_by_default(codec):
     assert not any(read(saved(COLOUR, "JPEG")).metadata)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "exif",
     [
@@ -106,6 +108,7 @@ def rdf(text):
     return b'<x:xmpmeta><rdf:RDF xmlns:rdf="r"><rdf:Description>' + text + b"</rdf:Description></rdf:RDF></x:xmpmeta>"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("written", ["png", "tiff", "webp", "jpeg"])
 def test_exif_never_decides_how_pixels_are_stored(codec, written):
     exif, notes = Image.Exif(), []
@@ -136,6 +139,7 @@ def test_png_text_is_kept_whatever_its_keyword(codec):
     assert "PNG text" in notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("written", ["jpeg", "tiff", "png"])
 def test_iptc_comments_and_extended_xmp_are_kept(codec, written):
     iptc, guid, more = b"\x1c\2\x78\0\7caption", b"A" * 32, rdf(b"depth map " * 7000)

@@ -29,6 +29,7 @@ def as_shown(image):
     return np.asarray(image)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mode", "decoded_mode"), [("L", "L"), ("1", "L"), ("LA", "LA"), ("P", "RGB"), ("CMYK", "RGB"), ("YCbCr", "RGB")]
 )
@@ -79,6 +80,7 @@ def test_sixteen_bits_are_scaled_with_a_note():
     assert grey.notes == colour.notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "data",
     [
@@ -187,6 +189,7 @@ def made_samples(folder):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("samples", [made_samples, lambda _: shared_data("formats")], ids=["made", "public"])
 def test_every_sample_of_every_format(samples, tmp_path):
     """Against Pillow's own rendering, wherever that is right: it clips deep grey."""

@@ -26,6 +26,7 @@ def converted(*parts, **options):
     return rcc.convert(combined(*parts), "gaussian", "dither", **options)
 
 
+@pytest.mark.slow
 @settings(max_examples=10, phases=[Phase.generate])
 @given(
     st.sampled_from([*CARRIED, *LEFT_BEHIND, habits.OnlyWhenFramed]),
@@ -54,6 +55,7 @@ def plain_size():
     return len(rcc.ImageCodec(converted(Coding)).encode(grainy()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", CARRIED, ids=lambda kind: kind.__name__)
 def test_whatever_decompress_uses_travels_and_nothing_else(kind, plain_size):
     model, image = converted(kind), grainy()
@@ -62,6 +64,7 @@ def test_whatever_decompress_uses_travels_and_nothing_else(kind, plain_size):
     assert first == second and len(first) < plain_size + 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", LEFT_BEHIND, ids=lambda kind: kind.__name__)
 def test_state_that_compress_leaves_behind_is_refused_converted_or_not(kind):
     with pytest.raises(rcc.RCCError, match="state that compress leaves"):
@@ -72,6 +75,7 @@ def test_state_that_compress_leaves_behind_is_refused_converted_or_not(kind):
         rcc.ImageCodec(model).encode(scene())
 
 
+@pytest.mark.slow
 def test_state_that_only_some_pictures_leave_is_caught_by_the_files_check():
     class Rarely(habits.OnlyWhenFramed):
         def compress(self, x, level=0):
@@ -83,6 +87,7 @@ def test_state_that_only_some_pictures_leave_is_caught_by_the_files_check():
         received_db(model, ImageOps.expand(grainy(), (0, 1), "white"))
 
 
+@pytest.mark.slow
 def test_a_decoder_that_draws_random_numbers_and_a_model_that_cannot_be_copied_still_code():
     class Grainy(Coding):
         def decompress(self, strings, shape, level=0):
@@ -96,6 +101,7 @@ def test_a_decoder_that_draws_random_numbers_and_a_model_that_cannot_be_copied_s
     assert received_db(model, receiver=model) > RIGHT_DB
 
 
+@pytest.mark.slow
 def test_an_attribute_that_moves_the_picture_by_a_few_levels_is_caught():
     model, receiver = converted(Coding), converted(Coding)
     receiver.gain = 1.02
@@ -116,6 +122,7 @@ class Optioned(Coding):
         return self.mask
 
 
+@pytest.mark.slow
 def test_attributes_and_options_survive_saving_and_caches_do_not(tmp_path):
     model = rcc.convert(Optioned(0.5, "bilinear"), "gaussian", "dither")
     model(scene_tensor(128, 64))
@@ -127,6 +134,7 @@ def test_attributes_and_options_survive_saving_and_caches_do_not(tmp_path):
         rcc.load_model(tmp_path / "model", architecture=Optioned, options={"gain": 3.0})
 
 
+@pytest.mark.slow
 def test_text_that_torch_would_take_for_a_device_is_saved_and_a_device_is_not(tmp_path):
     model, settings = rcc.convert(Optioned(), "uniform"), {"mode": "lazy", "head": "meta", "layout": "hip", "a": "mtia"}
     vars(model).update(settings, device="xla", home="cuda:1", where="cpu")
@@ -146,6 +154,7 @@ class Offset(nn.Module):
         return x + self.by
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "layers",
     [(nn.GELU(), nn.GELU("tanh")), (nn.Upsample(None, 1), nn.Upsample(None, 1, "bicubic"))],
@@ -159,6 +168,7 @@ def test_a_setting_that_is_text_changes_the_fingerprint(layers):
     assert received_db(second, scene()) > RIGHT_DB
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rounding", [RoundsAgain, RoundsFirst], ids=lambda kind: kind.__name__)
 @pytest.mark.parametrize("calibrated", [False, True])
 def test_forward_keeps_its_arguments_and_its_other_outputs(rounding, calibrated):
@@ -184,6 +194,7 @@ def test_an_argument_that_only_forward_has_is_not_ignored():
     torch.testing.assert_close(converted(Dims).eval()(x, 0.5)["x_hat"], x / 2, atol=0.06, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channel", ["gaussian", "gated"])
 @pytest.mark.parametrize("base", [Coding, habits.OnlyForward], ids=lambda kind: kind.__name__)
 def test_gradient_checkpointing_changes_no_gradient(channel, base):
@@ -274,6 +285,7 @@ class CopiesTheLoop(CallsTheLoop):
         return super()._compress_ar(*arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [CallsTheLoop, CopiesTheLoop], ids=lambda kind: kind.__name__)
 def test_a_compress_that_writes_in_place_calibrates(kind):
     stock, x = small_model("mbt2018"), scene_tensor()
@@ -283,6 +295,7 @@ def test_a_compress_that_writes_in_place_calibrates(kind):
     torch.testing.assert_close(tuned(x)["x_hat"], decompress(tuned, tuned.compress(x)))
 
 
+@pytest.mark.slow
 def test_a_copy_of_compressais_classes_is_taken_for_them():
     copies = {"__name__": "vendored"}
     with open(entropy_models.entropy_models.__file__) as source:  # noqa: PTH123
@@ -321,6 +334,7 @@ def test_code_for_an_old_compressai_is_told_the_new_place(line, advice, tmp_path
         rcc.load_model("compact-v1", architecture="old_model:Model")
 
 
+@pytest.mark.slow
 def test_calibrating_again_is_measured_against_the_first_calibration():
     photos = [scene(64, 64, seed) for seed in range(4)]
     once = rcc.calibrate(combined(Coding), photos, steps=6, quiet=True)

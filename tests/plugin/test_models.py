@@ -33,6 +33,7 @@ CODINGS = [(name, *each) for name in FAMILIES for each in CHANNELS_AND_METHODS]
 CODINGS += [(name, *each) for name in STOCK_CLASSES if name not in FAMILIES for each in CHANNELS_AND_METHODS[3:5]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("architecture", "channel", "method"), CODINGS)
 def test_the_decoder_gets_the_encoders_sample(architecture, channel, method):
     model, x = rcc.convert(small_model(architecture), channel, method).eval(), scene_tensor(128, 64, batch=2)
@@ -58,6 +59,7 @@ for path, coded, latent in pickle.load(open(sys.argv[1], "rb")):
 """
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_a_fresh_process_decodes_the_encoders_own_latent(tmp_path):
     jobs, x = [], scene_tensor()
@@ -75,6 +77,7 @@ def test_a_fresh_process_decodes_the_encoders_own_latent(tmp_path):
     assert fresh_import(DECODE_ALL, tmp_path / "jobs").split() == ["True"] * len(jobs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("architecture", "channel"), [*product(STOCK_CLASSES, ["gaussian"]), *product(FAMILIES, ["uniform"])]
 )
@@ -128,6 +131,7 @@ def test_wavefronts_see_the_context_that_training_sees():
     assert 8 * len(model.compress(x)["strings"][0][0]) == pytest.approx(float(bits) + 64, rel=0.01)
 
 
+@pytest.mark.slow
 @every_model
 def test_weights_load_before_or_after_conversion_and_update(architecture):
     stock = small_model(architecture)
@@ -158,6 +162,7 @@ def test_a_converted_model_copies_pickles_and_converts_again():
     assert rcc.convert(model, "uniform").compress(x)["strings"][0] != strings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("architecture", FAMILIES)
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
 @both_channels
@@ -181,6 +186,7 @@ def test_mixed_precision_keeps_rates_in_float32(architecture, channel):
 
 
 # The bottleneck is the only layer that differs by channel, so each other family meets one channel.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("architecture", "channel"), [*zip(FAMILIES, ["gaussian", "uniform"] * 2, strict=True), (FAMILIES[0], "uniform")]
 )
@@ -194,6 +200,7 @@ def test_the_training_forward_is_one_graph(architecture, channel):
     torch.testing.assert_close(*outputs)
 
 
+@pytest.mark.slow
 @every_model
 def test_soft_rounding_trains_and_codes_unless_the_model_is_autoregressive(architecture):
     if architecture in ("mbt2018", "cheng2020-anchor", "cheng2020-attn"):

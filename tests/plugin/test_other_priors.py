@@ -39,6 +39,7 @@ class CodedMixture(Mixture):
         return {"x_hat": self.g_s(self.conditional.decompress(*strings[0], *prior))}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Mixture, CodedMixture], ids=lambda kind: kind.__name__)
 def test_a_mixture_learns_all_its_parameters_codes_and_calibrates(kind, recwarn):
     model, x = rcc.convert(combined(kind), "gated"), scene_tensor(batch=2)
@@ -108,6 +109,7 @@ def rounded(layer, y, prior):
     return layer(y, *prior), layer(quantize_ste(y - prior[1]) + prior[1], *prior)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("base", "score"),
     [
@@ -130,6 +132,7 @@ def test_scoring_again_for_a_log_changes_no_gradient_and_no_size(base, score):
     assert (gradient - wanted).norm() < 1e-3 * wanted.norm()
 
 
+@pytest.mark.slow
 def test_one_conditional_serves_latents_of_two_widths():
     class Shared(OnlyForward):
         def quantised(self, y):

@@ -32,6 +32,7 @@ def noise_of(model, run):
     return (seen[-1] - seen[0]).detach() * 12**0.5
 
 
+@pytest.mark.slow
 @every_idiom
 def test_the_decoder_gets_a_sample_of_the_channel(kind):
     model, x = rcc.convert(built(kind), method="dither").eval(), scene_tensor(320, 256)
@@ -40,6 +41,7 @@ def test_the_decoder_gets_a_sample_of_the_channel(kind):
     assert uncorrelated(noise[:, :4], noise[:, 4:])
 
 
+@pytest.mark.slow
 @every_idiom
 @torch.no_grad()
 def test_forward_in_eval_mode_gives_the_decoded_picture_and_its_rate(kind):
@@ -51,6 +53,7 @@ def test_forward_in_eval_mode_gives_the_decoded_picture_and_its_rate(kind):
     assert output["likelihoods"].keys() == built(kind)(x)["likelihoods"].keys()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", TRAINABLE, ids=lambda kind: kind.__name__)
 def test_training_sees_the_channel_and_lowers_the_loss(kind):
     model, x = rcc.convert(built(kind)), scene_tensor(256, 192, batch=2)
@@ -106,6 +109,7 @@ def test_dropout_and_batch_norm_do_not_count_against_training():
     assert converted(scene_tensor())["x_hat"].requires_grad
 
 
+@pytest.mark.slow
 def test_the_original_and_compressai_are_left_alone():
     stock, x = built(Slices).eval(), scene_tensor()
     stock.update()
@@ -118,6 +122,7 @@ def test_the_original_and_compressai_are_left_alone():
     assert converted.state_dict().keys() == stock.state_dict().keys()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Slices, idioms.OwnNoise, idioms.Checkerboard], ids=lambda kind: kind.__name__)
 def test_it_copies_pickles_loads_and_converts_again(kind):
     model, x = rcc.convert(built(kind)).eval(), scene_tensor()
@@ -146,6 +151,7 @@ for path in pathlib.Path(sys.argv[1]).glob("*.model"):
 """
 
 
+@pytest.mark.slow
 def test_files_cross_between_machines(tmp_path):
     kinds = (Slices, idioms.Reordered, idioms.Packed, idioms.Checkerboard, idioms.OwnNoise)
     codecs = {kind.__name__: rcc.ImageCodec(rcc.convert(built(kind), method="dither")) for kind in kinds}
@@ -161,6 +167,7 @@ def test_files_cross_between_machines(tmp_path):
         assert codec.decode((tmp_path / f"{name}.there").read_bytes()).size == (150, 100)
 
 
+@pytest.mark.slow
 def test_a_subclass_of_compressais_autoregressive_model_keeps_its_own_forward():
     class Extra(models.JointAutoregressiveHierarchicalPriors):
         def forward(self, x):

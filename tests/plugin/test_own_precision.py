@@ -36,6 +36,7 @@ def with_strict_scan(model):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [habits.Coding, habits.OnlyForward], ids=lambda kind: kind.__name__)
 def test_the_refusal_names_the_option_which_is_saved_and_kept(kind, tmp_path):
     with pytest.raises(rcc.RCCError, match=r"float64.*no such kernel.*portable=False"):
@@ -47,6 +48,7 @@ def test_the_refusal_names_the_option_which_is_saved_and_kept(kind, tmp_path):
     assert habits.received_db(rcc.convert(loaded, "uniform")) > habits.RIGHT_DB
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("architecture", ["mbt2018-mean", "mbt2018", "elic2022-official"])
 def test_a_stock_model_keeps_its_precision(architecture):
     x = scene_tensor()
@@ -58,6 +60,7 @@ def test_a_stock_model_keeps_its_precision(architecture):
     assert torch.allclose(x_hat, model(x)["x_hat"].clamp(0, 1), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_class_may_say_so_itself():
     model = with_scan(OurLayers())
     with pytest.raises(rcc.RCCError, match="rcc_portable = False"):
@@ -66,6 +69,7 @@ def test_a_class_may_say_so_itself():
     assert habits.received_db(model) > habits.RIGHT_DB
 
 
+@pytest.mark.slow
 def test_priors_that_differ_in_their_last_digits_decode_right_or_are_refused():
     class Jitter(nn.Module):
         size = 0.0

@@ -31,6 +31,7 @@ def test_the_conditional_serves_compressais_own_calls():
         layer.quantize(y, "dequantize")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("channel", "limit"), [(rcc.GaussianChannel(STEP_NOISE, "trellis"), 1.1), (rcc.UniformChannel(), 1.02)]
 )
@@ -90,6 +91,7 @@ COMPOSITIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COMPOSITIONS)
 @torch.no_grad()
 def test_latent_codecs_compose(name):
@@ -120,6 +122,7 @@ def with_mixture():
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [
@@ -158,6 +161,7 @@ def test_a_subclass_that_only_changes_layers_converts():
     assert isinstance(copy.deepcopy(rcc.convert(Wider(4, 4))), Wider)
 
 
+@pytest.mark.slow
 def test_compressais_eval_model_counts_all_our_bytes(tmp_path):
     model = rcc.convert(small_model("mbt2018-mean"), method="trellis").eval()
     torch.save(model.state_dict(), tmp_path / "model.pth.tar")

@@ -17,6 +17,7 @@ from torch_rcc import plugin
 pytestmark = pytest.mark.usefixtures("model_must_run")
 
 
+@pytest.mark.slow
 def test_the_slice_example_writes_what_training_promises(tmp_path, capsys):
     scene(256, 256).save(tmp_path / "a.png")
     slices.main(tmp_path / "a.png", 60)
@@ -84,6 +85,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", MODELS)
 def test_tracing_or_exporting_a_coder_is_refused(name):
@@ -95,6 +97,7 @@ def test_tracing_or_exporting_a_coder_is_refused(name):
         assert torch.allclose(torch.jit.trace(model.g_a, x)(x.flip(3)), model.g_a(x.flip(3)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", list(MODELS)[1:])
 @pytest.mark.parametrize("training", [True, False])
 def test_an_unpadded_size_gets_advice(name, training):
@@ -120,6 +123,7 @@ def next_forward(codec, y):
     return {"y_hat": main["y_hat"], "likelihoods": {"y": main["likelihoods"]["y"], "z": hyper["likelihoods"]["y"]}}
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("model_must_run")
 def test_a_latent_codec_in_the_next_compressais_layout_takes_the_general_route(monkeypatch):
     kind, model = latent_codecs.HyperpriorLatentCodec, small_model("elic2022-official")

@@ -35,6 +35,7 @@ def is_geometric(iterations, chance):
     return stats.kstest(levels, "uniform").pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["rs", "pfr", "orc", "mrc", "hybrid"])
 def test_the_sample_follows_the_target(method):
     found = samples(TARGET, PROPOSAL, method)
@@ -42,6 +43,7 @@ def test_the_sample_follows_the_target(method):
     assert stats.kstest(found, stats.norm(1.2, 1).cdf).pvalue < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["rs", "greedy", "pfr"])
 def test_a_discrete_sample_follows_the_target(method):
     chances = torch.tensor([0.6, 0.0, 0.1, 0.3])
@@ -52,6 +54,7 @@ def test_a_discrete_sample_follows_the_target(method):
     assert stats.chisquare(counts[[0, 2, 3]], [300, 50, 150]).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_greedy_accepts_sooner_than_rejection_sampling():
     pair = Categorical(torch.tensor([0.5, 0.3, 0.15, 0.05] + [0.0] * 4)), Categorical(torch.ones(8))
     first = {method: np.mean([code.index == 1 for code in codes(*pair, method)]) for method in ("greedy", "rs")}
@@ -59,6 +62,7 @@ def test_greedy_accepts_sooner_than_rejection_sampling():
     assert first["rs"] == pytest.approx(1 / 4, abs=0.07)  # w_min
 
 
+@pytest.mark.slow
 def test_orc_and_mrc_deliver_the_same_law_even_where_it_is_not_the_target():
     far = Normal(3.0, 1.0)
     ordered = samples(far, PROPOSAL, "orc", 1500, max_candidates=4)
@@ -67,6 +71,7 @@ def test_orc_and_mrc_deliver_the_same_law_even_where_it_is_not_the_target():
     assert stats.ks_2samp(ordered, samples(far, PROPOSAL, "mrc", max_candidates=16)).pvalue < 1e-3
 
 
+@pytest.mark.slow
 def test_orcs_index_never_exceeds_pfrs_and_equals_it_for_many_candidates():
     exact = np.array([code.index for code in codes(TARGET, PROPOSAL, "pfr", 200)])
     few, many = (np.array([c.index for c in codes(TARGET, PROPOSAL, "orc", 200, max_candidates=n)]) for n in (6, 10**7))
@@ -75,6 +80,7 @@ def test_orcs_index_never_exceeds_pfrs_and_equals_it_for_many_candidates():
     assert (many == exact).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["pfr", "orc", "hybrid"])
 def test_coding_cost_is_within_its_bound(method):
     sigma, bits, cells = 30.0, [], 0.0
@@ -88,6 +94,7 @@ def test_coding_cost_is_within_its_bound(method):
     assert (cells > 3) == (method == "hybrid")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["rs", "pfr"])
 def test_iterations_are_geometric_in_w_min(method):
     w_min = 0.5 * math.exp(-(1.5**2) / 6)
@@ -96,6 +103,7 @@ def test_iterations_are_geometric_in_w_min(method):
     assert not is_geometric(iterations, 1.5 * w_min)
 
 
+@pytest.mark.slow
 def test_hybrid_iterations_are_geometric_in_w_min_times_the_cells():
     target, proposal = Normal(torch.tensor([10.0, -4.0]), 1.0), Normal(torch.zeros(2), 25.0)
     found = codes(target, proposal, "hybrid")
@@ -107,6 +115,7 @@ def test_hybrid_iterations_are_geometric_in_w_min_times_the_cells():
     assert not is_geometric(iterations, w_min * cells)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "proposal", "law"),
     [

@@ -39,6 +39,7 @@ print(backends.mkldnn.conv.fp32_precision)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "setting",
     [
@@ -72,6 +73,7 @@ def test_a_forked_child_loads_a_model_after_its_parent_has_used_threads():
     assert status == 0
 
 
+@pytest.mark.slow
 def test_so_does_one_that_is_the_first_to_import_the_package():
     program = """
 import os, signal, torch

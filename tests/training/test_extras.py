@@ -21,6 +21,7 @@ from torch_rcc.training.start import starting_model
 HERE = "tests.training.test_extras"
 
 
+@pytest.mark.slow
 def test_frozen_parts_stay_as_they_were(photos, tmp_path):
     recipe = replace(STOCK, freeze=["g_a", "h_*.0.weight"], matrix_learning_rate=0.01, weight_decay=0.1, ema_decay=0.5)
     before, after = starting_model(recipe)[0], rcc.load_model(loop.train(photos, recipe, tmp_path / "run"))
@@ -36,6 +37,7 @@ def test_a_bad_freeze_is_named(freeze, message):
         starting_model(replace(STOCK, freeze=freeze))
 
 
+@pytest.mark.slow
 def test_the_average_is_written_and_resumes(photos, tmp_path):
     recipe, run, weights = replace(STOCK, ema_decay=0.1, decay_share=0), tmp_path / "stopped", []
     for steps in (1, 2):
@@ -48,6 +50,7 @@ def test_the_average_is_written_and_resumes(photos, tmp_path):
     assert digest(tmp_path / "whole") == digest(run)
 
 
+@pytest.mark.slow
 def test_the_best_checkpoint_outlasts_worse_ones_and_a_resume(photos, tmp_path, monkeypatch):
     losses, recipe, run = iter([3.0, 1.0, 2.0]), replace(STOCK, decay_share=0), tmp_path / "run"
     monkeypatch.setattr(loop, "validate", lambda *arguments: next(losses))
@@ -56,6 +59,7 @@ def test_the_best_checkpoint_outlasts_worse_ones_and_a_resume(photos, tmp_path, 
     assert (run / "best.safetensors").read_bytes() == best
 
 
+@pytest.mark.slow
 def test_a_replaced_run_leaves_no_best_checkpoint_behind(photos, tmp_path):
     loop.train(photos, replace(STOCK, steps=1), tmp_path / "run")
     loop.train(photos, replace(STOCK, steps=1, hold_out_every=0), tmp_path / "run", force=True)
@@ -74,6 +78,7 @@ def detached(x_hat, x):
     return (x_hat - x).detach().mean()
 
 
+@pytest.mark.slow
 def test_a_distortion_of_ones_own_is_what_is_learned(photos, tmp_path):
     recipe, run = replace(STOCK, steps=30, learning_rate=0.01, checkpoint_every=30), tmp_path / "run"
     model = rcc.load_model(loop.train(photos, recipe, run, distortion=f"{HERE}:towards_white"))
@@ -82,6 +87,7 @@ def test_a_distortion_of_ones_own_is_what_is_learned(photos, tmp_path):
         loop.train(photos, recipe, run, resume=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("path", "message"),
     [
@@ -96,6 +102,7 @@ def test_a_bad_distortion_is_named(path, message, photos, tmp_path):
         loop.train(photos, STOCK, tmp_path / "run", distortion=path)
 
 
+@pytest.mark.slow
 def test_a_run_logs_pictures_and_prints_real_bytes(photos, tmp_path, capsys):
     codec = rcc.ImageCodec.pretrained(loop.train(photos, replace(SMALL, steps=1), tmp_path / "run"))
     tags = EventAccumulator(str(tmp_path / "run" / "logs")).Reload().Tags()["images"]
@@ -137,6 +144,7 @@ def test_init_takes_weights_of_another_channel(twin):
     assert all(map(torch.equal, model.g_s.parameters(), rcc.load_model("compact-v1").g_s.parameters()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_stored_training_state_resumes(version, photos, tmp_path):
     shutil.copy(ROOT / "tests" / "golden" / "states" / f"v{version}.pt", tmp_path / "state.pt")

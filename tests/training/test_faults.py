@@ -77,6 +77,7 @@ def by_position(path):
     torch.save(state | {"version": 3}, path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_old", [False, True])
 def test_a_run_resumes_exactly_after_two_lines_of_its_model_are_swapped(is_old, photos, tmp_path, monkeypatch):
     recipe = replace(OWN, clip_norm=1e9)  # the norm's sum depends on the order
@@ -91,12 +92,14 @@ def test_a_run_resumes_exactly_after_two_lines_of_its_model_are_swapped(is_old, 
         train(photos, tmp_path / "run", recipe, resume=True)
 
 
+@pytest.mark.slow
 def test_resume_says_whether_it_found_a_run(photos, tmp_path, capsys):
     for message in ("there is nothing to resume", "resuming after step 4"):
         train(photos, tmp_path, resume=True)
         assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("only_gradient", "cause"), [(False, f"the distortion {HERE}:Faulty is not"), (True, "its gradient is not finite")]
 )

@@ -72,6 +72,7 @@ def test_latents_learn_straight_through_only_while_every_gate_is_shut():
     assert slope_behind_a_shut_gate(3.0) == pytest.approx(0, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BUILDERS)
 def test_every_model_trains_in_compressais_loop_and_codes_what_it_trained_on(name):
     stock, x = BUILDERS[name](), scene_tensor(128, 128, batch=2)
@@ -100,6 +101,7 @@ def test_a_forward_that_rounds_again_gets_the_gates_own_gradient():
     torch.testing.assert_close(gradients(habits.RoundsAgain), gradients(), atol=1e-4, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_forward_that_rounds_first_gets_the_same_gradient_and_runs_its_prior_once():
     def gradients(*parts):
         model, calls = rcc.convert(habits.combined(*parts, habits.Coding), "gated"), []
@@ -112,6 +114,7 @@ def test_a_forward_that_rounds_first_gets_the_same_gradient_and_runs_its_prior_o
     torch.testing.assert_close(gradients(habits.RoundsFirst), gradients(), atol=1e-4, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_training_beats_rounding_and_real_strings_follow_it():
     stock, x, criterion = cosine_model(), scene_tensor(128, 128, batch=2), RateDistortionLoss(0.05)
     model = rcc.convert(stock, "gated").train()
@@ -126,6 +129,7 @@ def test_training_beats_rounding_and_real_strings_follow_it():
     assert 8 * sum(map(len, strings_in(coded["strings"]))) == pytest.approx(bits_of(trained), rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mbt2018-mean", "mbt2018"])
 def test_the_training_forward_is_one_graph(name):
     model = rcc.convert(small_model(name), "gated").train()
@@ -147,6 +151,7 @@ def test_gates_travel_in_checkpoints_state_dicts_and_the_zoo(tmp_path):
     assert model.compress(x) == rcc.convert(small_model("mbt2018-mean"), "gated").compress(x) != wanted
 
 
+@pytest.mark.slow
 def test_several_lambdas_train_one_variable_rate_model(photos, tmp_path):
     recipe = replace(RECIPE, options={"N": 32, "M": 32}, pca_start=True, lambdas=[0.002, 0.01, 0.05], hold_out_every=3)
     loop.train(photos, recipe, tmp_path / "run")

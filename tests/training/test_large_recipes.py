@@ -40,6 +40,7 @@ def test_a_model_is_never_cut_down(options):
         starting_model(replace(BASE, options=options), "compact-v2")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "init"), [("base-v1", "compact-v2"), ("visual-v2", "base-v1")])
 def test_the_recipes_run(name, init, photos, tmp_path, monkeypatch):
     monkeypatch.setattr(loop, "try_checkpoint", lambda *arguments: False)
@@ -83,6 +84,7 @@ def test_the_gates_curves_have_the_gradient_of_a_plain_look_up(count, as_on_a_gp
     assert not {"aten::scatter_add_", "aten::index_add_", "aten::index_put_"} & {each.name for each in profile.events()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build", [lambda: layers.Conv(8, 64, 4, 2), lambda: layers.Conv(8, 64, 3), lambda: layers.Depthwise(8)]
 )

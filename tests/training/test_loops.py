@@ -58,6 +58,7 @@ def with_trained_gates(model):
     return model
 
 
+@pytest.mark.slow
 def test_the_gate_helps_at_the_highest_learning_rate():
     """At this rate single runs are chaotic, so three seeds are added up."""
     learned, frozen = 0, 0
@@ -111,6 +112,7 @@ def test_a_strict_load_that_fails_keeps_the_gate():
     assert fingerprint(model) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_rounded", [False, True])
 def test_a_calibration_survives_conversion_saving_and_a_gated_recipe(is_rounded, tmp_path, monkeypatch):
     def choose(adapter, *arguments):
@@ -151,6 +153,7 @@ def test_a_forward_is_coded_under_the_weights_that_each_pass_trained():
     assert coded == pytest.approx(trained, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lambdas", [[0.01], [0.002, 0.01, 0.05]])
 def test_a_new_quality_is_not_compiled_again(lambdas):
     channel, counter, y = rcc.GatedChannel(2), CompileCounter(), torch.randn(1, 2, 500)
@@ -164,6 +167,7 @@ def test_a_new_quality_is_not_compiled_again(lambdas):
     assert bits == sorted(set(bits))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 def test_a_replica_trains_the_whole_gate_and_validates(route):
     model, x = with_trained_gates(ROUTES[route]()), scene_tensor()
@@ -174,6 +178,7 @@ def test_a_replica_trains_the_whole_gate_and_validates(route):
         assert torch.equal(replica_of(model.eval())(x)["x_hat"], model(x)["x_hat"])
 
 
+@pytest.mark.slow
 def test_wrappers_make_no_difference_to_a_file():
     model = rcc.convert(small_model("mbt2018-mean"), "gated")
     in_parts = copy.deepcopy(model)
@@ -184,6 +189,7 @@ def test_wrappers_make_no_difference_to_a_file():
     assert {parameter.dtype for parameter in in_parts.parameters()} == {torch.float32}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [habits.Coding, habits.OnlyForward], ids=lambda kind: kind.__name__)
 def test_cudnns_defaults_refuse_no_model_and_lose_no_check(kind, monkeypatch):
     monkeypatch.setattr(torch.backends.cudnn, "deterministic", False)  # importing CompressAI's eval_model sets it
@@ -232,6 +238,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_another_threads_random_numbers_are_left_alone(name):
     (build, call), drawn, results = CALLS[name], [], []

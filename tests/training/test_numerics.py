@@ -11,7 +11,7 @@ import torch_rcc as rcc
 from tests.helpers import python, scene, scene_tensor
 from tests.training.test_training import STOCK
 from torch_rcc.metrics.ms_ssim import cost
-from torch_rcc.support import precision
+from torch_rcc.support import half_precision
 from torch_rcc.training import loop
 from torch_rcc.training.muon import Muon
 
@@ -21,7 +21,7 @@ CPU = torch.device("cpu")
 @pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="needs torch 2.9")
 @pytest.mark.parametrize("shape", [(24, 24), (16, 80), (80, 16)])
 def test_muon_in_float32_takes_the_steps_of_torchs(shape, monkeypatch):
-    monkeypatch.setattr(precision, "_cpu_has", lambda dtype: False)
+    monkeypatch.setattr(half_precision, "_cpu_has", lambda dtype: False)
     ours, theirs = nn.Parameter(torch.zeros(shape)), nn.Parameter(torch.zeros(shape))
     optimisers = Muon([ours], 0.01, 0.1), torch.optim.Muon([theirs], 0.01, 0.1, momentum=0.9)
     for _ in range(3):
@@ -44,9 +44,9 @@ def test_muon_in_float32_takes_the_steps_of_torchs(shape, monkeypatch):
     ],
 )
 def test_an_emulated_precision_gets_a_note_and_the_fast_path(name, has_halves, expected, notes, monkeypatch):
-    monkeypatch.setattr(precision, "_cpu_has", lambda dtype: has_halves)
+    monkeypatch.setattr(half_precision, "_cpu_has", lambda dtype: has_halves)
     said = []
-    assert precision.choose_precision(name, CPU, said.append) == expected
+    assert half_precision.choose_precision(name, CPU, said.append) == expected
     assert len(said) == notes
 
 
@@ -74,6 +74,7 @@ for name in STOCK_CLASSES:
 """
 
 
+@pytest.mark.slow
 def test_every_architecture_takes_a_right_step_at_its_real_width_on_avx2():
     assert "cheng2020-anchor\n" in python("-c", REAL_WIDTH_STEPS, env={"ONEDNN_MAX_CPU_ISA": "AVX2"}).stdout
 
@@ -87,6 +88,7 @@ def test_a_colour_with_no_ms_ssim_still_has_a_gradient():
     assert (x_hat.grad * (x_hat - x))[:, 2].sum() > 0.01
 
 
+@pytest.mark.slow
 def test_ms_ssim_learns_every_colour_from_scratch(tmp_path):
     scene(192, 192).save(tmp_path / "a.png")
     recipe = replace(STOCK, options={"N": 16, "M": 24}, metric="ms-ssim", lambdas=[30.0], crop_size=192, batch_size=1)

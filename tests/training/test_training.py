@@ -28,6 +28,7 @@ def digest(run):
     return fingerprint(rcc.load_model(run / "model.safetensors"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "recipe",
     [
@@ -61,6 +62,7 @@ def interrupt_at(monkeypatch, target, name, call):
     monkeypatch.setattr(target, name, interrupted)
 
 
+@pytest.mark.slow
 def test_a_run_stopped_during_any_write_resumes_to_the_same_weights(photos, tmp_path, monkeypatch):
     recipe = replace(SMALL, matrix_learning_rate=0.01)
     loop.train(photos, recipe, tmp_path / "whole")
@@ -73,6 +75,7 @@ def test_a_run_stopped_during_any_write_resumes_to_the_same_weights(photos, tmp_
         assert digest(run) == digest(tmp_path / "whole"), write
 
 
+@pytest.mark.slow
 def test_a_run_is_not_replaced_by_accident(photos, tmp_path):
     loop.train(photos, SMALL, tmp_path / "run")
     with pytest.raises(rcc.RCCError, match="--resume"):
@@ -84,6 +87,7 @@ def test_a_run_is_not_replaced_by_accident(photos, tmp_path):
         loop.train(photos, SMALL, tmp_path / "run", resume=True)
 
 
+@pytest.mark.slow
 def test_small_stray_and_broken_files_do_not_stop_training(photos, tmp_path, capsys):
     scene(3, 1).convert("L").save(photos / "tiny.PNG")
     (photos / "broken.jpg").write_text("text")
@@ -94,6 +98,7 @@ def test_small_stray_and_broken_files_do_not_stop_training(photos, tmp_path, cap
     assert errors.count("notes.txt") == 1
 
 
+@pytest.mark.slow
 def test_training_can_start_from_a_compressai_checkpoint(photos, tmp_path):
     stock = small_model("mbt2018-mean")
     torch.save(stock.state_dict(), tmp_path / "stock.pth")
@@ -101,6 +106,7 @@ def test_training_can_start_from_a_compressai_checkpoint(photos, tmp_path):
     assert 0 < (tuned.h_s[0].weight - stock.h_s[0].weight).abs().max() < 0.01
 
 
+@pytest.mark.slow
 def test_a_model_trained_for_rounding_gives_the_same_picture_once_converted(photos, tmp_path):
     recipe = replace(STOCK, channel="rounding", steps=60, learning_rate=3e-3, lambdas=[1.0], checkpoint_every=60)
     stock = rcc.load_model(loop.train(photos, recipe, tmp_path / "run"))
@@ -129,6 +135,7 @@ finally:
 """
 
 
+@pytest.mark.slow
 def test_two_ranks_draw_different_noise_and_keep_the_same_weights(photos, tmp_path):
     """The model is the hardest to share: its context runs four times, and its gates change quality at each step."""
     recipe = STOCK_TOML.replace("mbt2018-mean", "mbt2018") + 'channel = "gated"\nlambdas = [0.01, 0.1]\n'
@@ -145,6 +152,7 @@ def test_two_ranks_draw_different_noise_and_keep_the_same_weights(photos, tmp_pa
     assert result.stderr.count("holding out") == 1 and "torch.jit.script" not in result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path", sorted(ROOT.glob("models/*/*.toml")), ids=lambda path: f"{path.parent.name}/{path.stem}"
 )

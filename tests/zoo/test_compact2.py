@@ -64,6 +64,7 @@ def test_the_decoder_gets_the_picture_that_forward_gives(model):
     assert [len(string) > 0 for string in coded["strings"][1]] == [True, False]
 
 
+@pytest.mark.slow
 def test_the_training_forward_is_one_graph(model):
     output = torch.compile(model.train(), fullgraph=True, backend="eager")(page(), torch.tensor([1.5, 11.0]))
     assert output["x_hat"].shape == page().shape
@@ -84,6 +85,7 @@ def test_flat_areas_come_back_exactly_and_cost_no_latents(model):
     assert all((part == 1).all() for part in likelihoods.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("colour", ["white", "black", (250, 128, 7)])
 def test_a_blank_megapixel_takes_under_150_bytes(model, colour):
     codec, blank = rcc.ImageCodec(model), Image.new("RGB", (1000, 1000), colour)

@@ -28,6 +28,7 @@ def model(request):
     return rcc.load_model(request.param)
 
 
+@pytest.mark.slow
 def test_patterns_pass_30_db_and_gain_with_every_quality(model):
     x = torch.cat([as_batch(each.clip(0, 255).astype(np.uint8)) for each in PATTERNS])
     found = torch.stack([decibels(model, x, quality) for quality in (2, 6, 10, 12)])

@@ -41,6 +41,7 @@ def test_every_model_has_its_card_beside_it(name):
     assert all(part in card for part in (f"# {name}", "## Limits", "CC BY-SA"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writer", FINGERPRINTS.values())
 def test_every_shipped_codec_and_the_command_line_open_every_shipped_models_files(writer, tmp_path):
     own = rcc.ImageCodec.pretrained(writer)
@@ -56,6 +57,7 @@ def test_the_default_codec_opens_a_file_of_the_first_release(codec):
     assert np.abs(found - np.load(folder / "decoded.npz")["compact-v1.trellis.rcc"]).max() <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FINGERPRINTS.values())
 def test_a_shipped_model_has_nothing_to_calibrate(name, photos):
     with pytest.raises(rcc.RCCError, match="built on a channel layer already"):
@@ -66,6 +68,7 @@ def test_the_weights_fit_in_a_wheel_that_pypi_takes():
     assert 80e6 < sum(path.stat().st_size for path in WEIGHTS_FOLDER.iterdir()) < 95e6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["base-v1", "visual-v2"])
 def test_a_file_loads_only_its_own_model_wherever_it_is_opened(name, tmp_path, monkeypatch, capsys):
     rcc.register_pillow()
@@ -85,6 +88,7 @@ def test_training_starts_from_a_larger_model_with_its_sizes():
     assert FINGERPRINTS[fingerprint(model).hex()] == "base-v1"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [("visual-v1", "compact-v2"), ("visual-v2", "base-v1")], ids=lambda names: names[0])
 def test_a_visual_model_scores_higher_by_its_own_metric_at_equal_size(names):
     (visual, codec), image = map(rcc.ImageCodec.pretrained, names), scene(256, 256)
@@ -102,6 +106,7 @@ def test_the_first_model_keeps_to_its_whole_qualities():
             first.encode(scene(), quality)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quality", [1, 4, 12])
 @pytest.mark.parametrize("ground", [0, 255])
 def test_white_and_black_around_a_picture_come_back(codec, ground, quality):

@@ -28,7 +28,7 @@ def demo(model: str, output: Path | None, quality: float | None, force: bool) ->
     if not force:
         refuse_existing(output)
     picture, codec = read_picture(PHOTO), ImageCodec.pretrained(model)
-    terminal.log("Loading the coders. The first run compiles them, which takes about 30 seconds.")
+    terminal.log("Loading the coders. The first run compiles them, which takes up to a minute.")
     codec.decode(codec.encode(picture, quality))
 
     start = time.perf_counter()

@@ -19,7 +19,7 @@ _PLAIN_TEXT: Any = {"text.usetex": False, "text.parse_math": False}
 _PAPER_STYLE: Any = {"pdf.fonttype": 42, "pdf.use14corefonts": False, "font.size": 8, "savefig.bbox": "standard"}
 
 
-class _Layout(NamedTuple):
+class _PlotStyle(NamedTuple):
     """A figure's size in inches, the factor on its lines and markers, and the most characters of a name."""
 
     size: tuple[float, float]
@@ -27,8 +27,8 @@ class _Layout(NamedTuple):
     longest_label: int
 
 
-_SCREEN = _Layout((8, 5.5), 1.0, 60)
-_COLUMN = _Layout((3.3, 2.6), 0.65, 40)  # the columns of CVPR, ICML and IEEE's papers are 3.25 to 3.5 inches wide
+_SCREEN = _PlotStyle((8, 5.5), 1.0, 60)
+_COLUMN = _PlotStyle((3.3, 2.6), 0.65, 40)  # the columns of CVPR, ICML and IEEE's papers are 3.25 to 3.5 inches wide
 
 
 def png_bytes(figure: Figure) -> bytes:
@@ -45,7 +45,7 @@ def _saved(figure: Figure, **options: Any) -> bytes:
 
 @matplotlib.rc_context(_PLAIN_TEXT)
 def draw(
-    ours: Sequence[Curve], others: Sequence[Curve], title: str, metric: str = PSNR, layout: _Layout = _SCREEN
+    ours: Sequence[Curve], others: Sequence[Curve], title: str, metric: str = PSNR, layout: _PlotStyle = _SCREEN
 ) -> Figure:
     """Return a figure whose axes are fitted to ``ours``. Curves that lack the metric are left out."""
     ours, others = ([curve for curve in group if curve.points(metric)] for group in (ours, others))

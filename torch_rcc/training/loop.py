@@ -20,7 +20,7 @@ from torch_rcc.metrics.distortions import OwnDistortion
 from torch_rcc.pictures.limits import Reading
 from torch_rcc.sampling.generator import derive
 from torch_rcc.support import terminal
-from torch_rcc.support.precision import choose_precision
+from torch_rcc.support.half_precision import choose_precision
 from torch_rcc.support.ranks import Ranks
 from torch_rcc.training import capture
 from torch_rcc.training.advice import advice_on_recipe

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_rcc.support.precision import fastest_precision
+from torch_rcc.support.half_precision import fastest_precision
 from torch_rcc.support.torch_internals import add_to_each, multiply_each
 
 _ITERATIONS = 5

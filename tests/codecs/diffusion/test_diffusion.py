@@ -150,6 +150,7 @@ def test_a_scheduler_without_betas_a_bad_dtype_and_a_missing_library_are_named(m
         rcc.DiffusionCodec.pretrained("any")
 
 
+@pytest.mark.slow
 def test_a_latent_pipeline_returns_what_its_vae_does(tmp_path):
     diffusers = pytest.importorskip("diffusers")
     latent_pipeline(tmp_path)
@@ -180,6 +181,7 @@ def test_no_code_of_a_pipeline_is_run(part, tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
+@pytest.mark.slow
 def test_the_commands(tmp_path, monkeypatch, capsys):
     def run(line, status=0):
         assert main(line.split()) == status
@@ -206,6 +208,7 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
     assert high > low + 10
 
 
+@pytest.mark.slow
 def test_the_real_model_beats_the_gaussian_denoiser_in_84_bytes(wiener):
     name, image = "google/ddpm-cifar10-32", Image.open(PHOTO).crop((0, 0, 512, 512)).resize((32, 32))
     download_or_skip(name)

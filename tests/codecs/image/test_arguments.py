@@ -55,6 +55,7 @@ def test_a_model_that_takes_no_arguments_refuses_them(codec):
             each.encode(grainy(), arguments={"level": 1})
 
 
+@pytest.mark.slow
 def test_the_files_arguments_count_and_not_the_receivers():
     plain, coarse = (rcc.convert(combined(habits.Coding), "uniform", arguments=each) for each in (None, {"level": -2}))
     assert RIGHT_DB < received_db(plain, receiver=coarse) < RIGHT_DB + 6
@@ -62,6 +63,7 @@ def test_the_files_arguments_count_and_not_the_receivers():
     assert RIGHT_DB - 6 < received_db(coarse, receiver=plain, arguments={"level": np.float32(-1)}) < RIGHT_DB
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Mapped, MappedForward], ids=lambda kind: kind.__name__)
 def test_a_map_follows_the_picture_over_tiles_and_is_stored_for_a_decoder_that_needs_it(kind):
     model, image = (
@@ -77,6 +79,7 @@ def test_a_map_follows_the_picture_over_tiles_and_is_stored_for_a_decoder_that_n
         codec.encode(grainy(), arguments={"level": levels})
 
 
+@pytest.mark.slow
 def test_a_tensor_that_only_the_encoder_needs_is_not_stored():
     codec, weights = (
         rcc.ImageCodec(rcc.convert(combined(MappedForward), "uniform")),
@@ -87,11 +90,13 @@ def test_a_tensor_that_only_the_encoder_needs_is_not_stored():
     assert np.abs(np.asarray(codec.decode(data), int) - np.asarray(grainy())).mean() < 5
 
 
+@pytest.mark.slow
 def test_arguments_are_saved_with_the_model(tmp_path):
     rcc.save_model(rcc.convert(NeedsLevel(), "gated", arguments={"level": -2}), tmp_path / "model")
     assert RIGHT_DB - 12 < received_db(rcc.load_model(tmp_path / "model", architecture=NeedsLevel)) < RIGHT_DB - 6
 
 
+@pytest.mark.slow
 def test_the_commands_take_arguments_and_decompress_needs_none(grainy_photos, tmp_path, capsys):
     photos = grainy_photos
     weights, coded, decoded = (str(tmp_path / name) for name in ("model.pth", "a.rcc", "a.png"))
@@ -134,6 +139,7 @@ class Notes(habits.OnlyForward):
         return super().forward(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [rcc.ImageCodec, rcc.TensorCodec], ids=lambda kind: kind.__name__)
 def test_arguments_reach_the_decoder_as_they_were_given(kind):
     codec = kind(rcc.convert(Notes(), "uniform"))

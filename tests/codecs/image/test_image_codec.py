@@ -13,8 +13,8 @@ from PIL import Image
 import torch_rcc as rcc
 from tests.helpers import METHODS, scene, small_model, threads
 from torch_rcc.codecs.image import tiling
+from torch_rcc.codecs.image.canvas import Canvas
 from torch_rcc.codecs.image.container import Container
-from torch_rcc.codecs.image.tile_coder import Canvas
 from torch_rcc.pictures.difference import psnr_db
 
 
@@ -34,6 +34,7 @@ def file(codec):
     return codec.encode(image, 7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_the_file_gives_the_picture_that_training_promises(codec, method):
     image = scene(384, 256)
@@ -45,6 +46,7 @@ def test_the_file_gives_the_picture_that_training_promises(codec, method):
     assert codec.model.channel.method == "trellis"
 
 
+@pytest.mark.slow
 def test_quality_buys_psnr_with_bytes_and_the_seed_picks_the_sample(codec):
     image = scene(192, 128)
     files = [codec.encode(image, quality) for quality in range(1, 13)]
@@ -53,6 +55,7 @@ def test_quality_buys_psnr_with_bytes_and_the_seed_picks_the_sample(codec):
     assert codec.encode(image) == files[3] != codec.encode(image, seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [(1, 1), (1, 70), (1100, 1), (33, 31)])
 def test_any_size_comes_back(codec, size):
     decoded = codec.decode(codec.encode(scene(*size), 8))
@@ -60,6 +63,7 @@ def test_any_size_comes_back(codec, size):
     assert psnr(scene(*size), decoded) > 28
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "architecture", ["bmshj2018-factorized", "bmshj2018-hyperprior", "mbt2018", "elic2022-official"]
 )
@@ -151,6 +155,7 @@ def test_a_weight_that_changes_without_a_trace_is_noticed():
     assert codec.decode(data).size == scene().size
 
 
+@pytest.mark.slow
 def test_the_file_does_not_depend_on_the_thread_count(codec):
     found = []
     for count in (1, 3):
@@ -169,6 +174,7 @@ def test_a_small_file_cannot_claim_a_huge_picture(codec, file):
     assert peak < 10**6
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(st.lists(st.tuples(st.integers(5, 20) | st.integers(-500, -5), st.integers(0, 255)), min_size=1, max_size=3))
 def test_damage_behind_a_valid_checksum_is_refused_or_harmless(codec, file, edits):

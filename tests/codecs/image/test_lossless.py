@@ -44,6 +44,7 @@ def cut_out(beneath):
     return Image.fromarray(np.dstack([np.where(alpha[..., None], scene(128, 128), beneath).astype(np.uint8), alpha]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("image", [page("RGB"), page("L"), page("1"), tiled_noise()], ids=["RGB", "L", "1", "tiled"])
 def test_a_picture_whose_lossless_form_is_smaller_is_stored_so(codec, image):
     data = codec.encode(image, 12)
@@ -52,6 +53,7 @@ def test_a_picture_whose_lossless_form_is_smaller_is_stored_so(codec, image):
     assert codec.encode(image, max_bytes=len(data)) == data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "most"), [("screenshot", 8592), ("bilevel", 2506), ("shadow", 13916)])
 def test_the_samples_take_no_more_than_lossless_webp(codec, name, most):
     image = Image.open(shared_data(f"awkward/{name}.png"))
@@ -59,6 +61,7 @@ def test_the_samples_take_no_more_than_lossless_webp(codec, name, most):
     assert codec.decode(data).convert("RGBA").tobytes() == image.convert("RGBA").tobytes()
 
 
+@pytest.mark.slow
 def test_content_that_lies_between_the_sampled_strips_is_not_misjudged(codec):
     pixels = np.full((192, 200, 3), 255, np.uint8)
     pixels[56:140] = np.asarray(page("RGB"))[:84]
@@ -104,6 +107,7 @@ def test_alpha_is_exact_and_hidden_pixels_cost_nothing(codec):
     assert len(Container.unpack(data).extras["alpha"]) < webp_bytes(alpha)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keep_hidden", [False, True])
 def test_a_psnr_counts_hidden_pixels_only_if_they_are_kept(codec, keep_hidden):
     pixels = np.asarray(image := cut_out(scene(128, 128, seed=2)))
@@ -118,6 +122,7 @@ def test_a_wholly_transparent_picture_is_next_to_free(codec):
     assert codec.decode(data).getchannel("A").getextrema() == (0, 0)
 
 
+@pytest.mark.slow
 def test_a_tiny_pictures_quality_never_falls_and_its_sizes_can_be_asked_for(codec):
     image = scene(200, 200).crop((110, 40, 122, 52))
     files = [codec.encode(image, quality) for quality in (1, 1.05, 1.1, 1.5, 1.95, 2, 2.3, 3, 4)]
@@ -128,6 +133,7 @@ def test_a_tiny_pictures_quality_never_falls_and_its_sizes_can_be_asked_for(code
     assert len(codec.encode(image, psnr=decibels[-1])) <= len(files[-1])
 
 
+@pytest.mark.slow
 def test_the_command_has_both_flags(tmp_path, capsys):
     (image := cut_out(scene(128, 128))).save(source := tmp_path / "a.png")
     for name, flag in (("exact", "--lossless"), ("kept", "--keep-hidden")):

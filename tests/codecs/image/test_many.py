@@ -52,6 +52,7 @@ def check_files_stand_alone(model, images, **options):
         assert errors[0] == pytest.approx(errors[1], rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"quality": 4.35}, {"max_bytes": 700}, {"seed": 3, "method": "dither"}])
 def test_pictures_of_any_sizes_and_modes_get_the_files_that_they_would_alone(codec, options):
     clear = scene(90, 70).convert("RGBA")
@@ -60,12 +61,14 @@ def test_pictures_of_any_sizes_and_modes_get_the_files_that_they_would_alone(cod
     check_files_stand_alone(codec.model, images, **options)
 
 
+@pytest.mark.slow
 def test_only_the_patterned_picture_of_a_batch_is_corrected():
     check_files_stand_alone(
         rcc.load_model("base-v1"), [scene(64, 64), meshed(grainy(64, 64)), scene(64, 64, 1)], quality=8
     )
 
 
+@pytest.mark.slow
 def test_tiles_of_one_shape_share_a_batch_within_the_bound(monkeypatch):
     codec = rcc.ImageCodec(watched(watched(rcc.load_model("compact-v2")), "g_s"))
     images = [scene(seed=1), scene(64, 64), scene(90, 60), scene(seed=2)]
@@ -81,6 +84,7 @@ def test_a_tiny_picture_tries_its_qualities_in_batches(codec, monkeypatch):
     assert batches_of(lambda: codec.encode(scene(63, 63), 8)) == [4, 4]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("overlaps", [False, True])
 def test_the_bytes_do_not_depend_on_the_threads(codec, overlaps, monkeypatch):
     monkeypatch.setattr(tile_jobs, "limits_on", lambda device: batching.Limits(2 * 160 * 160, 1 << 22, overlaps))
@@ -129,6 +133,7 @@ MODELS = {  # and whether each takes batches
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_gets_batches_only_if_its_items_do_not_touch(name):
     build, takes_batches = MODELS[name]
@@ -138,6 +143,7 @@ def test_a_model_gets_batches_only_if_its_items_do_not_touch(name):
     assert max(batches_of(lambda: list(codec.encode_many(images)))) == (3 if takes_batches else 1)
 
 
+@pytest.mark.slow
 def test_an_error_names_its_item_after_those_before_it_were_yielded(codec):
     files = list(codec.encode_many(scene(seed=seed) for seed in range(4)))
     container = Container.unpack(files[2])
@@ -197,6 +203,7 @@ def test_bad_arguments_are_refused_at_the_call(codec):
     assert list(codec.encode_many(scene_tensor(batch=2))) == list(codec.encode_many([scene(64, 64), scene(64, 64, 1)]))
 
 
+@pytest.mark.slow
 def test_files_of_several_shipped_models_and_lossless_ones_decode_together(codec):
     files = [codec.encode(scene()), rcc.ImageCodec.pretrained("compact-v1").encode(scene())]
     files = [*files, codec.encode(scene(), lossless=True), *files]
@@ -205,6 +212,7 @@ def test_files_of_several_shipped_models_and_lossless_ones_decode_together(codec
     )
 
 
+@pytest.mark.slow
 def test_a_batch_that_lacks_memory_is_halved(monkeypatch):
     def hook(module, inputs, output):
         if len(output) > 2:
@@ -216,6 +224,7 @@ def test_a_batch_that_lacks_memory_is_halved(monkeypatch):
     assert batches_of(lambda: list(codec.encode_many([scene()] * 4))) == [2, 2]
 
 
+@pytest.mark.slow
 def test_a_tensor_codec_calls_its_model_once():
     codec, x = rcc.TensorCodec(watched(watched(rcc.load_model("compact-v2")), "g_s")), scene_tensor(batch=3)
     assert batches_of(lambda: codec.decode(codec.encode(x))) == [3, 3]

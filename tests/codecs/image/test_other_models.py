@@ -25,6 +25,7 @@ def difference(first, second):
     return np.abs(np.asarray(first, int) - np.asarray(second)).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [idioms.Slices, idioms.Strings, idioms.Packed, idioms.Checkerboard])
 def test_any_nesting_of_strings_makes_a_file_converted_or_not(kind):
     stock, image = idioms.built(kind), scene(1100, 40)
@@ -48,6 +49,7 @@ class Reflects(idioms.Strings):
         return super().synthesise(slices)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "stride", "least", "step"),
     [
@@ -66,6 +68,7 @@ def test_the_multiple_is_found_by_trial(kind, stride, least, step):
     assert rcc.ImageCodec(model).decode(data).size == (130, 300)
 
 
+@pytest.mark.slow
 def test_a_subclass_with_deeper_strides_than_it_declares_is_padded_enough():
     model = small_model("mbt2018-mean")
     model.h_a.append(nn.Conv2d(8, 8, 2, 2)), model.h_s.insert(0, nn.ConvTranspose2d(8, 8, 2, 2))
@@ -83,6 +86,7 @@ def test_a_model_of_one_plane_codes_grey_and_refuses_colour():
         codec.encode(scene())
 
 
+@pytest.mark.slow
 def test_a_model_of_four_planes_codes_the_alpha():
     codec, image = rcc.ImageCodec(rcc.convert(cosine_model(4), method="dither")), scene().convert("RGBA")
     for opaque in (scene(), image):
@@ -123,6 +127,7 @@ def test_an_outline_gives_back_what_went_in(nest):
     assert repr(outline.from_streams(outline.to_streams(coded), 10**4)) == repr(coded)
 
 
+@pytest.mark.slow
 def test_a_forged_outline_is_refused():
     codec = rcc.ImageCodec(rcc.convert(idioms.built(idioms.Slices)))
     file = Container.unpack(codec.encode(scene()))

@@ -28,6 +28,7 @@ def saved(image, **options):
     return file.getvalue()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lossless", [False, True])
 @pytest.mark.parametrize("mode", ["RGB", "RGBA", "L", "LA", "P"])
 def test_saving_and_opening_are_encoding_and_decoding(mode, lossless, codec, tmp_path):
@@ -43,6 +44,7 @@ def test_saving_and_opening_are_encoding_and_decoding(mode, lossless, codec, tmp
         assert opened.tobytes() == pickle.loads(pickle.dumps(opened)).tobytes() == expected.tobytes()
 
 
+@pytest.mark.slow
 def test_the_options_reach_the_encoder():
     visual = rcc.ImageCodec.pretrained("visual-v1")
     data = saved(scene(), model="visual-v1", quality=7.5, seed=3, optimize=True)
@@ -78,6 +80,7 @@ def test_an_animation_gives_its_present_frame():
     assert Image.open(io.BytesIO(saved(animation, lossless=True))).tobytes() == scene(9, 7, 1).tobytes()
 
 
+@pytest.mark.slow
 def test_errors_are_of_the_kind_that_pillows_callers_catch(tmp_path):
     with pytest.raises(OSError, match="truncated"):
         Image.open(io.BytesIO(saved(scene())[:-9]))

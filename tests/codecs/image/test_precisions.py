@@ -27,6 +27,7 @@ def pixels(codec, data):
     return np.asarray(codec.decode(data), int)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*WITH_CONTEXT, "own"])
 def test_autocast_changes_no_file_and_breaks_no_string(name):
     codec = rcc.ImageCodec(converted(name))
@@ -38,6 +39,7 @@ def test_autocast_changes_no_file_and_breaks_no_string(name):
     assert (inside - outside).abs().mean() < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float16, torch.bfloat16])
 @pytest.mark.parametrize("name", ["mbt2018-mean", *WITH_CONTEXT[:2]])
 def test_a_model_of_any_dtype_shares_files_with_its_float32_copy(name, dtype):
@@ -75,6 +77,7 @@ class Positional(idioms.Slices):
         return scales * (1 + sum(made).to(scales).square()), means
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
 def test_the_default_dtype_changes_no_prior(dtype, codec):
     models = converted("mbt2018"), rcc.convert(small_model("mbt2018-mean"), "gated")
@@ -115,6 +118,7 @@ def test_strings_of_the_released_precision_still_decode(monkeypatch):
     assert torch.equal(model.decompress(released["strings"], released["shape"])["x_hat"], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, lambda codec: pickle.loads(pickle.dumps(codec))])
 def test_a_codec_can_be_copied(duplicate, codec):
     for one in (codec, rcc.ImageCodec(converted("mbt2018")), rcc.ImageCodec(converted("own"))):

@@ -31,6 +31,7 @@ def plain_and_refined(codec):
     return codec.encode(IMAGE), codec.encode(IMAGE, refine=8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", ["ms-ssim", "ssimulacra2", red_error])
 def test_refining_for_a_metric_lowers_the_size_and_holds_that_metric(metric, plain_and_refined):
     codec, (plain, by_mse) = rcc.ImageCodec.pretrained(), plain_and_refined
@@ -41,6 +42,7 @@ def test_refining_for_a_metric_lowers_the_size_and_holds_that_metric(metric, pla
     assert distortions(x, decoded[1], metric) <= distortions(x, decoded[0], metric)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("metric", "planes"), [("ms-ssim", 3), ("ssimulacra2", 3), ("ssimulacra2", 1), (same_shapes, 3), (same_shapes, 4)]
 )
@@ -52,6 +54,7 @@ def test_a_grey_picture_is_refined_for_any_metric(metric, planes):
     assert psnr_db(np.asarray(image), np.asarray(codec.decode(refined))) > 30
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:calibration gains nothing")
 def test_training_and_calibration_record_their_metric(photos, tmp_path):
     recipe = Recipe(
@@ -63,6 +66,7 @@ def test_training_and_calibration_record_their_metric(photos, tmp_path):
     assert rcc.calibrate(model, [scene(64, 64, seed) for seed in range(3)], steps=1, quiet=True).rcc_metric == "mse"
 
 
+@pytest.mark.slow
 def test_a_function_that_a_checkpoint_names_is_used_only_if_the_user_names_it_too(tmp_path, caplog):
     (model := rcc.convert(small_model("mbt2018-mean"), "gated")).rcc_metric = red_error
     rcc.save_model(model, path := tmp_path / "a.safetensors")

@@ -73,6 +73,7 @@ def test_a_file_that_needs_no_model_still_has_its_settings_checked(rate, choice,
         codec.encode(scene(8, 8), **rate, **choice)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["compact-v2", "visual-v1"])
 def test_a_small_part_that_is_far_off_is_named_at_the_highest_qualities(model):
     codec, pixels = rcc.ImageCodec.pretrained(model), np.array(scene(128, 96))
@@ -92,10 +93,12 @@ def test_a_model_with_fewer_qualities_names_a_far_off_part_at_its_highest():
         codec.encode(pixels, 8)
 
 
+@pytest.mark.slow
 def test_the_mesh_gets_a_note(capsys):
     assert "fails on a part" in compressed(shared_data("awkward/mesh.png"), capsys, "--quality", 12).err
 
 
+@pytest.mark.slow
 def test_a_file_that_is_larger_than_its_source_gets_a_note(tmp_path, capsys, monkeypatch):
     scene(128, 96).save(source := tmp_path / "coarse.jpg", quality=10)
     assert "larger" not in compressed(source, capsys, "--quality", 1).err

@@ -20,6 +20,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_threads_share_a_model_and_its_codecs(name):
     model, x = rcc.convert(MODELS[name](), "gated", "dither").eval(), scene_tensor()
@@ -35,6 +36,7 @@ def test_threads_share_a_model_and_its_codecs(name):
     assert {parameter.dtype for parameter in model.parameters()} == {torch.float32}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.parametrize("name", ["hyperprior", "own methods", "only forward"])
 def test_a_child_that_is_forked_in_the_middle_of_an_encoding_writes_the_same_file(name):

@@ -32,6 +32,7 @@ def keeping(pack, unpack, reached):
     return Keeping()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_sizes_and_batches_that_the_header_does_not_allow_never_reach_the_model(form):
     codec = rcc.ImageCodec(rcc.convert(keeping(*FORMS[form], reached := []), "uniform"))

@@ -26,22 +26,26 @@ def imperfect_model():
     return model
 
 
+@pytest.mark.slow
 def test_a_fraction_of_a_quality_lies_between_its_neighbours(codec):
     figures = [measured(codec, codec.encode(IMAGE, quality)) for quality in (1, 4, 4.5, 5, 11.5, 12)]
     assert (np.diff(figures, axis=0) > 0).all()
     assert Container.unpack(codec.encode(IMAGE, 4.5)).quality == 4.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_bytes", [555, 800, 1500, 3000, 5000])
 def test_a_file_is_never_over_its_size_and_within_3_percent_under(codec, max_bytes):
     assert 0.97 * max_bytes <= len(codec.encode(IMAGE, max_bytes=max_bytes)) <= max_bytes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("psnr", [33, 36.5, 41])
 def test_a_file_just_reaches_its_psnr(codec, psnr):
     assert psnr <= measured(codec, codec.encode(IMAGE, psnr=psnr))[1] <= psnr + 0.15
 
 
+@pytest.mark.slow
 def test_a_target_that_every_quality_meets_gives_the_nearest(codec):
     assert Container.unpack(codec.encode(IMAGE, max_bytes=20000)).quality == 12
     small = scene(64, 64)
@@ -49,6 +53,7 @@ def test_a_target_that_every_quality_meets_gives_the_nearest(codec):
     assert Container.unpack(codec.encode(IMAGE, psnr=10)).quality == 1
 
 
+@pytest.mark.slow
 def test_whole_qualities_and_one_rate_give_the_best_that_fits():
     first, fixed = rcc.ImageCodec.pretrained("compact-v1"), rcc.ImageCodec(rcc.convert(cosine_model()))
     data = first.encode(IMAGE, 6)
@@ -76,6 +81,7 @@ def test_a_bad_target_is_named(codec, choices, message):
         codec.encode(IMAGE, **choices)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [
@@ -102,17 +108,20 @@ def test_refining_gives_a_smaller_file_of_no_less_psnr_and_leaves_the_model_alon
     assert all(parameter.grad is None for name, parameter in codec.model.named_parameters() if name.startswith("g_"))
 
 
+@pytest.mark.slow
 def test_a_hyper_latent_inside_a_latent_codec_is_found():
     model = rcc.convert(small_model("elic2022-official"))
     assert ModelAdapter(model).analysis_steps() == ["g_a.forward", "latent_codec.hyper.h_a.forward"]
     assert len(rcc.ImageCodec(model).encode(IMAGE, refine=3)) <= len(rcc.ImageCodec(model).encode(IMAGE))
 
 
+@pytest.mark.slow
 def test_a_descent_that_goes_wrong_gives_the_plain_file(codec, monkeypatch):
     monkeypatch.setattr(refining, "_LEARNING_RATES", (30, 30))
     assert codec.encode(IMAGE, refine=2) == codec.encode(IMAGE)
 
 
+@pytest.mark.slow
 def test_refining_keeps_to_a_target(codec):
     plain, refined = (measured(codec, codec.encode(IMAGE, max_bytes=1000, refine=steps)) for steps in (0, 10))
     assert 970 <= refined[0] <= 1000
@@ -122,6 +131,7 @@ def test_refining_keeps_to_a_target(codec):
     assert refined[1] >= 35
 
 
+@pytest.mark.slow
 def test_each_tile_of_a_grey_picture_is_refined(codec):
     image = scene(1100, 40).convert("L")
     plain, refined = (Container.unpack(codec.encode(image, refine=steps)) for steps in (0, 12))

@@ -29,6 +29,7 @@ def assert_right(x_hat, x):
     assert float((x_hat - x).square().mean().sqrt()) == pytest.approx(0.05, rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "shape", "padded"),
     [
@@ -106,6 +107,7 @@ def unconverted():
     return model.eval()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [
@@ -136,6 +138,7 @@ def test_a_converted_model_of_sound_and_a_quality():
     assert codec.decode(low)["x_hat"].shape == x.shape
 
 
+@pytest.mark.slow
 def test_own_methods_may_return_features():
     class Features(habits.Coding):
         def forward(self, x):
@@ -155,6 +158,7 @@ def test_own_methods_may_return_features():
         rcc.ImageCodec(model).encode(scene())
 
 
+@pytest.mark.slow
 def test_a_model_that_fails_in_the_probe_is_told_to_give_an_example(tmp_path):
     class Clips(habits.OnlyForward):
         def forward(self, x):
@@ -248,6 +252,7 @@ def test_shared_tensors_are_padded_with_the_input_and_never_stored():
         codec.encode(x)
 
 
+@pytest.mark.slow
 def test_a_latent_of_the_padded_input_is_shared_with_a_converted_model():
     class Conditioned(habits.OnlyForward):
         def forward(self, x, previous):
@@ -262,6 +267,7 @@ def test_a_latent_of_the_padded_input_is_shared_with_a_converted_model():
     assert 0.005 < (received(model, x, {"previous": first["latent"]})["x_hat"] - x).std() < 0.03
 
 
+@pytest.mark.slow
 def test_recurrent_layers_may_analyse_predict_and_synthesise():
     class Recurrent(Direct):
         def __init__(self):
@@ -279,6 +285,7 @@ def test_recurrent_layers_may_analyse_predict_and_synthesise():
     assert torch.allclose(features, model.layers[2](x_hat)[0], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_classifier_of_a_usual_fixed_size_converts():
     class Classifier(habits.OnlyForward):
         def forward(self, x):
@@ -301,6 +308,7 @@ def test_a_shared_latent_and_a_stored_tensor():
     assert_right(received(model, x, shared, arguments=arguments), x)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("model_must_run")
 @pytest.mark.parametrize("route", ["forward", "intercepted"])
 def test_a_picture_and_its_references_are_cut_into_the_same_tiles(route):
@@ -320,6 +328,7 @@ def test_a_picture_and_its_references_are_cut_into_the_same_tiles(route):
         rcc.ImageCodec(model).decode(data)
 
 
+@pytest.mark.slow
 def test_each_item_of_a_batch_gets_its_own_reference():
     model = rcc.convert(signals.Referenced(), "gated", arguments={"reference": scene_tensor()})
     x = 3 * scene_tensor(30, 20, batch=2)

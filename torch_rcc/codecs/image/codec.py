@@ -14,12 +14,12 @@ from torch_rcc.adapter import ModelAdapter, Preparer
 from torch_rcc.checkpoints.import_paths import Factory
 from torch_rcc.checkpoints.loading import load_model
 from torch_rcc.checkpoints.sharing import save_pretrained
+from torch_rcc.codecs.image.canvas import Canvas
 from torch_rcc.codecs.image.container import Container
 from torch_rcc.codecs.image.decoding import FileDecoder
 from torch_rcc.codecs.image.encoding import Encoded, EncodingOptions, encode_each
 from torch_rcc.codecs.image.engine import Engine
 from torch_rcc.codecs.image.file_encoder import as_coded, has_coded_alpha, try_coding
-from torch_rcc.codecs.image.tile_coder import Canvas
 from torch_rcc.codecs.remarks import remark
 from torch_rcc.coding.settings import Method
 from torch_rcc.errors import RCCError, attempted, cause_of, check_integer, is_out_of_memory, result_of

@@ -20,9 +20,10 @@ from torch_rcc.adapter import (
 )
 from torch_rcc.codecs.arguments import Given
 from torch_rcc.codecs.fingerprint import fingerprint_of
+from torch_rcc.codecs.image.canvas import Canvas
 from torch_rcc.codecs.image.container import Container
 from torch_rcc.codecs.image.refining import Descent, Offsets, moved, refine
-from torch_rcc.codecs.image.tile_coder import Canvas, Size, TileCoder
+from torch_rcc.codecs.image.tile_coder import Size, TileCoder
 from torch_rcc.codecs.image.tiling import Tile, tiles_of
 from torch_rcc.errors import RCCError
 from torch_rcc.pictures.picture import Picture, Pixels

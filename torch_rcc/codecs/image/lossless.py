@@ -21,6 +21,7 @@ _PHOTO_MARGIN, _GRAPHIC_MARGIN = 1.5, 6.0  # how far the estimate may be above t
 _LEAST_DISTINCT_SHARE = 0.8  # a picture counts as a photo if more than this share of its runs are distinct
 _LEAST_SAMPLED_PIXELS, _LEAST_SAMPLED_RUNS, _STRIP_ROWS, _ROWS_PER_STRIP = 1 << 14, 256, 4, 96
 _SCREENED_PIXELS_PER_BYTE, _LEAST_SCREENED_SIDE, _MOST_PALETTE_COLOURS = 4, 64, 256
+_SCREENED_ROW_STEP = 7
 _SCREEN_MARGIN = 2.0  # by which libwebp may beat the entropy of plain predictions
 
 
@@ -63,7 +64,7 @@ class Lossless:
             planes = planes * (planes[..., 3:] > 0)
         strips = planes[(np.arange(height) - min(height, _ROWS_PER_STRIP) // 2) % _ROWS_PER_STRIP < _STRIP_ROWS]
         hashes = _run_hashes(planes[..., 1])
-        distinct = 16 * len(np.unique(hashes[hashes >> 28 == 1]))  # one hash in 16 is counted
+        distinct = _distinct_count(hashes)
         is_photo = distinct > _LEAST_DISTINCT_SHARE * np.count_nonzero(hashes)
         if (sampled := len(np.unique(_run_hashes(strips[..., 1])))) < _LEAST_SAMPLED_RUNS:
             return 0  # the strips missed the content, so their bytes are mostly WebP's header
@@ -89,18 +90,27 @@ def _surely_exceeds(planes: Pixels, keep_hidden: bool, most_bytes: int) -> bool:
     if Image.fromarray(part).getcolors(_MOST_PALETTE_COLOURS):
         return False
     green = part[..., 1]
-    hashes = np.sort(_run_hashes(green))
-    if np.count_nonzero(hashes[1:] != hashes[:-1]) < _LEAST_DISTINCT_SHARE * len(hashes):
+    hashes = _run_hashes(green)
+    if _distinct_count(hashes) < _LEAST_DISTINCT_SHARE * len(hashes):
         return False
-    bits = sum(_least_error_bits(plane) for plane in (green, part[..., 0] - green, part[..., 2] - green))
-    return bits / 8 > _SCREEN_MARGIN * most_bytes
+    lower, upper = (np.moveaxis(each[::_SCREENED_ROW_STEP], 2, 0)[:3].copy() for each in (part[1:], part[:-1]))
+    for colours in (lower, upper):
+        colours[::2] -= colours[1]  # red and blue are coded as their difference from green
+    bits_per_pixel = sum(map(_least_error_bits, lower, upper))
+    return bits_per_pixel * green.size / 8 > _SCREEN_MARGIN * most_bytes
 
 
-def _least_error_bits(plane: Pixels) -> float:
-    """Return the entropy of a plane's errors, modulo 256, under the best of three predictions from its neighbours."""
-    across, down = plane[1:, 1:] - plane[1:, :-1], plane[1:, 1:] - plane[:-1, 1:]
-    histograms = (np.bincount(errors.ravel()) for errors in (across, down, across - plane[:-1, 1:] + plane[:-1, :-1]))
-    return min(float(counts @ np.log2(across.size / counts.clip(1))) for counts in histograms)
+def _distinct_count(hashes: np.ndarray) -> int:
+    """Estimate the number of distinct hashes, from one in 16 of them."""
+    return 16 * len(np.unique(hashes[hashes >> 28 == 1]))
+
+
+def _least_error_bits(rows: Pixels, rows_above: Pixels) -> float:
+    """Return the entropy of a value's error, modulo 256, under the best of three predictions from its neighbours."""
+    across, down = rows[:, 1:] - rows[:, :-1], rows[:, 1:] - rows_above[:, 1:]
+    both = across - rows_above[:, 1:] + rows_above[:, :-1]
+    histograms = (np.bincount(errors.ravel()) for errors in (across, down, both))
+    return min(float(counts @ np.log2(across.size / counts.clip(1))) for counts in histograms) / across.size
 
 
 def packed_plane(plane: Pixels) -> bytes:

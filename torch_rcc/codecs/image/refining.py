@@ -23,7 +23,7 @@ from torch_rcc.coding.header import ROUNDING_NOISE_SCALE
 from torch_rcc.metrics.distortions import distortions
 from torch_rcc.metrics.table import LOSSES
 from torch_rcc.pictures.picture import Pixels
-from torch_rcc.support.precision import fastest_precision
+from torch_rcc.support.half_precision import fastest_precision
 from torch_rcc.support.torch_internals import import_compiler
 
 Offsets = dict[str, Tensor]  # by the name of the step

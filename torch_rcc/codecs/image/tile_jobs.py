@@ -9,10 +9,10 @@ from torch import Tensor
 from torch_rcc.adapter import Streams
 from torch_rcc.codecs import picture_check
 from torch_rcc.codecs.image.batching import in_batches, limits_on
+from torch_rcc.codecs.image.canvas import Canvas
 from torch_rcc.codecs.image.container import Container
 from torch_rcc.codecs.image.engine import Engine
 from torch_rcc.codecs.image.refining import Offsets
-from torch_rcc.codecs.image.tile_coder import Canvas
 from torch_rcc.codecs.image.tiling import Tile
 from torch_rcc.errors import RCCError, attempted
 from torch_rcc.pictures.picture import Pixels

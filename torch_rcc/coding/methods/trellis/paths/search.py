@@ -60,7 +60,7 @@ class Found(NamedTuple):
     picks: Picks
 
 
-class _Attempt(NamedTuple):
+class _PlannedSearch(NamedTuple):
     """A path that is still to be searched, with the terms of its steps.
 
     Attributes:
@@ -123,7 +123,7 @@ def _next_attempt(
     lean: Floats,
     more_nats: float,
     key: Key,
-) -> _Attempt:
+) -> _PlannedSearch:
     """Choose a path's length, with ``more_nats`` of choice than is predicted, and work out its steps."""
     cell_nats, cell_variance = needed_nats(needs, strong_y, plan.strong_bins)
     costs, weak_nats, weak_variance = costs_of(targets, tuning)
@@ -136,7 +136,7 @@ def _next_attempt(
     notch = notch_for(plan, past, (weak_nats + cell_nats + extra_nats + spare_nats) / LN2, rounding)
     path, entries = empty_path(plan, raw_bits_at(plan, past, notch)), derived(key, ENTRIES)
     steps = sort_by_step(costs, plan.is_dither, searched, plan.elements, plan.places, entries, len(path.crossings))
-    return _Attempt(path, notch, steps, variance, leverage, spare_nats / cell_variance if spare_nats else 0.0)
+    return _PlannedSearch(path, notch, steps, variance, leverage, spare_nats / cell_variance if spare_nats else 0.0)
 
 
 @kernel
