@@ -41,9 +41,11 @@ class DeviceCrops:
     def if_worthwhile(cls, photos: Photos, recipe: Recipe, rank: int, device: torch.device) -> "DeviceCrops | None":
         """Load all photos. Return None if they do not fit, or if the run is too short to use each of them."""
         crop_count = recipe.steps * recipe.batch_size
+        if device.type == "cpu" or crop_count < photos.count:
+            return None
         graphics_count = min(math.ceil(recipe.graphics_share * crop_count), _MOST_GRAPHICS)
         room = _room_on(device) - graphics_count * 3 * recipe.crop_size**2
-        if device.type == "cpu" or crop_count < photos.count or photos.usual_bytes() * photos.count > room:
+        if photos.usual_bytes() * photos.count > room:
             return None
         pictures = []
         for photo in photos.all():

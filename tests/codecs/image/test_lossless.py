@@ -68,7 +68,7 @@ def test_content_that_lies_between_the_sampled_strips_is_not_misjudged(codec):
     assert len(codec.encode(image := Image.fromarray(pixels), 12)) <= webp_bytes(image) + HEADER_BYTES
 
 
-@pytest.mark.parametrize(("share_of_lossless", "rows_packed"), [(0.1, []), (0.5, [8])])
+@pytest.mark.parametrize(("share_of_lossless", "rows_packed"), [(0.1, []), (0.6, [8])])
 def test_a_photo_is_ruled_out_by_its_entropy_or_from_a_sample(share_of_lossless, rows_packed, monkeypatch):
     planes = np.asarray(grainy(192, 192))
     most_bytes = int(share_of_lossless * len(lossless.Lossless(planes).usual))
